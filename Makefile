@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+COMPILED := $(shell find sparsegrid solvers -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
+
+.PHONY: run test lint install clean
+
+run: install
+	$(BIN)/mpiexec -n 2 $(BIN)/sparsegrid solve irbc --set countries=2 --set irreversible=true --level 7
+
+test: install
+	$(BIN)/pytest
+
+# mypy does not follow setup.py's folder mapping, so it reads a copy in the installed shape.
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/cython-lint $(filter-out %.h,$(COMPILED))
+	rm -rf build/typed && mkdir -p build/typed
+	cp -R sparsegrid build/typed/ && cp -R solvers models cli build/typed/sparsegrid/
+	cd build/typed && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../mypy -p sparsegrid
+
+install: $(VENV)/installed
+
+$(VENV)/installed: pyproject.toml setup.py $(COMPILED)
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable ".[laptop,dev]"
+	touch $@
+
+clean:
+	rm -rf build $(VENV) *.egg-info
+	find sparsegrid solvers -name '*.so' -delete

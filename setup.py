@@ -1,0 +1,71 @@
+"""Map the four source folders into the one package `sparsegrid`, and compile every Cython module in them."""
+
+import os
+import subprocess
+import sysconfig
+import tempfile
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+FOLDERS = {
+    "sparsegrid": "sparsegrid",
+    "sparsegrid.solvers": "solvers",
+    "sparsegrid.models": "models",
+    "sparsegrid.cli": "cli",
+}
+
+
+def find(pattern: str) -> dict[str, Path]:
+    """The files that match, by their dotted name in the installed package."""
+    return {
+        ".".join([package, *path.relative_to(folder).with_suffix("").parts]): path
+        for package, folder in FOLDERS.items()
+        for path in sorted(Path(folder).rglob(pattern))
+    }
+
+
+def openmp_flags() -> list[str]:
+    """Without OpenMP (Apple's clang) the package still builds, runs on one thread, and `doctor` says so."""
+    compiler = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "probe.c").write_text("#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n")
+        probe = subprocess.run([*compiler, "-fopenmp", "probe.c"], cwd=folder, capture_output=True)
+    return ["-fopenmp"] if probe.returncode == 0 else []
+
+
+def extensions() -> list[Extension]:
+    openmp = openmp_flags()
+    grid_headers = list(Path("sparsegrid").rglob("*.h"))
+    return [
+        Extension(
+            name,
+            [str(path)],
+            include_dirs=["sparsegrid", str(path.parent)],
+            depends=sorted({str(header) for header in [*grid_headers, *path.parent.glob("*.h")]}),
+            # No -march: vector instructions are chosen at run time, since compute nodes differ from login nodes.
+            extra_compile_args=["-O3", "-g0", "-fno-math-errno", *openmp],
+            extra_link_args=openmp,
+        )
+        for name, path in find("*.pyx").items()
+    ]
+
+
+setup(
+    package_dir=FOLDERS,
+    packages=[name.removesuffix(".__init__") for name in find("__init__.py")],
+    package_data={"": ["*.pyi", "*.cu", "*.h", "py.typed"]},
+    ext_modules=cythonize(
+        extensions(),
+        build_dir="build/cython",
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": False,
+            "wraparound": False,
+            "cdivision": True,
+            "initializedcheck": False,
+        },
+    ),
+    options={"build_ext": {"parallel": min(os.cpu_count() or 1, 8)}},
+)

@@ -1,0 +1,1 @@
+"""Solvers for dynamic economic models."""
