@@ -1,6 +1,7 @@
 """Map the four source folders into the one package `sparsegrid`, and compile every Cython module in them."""
 
 import os
+import shutil
 import subprocess
 import sysconfig
 import tempfile
@@ -35,15 +36,25 @@ def openmp_flags() -> list[str]:
     return ["-fopenmp"] if probe.returncode == 0 else []
 
 
+def declarations() -> str:
+    """Copy the .pxd files into their installed shape, where `cimport sparsegrid.solvers...` can find them."""
+    root = Path("build/pxd")
+    for name, path in find("*.pxd").items():
+        target = root.joinpath(*name.split(".")).with_suffix(".pxd")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy2(path, target)
+    return str(root)
+
+
 def extensions() -> list[Extension]:
     openmp = openmp_flags()
-    grid_headers = list(Path("sparsegrid").rglob("*.h"))
+    headers = list(find("*.h").values())
     return [
         Extension(
             name,
             [str(path)],
-            include_dirs=["sparsegrid", str(path.parent)],
-            depends=sorted({str(header) for header in [*grid_headers, *path.parent.glob("*.h")]}),
+            include_dirs=["sparsegrid", "solvers", str(path.parent)],
+            depends=[str(header) for header in headers],
             # No -march: vector instructions are chosen at run time, since compute nodes differ from login nodes.
             extra_compile_args=["-O3", "-g0", "-fno-math-errno", *openmp],
             extra_link_args=openmp,
@@ -59,6 +70,7 @@ setup(
     ext_modules=cythonize(
         extensions(),
         build_dir="build/cython",
+        include_path=[declarations()],
         compiler_directives={
             "language_level": 3,
             "boundscheck": False,

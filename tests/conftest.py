@@ -10,3 +10,11 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the reference data in ../shared is not here")
     return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compile_cache(tmp_path_factory):
+    """Compile models afresh, once for the whole run, and leave the user's own cache alone."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SPARSEGRID_CACHE", str(tmp_path_factory.mktemp("compiled")))
+        yield

@@ -1,0 +1,26 @@
+"""The errors that the solvers raise, and the pieces that their messages share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class ModelError(ValueError):
+    """The model is declared wrongly. The message names the cause and, where there is one, the user's line."""
+
+
+class SolveWarning(UserWarning):
+    """A result needs care: the solve did not converge, or the box is too small."""
+
+
+def unknown_name(what: str, name: str, known: Iterable[str]) -> str:
+    """Say that `name` is no known `what`, with the nearest name.
+
+    >>> unknown_name("parameter", "bta", ["beta", "rho"])
+    "unknown parameter 'bta'; did you mean 'beta'?"
+    """
+    known = list(known)
+    by_lower_case = {str(candidate).lower(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    if nearest:
+        return f"unknown {what} {name!r}; did you mean {by_lower_case[nearest[0]]!r}?"
+    return f"unknown {what} {name!r}; " + (f"choose from {', '.join(known)}" if by_lower_case else "there are none")

@@ -1,0 +1,1 @@
+"""What a user declares, whatever the kind of model, and its checked form."""

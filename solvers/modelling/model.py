@@ -1,0 +1,101 @@
+"""The base of every kind of model, and the one way in which a user's method is called."""
+
+from __future__ import annotations
+
+import linecache
+import traceback
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from sparsegrid.solvers.messages import ModelError
+from sparsegrid.solvers.modelling.parameters import check_parameters
+from sparsegrid.solvers.tracing.traced import is_users_file
+
+if TYPE_CHECKING:
+    from sparsegrid.solvers.modelling.markov import MarkovChain
+    from sparsegrid.solvers.modelling.quadrature import Quadrature
+
+
+class Model:
+    """What all kinds of model declare. Derive from one of the kinds, as a frozen dataclass of parameters."""
+
+    kind: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        check_parameters(self)
+
+    def states(self) -> Mapping[str, Any]:
+        """The continuous states, each with `(lower, upper)` or a `State`."""
+        raise NotImplementedError
+
+    def shocks(self) -> Mapping[str, Any]:
+        """The shocks, each a `Normal` or a `Discrete`."""
+        return {}
+
+    def markov(self) -> MarkovChain | None:
+        """The discrete exogenous state, if there is one."""
+        return None
+
+    def quadrature(self) -> Quadrature | None:
+        """The rule for the normal shocks. By default Gauss-Hermite for up to three, and monomial for more."""
+        return None
+
+    def derived(self, s: Any, x: Any) -> Mapping[str, Any]:
+        """Further variables to report in simulations and plots, such as consumption or output."""
+        return {}
+
+    def default_options(self) -> Mapping[str, Any]:
+        """Solver options that suit this model. Those given to the solver win over them."""
+        return {}
+
+    def solve(self, **options: Any) -> Any:
+        """Solve with the solver of this kind of model. A model with an outer loop overrides this."""
+        raise NotImplementedError
+
+
+def call(model: Model, method: str, *arguments: Any) -> Any:
+    """Call one of the user's methods. Whatever it raises comes back as a ModelError that shows the user's line."""
+    with blame(model, method):
+        try:
+            return getattr(model, method)(*arguments)
+        except NotImplementedError:
+            raise ModelError("this method is missing; the model must define it") from None
+
+
+def call_for_dict(model: Model, method: str, *arguments: Any) -> Mapping[str, Any]:
+    result = call(model, method, *arguments)
+    with blame(model, method):
+        if not isinstance(result, Mapping):
+            found = "nothing" if result is None else f"a {type(result).__name__}"
+            raise ModelError(f"it returns {found}; return a dict, with an entry for each name")
+    return result
+
+
+@contextmanager
+def blame(model: Model, method: str) -> Iterator[None]:
+    """Report an error as one line: at the user's line that raised it, or else at the method's first line."""
+    try:
+        yield
+    except Exception as error:
+        frames = [frame for frame in traceback.extract_tb(error.__traceback__)[1:] if _is_the_models(frame.filename)]
+        code = getattr(getattr(model, method, None), "__code__", None)
+        if frames:
+            place = show_line(f"{frames[-1].filename}:{frames[-1].lineno}")
+        else:
+            place = f"{code.co_filename}:{code.co_firstlineno}" if code and is_users_file(code.co_filename) else ""
+        cause = error.__cause__ if isinstance(error.__cause__, TypeError) else error  # NumPy wraps our own advice
+        text = str(cause) if isinstance(cause, ValueError | TypeError | AttributeError) else repr(cause)
+        where = f"{type(model).__name__}.{method}()" + (f", {place}" if place else "")
+        raise ModelError(f"{where}: {' '.join(text.split())}") from error
+
+
+def show_line(origin: str) -> str:
+    """Add the line's text to "file:line"."""
+    filename, _, number = origin.rpartition(":")
+    text = linecache.getline(filename, int(number)).strip()
+    return f"{origin} `{text}`" if text else origin
+
+
+def _is_the_models(filename: str) -> bool:
+    return is_users_file(filename) and "site-packages/scipy" not in filename and not filename.endswith("contextlib.py")

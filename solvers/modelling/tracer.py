@@ -1,0 +1,89 @@
+"""Trace a model's methods into tapes.
+
+The tapes' inputs have the same names in every kind of model: "state" and "markov" (a row of the chain's table) make
+up `s`; "shock" and "next_markov" make up `e`; "unknown" is `x`, and "expected" is `E`.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sparsegrid.solvers.messages import ModelError
+from sparsegrid.solvers.modelling.declarations import Unknown
+from sparsegrid.solvers.modelling.model import Model, blame, call, call_for_dict
+from sparsegrid.solvers.modelling.space import StateSpace
+from sparsegrid.solvers.modelling.variables import Namespace, Variable, Variables
+from sparsegrid.solvers.tracing.tape import Tape
+from sparsegrid.solvers.tracing.traced import Recorder
+
+
+class Tracer:
+    def __init__(self, model: Model, space: StateSpace) -> None:
+        self.model = model
+        self.space = space
+        # Each argument of the user's methods: what its members are called, and the tape inputs that it shows.
+        self.arguments: dict[str, tuple[str, dict[str, Variables]]] = {
+            "s": ("state", {"state": space.states, "markov": space.chain.variables}),
+            "e": ("shock", {"shock": space.shocks.variables, "next_markov": space.chain.variables}),
+        }
+
+    def add_argument(self, letter: str, what: str, tape_input: str, variables: Variables) -> None:
+        self.arguments[letter] = (what, {tape_input: variables})
+
+    def unknowns(self, method: str = "unknowns", what: str = "unknown") -> tuple[Tape, Variables]:
+        """Trace a method of `s` that returns `Unknown`s, and make them the argument `x`.
+
+        The tape's outputs are "guess" (NaN where none was given), "lower" and "upper".
+        """
+        recorder, namespaces = self._begin("s")
+        declared = call_for_dict(self.model, method, *namespaces)
+        with blame(self.model, method):
+            if not declared:
+                raise ModelError(f"there is no {what}; a model needs at least one")
+            for name, u in declared.items():
+                if not isinstance(u, Unknown):
+                    raise ModelError(f"{what} {name!r} is {u!r}; write Unknown(guess, lower=..., upper=...)")
+            variables = Variables(
+                tuple(
+                    Variable.fitting(n, u.guess, u.lower, u.upper, size=u.size, first=u.first)
+                    for n, u in declared.items()
+                )
+            )
+            outputs = {}
+            for part, absent in (("guess", np.nan), ("lower", -np.inf), ("upper", np.inf)):
+                given = {name: getattr(u, part) for name, u in declared.items()}
+                outputs[part] = variables.flatten({n: absent if v is None else v for n, v in given.items()}, what)
+            self.add_argument("x", what, "unknown", variables)
+            return recorder.finish(outputs), variables
+
+    def matching(self, method: str, letters: str, variables: Variables, what: str) -> Tape:
+        """Trace a method that returns one entry for each of `variables`. The tape's output is "value"."""
+        recorder, namespaces = self._begin(letters)
+        result = call_for_dict(self.model, method, *namespaces)
+        with blame(self.model, method):
+            return recorder.finish({"value": variables.flatten(result, what)})
+
+    def named(self, method: str, letters: str) -> tuple[Tape, Variables]:
+        """Trace a method that chooses its own names. The tape's output is "value"."""
+        recorder, namespaces = self._begin(letters)
+        result = call_for_dict(self.model, method, *namespaces)
+        with blame(self.model, method):
+            variables = Variables.fitting(result)
+            return recorder.finish({"value": variables.flatten(result, "entry")}), variables
+
+    def number(self, method: str, letters: str) -> Tape:
+        """Trace a method that returns a single number. The tape's output is "value"."""
+        recorder, namespaces = self._begin(letters)
+        result = call(self.model, method, *namespaces)
+        with blame(self.model, method):
+            return recorder.finish({"value": Variables((Variable(method),)).flatten({method: result}, "result")})
+
+    def _begin(self, letters: str) -> tuple[Recorder, list[Namespace]]:
+        arguments = [self.arguments[letter] for letter in letters]
+        recorder = Recorder({name: len(variables) for _, inputs in arguments for name, variables in inputs.items()})
+        return recorder, [Namespace(what, _members(recorder, inputs)) for what, inputs in arguments]
+
+
+def _members(recorder: Recorder, inputs: Mapping[str, Variables]) -> dict[str, Any]:
+    return {key: value for name, group in inputs.items() for key, value in group.split(recorder.input(name)).items()}
