@@ -1,1 +1,31 @@
-"""Adaptive sparse grids."""
+"""Adaptive sparse grids: interpolate, differentiate and integrate functions of many variables."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sparsegrid.files import load
+    from sparsegrid.grid import Grid
+    from sparsegrid.interpolant import Interpolant
+    from sparsegrid.threads import use_threads
+
+__all__ = ["Grid", "Interpolant", "load", "use_threads"]
+
+# Each name is imported on first use, so that the command starts quickly, and `doctor` runs even on a broken build.
+_HOMES = {
+    "Grid": "grid",
+    "Interpolant": "interpolant",
+    "load": "files",
+    "use_threads": "threads",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'sparsegrid' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"sparsegrid.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,146 @@
+"""What every kind of grid shares, and all that an `Interpolant` asks of its grid."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sparsegrid.arrays import FloatArray, as_box, as_rows, first_nonfinite_row, nonfinite_error, read_only
+from sparsegrid.limits import check_memory
+
+if TYPE_CHECKING:
+    from sparsegrid.interpolant import Interpolant
+
+Function = Callable[[FloatArray], ArrayLike]
+Packed = tuple[dict[str, Any], dict[str, NDArray[Any]]]
+
+COORDINATES_AT_ONCE = 1 << 20  # handed to a user's function: 8 MB
+
+
+class Kernel(Protocol):
+    """A grid and its surpluses, ready to evaluate at finite, C-ordered float64 queries (q, d), from any thread."""
+
+    def evaluate(self, queries: FloatArray, clip: bool) -> FloatArray:
+        """(q, m)."""
+
+    def gradient(self, queries: FloatArray, clip: bool) -> FloatArray:
+        """(q, m, d). With `clip`, it is 0 in each dimension in which the query is outside the box."""
+
+
+class BaseGrid(ABC):
+    """An immutable set of points in a box. Tables of values and surpluses are (n, m), C-ordered float64."""
+
+    kind: ClassVar[str]  # its name in files: see files.GRIDS
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        self._lower, self._upper = as_box(lower, upper)
+
+    @property
+    def lower(self) -> FloatArray:
+        return self._lower
+
+    @property
+    def upper(self) -> FloatArray:
+        return self._upper
+
+    @property
+    def dimensions(self) -> int:
+        return len(self._lower)
+
+    @property
+    def points(self) -> FloatArray:
+        """(n, d), read-only. Built on first use: for a very large grid, pass a function to `fit` instead."""
+        return self._points
+
+    @cached_property
+    def _points(self) -> FloatArray:
+        what = f"{len(self):,} points in {self.dimensions} dimensions"
+        check_memory(8 * len(self) * self.dimensions, what, "pass a function to fit(), which takes them in chunks")
+        return read_only(self.points_at(slice(None)))
+
+    def fit(self, values: ArrayLike | Function) -> Interpolant:
+        """The interpolant through `values`, (n,) or (n, m), whose rows follow `points`.
+
+        A function from (q, d) to (q,) or (q, m) may stand for the values. It gets the points in chunks, so they are
+        never all in memory.
+
+        >>> from sparsegrid import Grid
+        >>> float(Grid([0], [2], level=2).fit(lambda x: x[:, 0] ** 2)([1.5]))  # the line from (1, 1) to (2, 4)
+        2.5
+        """
+        from sparsegrid.interpolant import Interpolant
+
+        table = self.sample(values) if callable(values) else as_rows(values, len(self), "values")
+        surpluses = self.hierarchize(table.reshape(len(self), -1)).reshape(table.shape)
+        if first_nonfinite_row(surpluses) is not None:  # a value that is not finite spoils its own surplus
+            self.check_finite(table, "values")
+            self.check_finite(surpluses, "the values are too large: surpluses")
+        return Interpolant.adopt(self, surpluses)
+
+    def quadrature_weights(self) -> FloatArray:
+        """The weights w, (n,), for which `w @ values` is `fit(values).integral()`."""
+        return self.unit_weights() * np.prod(self._upper - self._lower)
+
+    def sample(self, func: Function, start: int = 0, stop: int | None = None) -> FloatArray:
+        """The values of `func` at the points from `start` to `stop`, of which there must be at least one."""
+        stop = len(self) if stop is None else stop
+        step = max(COORDINATES_AT_ONCE // self.dimensions, 1)
+        values = None
+        for first in range(start, stop, step):
+            points = self.points_at(slice(first, min(first + step, stop)))
+            chunk = as_rows(func(points), len(points), "the function's values")
+            if values is None:
+                check_memory((stop - start) * chunk[:1].nbytes, "the function's values", "lower the level")
+                values = np.empty((stop - start, *chunk.shape[1:]))
+            if chunk.shape[1:] != values.shape[1:]:
+                raise ValueError(f"the function gave each point shape {values.shape[1:]}, and then {chunk.shape[1:]}")
+            values[first - start :][: len(chunk)] = chunk
+        assert values is not None
+        return values
+
+    def check_finite(self, table: FloatArray, name: str) -> None:
+        if (row := first_nonfinite_row(table)) is not None:
+            raise nonfinite_error(name, table[row], self.points_at(slice(row, row + 1))[0])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self).unpack, self.pack()
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def points_at(self, rows: ArrayLike | slice) -> FloatArray:
+        """`points[rows]` as a new array, without building the others."""
+
+    @abstractmethod
+    def hierarchize(self, values: FloatArray) -> FloatArray:
+        """The surpluses, as a new table."""
+
+    @abstractmethod
+    def dehierarchize(self, surpluses: FloatArray) -> FloatArray:
+        """The values at the points, as a new table."""
+
+    @abstractmethod
+    def support_volumes(self) -> FloatArray:
+        """The integral of each basis function over the unit box, (n,)."""
+
+    @abstractmethod
+    def unit_weights(self) -> FloatArray:
+        """The quadrature weights for the unit box, (n,)."""
+
+    @abstractmethod
+    def kernel(self, surpluses: FloatArray) -> Kernel: ...
+
+    @abstractmethod
+    def pack(self) -> Packed:
+        """JSON metadata and arrays, from which `unpack` builds the same points in the same order."""
+
+    @classmethod
+    @abstractmethod
+    def unpack(cls, metadata: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> BaseGrid:
+        """Trusts nothing: it raises ValueError, KeyError or TypeError on damaged input."""

@@ -1,0 +1,121 @@
+"""A function on a box, given by a grid and a surplus for each point: f(x) = sum_j surplus[j] * basis_j(x)."""
+
+from __future__ import annotations
+
+import os
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sparsegrid.arrays import FloatArray, as_floats, as_rows, first_nonfinite_row, read_only, show_point
+from sparsegrid.base import BaseGrid, Kernel
+
+Outside = Literal["extrapolate", "clip", "raise"]
+
+
+class Interpolant:
+    """Immutable, and safe to call from several threads. `grid.fit` and `approximate` make one from values."""
+
+    def __init__(self, grid: BaseGrid, surpluses: ArrayLike) -> None:
+        if not isinstance(grid, BaseGrid):
+            raise ValueError(f"an Interpolant needs a grid, not {type(grid).__name__}")
+        self._grid = grid
+        self._surpluses = read_only(as_rows(surpluses, len(grid), "surpluses").copy())
+        grid.check_finite(self._surpluses, "surpluses")
+
+    @classmethod
+    def adopt(cls, grid: BaseGrid, surpluses: FloatArray) -> Interpolant:
+        """Without a check or a copy: for finite, C-ordered surpluses that nobody else will change."""
+        self = cls.__new__(cls)
+        self._grid, self._surpluses = grid, read_only(surpluses)
+        return self
+
+    @property
+    def grid(self) -> Any:
+        """The `Grid` or `SmolyakGrid`."""
+        return self._grid
+
+    @property
+    def surpluses(self) -> FloatArray:
+        """(n,) or (n, m), read-only, in the order of `grid.points`."""
+        return self._surpluses
+
+    @property
+    def values(self) -> FloatArray:
+        """The values at `grid.points`, to rounding, as a new array."""
+        return self._grid.dehierarchize(self._table).reshape(self._surpluses.shape)
+
+    def __call__(self, x: ArrayLike, *, outside: Outside = "extrapolate") -> FloatArray:
+        """The values at queries (q, d): (q,) or (q, m). One query (d,) drops the first axis.
+
+        Beyond the box, "extrapolate" follows the tangent at the edge in each dimension, "clip" takes the nearest place
+        in the box, and "raise" refuses.
+        """
+        queries, shape = as_queries(x, self._grid, outside)
+        return self._kernel.evaluate(queries, outside == "clip").reshape(shape + self._surpluses.shape[1:])[()]
+
+    def gradient(self, x: ArrayLike, *, outside: Outside = "extrapolate") -> FloatArray:
+        """The derivatives at queries (q, d): (q, d) or (q, m, d).
+
+        At a kink they are taken from the right, and on the upper bound from the left.
+        """
+        queries, shape = as_queries(x, self._grid, outside)
+        gradient = self._kernel.gradient(queries, outside == "clip")
+        return gradient.reshape(shape + self._surpluses.shape[1:] + queries.shape[1:])
+
+    def integral(self) -> float | FloatArray:
+        """Integrate over the box: a float for values (n,), an array (m,) for values (n, m).
+
+        >>> from sparsegrid import Grid
+        >>> grid = Grid([0], [2], level=2)  # points 0, 1 and 2: the trapezoid rule
+        >>> grid.fit(grid.points[:, 0] ** 2).integral()
+        3.0
+        """
+        grid = self._grid  # not a BLAS product, whose rounding would depend on its threads
+        total = np.einsum("j,j...->...", grid.support_volumes(), self._surpluses) * np.prod(grid.upper - grid.lower)
+        return total if self._surpluses.ndim == 2 else float(total)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file that `sparsegrid.load` opens. If that fails, an older file at `path` stays whole."""
+        from sparsegrid import files
+
+        files.write(path, "interpolant", *files.pack_interpolant(self))
+
+    def __repr__(self) -> str:
+        return f"<Interpolant with {self._table.shape[1]} output(s) on {self._grid!r}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._grid, self._surpluses)
+
+    @property
+    def _table(self) -> FloatArray:
+        return self._surpluses.reshape(len(self._surpluses), -1)
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return self._grid.kernel(self._table)
+
+
+def as_queries(x: ArrayLike, grid: BaseGrid, outside: str) -> tuple[FloatArray, tuple[int, ...]]:
+    """Finite, C-ordered float64 queries (q, d), and the shape that takes the place of q in the result."""
+    if outside not in ("extrapolate", "clip", "raise"):
+        raise ValueError(f"outside is {outside!r}; choose 'extrapolate', 'clip' or 'raise'")
+    array, d = as_floats(x, "x"), grid.dimensions
+    if array.shape[-1:] == (d,):
+        shape = array.shape[:-1]
+    elif array.shape == (0,) or (d == 1 and array.ndim < 2):
+        shape = array.shape
+    else:
+        raise ValueError(f"x has shape {array.shape}; the grid has {d} dimension(s), so give ({d},) or (queries, {d})")
+    queries = array.reshape(-1, d)
+    if (row := first_nonfinite_row(queries)) is not None:
+        raise ValueError(f"x must be finite, but query {row} is {show_point(queries[row])}")
+    if outside == "raise":
+        for row, k in np.argwhere((queries < grid.lower) | (queries > grid.upper))[:1]:
+            raise ValueError(
+                f"query {row}, {show_point(queries[row])}, is outside the box: "
+                f"{queries[row, k]} in dimension {k} is not between {grid.lower[k]} and {grid.upper[k]}"
+            )
+    return queries, shape

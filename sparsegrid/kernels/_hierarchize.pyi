@@ -1,0 +1,13 @@
+from collections.abc import Callable
+
+from sparsegrid.arrays import BoolArray, FloatArray, IntArray
+from sparsegrid.tree._trie import Trie
+
+class Planner:
+    def __init__(self, trie: Trie, offsets: IntArray, starts: IntArray, positions: IntArray, degree: int) -> None: ...
+    def sweep(self, dimensions: int, allocate: Callable[[int], IntArray]) -> IntArray: ...
+    def staged(
+        self, dimensions: int, allocate: Callable[[int], IntArray], present: BoolArray, first_stage: IntArray
+    ) -> IntArray: ...
+
+def run(plan: IntArray, work: FloatArray, mode: int, threads: int) -> None: ...
