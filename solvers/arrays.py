@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-FloatArray = NDArray[np.float64]
-IntArray = NDArray[np.integer[Any]]
-BoolArray = NDArray[np.bool_]
+from sparsegrid.arrays import BoolArray, FloatArray, IntArray
+
+__all__ = ["Arrays", "BoolArray", "FloatArray", "IntArray", "Metadata"]
 
 # What a file holds: JSON, and named arrays.
 Metadata = dict[str, Any]

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.modelling.variables import Variable, Variables
 
@@ -24,6 +24,7 @@ class MarkovChain:
         if self.matrix.ndim != 2 or not 0 < len(self.matrix) == self.matrix.shape[1]:
             raise ModelError(f"the Markov matrix has shape {self.matrix.shape}; it must be square")
         self._check_rows()
+        self._thresholds = np.cumsum(self.matrix, axis=1)[:, :-1]
         columns = {"markov_state": np.arange(len(self), dtype=np.float64)}
         for name, value in values.items():
             column = columns[name] = np.array(value, dtype=np.float64)
@@ -47,6 +48,19 @@ class MarkovChain:
         system = np.vstack([self.matrix.T - np.eye(len(self)), np.ones(len(self))])
         weights = np.linalg.lstsq(system, np.eye(len(self) + 1)[-1], rcond=None)[0].clip(0)
         return weights / weights.sum()
+
+    def following(self, states: IntArray, random: np.random.Generator) -> IntArray:
+        """Draw the next state for each of `states`."""
+        return (random.random((len(states), 1)) >= self._thresholds[states]).sum(axis=1)
+
+    def draw(self, random: np.random.Generator, paths: int, periods: int) -> IntArray:
+        """Paths of states (paths, periods), each starting from the stationary distribution."""
+        states = np.zeros((paths, periods), dtype=np.int32)
+        if len(self) > 1:
+            states[:, 0] = random.choice(len(self), size=paths, p=self.stationary())
+            for period in range(1, periods):
+                states[:, period] = self.following(states[:, period - 1], random)
+        return states
 
     @staticmethod
     def rouwenhorst(name: str, states: int, rho: float, sigma: float, mean: float = 0.0) -> MarkovChain:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsegrid.solvers.arrays import Arrays, FloatArray, Metadata
+from sparsegrid.solvers.arrays import Arrays, BoolArray, FloatArray, Metadata
 from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.modelling.declarations import State
 from sparsegrid.solvers.modelling.markov import MarkovChain
@@ -47,6 +47,10 @@ class StateSpace:
     @property
     def centre(self) -> FloatArray:
         return (self.lower + self.upper) / 2
+
+    def is_outside(self, states: FloatArray) -> BoolArray:
+        """For each coordinate, whether it is beyond its bounds by more than rounding, or NaN."""
+        return ~(np.abs(states - self.centre) <= (self.upper - self.lower) * (0.5 + 1e-9))
 
     def describe(self, state: FloatArray, markov_state: int = 0) -> str:
         return self.states.describe(state) + (f", Markov state {markov_state}" if len(self.chain) > 1 else "")

@@ -1,0 +1,1 @@
+"""Models given by their equilibrium conditions, solved by time iteration."""

@@ -1,0 +1,72 @@
+"""Time iteration: given tomorrow's policy, solve today's equations at each point, and make the result tomorrow's.
+
+It stops when a plain step changes no unknown, at any point, by `tol` or more.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.equilibrium.check import check_guess
+from sparsegrid.solvers.equilibrium.model import EquilibriumModel
+from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
+from sparsegrid.solvers.ipopt import require_ipopt
+from sparsegrid.solvers.iteration.driver import solve
+from sparsegrid.solvers.iteration.fixed_point import FixedPoint
+from sparsegrid.solvers.iteration.iterate import Iterate, Points
+from sparsegrid.solvers.iteration.options import Options
+from sparsegrid.solvers.parallel.team import Team
+from sparsegrid.solvers.results.solution import Solution
+
+_AGEING = 1.1  # a rate that was not measured again grows by this factor in each sweep, so that in time it is
+
+
+def time_iteration(model: EquilibriumModel, **options: Any) -> Solution:
+    """Solve an equilibrium model. Under `mpiexec`, every rank takes part and gets the solution.
+
+    Options: `level`, `refine`, `max_level`, `max_points`, `criterion`, `basis`, `degree`, `tol`, `max_iterations`,
+    `point_solver`, `accelerate`, `threads`, `device`, `comm`, `checkpoint`, `start_from` and `verbose`.
+    A solve that does not converge warns, and returns its last iterate with `converged` false.
+    """
+    return solve(model, EquilibriumModel, TimeIteration, options)
+
+
+class TimeIteration(FixedPoint):
+    def __init__(self, model: EquilibriumModel, options: Options, team: Team) -> None:
+        if options.point_solver == "ipopt":
+            require_ipopt()
+        self._problem = EquilibriumProblem.traced(model)
+        super().__init__(self._problem, options, team)
+
+    def guess(self, points: Points) -> FloatArray:
+        guess = self._problem.guess(points.states, points.markov)
+        check_guess(self._problem, points.states, points.markov, guess)
+        return guess
+
+    def begin_stage(self, iterate: Iterate) -> None:
+        super().begin_stage(iterate)
+        self._rates = np.ones(len(iterate.points))
+
+    def sweep(self, iterate: Iterate, error: float, last_resort: bool) -> tuple[FloatArray, IntArray]:
+        points, values = iterate.points, iterate.values
+        solver = self._problem.point_solver(iterate.policy)
+        rates = np.fmin(_AGEING * self._rates, 1.0) if error else np.ones(len(points))
+        relative_error = error / (1 + np.abs(values).max())
+
+        def work(rows: slice) -> FloatArray:
+            guesses = (lambda row: self._other_guesses(iterate, rows.start + row)) if last_resort else None
+            chunk = (points.states[rows], points.markov[rows], values[rows])
+            return np.column_stack(
+                solver.solve(*chunk, self.options.point_solver, guesses, rates[rows], relative_error)
+            )
+
+        solved = self.team.sweep(len(points), values.shape[1] + 1, work)
+        self._rates = solved[:, -1].clip(1e-6)
+        return np.ascontiguousarray(solved[:, :-1]), np.flatnonzero(np.isnan(self._rates))
+
+    def _other_guesses(self, iterate: Iterate, row: int) -> FloatArray:
+        """The model's own guess, and the last solutions of the nearest points."""
+        points, here = iterate.points, slice(row, row + 1)
+        neighbours = points.neighbours(row, 4)
+        return np.vstack([self._problem.guess(points.states[here], points.markov[here]), iterate.values[neighbours]])

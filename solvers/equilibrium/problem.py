@@ -1,0 +1,116 @@
+"""An equilibrium model, traced."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from sparsegrid import Interpolant
+from sparsegrid.solvers.arrays import FloatArray, IntArray, Metadata
+from sparsegrid.solvers.equilibrium.model import EquilibriumModel
+from sparsegrid.solvers.equilibrium.points import PointSolver
+from sparsegrid.solvers.equilibrium.steady_state import SteadyState, find_steady_state
+from sparsegrid.solvers.expectation.leaving import leaves_box
+from sparsegrid.solvers.modelling.model import call
+from sparsegrid.solvers.modelling.space import StateSpace
+from sparsegrid.solvers.modelling.tracer import Tracer
+from sparsegrid.solvers.results.problem import Paths, Problem
+from sparsegrid.threads import thread_count
+
+_TODAY = ["state", "markov", "unknown"]
+
+
+class EquilibriumProblem(Problem):
+    kind = "equilibrium"
+
+    @classmethod
+    def traced(cls, model: EquilibriumModel) -> EquilibriumProblem:
+        space = StateSpace.declared(model)
+        tracer = Tracer(model, space)
+        tapes, variables = {}, {}
+        tapes["unknowns"], variables["unknown"] = tracer.unknowns()
+        tapes["transition"] = tracer.matching("transition", "sxe", space.states, "state")
+        tapes["expected"], variables["expected"] = tracer.named("expected", "sx")
+        tracer.add_argument("E", "expectation", "expected", variables["expected"])
+        tapes["equations"] = tracer.matching("equations", "sxE", variables["unknown"], "unknown")
+        tapes["errors"], errors = tracer.named("errors", "sxE")
+        tapes["derived"], variables["derived"] = tracer.named("derived", "sx")
+        variables |= {"output": variables["unknown"], "error": errors or variables["unknown"]}
+        return cls.of(model, space, variables, tapes, error_sample=call(model, "error_sample"))
+
+    def point_solver(self, policy: Sequence[Interpolant]) -> PointSolver:
+        """The calling thread's point solver, with `policy` as tomorrow's."""
+        solver = getattr(self._solvers, "solver", None)
+        if solver is None or solver.expectation.kernel.threads != thread_count():
+            solver = self._solvers.solver = PointSolver(self.space, self.tapes)
+        solver.expectation.set_policy(policy)
+        return solver
+
+    @cached_property
+    def _solvers(self) -> threading.local:
+        return threading.local()
+
+    @cached_property
+    def steady_state(self) -> SteadyState | None:
+        return find_steady_state(self.space, self.tapes)
+
+    def typical_state(self) -> FloatArray:
+        found = self.steady_state
+        return self.space.centre if found is None or self.space.is_outside(found.state).any() else found.state
+
+    def guess(self, states: FloatArray, markov: IntArray) -> FloatArray:
+        """The declared guesses, and the steady state for the unknowns that have none, within their bounds."""
+        declared = self.tapes["unknowns"].evaluate(state=states, markov=self.space.chain.table[markov])
+        guess = declared["guess"]
+        absent = ~self.tapes["unknowns"].depends("guess", "state", "markov") & np.isnan(guess[:1]).all(axis=0)
+        if absent.any() and self.steady_state is not None:
+            guess[:, absent] = self.steady_state.unknowns[absent]
+        return np.clip(guess, declared["lower"], declared["upper"])
+
+    def resolve(
+        self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, options: Metadata
+    ) -> FloatArray:
+        start = np.empty((len(states), len(self.variables["unknown"])))
+        for index in np.unique(markov):
+            start[markov == index] = policy[index](states[markov == index])
+
+        def other_guesses(row: int) -> FloatArray:
+            return self.guess(states[row : row + 1], markov[row : row + 1])
+
+        solved, rates = self.point_solver(policy).solve(states, markov, start, options["point_solver"], other_guesses)
+        solved[np.isnan(rates)] = np.nan
+        return solved
+
+    def errors(
+        self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, outputs: FloatArray
+    ) -> FloatArray:
+        expected = self.point_solver(policy).expectation(states, markov, outputs)
+        inputs = {"state": states, "markov": self.space.chain.table[markov], "unknown": outputs, "expected": expected}
+        if self.tapes["errors"].outputs["value"]:
+            return self.tapes["errors"].evaluate(**inputs)["value"]
+        bounds = self.tapes["unknowns"].evaluate(**inputs)
+        residuals = self.tapes["equations"].evaluate(**inputs)["value"]
+        return np.clip(residuals, outputs - bounds["upper"], outputs - bounds["lower"])
+
+    def leaving(self, states: FloatArray, markov: IntArray, outputs: FloatArray) -> FloatArray:
+        return leaves_box(self.space, self.tapes["transition"], states, markov, outputs)
+
+    def simulate(self, policy: Sequence[Interpolant], start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
+        states, outputs = self.point_solver(policy).expectation.simulate(start, markov, shocks)
+        return Paths(states, markov, outputs)
+
+    def check_shapes(self) -> None:
+        super().check_shapes()
+        count = len(self.variables["unknown"])
+        for name, inputs, outputs in (
+            ("unknowns", _TODAY[:2], dict.fromkeys(("guess", "lower", "upper"), count)),
+            ("transition", [*_TODAY, "shock", "next_markov"], {"value": len(self.space.states)}),
+            ("expected", _TODAY, {"value": len(self.variables["expected"])}),
+            ("equations", [*_TODAY, "expected"], {"value": count}),
+        ):
+            tape = self.tapes[name]
+            if list(tape.inputs) != inputs or {key: len(ids) for key, ids in tape.outputs.items()} != outputs:
+                raise ValueError("the model's equations do not fit its variables")

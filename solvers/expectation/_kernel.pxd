@@ -1,0 +1,116 @@
+from libc.stdint cimport int32_t, int64_t
+
+
+cdef extern from "fused/fused.h" nogil:
+    ctypedef struct sg_edge:
+        int32_t slot
+    ctypedef struct sg_branch:
+        int32_t row
+    ctypedef struct sg_trie:
+        int basis, degree, dimensions, width, varying_count
+        const int32_t *varying
+        const int32_t *first_slot
+        const int32_t *slot_dimension
+        const sg_branch *branches
+        const sg_edge *edges
+        const int32_t *kept
+        const double *lower
+        const double *span
+        const double *surpluses
+    ctypedef struct sg_walker:
+        double *at
+        double *root
+        double *root_growth
+        double *ratio
+        double *growth
+        int32_t *side
+        int32_t *queue
+        double *weights
+        const double **rows
+        int64_t capacity
+        int64_t *kept_in_cloud
+        double *sums
+        double *stack
+    void sg_fused_begin(const sg_trie *trie, sg_walker *walker, const double *x)
+    void sg_fused_value(const sg_trie *trie, sg_walker *walker, const double *x, double *out)
+    void sg_fused_gradient(
+        const sg_trie *trie, sg_walker *walker, const double *x, const int32_t *slope_row, double *out, double *slopes
+    )
+
+
+ctypedef int (*Function)(const double **, double **, long long *, double *, int) noexcept nogil
+
+# A compiled tape. See solvers/tracing/compiler.py.
+cdef struct Routine:
+    Function function
+    const double *constants
+
+# Where the non-zeros of a Jacobian belong.
+cdef struct Pattern:
+    int count
+    const int32_t *rows
+    const int32_t *columns
+
+# A quadrature rule: `count` shock vectors, one after the other.
+cdef struct Rule:
+    int count
+    const double *nodes
+    const double *weights
+
+# One thread's working memory.
+cdef struct Scratch:
+    sg_walker walker
+    double *work
+    double *hoisted_transition
+    double *hoisted_expected
+    double *next_state
+    double *policy           # tomorrow's, at one node
+    double *integrand
+    double *policy_slopes    # (moving states, width)
+    double *integrand_slopes  # (moving states, expectations)
+    double *state_by_unknown  # the non-zeros of three Jacobians
+    double *integrand_by_state
+    double *integrand_by_policy
+
+
+cdef class Arena:
+    cdef list owned
+    cdef void *hold(self, array, dtype) except NULL
+    cdef void *zeros(self, Py_ssize_t count, Py_ssize_t itemsize) except NULL
+    cdef double *floats(self, Py_ssize_t count) except NULL
+    cdef Routine routine(self, routine) except *
+    cdef Pattern pattern(self, pattern) except *
+
+
+cdef class ExpectationKernel:
+    cdef readonly int states, shocks, unknowns, outputs, expectations, markov_states, markov_width, threads
+    cdef readonly int width
+    cdef int moving
+    cdef Arena arena, policy_arena
+    cdef Routine transition_prelude, transition, transition_slopes, expected_prelude, expected, expected_slopes
+    cdef Pattern state_by_unknown, integrand_by_state, integrand_by_policy
+    cdef Rule rule, mean_rule
+    cdef const double *matrix
+    cdef const double *markov_table
+    cdef const int32_t *slope_row  # for each state, its place among those that today's unknowns move, or -1
+    cdef sg_trie *tries            # one for each Markov state
+    cdef Scratch *scratch          # one for each thread
+
+    cdef void expect(
+        self, Scratch *scratch, const double *state, int markov, const double *x, double *out
+    ) noexcept nogil
+    cdef void differentiate(
+        self, Scratch *scratch, const Rule *rule, const double *state, int markov, const double *x, double *out,
+        double *slopes
+    ) noexcept nogil
+    cdef void hoist_transition(
+        self, Scratch *scratch, const double **inputs, const double *state, int markov, const double *x, int following
+    ) noexcept nogil
+    cdef void move(self, Scratch *scratch, const double **inputs, const double *shock) noexcept nogil
+    cdef void add_slopes(self, Scratch *scratch, double weight, double *slopes) noexcept nogil
+
+
+cdef inline void run(const Routine *routine, const double **inputs, int count, double **outputs, double *work) noexcept nogil:
+    """Call a routine on `count` inputs. `inputs` has room for one more, the constants."""
+    inputs[count] = routine.constants
+    routine.function(inputs, outputs, NULL, work, 0)

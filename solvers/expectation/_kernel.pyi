@@ -1,0 +1,26 @@
+from collections.abc import Mapping, Sequence
+
+from sparsegrid.fused.trie import Trie
+from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
+from sparsegrid.solvers.modelling.space import StateSpace
+from sparsegrid.solvers.tracing.compiler import Routine
+
+class ExpectationKernel:
+    states: int
+    unknowns: int
+    outputs: int
+    expectations: int
+    width: int
+    threads: int
+    def __init__(
+        self,
+        space: StateSpace,
+        routines: Mapping[str, Routine],
+        moving: BoolArray,
+        unknowns: int,
+        outputs: int,
+        threads: int,
+    ) -> None: ...
+    def set_tries(self, tries: Sequence[Trie], surpluses: Sequence[FloatArray]) -> None: ...
+    def expect_all(self, states: FloatArray, markov: IntArray, x: FloatArray, out: FloatArray) -> None: ...
+    def simulate(self, markov: IntArray, shocks: FloatArray, states: FloatArray, outputs: FloatArray) -> None: ...

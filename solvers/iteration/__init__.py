@@ -1,0 +1,1 @@
+"""The one loop that all solvers share: options, the driver, acceleration, refinement, progress, checkpoints."""

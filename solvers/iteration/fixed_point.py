@@ -1,0 +1,115 @@
+"""What time iteration and value iteration share: sweeps over ever finer grids, with acceleration on each."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.iteration.anderson import Anderson
+from sparsegrid.solvers.iteration.iterate import Iterate, Points, Step
+from sparsegrid.solvers.iteration.options import Options
+from sparsegrid.solvers.iteration.refinement import refine_by_surplus
+from sparsegrid.solvers.iteration.schedule import regular_grids
+from sparsegrid.solvers.parallel.team import Team
+from sparsegrid.solvers.results.problem import Problem
+from sparsegrid.solvers.results.solution import Solution
+
+_ROUGH = 1e-4  # a grid that is not the last is left at this change, relative to the outputs' sizes
+_LONGEST_STAGE = 150  # or after this many iterations
+_PATIENCE = 20  # sweeps in a row with failed points, and no fewer of them, before giving up
+_EXPLOSION = 1e12  # a change this many times the first is divergence
+
+
+class FixedPoint(ABC):
+    """A `Method` for the driver. A subclass supplies `guess` and `sweep`."""
+
+    def __init__(self, problem: Problem, options: Options, team: Team) -> None:
+        self.problem, self.options, self.team = problem, options, team
+        self._regular = regular_grids(problem.space, len(problem.variables["output"]), options)
+        self._points: Points | None = None  # the grid that the memory in `begin_stage` belongs to
+        self._first_change = 0.0
+
+    @abstractmethod
+    def guess(self, points: Points) -> FloatArray:
+        """The model's own first values. Bad input is named here, before the first sweep."""
+
+    @abstractmethod
+    def sweep(self, iterate: Iterate, error: float, last_resort: bool) -> tuple[FloatArray, IntArray]:
+        """Solve each point against the iterate's policy. Gives the values, and the rows that failed and are unchanged.
+
+        The values may be off by `error`; 0 asks for full accuracy. Without `last_resort`, a failure only rejects an
+        accelerated iterate, so slow fallbacks are not worth trying.
+        """
+
+    def begin_stage(self, iterate: Iterate) -> None:
+        """Forget what belonged to the last grid."""
+        self._points = iterate.points
+        sizes = np.abs(iterate.values).max(axis=0)
+        self._scale = np.where(sizes > 0, np.maximum(sizes, 0.1 * sizes.mean()), sizes.max() or 1.0)
+        self._anderson = Anderson(self._scale, warm_up=2 if iterate.stage else 10)
+        self._age, self._change = 0, np.inf
+        self._fewest_failed, self._fruitless = np.inf, 0
+
+    def start(self, earlier: Solution | None) -> Iterate:
+        stage = 0 if earlier is None else len(self._regular) - 1
+        points = Points([self._regular[stage]] * len(self.problem.space.chain))
+        values = self.guess(points)
+        return self._at_stage(points, values if earlier is None else points.sample(earlier.policy), stage)
+
+    def step(self, iterate: Iterate) -> Step:
+        if iterate.points is not self._points:
+            self.begin_stage(iterate)
+        finishing = iterate.frozen and self._change < 2 * self.options.tol
+        error = 0.0 if finishing or not self._age or not self.options.accelerate else 1e-3 * self._change
+        values, failed = self.sweep(iterate, error, last_resort=not self._anderson.accelerated)
+        self._age, self._change = self._age + 1, float(np.abs(values - iterate.values).max())
+        return Step(replace(iterate, values=values), self._change, failed, error == 0, self._trouble(iterate, failed))
+
+    def advance(self, iterate: Iterate, step: Step) -> Iterate:
+        if not iterate.frozen and self._stage_is_over(iterate, step):
+            return self._next_stage(step.result, trusted=self._age < _LONGEST_STAGE and not len(step.failed))
+        if not self.options.accelerate or (step.change < self.options.tol and not len(step.failed)):
+            return step.result
+        return replace(iterate, values=self._anderson.advance(iterate.values, step.result.values, len(step.failed) > 0))
+
+    def refine(self, iterate: Iterate) -> list[Any]:
+        """The next grid for each Markov state. If none has grown, refinement is over."""
+        return [refine_by_surplus(piece, self.options) for piece in iterate.policy]
+
+    def _at_stage(self, points: Points, values: FloatArray, stage: int) -> Iterate:
+        return Iterate(points, values, stage, frozen=stage >= len(self._regular) - 1 and not self.options.adaptive)
+
+    def _stage_is_over(self, iterate: Iterate, step: Step) -> bool:
+        if self._age >= _LONGEST_STAGE or self._fruitless >= _PATIENCE:
+            return True
+        relative = np.abs((step.result.values - iterate.values) / self._scale).max()
+        return not len(step.failed) and (relative < _ROUGH or step.change < self.options.tol)
+
+    def _next_stage(self, iterate: Iterate, trusted: bool) -> Iterate:
+        stage = iterate.stage + 1
+        if stage < len(self._regular):
+            points = Points([self._regular[stage]] * len(iterate.policy))
+            # A grid may be too coarse for the model to have a solution on it. The next one then starts afresh.
+            afresh = not trusted and (self._fruitless > 0 or self._change > self._first_change)
+            return self._at_stage(points, self.guess(points) if afresh else points.sample(iterate.policy), stage)
+        points = Points(self.refine(iterate))
+        if len(points) == len(iterate.points):
+            return replace(iterate, frozen=True)
+        return self._at_stage(points, points.sample(iterate.policy), stage)
+
+    def _trouble(self, iterate: Iterate, failed: IntArray) -> str:
+        if self._anderson.accelerated:  # such an iterate can still be taken back
+            return ""
+        self._first_change = self._first_change or self._change
+        if not self._change <= _EXPLOSION * max(self._first_change, 1.0):
+            return f"the iteration diverges (the change is {self._change:.2g})"
+        fewer = len(failed) < self._fewest_failed
+        self._fruitless = 0 if not len(failed) else 1 if fewer else self._fruitless + 1
+        self._fewest_failed = min(self._fewest_failed, len(failed)) if len(failed) else np.inf
+        stuck = self._fruitless >= _PATIENCE or (len(failed) and self._change < self.options.tol)
+        if stuck and iterate.stage >= len(self._regular) - 1:
+            return "some points have no solution that could be found (check the box, the bounds and the guess)"
+        self._fruitless = _PATIENCE if stuck else self._fruitless
+        return ""

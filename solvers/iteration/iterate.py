@@ -1,0 +1,71 @@
+"""What the driver carries from one iteration to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sparsegrid import Interpolant
+from sparsegrid.solvers.arrays import FloatArray, IntArray
+
+Policy = tuple[Interpolant, ...]  # one interpolant for each Markov state
+
+
+class Points:
+    """The points of one grid for each Markov state, stacked, so that they all share one queue."""
+
+    def __init__(self, grids: Sequence[Any]) -> None:
+        self.grids = tuple(grids)
+        ends = np.cumsum([len(grid) for grid in grids]).tolist()
+        self.rows = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+
+    def __len__(self) -> int:
+        return self.rows[-1].stop
+
+    @cached_property
+    def states(self) -> FloatArray:
+        return np.concatenate([grid.points for grid in self.grids])
+
+    @cached_property
+    def markov(self) -> IntArray:
+        return np.repeat(np.arange(len(self.grids), dtype=np.int32), [len(grid) for grid in self.grids])
+
+    def fit(self, values: FloatArray) -> Policy:
+        return tuple(grid.fit(values[rows]) for grid, rows in zip(self.grids, self.rows, strict=True))
+
+    def neighbours(self, row: int, count: int) -> IntArray:
+        """The rows of the nearest other points in the same Markov state, with the box taken as a cube."""
+        grid, rows = self.grids[self.markov[row]], self.rows[self.markov[row]]
+        distances = (((self.states[rows] - self.states[row]) / (grid.upper - grid.lower)) ** 2).sum(axis=1)
+        return rows.start + np.argsort(distances, kind="stable")[1 : count + 1]
+
+    def sample(self, policy: Policy) -> FloatArray:
+        """Another policy's values at these points."""
+        return np.concatenate([piece(self.states[rows]) for piece, rows in zip(policy, self.rows, strict=True)])
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    points: Points
+    values: FloatArray  # (points, outputs)
+    stage: int = 0  # how often the grid has changed
+    frozen: bool = True  # whether this is the last grid
+
+    @cached_property
+    def policy(self) -> Policy:
+        return self.points.fit(self.values)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One plain update of an iterate: never damped, never accelerated."""
+
+    result: Iterate
+    change: float  # the sup norm on which the solve stops
+    failed: IntArray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))  # rows that kept their old values
+    exact: bool = True  # False if the points were solved only roughly; such a step never ends the solve
+    trouble: str = ""  # why the method gives up, if it does

@@ -1,0 +1,1 @@
+"""Share the points of a sweep among the ranks."""

@@ -1,0 +1,98 @@
+"""Judge a solution off its grid, by the unit-free errors of its equations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.results.simulation import draw_paths
+
+if TYPE_CHECKING:
+    from sparsegrid.solvers.results.solution import Solution
+
+_BURN_IN = 500
+_SAMPLES = {"simulation": "along a simulation", "box": "drawn uniformly from the box"}
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """`max`, `mean` and `q999` (the 99.9% quantile) are log10 of those of the absolute errors, over all equations."""
+
+    names: tuple[str, ...]
+    states: FloatArray  # (samples, d)
+    values: FloatArray  # (samples, equations), absolute
+    sample: str  # "simulation" or "box"
+    resolved: bool
+    outside: float  # how often tomorrow's state is outside the box
+
+    @property
+    def max(self) -> float:
+        return _summary(self.values)["max"]
+
+    @property
+    def mean(self) -> float:
+        return _summary(self.values)["mean"]
+
+    @property
+    def q999(self) -> float:
+        return _summary(self.values)["q999"]
+
+    @property
+    def by_equation(self) -> dict[str, dict[str, float]]:
+        return {name: _summary(column) for name, column in zip(self.names, self.values.T, strict=True)}
+
+    def as_dict(self) -> dict[str, Any]:
+        about = {"sample": self.sample, "samples": len(self.values), "resolved": self.resolved, "outside": self.outside}
+        return {**_summary(self.values), **about, "by_equation": self.by_equation}
+
+    def __repr__(self) -> str:
+        policy = "re-solved" if self.resolved else "interpolated"
+        rows = [*self.by_equation.items(), ("all", _summary(self.values))]
+        width = max(len(name) for name in ("equation", *self.names))
+        lines = [
+            f"log10 errors of the {policy} policy, at {len(self.values):,} states {_SAMPLES[self.sample]}",
+            f"{'equation':<{width}}     max   99.9%    mean",
+            *(f"{name:<{width}} {row['max']:7.2f} {row['q999']:7.2f} {row['mean']:7.2f}" for name, row in rows),
+            f"tomorrow's state is outside the box {self.outside:.2%} of the time",
+        ]
+        if broken := int(np.isnan(self.values).any(axis=1).sum()):
+            lines.append(f"the equations are NaN at {broken:,} of the states")
+        return "\n".join(lines)
+
+
+def measure_errors(solution: Solution, sample: str | None, samples: int, seed: int, resolve: bool) -> Errors:
+    problem = solution.problem
+    sample = problem.settings["error_sample"] if sample is None else sample
+    if sample not in _SAMPLES:
+        raise ValueError(f"sample is {sample!r}; choose from {', '.join(_SAMPLES)}")
+    if samples < 1:
+        raise ValueError(f"samples is {samples}; it must be at least 1")
+    states, markov, outputs = _draw(solution, sample, samples, seed)
+    if resolve:
+        outputs = problem.resolve(solution.policy, states, markov, solution.record.options)
+    values = np.abs(problem.errors(solution.policy, states, markov, outputs))
+    outside = float(problem.leaving(states, markov, outputs).mean())
+    return Errors(problem.variables["error"].names, states, values, sample, resolve, outside)
+
+
+def _draw(solution: Solution, sample: str, samples: int, seed: int) -> tuple[FloatArray, IntArray, FloatArray]:
+    if sample == "simulation":
+        paths = draw_paths(solution, _BURN_IN + samples, 1, seed)
+        return paths.states[0, _BURN_IN:], paths.markov_states[0, _BURN_IN:], paths.outputs[0, _BURN_IN:]
+    space, random = solution.problem.space, np.random.default_rng(seed)
+    states = random.uniform(space.lower, space.upper, (samples, len(space.states)))
+    markov = random.integers(len(space.chain), size=samples)
+    outputs = np.empty((samples, len(solution.output_names)))
+    for index in np.unique(markov):
+        outputs[markov == index] = solution.problem.evaluate(solution.policy, states[markov == index], int(index))
+    return states, markov, outputs
+
+
+def _summary(values: FloatArray) -> dict[str, float]:
+    """NaN stays NaN. An error of exactly zero is shown as rounding, -16."""
+    with np.errstate(invalid="ignore"):
+        statistics = {"max": values.max(), "mean": values.mean(), "q999": np.quantile(values, 0.999)}
+    return {name: float(np.log10(np.maximum(value, 1e-16))) for name, value in statistics.items()}

@@ -1,0 +1,134 @@
+"""A traced model: all that solving and judging need, as pure data. Each kind of model has its own subclass."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+
+from sparsegrid import Interpolant
+from sparsegrid.solvers.arrays import Arrays, FloatArray, IntArray, Metadata
+from sparsegrid.solvers.modelling.model import Model
+from sparsegrid.solvers.modelling.parameters import parameter_values
+from sparsegrid.solvers.modelling.space import StateSpace
+from sparsegrid.solvers.modelling.variables import Variables
+from sparsegrid.solvers.tracing.tape import Tape, pack_tapes, unpack_tapes
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Simulated paths. Each array starts with the axes (paths, periods)."""
+
+    states: FloatArray
+    markov_states: IntArray
+    outputs: FloatArray
+
+
+@dataclass(eq=False)
+class Problem(ABC):
+    kind: ClassVar[str]
+
+    model_name: str
+    parameters: Metadata
+    space: StateSpace
+    variables: dict[str, Variables]  # at least "output", "error" and "derived", and one for each further tape input
+    tapes: dict[str, Tape]  # at least "derived"
+    settings: Metadata  # anything else, as JSON values; "error_sample" is "simulation" or "box"
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        space: StateSpace,
+        variables: dict[str, Variables],
+        tapes: dict[str, Tape],
+        **settings: object,
+    ) -> Self:
+        return cls(type(model).__name__, parameter_values(model), space, variables, tapes, settings)
+
+    def evaluate(self, policy: Sequence[Interpolant], states: FloatArray, markov_state: int) -> FloatArray:
+        """The outputs (q, m), interpolated."""
+        return policy[markov_state](states)
+
+    @abstractmethod
+    def resolve(
+        self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, options: Metadata
+    ) -> FloatArray:
+        """The outputs (q, m), by solving each query's problem. A row that cannot be solved is NaN."""
+
+    @abstractmethod
+    def errors(
+        self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, outputs: FloatArray
+    ) -> FloatArray:
+        """The unit-free error (q, count) of each equation, if `outputs` are chosen today and `policy` from then on."""
+
+    @abstractmethod
+    def leaving(self, states: FloatArray, markov: IntArray, outputs: FloatArray) -> FloatArray:
+        """The probability (q,) that tomorrow's state is outside the box."""
+
+    @abstractmethod
+    def simulate(self, policy: Sequence[Interpolant], start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
+        """Follow the policy from `start`, through Markov states (paths, periods) and the shocks after each period."""
+
+    def derived(self, states: FloatArray, markov: IntArray, outputs: FloatArray) -> FloatArray:
+        markov_values = self.space.chain.table[markov]
+        return self.tapes["derived"].evaluate(state=states, markov=markov_values, unknown=outputs)["value"]
+
+    def typical_state(self) -> FloatArray:
+        """Where simulations start."""
+        return self.space.centre
+
+    def difference(self, other: Problem) -> str:
+        """The first way in which another problem differs from this one, in words; empty if there is none."""
+        if (other.kind, other.model_name) != (self.kind, self.model_name):
+            return f"its model is {other.model_name}, not {self.model_name}"
+        for name in {**self.parameters, **other.parameters}:
+            if other.parameters.get(name) != self.parameters.get(name):
+                return f"its {name} is {other.parameters.get(name)}, not {self.parameters.get(name)}"
+        (ours, our_arrays), (theirs, their_arrays) = self.pack(), other.pack()
+        for name, array in our_arrays.items():
+            found = their_arrays.get(name, np.zeros(0))
+            if found.shape != array.shape or not np.allclose(found, array, rtol=1e-12, atol=0, equal_nan=True):
+                group, part = name.split(".")[:2]
+                what = {"tape": f"{part}()", "shocks": "shocks or quadrature"}.get(group, "box or Markov chain")
+                return f"the model's {what} changed"
+        same = all(ours["tapes"][name]["operations"] == theirs["tapes"][name]["operations"] for name in self.tapes)
+        return "" if same else "the model's equations changed"
+
+    def pack(self) -> tuple[Metadata, Arrays]:
+        (space, space_arrays), (tapes, tape_arrays) = self.space.pack(), pack_tapes(self.tapes)
+        metadata = {
+            "kind": self.kind,
+            "model": self.model_name,
+            "parameters": self.parameters,
+            "space": space,
+            "variables": {name: variables.pack() for name, variables in self.variables.items()},
+            "tapes": tapes,
+            "settings": self.settings,
+        }
+        return metadata, space_arrays | tape_arrays
+
+    @classmethod
+    def unpack(cls, metadata: Metadata, arrays: Arrays) -> Self:
+        problem = cls(
+            str(metadata["model"]),
+            dict(metadata["parameters"]),
+            StateSpace.unpack(metadata["space"], arrays),
+            {name: Variables.unpack(packed) for name, packed in metadata["variables"].items()},
+            unpack_tapes(metadata["tapes"], arrays),
+            dict(metadata["settings"]),
+        )
+        problem.check_shapes()
+        return problem
+
+    def check_shapes(self) -> None:
+        """Refuse a file whose tapes do not fit its variables, before a kernel trusts them."""
+        space = self.space
+        known = {"state": space.states, "shock": space.shocks.variables, **self.variables}
+        known |= dict.fromkeys(("markov", "next_markov"), space.chain.variables)
+        for tape in self.tapes.values():
+            if any(name in known and len(known[name]) != size for name, size in tape.inputs.items()):
+                raise ValueError("the model's equations do not fit its variables")

@@ -1,0 +1,1 @@
+"""Evaluate one interpolant at many queries that agree in some coordinates, from compiled code. See fused.h."""

@@ -1,0 +1,102 @@
+"""Arrange a grid's points in the trie that fused.h walks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Int32Array = NDArray[np.int32]
+
+_BASES = ("boundary", "modified", "interior")  # in the order of basis.h
+
+
+@dataclass(frozen=True, eq=False)
+class Trie:
+    """The arrays of fused.h's `sg_trie`, which explains them. Row `points` of the surpluses must be zeros."""
+
+    points: int
+    basis: int
+    degree: int
+    depth: int
+    lower: NDArray[np.float64]
+    span: NDArray[np.float64]
+    varying: Int32Array
+    first_slot: Int32Array
+    slot_dimension: Int32Array
+    branches: Int32Array  # (branches, 4)
+    edges: Int32Array  # (edges, 3)
+    kept: Int32Array
+
+
+def build_trie(grid: Any, varying: NDArray[np.bool_]) -> Trie:
+    """The trie for clouds of queries that differ only in the dimensions marked `varying`."""
+    offsets, dimensions, levels, cells = (np.asarray(part, dtype=np.int64) for part in grid.sparse_coordinates())
+    slots = np.zeros(grid.dimensions, dtype=np.int64)
+    np.maximum.at(slots, dimensions, levels - 1)
+    first_slot = np.concatenate([[0], np.cumsum(slots)])
+    slot_dimension = np.repeat(np.arange(grid.dimensions), slots)
+
+    # Each coordinate becomes one step for each of its levels from 2 up, with a point's varying dimensions first.
+    owner = np.repeat(np.arange(len(grid)), np.diff(offsets))
+    order = np.lexsort((~varying[dimensions], owner))
+    counts = levels[order] - 1
+    coordinate = np.repeat(order, counts)
+    level = 2 + np.arange(len(coordinate)) - np.repeat(np.cumsum(counts) - counts, counts)
+    shift = levels[coordinate] - level
+    if grid.basis == "boundary":  # there, levels 2 and 3 both have two cells
+        shift -= (level == 2) & (shift > 0)
+    side = (cells[coordinate] >> shift) & 1
+    slot = first_slot[dimensions[coordinate]] + level - 2
+    lengths = np.bincount(owner[coordinate], minlength=len(grid))
+
+    shared_slot = ~varying[slot_dimension]
+    ends, parents, edges = _merge_paths(lengths, slot, side, shared_slot)
+    count = int(max(edges[:, 1:].max(initial=0), 0)) + 1
+    rows = np.full(count, len(grid))
+    rows[ends] = np.arange(len(grid))
+    shared_edge = shared_slot[edges[:, 0]]
+    end = np.cumsum(np.bincount(parents, minlength=count))
+    middle = end - np.bincount(parents[shared_edge], minlength=count)
+    keeps = middle < end
+    children = edges[shared_edge, 1:]
+    keeps[children[children >= 0]] = False
+    tables = (
+        np.flatnonzero(varying),
+        first_slot,
+        slot_dimension,
+        np.column_stack([rows, np.concatenate([[0], end[:-1]]), middle, end]),
+        edges,
+        np.where(keeps, np.cumsum(keeps) - 1, -1),
+    )
+    return Trie(
+        len(grid),
+        _BASES.index(grid.basis),
+        grid.degree,
+        int(lengths.max()),
+        np.array(grid.lower),
+        grid.upper - grid.lower,
+        *(np.ascontiguousarray(table, dtype=np.int32) for table in tables),
+    )
+
+
+def _merge_paths(lengths: Any, slot: Any, side: Any, shared_slot: Any) -> tuple[Any, Any, Any]:
+    """Number the branches breadth first. Gives the branch where each path ends, each edge's parent, and the edges."""
+    starts = np.cumsum(lengths) - lengths
+    slots = max(len(shared_slot), 1)
+    reached = np.zeros(len(lengths), dtype=np.int64)
+    parents, edges = [np.zeros(0, dtype=np.int64)], [np.zeros((0, 3), dtype=np.int64)]
+    count = 1
+    for depth in range(lengths.max()):
+        going = np.flatnonzero(lengths > depth)
+        step = starts[going] + depth
+        keys = ((reached[going] * 2 + shared_slot[slot[step]]) * slots + slot[step]) * 2 + side[step]
+        children, child_of_path = np.unique(keys, return_inverse=True)
+        found, edge_of_child = np.unique(children // 2, return_inverse=True)
+        table = np.column_stack([found % slots, np.full((len(found), 2), -1)])
+        table[edge_of_child, 1 + children % 2] = count + np.arange(len(children))
+        parents.append(found // (2 * slots))
+        edges.append(table)
+        reached[going] = count + child_of_path
+        count += len(children)
+    return reached, np.concatenate(parents), np.concatenate(edges)

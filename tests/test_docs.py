@@ -1,0 +1,60 @@
+"""Run every example in the README, the manual and the docstrings."""
+
+import doctest
+import importlib
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FILE_NAME = re.compile(r"# ([\w.]+\.(?:py|csv|toml))\n")
+
+
+def run(command, folder):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = os.environ | {"PATH": path, "MPLBACKEND": "Agg"}
+    done = subprocess.run(command, shell=True, cwd=folder, env=environment, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, f"{command}\n{done.stdout}\n{done.stderr}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path):
+    """A block whose first line is `# name.py` is also saved under that name, for the commands that follow."""
+    script = ""
+    commands = []
+    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
+        if named := FILE_NAME.match(block):
+            (tmp_path / named[1]).write_text(block[named.end() :])
+        if language == "python":
+            script += block + "\n"
+        elif language == "console":
+            commands += re.findall(r"^\$ ((?:sparsegrid|mpiexec) .*)", block, re.MULTILINE)
+    if script:
+        (tmp_path / "page_examples.py").write_text(script)
+        run(f"{shlex.quote(sys.executable)} page_examples.py", tmp_path)
+    for command in commands:
+        run(command, tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)[^)]*\)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_docstring_examples_hold():
+    attempted = 0
+    for package in ("sparsegrid", "sparsegrid.solvers", "sparsegrid.models", "sparsegrid.cli"):
+        for folder in map(Path, importlib.import_module(package).__path__):
+            for path in (path for path in folder.rglob("*.py") if ">>> " in path.read_text()):
+                name = ".".join([package, *path.relative_to(folder).with_suffix("").parts]).removesuffix(".__init__")
+                result = doctest.testmod(importlib.import_module(name))
+                assert result.failed == 0, name
+                attempted += result.attempted
+    assert attempted > 0
