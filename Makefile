@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+export PATH := $(abspath $(BIN)):$(PATH)
 COMPILED := $(shell find sparsegrid solvers -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
 
 .PHONY: run test lint install clean

@@ -210,7 +210,8 @@ cdef class NewtonKernel:
                 wanted = point.held[i]
                 if wanted == FREE:
                     predicted = x[i] + step[i]
-                    wanted = AT_LOWER if predicted < point.lower[i] else AT_UPPER if predicted > point.upper[i] else FREE
+                    if not point.lower[i] <= predicted <= point.upper[i]:
+                        wanted = AT_LOWER if predicted < point.lower[i] else AT_UPPER
                 elif point.lower[i] < point.upper[i]:
                     predicted = residual[i]
                     for j in range(n):

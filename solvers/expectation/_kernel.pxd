@@ -110,7 +110,9 @@ cdef class ExpectationKernel:
     cdef void add_slopes(self, Scratch *scratch, double weight, double *slopes) noexcept nogil
 
 
-cdef inline void run(const Routine *routine, const double **inputs, int count, double **outputs, double *work) noexcept nogil:
+cdef inline void run(
+    const Routine *routine, const double **inputs, int count, double **outputs, double *work
+) noexcept nogil:
     """Call a routine on `count` inputs. `inputs` has room for one more, the constants."""
     inputs[count] = routine.constants
     routine.function(inputs, outputs, NULL, work, 0)
