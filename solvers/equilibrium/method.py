@@ -42,7 +42,19 @@ class TimeIteration(FixedPoint):
     def guess(self, points: Points) -> FloatArray:
         guess = self._problem.guess(points.states, points.markov)
         check_guess(self._problem, points.states, points.markov, guess)
-        return guess
+        linear = self._problem.linear_guess(points.states, points.markov)
+        return (
+            linear
+            if linear is not None and self._step_length(points, linear) < self._step_length(points, guess)
+            else guess
+        )
+
+    def _step_length(self, points: Points, values: FloatArray) -> float:
+        """How far one sweep would move these values, at a sample of the points. Infinite if one of them fails."""
+        rows = np.unique(np.linspace(0, len(points) - 1, 200).astype(int))
+        solver = self._problem.point_solver(points.fit(values))
+        solved, rates = solver.solve(points.states[rows], points.markov[rows], values[rows], error=1e-6)
+        return np.inf if np.isnan(rates).any() else float(np.abs(solved - values[rows]).mean())
 
     def begin_stage(self, iterate: Iterate) -> None:
         super().begin_stage(iterate)

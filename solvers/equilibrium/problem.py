@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsegrid import Interpolant
 from sparsegrid.solvers.arrays import FloatArray, IntArray, Metadata
+from sparsegrid.solvers.equilibrium.linearization import policy_slopes
 from sparsegrid.solvers.equilibrium.model import EquilibriumModel
 from sparsegrid.solvers.equilibrium.points import PointSolver
 from sparsegrid.solvers.equilibrium.steady_state import SteadyState, find_steady_state
@@ -69,6 +70,14 @@ class EquilibriumProblem(Problem):
         if absent.any() and self.steady_state is not None:
             guess[:, absent] = self.steady_state.unknowns[absent]
         return np.clip(guess, declared["lower"], declared["upper"])
+
+    def linear_guess(self, states: FloatArray, markov: IntArray) -> FloatArray | None:
+        """The linearized model's policy, within the bounds. None if the model has none, or has Markov states."""
+        steady = self.steady_state if len(self.space.chain) == 1 else None
+        if steady is None or (slopes := policy_slopes(self.space, self.tapes, steady)) is None:
+            return None
+        bounds = self.tapes["unknowns"].evaluate(state=states, markov=self.space.chain.table[markov])
+        return np.clip(steady.unknowns + (states - steady.state) @ slopes.T, bounds["lower"], bounds["upper"])
 
     def resolve(
         self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, options: Metadata

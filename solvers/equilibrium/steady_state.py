@@ -18,21 +18,31 @@ class SteadyState:
     unknowns: FloatArray
 
 
-def find_steady_state(space: StateSpace, tapes: Mapping[str, Tape]) -> SteadyState | None:
-    """Search from the centre of the box. None if none is found; if there are many, one near the centre."""
-    dimensions = len(space.states)
-    markov = space.chain.stationary() @ space.chain.table
-    markov[0] = np.round(markov[0])
-    fixed = {"markov": markov, "next_markov": markov, "shock": space.shocks.mean}
+def deterministic_residuals(space: StateSpace, tapes: Mapping[str, Tape]) -> Callable[..., FloatArray]:
+    """The transition and the equations without shocks, as a function of rows (state, unknowns) today and tomorrow."""
+    dimensions, fixed = len(space.states), _without_shocks(space)
 
-    def residuals(rows: FloatArray) -> FloatArray:
-        states, x = rows[:, :dimensions], rows[:, dimensions:]
-        inputs = {"state": states, "unknown": x, **fixed}
-        bounds = tapes["unknowns"].evaluate(**inputs)
-        equations = tapes["equations"].evaluate(**inputs, expected=tapes["expected"].evaluate(**inputs)["value"])
-        drift = tapes["transition"].evaluate(**inputs)["value"] - states
+    def residuals(today: FloatArray, tomorrow: FloatArray) -> FloatArray:
+        now, then = (
+            {"state": row[:, :dimensions], "unknown": row[:, dimensions:]} | fixed for row in (today, tomorrow)
+        )
+        bounds, x = tapes["unknowns"].evaluate(**now), now["unknown"]
+        equations = tapes["equations"].evaluate(**now, expected=tapes["expected"].evaluate(**then)["value"])
+        drift = tapes["transition"].evaluate(**now)["value"] - then["state"]
         return np.hstack([drift, np.clip(equations["value"], x - bounds["upper"], x - bounds["lower"])])
 
+    return residuals
+
+
+def _without_shocks(space: StateSpace) -> dict[str, FloatArray]:
+    markov = space.chain.stationary() @ space.chain.table
+    markov[0] = np.round(markov[0])
+    return {"markov": markov, "next_markov": markov, "shock": space.shocks.mean}
+
+
+def find_steady_state(space: StateSpace, tapes: Mapping[str, Tape]) -> SteadyState | None:
+    """Search from the centre of the box. None if none is found; if there are many, one near the centre."""
+    dimensions, fixed, residuals = len(space.states), _without_shocks(space), deterministic_residuals(space, tapes)
     declared = {name: row[0] for name, row in tapes["unknowns"].evaluate(state=space.centre, **fixed).items()}
     lower, upper = declared["lower"], declared["upper"]
     with np.errstate(all="ignore"):
@@ -40,7 +50,7 @@ def find_steady_state(space: StateSpace, tapes: Mapping[str, Tape]) -> SteadySta
             inside = np.where(np.isfinite(lower), lower + size, np.where(np.isfinite(upper), upper - size, size))
             inside = np.where(np.isfinite(upper - lower), lower + (upper - lower) * size / (1 + size), inside)
             start = np.concatenate([space.centre, np.where(np.isnan(declared["guess"]), inside, declared["guess"])])
-            if (root := _newton(residuals, start)) is not None:
+            if (root := _newton(lambda rows: residuals(rows, rows), start)) is not None:
                 return SteadyState(root[:dimensions], root[dimensions:])
     return None
 

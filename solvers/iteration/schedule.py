@@ -31,7 +31,7 @@ def regular_grids(space: StateSpace, outputs: int, options: Options) -> list[Any
         raise ValueError(
             f"level {options.level} has {len(grids[0]):,} points, more than max_points={options.max_points}"
         )
-    for level in range(finest - 1, 1, -1):
+    for level in range(finest - 1, 2, -1):  # level 2 has no interactions, and often no fixed point
         if len(grids[0]) > _SMALL and _SHRINKAGE * len(coarser := grid_up_to(level)) <= len(grids[0]):
             grids.insert(0, coarser)
     return grids
