@@ -4,17 +4,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from sparsegrid.adaptive.approximation import approximate
+    from sparsegrid.adaptive.refinement import Refinement
     from sparsegrid.files import load
     from sparsegrid.grid import Grid
     from sparsegrid.interpolant import Interpolant
     from sparsegrid.threads import use_threads
 
-__all__ = ["Grid", "Interpolant", "load", "use_threads"]
+__all__ = ["Grid", "Interpolant", "Refinement", "approximate", "load", "use_threads"]
 
 # Each name is imported on first use, so that the command starts quickly, and `doctor` runs even on a broken build.
 _HOMES = {
     "Grid": "grid",
     "Interpolant": "interpolant",
+    "Refinement": "adaptive.refinement",
+    "approximate": "adaptive.approximation",
     "load": "files",
     "use_threads": "threads",
 }

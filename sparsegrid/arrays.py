@@ -44,14 +44,20 @@ def as_integer(value: Any, name: str, lowest: int, highest: int) -> int:
     return number
 
 
-def as_levels(level: ArrayLike, dimensions: int, name: str = "level") -> IntArray:
+def as_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} is {value!r}; it must be True or False")
+    return bool(value)
+
+
+def as_levels(level: ArrayLike, dimensions: int, name: str = "level", highest: int = MAX_LEVEL) -> IntArray:
     """One level for each dimension, from one for all or one for each."""
     given = np.asarray(level, dtype=object)
     if given.ndim == 0:
-        return np.full(dimensions, as_integer(given.item(), name, 1, MAX_LEVEL), np.int32)
+        return np.full(dimensions, as_integer(given.item(), name, 1, highest), np.int32)
     if given.shape != (dimensions,):
         raise ValueError(f"{name} has shape {given.shape}; give one number, or one for each of {dimensions} dimensions")
-    return np.array([as_integer(entry, f"{name}[{k}]", 1, MAX_LEVEL) for k, entry in enumerate(given)], np.int32)
+    return np.array([as_integer(entry, f"{name}[{k}]", 1, highest) for k, entry in enumerate(given)], np.int32)
 
 
 def as_box(lower: ArrayLike, upper: ArrayLike) -> tuple[FloatArray, FloatArray]:

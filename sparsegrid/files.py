@@ -24,6 +24,7 @@ VERSION = 1
 # What opens each kind of file, and each kind of grid in one. A file picks from these tables and can name nothing else.
 KINDS = {
     "interpolant": "sparsegrid.files:unpack_interpolant",
+    "refinement": "sparsegrid.adaptive.refinement:unpack_refinement",
     "solution": "sparsegrid.solvers.results.storage:unpack_solution",
 }
 GRIDS = {
@@ -35,7 +36,7 @@ Arrays = dict[str, NDArray[Any]]
 
 
 def load(path: FilePath) -> Any:
-    """Open any file that the package saves: an interpolant or a solution."""
+    """Open any file that the package saves: an interpolant, a refinement or a solution."""
     kind, metadata, arrays = read(path)
     if kind not in KINDS:
         raise ValueError(f"{path} holds a {kind!r}, which this version of sparsegrid cannot open; upgrade it")
@@ -107,7 +108,7 @@ def pack_interpolant(f: Interpolant, prefix: str = "") -> Packed:
     """Its metadata, and its arrays with `prefix` before each name."""
     metadata, arrays = f.grid.pack()
     named = {prefix + name: array for name, array in (arrays | {"surpluses": f.surpluses}).items()}
-    return {"grid": f.grid.kind, **metadata}, named
+    return {"grid": f.grid.kind, "stopped_at": f.stopped_at, **metadata}, named
 
 
 def unpack_interpolant(metadata: dict[str, Any], arrays: Arrays, prefix: str = "") -> Interpolant:
@@ -116,7 +117,8 @@ def unpack_interpolant(metadata: dict[str, Any], arrays: Arrays, prefix: str = "
     with _expecting_damage():
         if metadata["grid"] not in GRIDS:
             raise ValueError(f"its grid is of the unknown kind {metadata['grid']!r}; upgrade sparsegrid")
-        return Interpolant(_resolve(GRIDS[metadata["grid"]]).unpack(metadata, own), own["surpluses"])
+        grid = _resolve(GRIDS[metadata["grid"]]).unpack(metadata, own)
+        return Interpolant(grid, own["surpluses"], metadata.get("stopped_at"))
 
 
 def _read_arrays(file: BinaryIO, path: FilePath) -> Arrays:

@@ -124,18 +124,20 @@ class Grid(BaseGrid):
     # The grids below list their points subspace by subspace, ancestors first. `find` maps rows between any two grids.
 
     def refined(
-        self, mask: ArrayLike, max_level: int, directions: ArrayLike | None = None, ancestors: bool = False
+        self, mask: ArrayLike, max_level: ArrayLike, directions: ArrayLike | None = None, ancestors: bool = False
     ) -> Grid:
         """With the children of the points in `mask`, (n,), up to total level `max_level`.
 
+        Given a `max_level` for each dimension, the largest bounds the total, and each bounds its own dimension.
         `directions`, (n, d), says in which dimensions each point gets children. `ancestors` adds all missing ones.
         """
-        max_level = as_integer(max_level, "max_level", 1, MAX_TOTAL_LEVEL)
-        rows = np.flatnonzero(self._as_mask(mask, (len(self),), "mask") & (self.levels < max_level))
+        limits = as_levels(max_level, self.dimensions, "max_level", MAX_TOTAL_LEVEL)
+        rows = np.flatnonzero(self._as_mask(mask, (len(self),), "mask") & (self.levels < limits.max()))
         if directions is not None:
             directions = self._as_mask(directions, (len(self), self.dimensions), "directions")[rows]
-        points = self._set.refined(rows if self._ranks is None else self._ranks[rows], directions, self.finest_levels)
-        points = points.with_ancestors() if ancestors else points
+        ranks = rows if self._ranks is None else self._ranks[rows]
+        points = self._set.refined(ranks, directions, np.minimum(limits, self.finest_levels))
+        points = points.completed()[0] if ancestors else points
         return self if len(points) == len(self) else self._with_points(points)
 
     def subset(self, mask: ArrayLike) -> Grid:
@@ -152,17 +154,22 @@ class Grid(BaseGrid):
         return self._with_points(self._set.union(other._set))
 
     def with_ancestors(self) -> Grid:
-        points = self._set.with_ancestors()
+        points = self._set.completed()[0]
         return self if len(points) == len(self) else self._with_points(points)
 
     def has_children(self) -> BoolArray:
-        return self._by_row(self._set.has_children())
+        result = np.zeros(len(self) + 1, bool)  # the last is for missing parents
+        result[self.parent_rows()] = True
+        return result[:-1]
+
+    def parent_rows(self) -> IntArray:
+        """For each entry of `sparse_coordinates`, the row of the point's parent in that dimension, or -1."""
+        return self._rows_of(self._set.ranks_at(self._set.subspaces.parents(self._by_row(self._set.positions))))
 
     def find(self, other: Grid) -> IntArray:
         """Our row for each point of `other`, or -1. Points are compared by their place in the box."""
         self._check_comparable(other)
-        ranks = other._by_row(self._set.find(other._set))
-        return ranks if self._ranks is None else np.where(ranks < 0, -1, self._by_rank(np.arange(len(self)))[ranks])
+        return self._rows_of(other._by_row(self._set.find(other._set)))
 
     def pack(self) -> Packed:
         metadata = {"basis": self._basis, "degree": self._degree}
@@ -202,6 +209,9 @@ class Grid(BaseGrid):
         by_rank = np.empty_like(by_row)
         by_rank[self._ranks] = by_row
         return by_rank
+
+    def _rows_of(self, ranks: IntArray) -> IntArray:
+        return ranks if self._ranks is None else np.where(ranks < 0, -1, self._by_rank(np.arange(len(self)))[ranks])
 
     def _check_resolution(self, dims: IntArray, levels: IntArray) -> None:
         for i in np.flatnonzero(levels > self.finest_levels[dims])[:1]:

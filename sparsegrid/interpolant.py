@@ -3,33 +3,38 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsegrid.arrays import FloatArray, as_floats, as_rows, first_nonfinite_row, read_only, show_point
+from sparsegrid.adaptive.thresholds import as_thresholds, check_outputs, compare, magnitudes
+from sparsegrid.arrays import FloatArray, as_flag, as_floats, as_rows, first_nonfinite_row, read_only, show_point
 from sparsegrid.base import BaseGrid, Kernel
 
 Outside = Literal["extrapolate", "clip", "raise"]
+STOPS = ("tolerance", "max_level", "max_points", "resolution")
 
 
 class Interpolant:
     """Immutable, and safe to call from several threads. `grid.fit` and `approximate` make one from values."""
 
-    def __init__(self, grid: BaseGrid, surpluses: ArrayLike) -> None:
+    def __init__(self, grid: BaseGrid, surpluses: ArrayLike, stopped_at: str | None = None) -> None:
         if not isinstance(grid, BaseGrid):
             raise ValueError(f"an Interpolant needs a grid, not {type(grid).__name__}")
-        self._grid = grid
+        if stopped_at is not None and stopped_at not in STOPS:
+            raise ValueError(f"stopped_at is {stopped_at!r}; it must be None or one of {STOPS}")
+        self._grid, self._stopped_at = grid, stopped_at
         self._surpluses = read_only(as_rows(surpluses, len(grid), "surpluses").copy())
         grid.check_finite(self._surpluses, "surpluses")
 
     @classmethod
-    def adopt(cls, grid: BaseGrid, surpluses: FloatArray) -> Interpolant:
+    def adopt(cls, grid: BaseGrid, surpluses: FloatArray, stopped_at: str | None = None) -> Interpolant:
         """Without a check or a copy: for finite, C-ordered surpluses that nobody else will change."""
         self = cls.__new__(cls)
-        self._grid, self._surpluses = grid, read_only(surpluses)
+        self._grid, self._surpluses, self._stopped_at = grid, read_only(surpluses), stopped_at
         return self
 
     @property
@@ -47,12 +52,19 @@ class Interpolant:
         """The values at `grid.points`, to rounding, as a new array."""
         return self._grid.dehierarchize(self._table).reshape(self._surpluses.shape)
 
+    @property
+    def stopped_at(self) -> str | None:
+        """What ended `approximate`: "tolerance", or the limit "max_level", "max_points" or "resolution". Else None."""
+        return self._stopped_at
+
     def __call__(self, x: ArrayLike, *, outside: Outside = "extrapolate") -> FloatArray:
         """The values at queries (q, d): (q,) or (q, m). One query (d,) drops the first axis.
 
         Beyond the box, "extrapolate" follows the tangent at the edge in each dimension, "clip" takes the nearest place
         in the box, and "raise" refuses.
         """
+        if outside == "extrapolate" and (value := self._evaluate_one(x, self._surpluses.ndim == 1)) is not None:
+            return value
         queries, shape = as_queries(x, self._grid, outside)
         return self._kernel.evaluate(queries, outside == "clip").reshape(shape + self._surpluses.shape[1:])[()]
 
@@ -77,6 +89,26 @@ class Interpolant:
         total = np.einsum("j,j...->...", grid.support_volumes(), self._surpluses) * np.prod(grid.upper - grid.lower)
         return total if self._surpluses.ndim == 2 else float(total)
 
+    def coarsened(self, threshold: ArrayLike, *, relative: bool = False) -> Interpolant:
+        """With only the points that have an absolute surplus of at least `threshold`, and their ancestors.
+
+        `threshold` and `relative` are as `refine` and `relative` in `approximate`. The kept points keep their values.
+
+        >>> from sparsegrid import Grid
+        >>> Grid([0], [8], level=9).fit(lambda x: abs(x[:, 0] - 2)).coarsened(1e-9).grid.points.ravel().tolist()
+        [4.0, 0.0, 8.0, 2.0]
+        """
+        grid = self.grid
+        if grid.kind != "local":
+            raise ValueError(f"only an interpolant on a Grid can be coarsened, and this one is on {grid!r}")
+        thresholds = as_thresholds(threshold, "threshold")
+        check_outputs(thresholds, self._table.shape[1], "threshold")
+        sizes = np.abs(self._table) / (magnitudes(self.values) if as_flag(relative, "relative") else 1.0)
+        large = compare(sizes, thresholds)[0]
+        large[np.argmin(grid.levels)] = True  # a grid is never empty
+        kept = grid.subset(large).with_ancestors().find(grid) >= 0
+        return Interpolant.adopt(grid.subset(kept), self._surpluses[kept])
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `sparsegrid.load` opens. If that fails, an older file at `path` stays whole."""
         from sparsegrid import files
@@ -87,7 +119,7 @@ class Interpolant:
         return f"<Interpolant with {self._table.shape[1]} output(s) on {self._grid!r}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._grid, self._surpluses)
+        return type(self), (self._grid, self._surpluses, self._stopped_at)
 
     @property
     def _table(self) -> FloatArray:
@@ -96,6 +128,11 @@ class Interpolant:
     @cached_property
     def _kernel(self) -> Kernel:
         return self._grid.kernel(self._table)
+
+    @cached_property
+    def _evaluate_one(self) -> Callable[[object, bool], FloatArray | None]:
+        """A kernel may offer a short cut for single queries, which answers None to anything else."""
+        return getattr(self._kernel, "evaluate_one", lambda x, scalar: None)
 
 
 def as_queries(x: ArrayLike, grid: BaseGrid, outside: str) -> tuple[FloatArray, tuple[int, ...]]:

@@ -8,7 +8,7 @@ from libc.stdint cimport int32_t, int64_t, uint8_t
 from sparsegrid.tree._trie cimport Path, Trie, cell_of, sg_cell_bits, without_bits
 
 
-cdef extern from "stencil.h" nogil:
+cdef extern from "c/stencil.h" nogil:
     ctypedef struct Stencil:
         int32_t level, cell
         int32_t levels[4]
@@ -16,7 +16,7 @@ cdef extern from "stencil.h" nogil:
     int stencil_size(int degree, int level)
     void make_stencil(int basis, int degree, int level, int32_t cell, Stencil *stencil)
 
-cdef extern from "operations.h" nogil:
+cdef extern from "c/operations.h" nogil:
     ctypedef struct Operation:
         int32_t target, source
         double weight

@@ -28,8 +28,7 @@ class Hierarchization:
 
     def __init__(self, points: PointSet, dimensions: int, degree: int) -> None:
         self._dimensions, self._degree = dimensions, degree
-        self._completed = points.with_ancestors()
-        self._present = None if len(self._completed) == len(points) else self._completed.find(points)
+        self._completed, self._present = points.completed()
 
     def surpluses(self, values: FloatArray) -> FloatArray:
         if self._present is None:

@@ -6,8 +6,15 @@ Subspace 0 is the centre. A subspace's tree parent is one level lower in its las
 
 import numpy as np
 
+cimport cython
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 from libc.stdlib cimport calloc, free, realloc
+
+
+cdef extern from "position_set.h" nogil:
+    ctypedef struct PositionSet:
+        void *buckets
+    int add_position(PositionSet *positions, int64_t position)
 
 
 cdef class Trie:
@@ -240,8 +247,8 @@ cdef class Trie:
 
     def parents(self, const int32_t[::1] subspaces, const int64_t[::1] keys, const int64_t[::1] offsets,
                 Py_ssize_t room):
-        """The positions of the points' parents, with repeats, where the tree has their subspaces."""
-        cdef int64_t[::1] positions = np.empty(room, np.int64)
+        """The positions of the points' parents, or -1 where the tree lacks their subspaces."""
+        cdef int64_t[::1] positions = np.full(room, -1, np.int64)
         cdef int lowered[MAX_PATH]
         cdef Py_ssize_t i, count = 0
         cdef int j, bits
@@ -256,12 +263,90 @@ cdef class Trie:
                 if lowered[j] >= 0:
                     bits = sg_cell_bits(self.basis, path.level[j]) - sg_cell_bits(self.basis, path.level[j] - 1)
                     positions[count] = offsets[lowered[j]] + without_bits(keys[i], path.shift[j + 1], bits)
-                    count += 1
-        return positions.base[:count]
+                count += 1
+        return positions.base
+
+
+@cython.final
+cdef class Completion:
+    """Finds the ancestors that a set of points lacks. The trie must hold their subspaces, at `offsets`."""
+
+    cdef PositionSet seen
+    cdef const int64_t[::1] offsets
+    cdef int64_t[::1] first_parent, missing
+    cdef int32_t[:, ::1] parents  # for each way down from each subspace: where to, and which bits the key loses
+    cdef Py_ssize_t count, limit
+
+    def __cinit__(self, Trie trie, offsets, Py_ssize_t ways, bint tree_parents_only):
+        self.offsets, self.first_parent = offsets, np.zeros(trie.size + 1, np.int64)
+        self.parents, self.missing = np.empty((ways, 3), np.int32), np.empty(1024, np.int64)
+        cdef Py_ssize_t i = 0
+        cdef int s, j
+        cdef Path path
+        for s in range(1, trie.size):
+            trie.spell(s, &path)
+            for j in range(path.count - 1 if tree_parents_only else 0, path.count):
+                self.parents[i, 0] = trie.moved(&path, j, path.dim[j], path.level[j] - 1, False)
+                self.parents[i, 1] = path.shift[j + 1]
+                self.parents[i, 2] = path.shift[j] - path.shift[j + 1] - sg_cell_bits(trie.basis, path.level[j] - 1)
+                i += 1
+            self.first_parent[s + 1] = i
+
+    def __dealloc__(self):
+        free(self.seen.buckets)
+
+    def find_missing(self, const int64_t[::1] starts, const int64_t[::1] positions, Py_ssize_t limit):
+        """Their positions, in no order."""
+        cdef Py_ssize_t s, rank
+        self.limit = limit
+        for s in range(starts.shape[0] - 1):  # ancestors come first, so those that are present have been seen
+            for rank in range(starts[s], starts[s + 1]):
+                if add_position(&self.seen, positions[rank]) < 0:
+                    raise MemoryError
+                self.add_parents(s, positions[rank] - self.offsets[s])
+        return self.missing.base[:self.count]
+
+    cdef int add_parents(self, int subspace, int64_t key) except -1:
+        cdef int64_t i, parent_key, position
+        cdef int new
+        for i in range(self.first_parent[subspace], self.first_parent[subspace + 1]):
+            parent_key = without_bits(key, self.parents[i, 1], self.parents[i, 2])
+            position = self.offsets[self.parents[i, 0]] + parent_key
+            new = add_position(&self.seen, position)
+            if new < 0:
+                raise MemoryError
+            if new:
+                if self.count == self.missing.shape[0]:
+                    self.grow()
+                self.missing[self.count] = position
+                self.count += 1
+                self.add_parents(self.parents[i, 0], parent_key)
+        return 0
+
+    cdef int grow(self) except -1:
+        if self.count > self.limit:
+            raise ValueError(f"the grid's points have over {self.limit:,} missing ancestors; refine it less")
+        self.missing = np.tile(self.missing.base, 2)
+        return 0
 
 
 cdef inline double between(double lower, double upper, double u) noexcept nogil:
     return upper if u == 1 else lower + u * (upper - lower)
+
+
+def merge(const int64_t[::1] first, const int64_t[::1] second):
+    """Two sorted lists with nothing in common as one, and the places there of the first."""
+    cdef int64_t[::1] merged = np.empty(first.shape[0] + second.shape[0], np.int64)
+    cdef int32_t[::1] places = np.empty(first.shape[0], np.int32)
+    cdef Py_ssize_t i, j = 0
+    for i in range(first.shape[0]):
+        while j < second.shape[0] and second[j] < first[i]:
+            merged[i + j] = second[j]
+            j += 1
+        merged[i + j], places[i] = first[i], i + j
+    for j in range(j, second.shape[0]):
+        merged[first.shape[0] + j] = second[j]
+    return merged.base, places.base
 
 
 def describe(const int32_t[:, ::1] entries, int basis):

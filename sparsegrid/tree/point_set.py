@@ -50,8 +50,9 @@ class Subspaces:
         return subspaces, positions - self.offsets[subspaces]
 
     def parents(self, positions: IntArray) -> IntArray:
+        """The position of each point's parent in each of its dimensions above level 1, or -1 outside the tree."""
         subspaces, keys = self.split(positions)
-        return distinct(self.trie.parents(subspaces, keys, self.offsets, int(self.active[subspaces].sum())))
+        return self.trie.parents(subspaces, keys, self.offsets, int(self.active[subspaces].sum()))
 
 
 class PointSet:
@@ -132,29 +133,30 @@ class PointSet:
         old = self.positions + self.spread(offsets[ours] - self.subspaces.offsets[:-1])
         return PointSet(tree, distinct(np.concatenate([old, offsets[subspaces] + keys])))
 
-    def with_ancestors(self) -> PointSet:
+    def completed(self, *, tree_parents_only: bool = False) -> tuple[PointSet, IntArray | None]:
+        """With all ancestors, and the ranks there of our own points: None if no point was added."""
         if self.known_complete:
-            return self
+            return self, None
+        own = self if tree_parents_only else self._in_completed_tree()
+        tree = own.subspaces
+        completion = _trie.Completion(tree.trie, tree.offsets, int(tree.active.sum()), tree_parents_only)
+        missing = completion.find_missing(own.starts, own.positions, MAX_POINTS)
+        if not len(missing):
+            return self, None
+        positions, ranks = _trie.merge(own.positions, np.sort(missing))
+        return PointSet(tree, positions, complete=not tree_parents_only), ranks
+
+    def _in_completed_tree(self) -> PointSet:
+        """The same points, in a tree that also has the subspaces of all their ancestors."""
         trie = self.subspaces.growing_copy()
         if not trie.add_ancestors(MAX_POINTS // 8):
             raise ValueError(f"the grid's points have ancestors in over {MAX_POINTS // 8:,} subspaces; refine it less")
+        if trie.size == len(self.subspaces):
+            return self
         entries, numbers = trie.ordered(np.arange(trie.size, dtype=np.int32))
         tree = Subspaces(trie.basis, entries)
         moves = tree.offsets[numbers[: len(self.subspaces)]] - self.subspaces.offsets[:-1]
-        result = PointSet(tree, self.positions + self.spread(moves))
-        missing = result.positions
-        while len(missing):
-            parents = tree.parents(missing)
-            missing = parents[result.ranks_at(parents) < 0]
-            result = PointSet(tree, np.sort(np.concatenate([result.positions, missing]), kind="stable"))
-        result.known_complete = True
-        return result
-
-    def has_children(self) -> BoolArray:
-        ranks = self.ranks_at(self.subspaces.parents(self.positions))
-        result = np.zeros(len(self), bool)
-        result[ranks[ranks >= 0]] = True
-        return result
+        return PointSet(tree, self.positions + self.spread(moves))
 
 
 def arrange(trie: Trie, subspaces: IntArray, keys: IntArray) -> tuple[Subspaces, IntArray]:
