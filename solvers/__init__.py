@@ -7,6 +7,7 @@ from sparsegrid.solvers.modelling.declarations import Discrete, Normal, State, U
 from sparsegrid.solvers.modelling.markov import MarkovChain
 from sparsegrid.solvers.modelling.parameters import parameter
 from sparsegrid.solvers.modelling.quadrature import GaussHermite, Monomial, QuasiMonteCarlo, SparseGaussHermite
+from sparsegrid.solvers.parallel import launch as _launch
 from sparsegrid.solvers.results.solution import Solution
 
 __all__ = [
@@ -26,3 +27,5 @@ __all__ = [
     "parameter",
     "time_iteration",
 ]
+
+_launch.end_job_on_uncaught_errors()

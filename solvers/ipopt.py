@@ -3,11 +3,13 @@
 import importlib.util
 import threading
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.parallel.launch import started_mpi
 
 Bounds = tuple[FloatArray, FloatArray]
 
@@ -27,9 +29,52 @@ _OPTIONS = {
 _ONE_AT_A_TIME = threading.Lock()  # MUMPS is not thread-safe
 
 
+_HANGS = (
+    "this Ipopt links a parallel MUMPS, and cannot be told to keep to one rank, so it would hang under MPI; "
+    "use Ipopt 3.14.17 or later, or one built with the sequential MUMPS"
+)
+
+
+def ipopt_is_usable() -> bool:
+    return _is_installed() and (_ranks() == 1 or _rank_options() is not None)
+
+
+def prepare_ipopt(required: bool) -> str:
+    """Before the first sweep: raise if Ipopt is `required` and cannot be used. Else say what a user should know."""
+    if required:
+        require_ipopt()
+    if not _is_installed() or ipopt_is_usable():
+        return ""
+    if required:
+        raise ValueError(_HANGS)
+    return f"{_HANGS}; until then, Newton's failures are not passed on to it"
+
+
+def links_parallel_mumps() -> bool:
+    """A parallel MUMPS needs ScaLAPACK, which nothing else in Ipopt does."""
+    require_ipopt()
+    maps = Path("/proc/self/maps")
+    loaded = maps.read_text().lower() if maps.exists() else ""
+    return "mumps" in loaded and "scalapack" in loaded
+
+
 @cache
-def ipopt_is_installed() -> bool:
+def _is_installed() -> bool:
     return importlib.util.find_spec("cyipopt") is not None
+
+
+def _ranks() -> int:
+    return 1 if (mpi := started_mpi()) is None else mpi.COMM_WORLD.size
+
+
+@cache
+def _rank_options() -> dict[str, int] | None:
+    """What makes each rank's Ipopt work alone. None if nothing does."""
+    if not links_parallel_mumps():
+        return {}
+    if require_ipopt().IPOPT_VERSION < (3, 14, 17):
+        return None
+    return {"mumps_mpi_communicator": started_mpi().COMM_SELF.py2f()}
 
 
 def require_ipopt() -> Any:
@@ -52,7 +97,7 @@ def run_ipopt(
     """
     with _ONE_AT_A_TIME, np.errstate(all="ignore"):
         solver = require_ipopt().Problem(len(start), len(limits[0]), problem, *bounds, *limits)
-        for name, value in (_OPTIONS | options).items():
+        for name, value in (_OPTIONS | options | ((_rank_options() or {}) if _ranks() > 1 else {})).items():
             solver.add_option(name, value)
         found, report = solver.solve(start)
         solver.close()

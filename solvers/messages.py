@@ -1,7 +1,7 @@
 """The errors that the solvers raise, and the pieces that their messages share."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 class ModelError(ValueError):
@@ -10,6 +10,17 @@ class ModelError(ValueError):
 
 class SolveWarning(UserWarning):
     """A result needs care: the solve did not converge, or the box is too small."""
+
+
+def exit_status(error: BaseException) -> int:
+    """2 for bad input, and 128 plus its number for a signal."""
+    if isinstance(error, SystemExit):
+        return error.code if isinstance(error.code, int) and error.code else 1
+    return 130 if isinstance(error, KeyboardInterrupt) else 2 if isinstance(error, ValueError) else 1
+
+
+def abridged(items: Sequence[str], most: int = 12) -> str:
+    return ", ".join(items[:most]) + (f", ... ({len(items)} in all)" if len(items) > most else "")
 
 
 def unknown_name(what: str, name: str, known: Iterable[str]) -> str:

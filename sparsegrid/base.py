@@ -5,12 +5,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sparsegrid.arrays import FloatArray, as_box, as_rows, first_nonfinite_row, nonfinite_error, read_only
+from sparsegrid.arrays import FloatArray, IntArray, as_box, as_rows, first_nonfinite_row, nonfinite_error, read_only
 from sparsegrid.limits import check_memory
 
 if TYPE_CHECKING:
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 Function = Callable[[FloatArray], ArrayLike]
 Packed = tuple[dict[str, Any], dict[str, NDArray[Any]]]
 
+BASIS_NUMBERS = ("boundary", "modified", "interior", "smolyak")  # as in basis.h
 COORDINATES_AT_ONCE = 1 << 20  # handed to a user's function: 8 MB
 
 
@@ -30,6 +31,18 @@ class Kernel(Protocol):
 
     def gradient(self, queries: FloatArray, clip: bool) -> FloatArray:
         """(q, m, d). With `clip`, it is 0 in each dimension in which the query is outside the box."""
+
+
+class FlatGrid(NamedTuple):
+    """A grid as a GPU searches it. tree/point_set.py explains subspaces, positions and ranks."""
+
+    basis: int
+    degree: int
+    entries: IntArray  # (subspaces, 3): the prefix, the last dimension, and the level there (or the Chebyshev degree)
+    offsets: IntArray  # the position at which each subspace starts, and the end
+    starts: IntArray  # the rank at which it starts, and the end
+    positions: IntArray
+    rows: IntArray | None  # the row of each rank, if the two orders differ
 
 
 class BaseGrid(ABC):
@@ -135,6 +148,9 @@ class BaseGrid(ABC):
 
     @abstractmethod
     def kernel(self, surpluses: FloatArray) -> Kernel: ...
+
+    @abstractmethod
+    def flat(self) -> FlatGrid: ...
 
     @abstractmethod
     def pack(self) -> Packed:

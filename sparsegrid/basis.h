@@ -16,7 +16,27 @@
 #define SG_FUNCTION static inline __attribute__((always_inline, unused))
 #endif
 
-enum { SG_BOUNDARY = 0, SG_MODIFIED = 1, SG_INTERIOR = 2 };
+enum { SG_BOUNDARY = 0, SG_MODIFIED = 1, SG_INTERIOR = 2, SG_CHEBYSHEV = 3 };
+
+/* The global basis has no cells: its functions are T_n(2u - 1), along their tangents outside [0, 1]. They come from a
+ * recurrence, which starts at T_0. */
+typedef struct {
+    double x, beyond;                /* 2u - 1, as the nearest place in [-1, 1] and the rest */
+    double t, dt, t_below, dt_below; /* T_n and its derivative there, and the same for T_(n-1) */
+} sg_chebyshev;
+
+SG_FUNCTION sg_chebyshev sg_chebyshev_start(double u) {
+    const double whole = 2.0 * u - 1.0, x = whole > -1.0 ? (whole < 1.0 ? whole : 1.0) : -1.0;
+    const sg_chebyshev start = {x, whole - x, 1.0, 0.0, x, 1.0}; /* T_(-1) is T_1 */
+    return start;
+}
+
+/* Move to the next degree, and give its value and d/du. */
+SG_FUNCTION void sg_chebyshev_next(sg_chebyshev *c, double *value, double *slope) {
+    const double t = 2.0 * c->x * c->t - c->t_below, dt = 2.0 * (c->t + c->x * c->dt) - c->dt_below;
+    c->t_below = c->t, c->dt_below = c->dt, c->t = t, c->dt = dt;
+    *value = t + dt * c->beyond, *slope = 2.0 * dt;
+}
 
 /* A level has 2^bits cells. */
 SG_FUNCTION int sg_cell_bits(int basis, int level) {

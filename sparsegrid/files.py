@@ -29,6 +29,7 @@ KINDS = {
 }
 GRIDS = {
     "local": "sparsegrid.grid:Grid",
+    "smolyak": "sparsegrid.smolyak.grid:SmolyakGrid",
 }
 
 FilePath = str | os.PathLike[str]

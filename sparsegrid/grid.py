@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sparsegrid.arrays import Array, BoolArray, FloatArray, IntArray, as_integer, as_levels, read_only
-from sparsegrid.base import BaseGrid, Kernel, Packed
+from sparsegrid.base import BASIS_NUMBERS, BaseGrid, FlatGrid, Kernel, Packed
 from sparsegrid.kernels.evaluation import Evaluation
 from sparsegrid.kernels.hierarchization import Hierarchization
 from sparsegrid.limits import MAX_LEVEL, MAX_TOTAL_LEVEL
@@ -17,7 +17,7 @@ from sparsegrid.tree import coordinates
 from sparsegrid.tree.coordinates import SparseCoordinates
 from sparsegrid.tree.point_set import PointSet
 
-BASES = ("boundary", "modified", "interior")  # numbered as in basis.h
+BASES = BASIS_NUMBERS[:3]
 
 
 class Grid(BaseGrid):
@@ -46,7 +46,8 @@ class Grid(BaseGrid):
     def _define(self, lower: ArrayLike, upper: ArrayLike, basis: str, degree: int) -> None:
         super().__init__(lower, upper)
         if not isinstance(basis, str) or basis not in BASES:
-            raise ValueError(f"basis is {basis!r}; choose 'boundary', 'modified' or 'interior'")
+            other = "; for Chebyshev polynomials, use SmolyakGrid" if str(basis) == "smolyak" else ""
+            raise ValueError(f"basis is {basis!r}; choose 'boundary', 'modified' or 'interior'{other}")
         self._basis, self._degree = basis, as_integer(degree, "degree", 1, 3)
         self._regular_levels = None
         self._ranks: IntArray | None = None  # each row's rank in the point set, if the two orders differ
@@ -120,6 +121,11 @@ class Grid(BaseGrid):
 
     def kernel(self, surpluses: FloatArray) -> Kernel:
         return self._evaluation.bind(self._by_rank(surpluses))
+
+    def flat(self) -> FlatGrid:
+        points, tree = self._set, self._set.subspaces
+        rows = None if self._ranks is None else self._by_rank(np.arange(len(self)))
+        return FlatGrid(tree.basis, self._degree, tree.entries, tree.offsets, points.starts, points.positions, rows)
 
     # The grids below list their points subspace by subspace, ancestors first. `find` maps rows between any two grids.
 

@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 from sparsegrid.adaptive.thresholds import as_thresholds, check_outputs, compare, magnitudes
 from sparsegrid.arrays import FloatArray, as_flag, as_floats, as_rows, first_nonfinite_row, read_only, show_point
 from sparsegrid.base import BaseGrid, Kernel
+from sparsegrid.gpu.device import Device, wants_gpu
+from sparsegrid.gpu.evaluation import GpuKernel
 
 Outside = Literal["extrapolate", "clip", "raise"]
 STOPS = ("tolerance", "max_level", "max_points", "resolution")
@@ -57,16 +59,19 @@ class Interpolant:
         """What ended `approximate`: "tolerance", or the limit "max_level", "max_points" or "resolution". Else None."""
         return self._stopped_at
 
-    def __call__(self, x: ArrayLike, *, outside: Outside = "extrapolate") -> FloatArray:
+    def __call__(self, x: ArrayLike, *, outside: Outside = "extrapolate", device: Device = "cpu") -> FloatArray:
         """The values at queries (q, d): (q,) or (q, m). One query (d,) drops the first axis.
 
         Beyond the box, "extrapolate" follows the tangent at the edge in each dimension, "clip" takes the nearest place
-        in the box, and "raise" refuses.
+        in the box, and "raise" refuses. `device` is "cpu", "gpu", or "auto": the GPU for a large batch, if there is one.
         """
-        if outside == "extrapolate" and (value := self._evaluate_one(x, self._surpluses.ndim == 1)) is not None:
+        plain = outside == "extrapolate" and device == "cpu"
+        if plain and (value := self._evaluate_one(x, self._surpluses.ndim == 1)) is not None:
             return value
         queries, shape = as_queries(x, self._grid, outside)
-        return self._kernel.evaluate(queries, outside == "clip").reshape(shape + self._surpluses.shape[1:])[()]
+        on_gpu = device != "cpu" and wants_gpu(device, len(queries), self._surpluses.size)
+        values = (self._gpu_kernel if on_gpu else self._kernel).evaluate(queries, outside == "clip")
+        return values.reshape(shape + self._surpluses.shape[1:])[()]
 
     def gradient(self, x: ArrayLike, *, outside: Outside = "extrapolate") -> FloatArray:
         """The derivatives at queries (q, d): (q, d) or (q, m, d).
@@ -128,6 +133,10 @@ class Interpolant:
     @cached_property
     def _kernel(self) -> Kernel:
         return self._grid.kernel(self._table)
+
+    @cached_property
+    def _gpu_kernel(self) -> GpuKernel:
+        return GpuKernel(self._grid, self._table)
 
     @cached_property
     def _evaluate_one(self) -> Callable[[object, bool], FloatArray | None]:

@@ -11,7 +11,10 @@ from libc.math cimport INFINITY, NAN, fabs, isfinite
 from libc.stdint cimport int32_t
 from libc.string cimport memcmp, memcpy, memset
 
-from sparsegrid.solvers.expectation._kernel cimport Arena, ExpectationKernel, Pattern, Routine, Scratch, run
+from sparsegrid.fused._walk cimport Arena
+from sparsegrid.solvers.expectation._kernel cimport (
+    ExpectationKernel, Pattern, Routine, Scratch, as_pattern, as_routine, run
+)
 
 import numpy as np
 
@@ -70,11 +73,11 @@ cdef class NewtonKernel:
         cdef Arena arena = Arena()
         cdef int n = expectation.unknowns
         self.expectation, self.arena, self.n = expectation, arena, n
-        self.bounds = arena.routine(routines["bounds"])
-        self.equations = arena.routine(routines["equations"])
-        self.equations_slopes = arena.routine(routines["equations_slopes"])
-        self.by_unknown = arena.pattern(routines["equations_slopes"].patterns[0])
-        self.by_expected = arena.pattern(routines["equations_slopes"].patterns[1])
+        self.bounds = as_routine(arena, routines["bounds"])
+        self.equations = as_routine(arena, routines["equations"])
+        self.equations_slopes = as_routine(arena, routines["equations_slopes"])
+        self.by_unknown = as_pattern(arena, routines["equations_slopes"].patterns[0])
+        self.by_expected = as_pattern(arena, routines["equations_slopes"].patterns[1])
         self.points = <Point *> arena.zeros(expectation.threads, sizeof(Point))
         cdef Point *point
         cdef int thread
@@ -94,17 +97,24 @@ cdef class NewtonKernel:
             point.trial_residual, point.trial_step = arena.floats(n), arena.floats(n)
 
     def solve_all(
-        self, const double[:, ::1] states, const int32_t[::1] markov, double[:, ::1] x, double[::1] rates, double tol
+        self, const double[:, ::1] states, const int32_t[::1] markov, double[:, ::1] x, double[::1] rates, double tol,
+        const double[:, ::1] expected=None
     ):
         """Solve each row, from the guess in `x`, to a relative error of `tol`.
 
         `rates` holds the factor by which each point's steps are known to shrink, or 1. A small one lets a single step
         go unchecked. On return it holds the factor seen, or NaN where the solve failed, with `x` left anywhere.
+        `expected` holds the expectations at the guesses, if they are known.
         """
         cdef Py_ssize_t i
         cdef int threads = self.expectation.threads if states.shape[0] > 1 else 1
-        for i in prange(states.shape[0], nogil=True, num_threads=threads, schedule="dynamic", chunksize=4):
-            rates[i] = self.solve(self.visit(threadid(), &states[i, 0], markov[i]), &x[i, 0], rates[i], tol)
+        cdef int together = 1 + min(states.shape[0] // (64 * threads), 7)
+        cdef bint known = expected is not None
+        for i in prange(states.shape[0], nogil=True, num_threads=threads, schedule="dynamic", chunksize=together):
+            rates[i] = self.solve(
+                self.visit(threadid(), &states[i, 0], markov[i]), &x[i, 0], rates[i], tol,
+                &expected[i, 0] if known else NULL
+            )
 
     def residual_at(self, const double[::1] state, int markov, const double[::1] x):
         cdef Point *point = self.visit(0, &state[0], markov)
@@ -140,8 +150,11 @@ cdef class NewtonKernel:
 
     cdef bint residual(self, Point *point, const double *x, double *out) noexcept nogil:
         """False if it is not finite."""
-        cdef int i
         self.expectation.expect(point.scratch, point.state, point.markov, x, point.expected)
+        return self.residual_given_expected(point, x, out)
+
+    cdef bint residual_given_expected(self, Point *point, const double *x, double *out) noexcept nogil:
+        cdef int i
         self.call(&self.equations, point, x, &out)
         for i in range(self.n):
             if not isfinite(out[i]):
@@ -254,26 +267,31 @@ cdef class NewtonKernel:
                 return False
         return True
 
-    cdef bint start(self, Point *point, double *x) noexcept nogil:
+    cdef bint start(self, Point *point, double *x, const double *expected) noexcept nogil:
         """Put the guess within its bounds, and off them if the residual is not finite there."""
         cdef int i
         cdef double margin
         for i in range(self.n):
             if not point.lower[i] <= point.upper[i]:
                 return False
-            x[i] = clip(x[i], point.lower[i], point.upper[i])
-        if self.residual(point, x, point.residual):
+            if not point.lower[i] <= x[i] <= point.upper[i]:
+                x[i], expected = clip(x[i], point.lower[i], point.upper[i]), NULL
+        if expected != NULL:
+            memcpy(point.expected, expected, self.expectation.expectations * sizeof(double))
+        else:
+            self.expectation.expect(point.scratch, point.state, point.markov, x, point.expected)
+        if self.residual_given_expected(point, x, point.residual):
             return True
         for i in range(self.n):
             margin = 0.01 * min(1 + fabs(x[i]), point.upper[i] - point.lower[i])
             x[i] = clip(x[i], point.lower[i] + margin, point.upper[i] - margin)
         return self.residual(point, x, point.residual)
 
-    cdef double solve(self, Point *point, double *x, double rate, double tol) noexcept nogil:
+    cdef double solve(self, Point *point, double *x, double rate, double tol, const double *expected) noexcept nogil:
         cdef double length, next_length = 0, fraction, seen = 0
         cdef bint exact = self.expectation.rule.count == 1  # whether the Jacobian is the exact one at x
         cdef int count, n = self.n
-        if not self.start(point, x):
+        if not self.start(point, x, expected):
             return NAN
         self.differentiate(point, x, exact)
         length = self.find_step(point, x, point.residual, point.step)

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from sparsegrid.gpu.device import Device, wants_gpu
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.equilibrium.check import check_guess
 from sparsegrid.solvers.equilibrium.model import EquilibriumModel
 from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
-from sparsegrid.solvers.ipopt import require_ipopt
-from sparsegrid.solvers.iteration.driver import solve
+from sparsegrid.solvers.equilibrium.refinement import ErrorRefinement
+from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.iteration.fixed_point import FixedPoint
 from sparsegrid.solvers.iteration.iterate import Iterate, Points
 from sparsegrid.solvers.iteration.options import Options
+from sparsegrid.solvers.iteration.solving import solve
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.solution import Solution
 
@@ -26,7 +28,8 @@ def time_iteration(model: EquilibriumModel, **options: Any) -> Solution:
     """Solve an equilibrium model. Under `mpiexec`, every rank takes part and gets the solution.
 
     Options: `level`, `refine`, `max_level`, `max_points`, `criterion`, `basis`, `degree`, `tol`, `max_iterations`,
-    `point_solver`, `accelerate`, `threads`, `device`, `comm`, `checkpoint`, `start_from` and `verbose`.
+    `point_solver`, `accelerate`, `threads`, `device`, `comm`, `bounds`, `fit_bounds`, `checkpoint`,
+    `checkpoint_every`, `start_from` and `verbose`.
     A solve that does not converge warns, and returns its last iterate with `converged` false.
     """
     return solve(model, EquilibriumModel, TimeIteration, options)
@@ -34,9 +37,7 @@ def time_iteration(model: EquilibriumModel, **options: Any) -> Solution:
 
 class TimeIteration(FixedPoint):
     def __init__(self, model: EquilibriumModel, options: Options, team: Team) -> None:
-        if options.point_solver == "ipopt":
-            require_ipopt()
-        self._problem = EquilibriumProblem.traced(model)
+        self._problem = EquilibriumProblem.traced(model, options.bounds)
         super().__init__(self._problem, options, team)
 
     def guess(self, points: Points) -> FloatArray:
@@ -52,7 +53,7 @@ class TimeIteration(FixedPoint):
     def _step_length(self, points: Points, values: FloatArray) -> float:
         """How far one sweep would move these values, at a sample of the points. Infinite if one of them fails."""
         rows = np.unique(np.linspace(0, len(points) - 1, 200).astype(int))
-        solver = self._problem.point_solver(points.fit(values))
+        solver = self._problem.point_solver(Tables.fit(points.grids, values, self.team))
         solved, rates = solver.solve(points.states[rows], points.markov[rows], values[rows], error=1e-6)
         return np.inf if np.isnan(rates).any() else float(np.abs(solved - values[rows]).mean())
 
@@ -62,7 +63,9 @@ class TimeIteration(FixedPoint):
 
     def sweep(self, iterate: Iterate, error: float, last_resort: bool) -> tuple[FloatArray, IntArray]:
         points, values = iterate.points, iterate.values
-        solver = self._problem.point_solver(iterate.policy)
+        solver = self._problem.point_solver(Tables.fit(points.grids, values, self.team))
+        queries = len(points) * len(self._problem.space.shocks.rule[1]) // self.team.size
+        device: Device = "gpu" if wants_gpu(self.options.device, queries, values.size) else "cpu"
         rates = np.fmin(_AGEING * self._rates, 1.0) if error else np.ones(len(points))
         relative_error = error / (1 + np.abs(values).max())
 
@@ -70,12 +73,17 @@ class TimeIteration(FixedPoint):
             guesses = (lambda row: self._other_guesses(iterate, rows.start + row)) if last_resort else None
             chunk = (points.states[rows], points.markov[rows], values[rows])
             return np.column_stack(
-                solver.solve(*chunk, self.options.point_solver, guesses, rates[rows], relative_error)
+                solver.solve(*chunk, self.options.point_solver, guesses, rates[rows], relative_error, device)
             )
 
         solved = self.team.sweep(len(points), values.shape[1] + 1, work)
         self._rates = solved[:, -1].clip(1e-6)
         return np.ascontiguousarray(solved[:, :-1]), np.flatnonzero(np.isnan(self._rates))
+
+    def refine(self, iterate: Iterate) -> list[Any]:
+        if self.options.criterion != "error":
+            return super().refine(iterate)
+        return ErrorRefinement(self._problem, iterate.policy, self.options, self.team).grids(seed=iterate.stage)
 
     def _other_guesses(self, iterate: Iterate, row: int) -> FloatArray:
         """The model's own guess, and the last solutions of the nearest points."""

@@ -21,6 +21,7 @@ class EquilibriumModel(Model):
     """
 
     kind = "equilibrium"
+    criteria = ("surplus", "error")
 
     def unknowns(self, s: Any) -> Mapping[str, Unknown]:
         """What is chosen, or determined, at the state `s`."""
@@ -50,3 +51,9 @@ class EquilibriumModel(Model):
         from sparsegrid.solvers.equilibrium.method import time_iteration
 
         return time_iteration(self, **options)
+
+    def check(self, **options: Any) -> str:
+        from sparsegrid.solvers.equilibrium.method import TimeIteration
+        from sparsegrid.solvers.iteration.solving import check
+
+        return check(self, EquilibriumModel, TimeIteration, options)

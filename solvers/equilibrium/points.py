@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sparsegrid.compiled import require
+from sparsegrid.gpu.device import Device
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.equilibrium.ipopt import Complementarity
 from sparsegrid.solvers.expectation.expectation import Expectation
-from sparsegrid.solvers.ipopt import ipopt_is_installed
+from sparsegrid.solvers.ipopt import ipopt_is_usable
 from sparsegrid.solvers.modelling.space import StateSpace
 from sparsegrid.solvers.tracing.compiler import Request
 from sparsegrid.solvers.tracing.tape import Tape
@@ -42,20 +43,26 @@ class PointSolver:
         other_guesses: Callable[[int], Iterable[FloatArray]] | None = None,
         rates: FloatArray | None = None,
         error: float = 0.0,
+        device: Device = "cpu",
     ) -> tuple[FloatArray, FloatArray]:
         """The unknowns (q, n), and how quickly each point converged: NaN where it failed and kept its start.
 
         `other_guesses` gives further starts for a row. Without it, a point gets only the first solver's first try.
-        `rates` from the last sweep, and an allowed `error`, let Newton stop early.
+        `rates` from the last sweep, and an allowed `error`, let Newton stop early. On another `device`, the expectations
+        at the starts, often the only ones that a point needs, are taken there while Newton works on earlier rows.
         """
-        markov = np.ascontiguousarray(markov, dtype=np.int32)
+        states, markov = np.ascontiguousarray(states), np.ascontiguousarray(markov, dtype=np.int32)
         solved = np.array(start, dtype=np.float64, order="C")
         rates = np.ones(len(states)) if rates is None else np.array(rates)
-        if solver == "newton":
+        if solver == "newton" and device != "cpu":
+            for rows, expected in self.expectation.in_batches(states, markov, start, device):
+                tol = max(error, FULL_ACCURACY)
+                self._newton.solve_all(states[rows], markov[rows], solved[rows], rates[rows], tol, expected)
+        elif solver == "newton":
             self._newton.solve_all(states, markov, solved, rates, max(error, FULL_ACCURACY))
         for row in np.flatnonzero(np.isnan(rates) | (solver != "newton")).tolist():  # Ipopt is not thread-safe
             found = None
-            if solver != "newton" or (other_guesses is not None and ipopt_is_installed()):
+            if solver != "newton" or (other_guesses is not None and ipopt_is_usable()):
                 found = self._by_ipopt(states[row], int(markov[row]), start[row])
             if found is None and other_guesses is not None:
                 found = self._from_guesses(states[row], int(markov[row]), np.array(list(other_guesses(row))))
@@ -66,7 +73,7 @@ class PointSolver:
         solved, rates = self.solve(np.tile(state, (len(guesses), 1)), np.full(len(guesses), markov), guesses)
         if not np.isnan(rates).all():
             return solved[~np.isnan(rates)][0]
-        found = (self._by_ipopt(state, markov, guess) for guess in guesses[: 3 if ipopt_is_installed() else 0])
+        found = (self._by_ipopt(state, markov, guess) for guess in guesses[: 3 if ipopt_is_usable() else 0])
         return next((x for x in found if x is not None), None)
 
     def _by_ipopt(self, state: FloatArray, markov: int, guess: FloatArray) -> FloatArray | None:

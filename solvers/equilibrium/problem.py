@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from sparsegrid.solvers.equilibrium.model import EquilibriumModel
 from sparsegrid.solvers.equilibrium.points import PointSolver
 from sparsegrid.solvers.equilibrium.steady_state import SteadyState, find_steady_state
 from sparsegrid.solvers.expectation.leaving import leaves_box
+from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.modelling.model import call
 from sparsegrid.solvers.modelling.space import StateSpace
 from sparsegrid.solvers.modelling.tracer import Tracer
@@ -28,8 +30,8 @@ class EquilibriumProblem(Problem):
     kind = "equilibrium"
 
     @classmethod
-    def traced(cls, model: EquilibriumModel) -> EquilibriumProblem:
-        space = StateSpace.declared(model)
+    def traced(cls, model: EquilibriumModel, bounds: Mapping[str, Any] | None = None) -> EquilibriumProblem:
+        space = StateSpace.declared(model, bounds)
         tracer = Tracer(model, space)
         tapes, variables = {}, {}
         tapes["unknowns"], variables["unknown"] = tracer.unknowns()
@@ -42,12 +44,16 @@ class EquilibriumProblem(Problem):
         variables |= {"output": variables["unknown"], "error": errors or variables["unknown"]}
         return cls.of(model, space, variables, tapes, error_sample=call(model, "error_sample"))
 
-    def point_solver(self, policy: Sequence[Interpolant]) -> PointSolver:
+    def point_solver(self, policy: Sequence[Interpolant] | Tables) -> PointSolver:
         """The calling thread's point solver, with `policy` as tomorrow's."""
         solver = getattr(self._solvers, "solver", None)
         if solver is None or solver.expectation.kernel.threads != thread_count():
             solver = self._solvers.solver = PointSolver(self.space, self.tapes)
-        solver.expectation.set_policy(policy)
+        if not isinstance(policy, Tables):
+            if getattr(self._solvers, "policy", None) is not policy:
+                self._solvers.policy, self._solvers.tables = policy, Tables.of(policy)
+            policy = self._solvers.tables
+        solver.expectation.set_tables(policy)
         return solver
 
     @cached_property
@@ -61,6 +67,22 @@ class EquilibriumProblem(Problem):
     def typical_state(self) -> FloatArray:
         found = self.steady_state
         return self.space.centre if found is None or self.space.is_outside(found.state).any() else found.state
+
+    def doubts(self) -> list[str]:
+        space, found = self.space, self.steady_state
+        if found is None or not (outside := np.flatnonzero(space.is_outside(found.state))).size:
+            return []
+        k = outside[0]
+        return [
+            f"{self.model_name}.states(): the steady state has {space.states.names[k]}={found.state[k]:.6g}, "
+            f"outside its bounds ({space.lower[k]:.6g}, {space.upper[k]:.6g}); move them around it"
+        ]
+
+    def describe(self) -> str:
+        if (found := self.steady_state) is None:
+            return f"{super().describe()}\nsteady state: none was found"
+        values = (self.space.states.describe(found.state), self.variables["unknown"].describe(found.unknowns))
+        return f"{super().describe()}\nsteady state: {'; '.join(values)}"
 
     def guess(self, states: FloatArray, markov: IntArray) -> FloatArray:
         """The declared guesses, and the steady state for the unknowns that have none, within their bounds."""
@@ -82,9 +104,7 @@ class EquilibriumProblem(Problem):
     def resolve(
         self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, options: Metadata
     ) -> FloatArray:
-        start = np.empty((len(states), len(self.variables["unknown"])))
-        for index in np.unique(markov):
-            start[markov == index] = policy[index](states[markov == index])
+        start = self.evaluate_each(policy, states, markov)
 
         def other_guesses(row: int) -> FloatArray:
             return self.guess(states[row : row + 1], markov[row : row + 1])
@@ -104,8 +124,10 @@ class EquilibriumProblem(Problem):
         residuals = self.tapes["equations"].evaluate(**inputs)["value"]
         return np.clip(residuals, outputs - bounds["upper"], outputs - bounds["lower"])
 
-    def leaving(self, states: FloatArray, markov: IntArray, outputs: FloatArray) -> FloatArray:
-        return leaves_box(self.space, self.tapes["transition"], states, markov, outputs)
+    def leaving(
+        self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, outputs: FloatArray
+    ) -> FloatArray:
+        return leaves_box(self.space, self.tapes["transition"], states, markov, outputs, self.space.chain.table)
 
     def simulate(self, policy: Sequence[Interpolant], start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
         states, outputs = self.point_solver(policy).expectation.simulate(start, markov, shocks)

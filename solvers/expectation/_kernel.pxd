@@ -1,42 +1,6 @@
-from libc.stdint cimport int32_t, int64_t
+from libc.stdint cimport int32_t
 
-
-cdef extern from "fused/fused.h" nogil:
-    ctypedef struct sg_edge:
-        int32_t slot
-    ctypedef struct sg_branch:
-        int32_t row
-    ctypedef struct sg_trie:
-        int basis, degree, dimensions, width, varying_count
-        const int32_t *varying
-        const int32_t *first_slot
-        const int32_t *slot_dimension
-        const sg_branch *branches
-        const sg_edge *edges
-        const int32_t *kept
-        const double *lower
-        const double *span
-        const double *surpluses
-    ctypedef struct sg_walker:
-        double *at
-        double *root
-        double *root_growth
-        double *ratio
-        double *growth
-        int32_t *side
-        int32_t *queue
-        double *weights
-        const double **rows
-        int64_t capacity
-        int64_t *kept_in_cloud
-        double *sums
-        double *stack
-    void sg_fused_begin(const sg_trie *trie, sg_walker *walker, const double *x)
-    void sg_fused_value(const sg_trie *trie, sg_walker *walker, const double *x, double *out)
-    void sg_fused_gradient(
-        const sg_trie *trie, sg_walker *walker, const double *x, const int32_t *slope_row, double *out, double *slopes
-    )
-
+from sparsegrid.fused._walk cimport Arena, sg_trie, sg_walker
 
 ctypedef int (*Function)(const double **, double **, long long *, double *, int) noexcept nogil
 
@@ -73,25 +37,21 @@ cdef struct Scratch:
     double *integrand_by_policy
 
 
-cdef class Arena:
-    cdef list owned
-    cdef void *hold(self, array, dtype) except NULL
-    cdef void *zeros(self, Py_ssize_t count, Py_ssize_t itemsize) except NULL
-    cdef double *floats(self, Py_ssize_t count) except NULL
-    cdef Routine routine(self, routine) except *
-    cdef Pattern pattern(self, pattern) except *
+cdef Routine as_routine(Arena arena, routine) except *
+cdef Pattern as_pattern(Arena arena, pattern) except *
 
 
 cdef class ExpectationKernel:
     cdef readonly int states, shocks, unknowns, outputs, expectations, markov_states, markov_width, threads
     cdef readonly int width
     cdef int moving
-    cdef Arena arena, policy_arena
+    cdef Arena arena, policy_arena, walker_arena
     cdef Routine transition_prelude, transition, transition_slopes, expected_prelude, expected, expected_slopes
     cdef Pattern state_by_unknown, integrand_by_state, integrand_by_policy
     cdef Rule rule, mean_rule
     cdef const double *matrix
     cdef const double *markov_table
+    cdef readonly object markov_values  # the array behind it, which its owner may rewrite
     cdef const int32_t *slope_row  # for each state, its place among those that today's unknowns move, or -1
     cdef sg_trie *tries            # one for each Markov state
     cdef Scratch *scratch          # one for each thread

@@ -4,39 +4,22 @@ expectation.py prepares the routines, and checks every shape: this module trusts
 """
 
 from cython.parallel cimport prange, threadid
-from libc.stdint cimport int32_t, int64_t
+from libc.stdint cimport int32_t
 from libc.string cimport memcpy, memset
+
+from sparsegrid.fused._walk cimport sg_fused_begin, sg_fused_gradient, sg_fused_value
 
 import numpy as np
 
 
-cdef class Arena:
-    """Keeps alive the memory behind C pointers."""
+cdef Routine as_routine(Arena arena, routine) except *:
+    arena.owned.append(routine)
+    return Routine(<Function> <size_t> routine.address, <double *> arena.hold(routine.constants, np.float64))
 
-    def __cinit__(self):
-        self.owned = []
 
-    cdef void *hold(self, array, dtype) except NULL:
-        array = np.ascontiguousarray(array, dtype=dtype)
-        self.owned.append(array)
-        return <void *> <size_t> array.ctypes.data
-
-    cdef void *zeros(self, Py_ssize_t count, Py_ssize_t itemsize) except NULL:
-        # The padding keeps two threads' scratch off one cache line.
-        cdef unsigned char[::1] block = np.zeros(count * itemsize + 192, dtype=np.uint8)
-        self.owned.append(block.base)
-        return <void *> ((<size_t> &block[0] + 63) & ~(<size_t> 63))
-
-    cdef double *floats(self, Py_ssize_t count) except NULL:
-        return <double *> self.zeros(count, sizeof(double))
-
-    cdef Routine routine(self, routine) except *:
-        self.owned.append(routine)
-        return Routine(<Function> <size_t> routine.address, <double *> self.hold(routine.constants, np.float64))
-
-    cdef Pattern pattern(self, pattern) except *:
-        rows, columns = pattern
-        return Pattern(len(rows), <int32_t *> self.hold(rows, np.int32), <int32_t *> self.hold(columns, np.int32))
+cdef Pattern as_pattern(Arena arena, pattern) except *:
+    rows, columns = pattern
+    return Pattern(len(rows), <int32_t *> arena.hold(rows, np.int32), <int32_t *> arena.hold(columns, np.int32))
 
 
 cdef Rule as_rule(Arena arena, nodes, weights) except *:
@@ -44,7 +27,7 @@ cdef Rule as_rule(Arena arena, nodes, weights) except *:
 
 
 cdef class ExpectationKernel:
-    def __init__(self, space, routines, moving, int unknowns, int outputs, int threads):
+    def __init__(self, space, rule, routines, moving, int unknowns, int outputs, int threads):
         cdef Arena arena = Arena()
         self.arena = arena
         self.states, self.shocks = len(space.states), len(space.shocks.variables)
@@ -54,19 +37,20 @@ cdef class ExpectationKernel:
         self.moving = np.count_nonzero(moving)
         self.slope_row = <int32_t *> arena.hold(np.where(moving, np.cumsum(moving) - 1, -1), np.int32)
         self.matrix = <double *> arena.hold(space.chain.matrix, np.float64)
-        self.markov_table = <double *> arena.hold(space.chain.table, np.float64)
-        self.rule = as_rule(arena, space.shocks.rule[0], space.shocks.rule[1])
+        self.markov_values = np.array(space.chain.table)
+        self.markov_table = <double *> arena.hold(self.markov_values, np.float64)
+        self.rule = as_rule(arena, rule[0], rule[1])
         self.mean_rule = as_rule(arena, space.shocks.mean, [1.0])
 
-        self.transition_prelude = arena.routine(routines["transition_prelude"])
-        self.transition = arena.routine(routines["transition"])
-        self.transition_slopes = arena.routine(routines["transition_slopes"])
-        self.expected_prelude = arena.routine(routines["expected_prelude"])
-        self.expected = arena.routine(routines["expected"])
-        self.expected_slopes = arena.routine(routines["expected_slopes"])
-        self.state_by_unknown = arena.pattern(routines["transition_slopes"].patterns[0])
-        self.integrand_by_state = arena.pattern(routines["expected_slopes"].patterns[0])
-        self.integrand_by_policy = arena.pattern(routines["expected_slopes"].patterns[1])
+        self.transition_prelude = as_routine(arena, routines["transition_prelude"])
+        self.transition = as_routine(arena, routines["transition"])
+        self.transition_slopes = as_routine(arena, routines["transition_slopes"])
+        self.expected_prelude = as_routine(arena, routines["expected_prelude"])
+        self.expected = as_routine(arena, routines["expected"])
+        self.expected_slopes = as_routine(arena, routines["expected_slopes"])
+        self.state_by_unknown = as_pattern(arena, routines["transition_slopes"].patterns[0])
+        self.integrand_by_state = as_pattern(arena, routines["expected_slopes"].patterns[0])
+        self.integrand_by_policy = as_pattern(arena, routines["expected_slopes"].patterns[1])
         sizes = {name: len(routine.patterns[0][0]) for name, routine in routines.items()}
         self.expectations = sizes["expected"]
 
@@ -86,43 +70,17 @@ cdef class ExpectationKernel:
             scratch.integrand_by_state = arena.floats(self.integrand_by_state.count)
             scratch.integrand_by_policy = arena.floats(self.integrand_by_policy.count)
 
-    def set_tries(self, tries, surpluses):
+    def set_tries(self, tries, surpluses, bint changed):
         """One trie for each Markov state, and its (points + 1, width) surpluses, which are read in place."""
         cdef Arena arena = Arena()
         cdef sg_trie *built = <sg_trie *> arena.zeros(len(tries), sizeof(sg_trie))
-        cdef sg_trie *to
         cdef Py_ssize_t index
         for index, trie in enumerate(tries):
-            to = &built[index]
-            to.basis, to.degree, to.dimensions, to.width = trie.basis, trie.degree, self.states, self.width
-            to.varying_count = len(trie.varying)
-            to.varying = <int32_t *> arena.hold(trie.varying, np.int32)
-            to.first_slot = <int32_t *> arena.hold(trie.first_slot, np.int32)
-            to.slot_dimension = <int32_t *> arena.hold(trie.slot_dimension, np.int32)
-            to.branches = <sg_branch *> arena.hold(trie.branches, np.int32)
-            to.edges = <sg_edge *> arena.hold(trie.edges, np.int32)
-            to.kept = <int32_t *> arena.hold(trie.kept, np.int32)
-            to.lower = <double *> arena.hold(trie.lower, np.float64)
-            to.span = <double *> arena.hold(trie.span, np.float64)
-            to.surpluses = <double *> arena.hold(surpluses[index], np.float64)
-
-        slots = max([len(trie.slot_dimension) for trie in tries])
-        capacity = max([len(trie.branches) for trie in tries]) + 1
-        kept = max([int(trie.kept.max()) for trie in tries]) + 1
-        depth = max([trie.depth for trie in tries]) + 1
-        cdef sg_walker *walker
-        for index in range(self.threads):
-            walker = &self.scratch[index].walker
-            walker.at, walker.root = arena.floats(self.states), arena.floats(self.states)
-            walker.root_growth = arena.floats(self.states)
-            walker.ratio, walker.growth = arena.floats(slots), arena.floats(slots)
-            walker.side = <int32_t *> arena.zeros(slots, sizeof(int32_t))
-            walker.capacity = capacity
-            walker.queue = <int32_t *> arena.zeros(2 * capacity, sizeof(int32_t))
-            walker.weights = arena.floats(2 * capacity)
-            walker.rows = <const double **> arena.zeros(2 * capacity, sizeof(double *))
-            walker.kept_in_cloud = <int64_t *> arena.zeros(kept, sizeof(int64_t))
-            walker.sums, walker.stack = arena.floats(kept * self.width), arena.floats(depth * self.width)
+            built[index] = arena.trie(trie, surpluses[index])
+        if changed:
+            self.walker_arena = Arena()
+            for index in range(self.threads):
+                self.scratch[index].walker = self.walker_arena.walker(tries, self.width)
         self.tries, self.policy_arena = built, arena
 
     cdef void hoist_transition(
@@ -242,6 +200,25 @@ cdef class ExpectationKernel:
         for i in prange(states.shape[0], nogil=True, num_threads=self.threads, schedule="guided"):
             self.expect(&self.scratch[threadid()], &states[i, 0], markov[i], &x[i, 0], &out[i, 0])
 
+    def fill_nodes(
+        self, const double[:, ::1] states, const int32_t[::1] markov, const double[:, ::1] x, int following,
+        double[:, :, ::1] next_states
+    ):
+        """Tomorrow's states (q, nodes, d), in the Markov state `following`."""
+        cdef Py_ssize_t i
+        for i in prange(states.shape[0], nogil=True, num_threads=self.threads, schedule="static"):
+            list_nodes(
+                self, &self.scratch[threadid()], &states[i, 0], markov[i], &x[i, 0], following, &next_states[i, 0, 0]
+            )
+
+    def integrate(
+        self, const double[:, :, ::1] next_states, const double[:, :, ::1] policy, int following, double[:, ::1] out
+    ):
+        """The expectations over those nodes, given the policy (q, nodes, outputs) there."""
+        cdef Py_ssize_t i
+        for i in prange(out.shape[0], nogil=True, num_threads=self.threads, schedule="static"):
+            sum_nodes(self, &self.scratch[threadid()], &next_states[i, 0, 0], &policy[i, 0, 0], following, &out[i, 0])
+
     def simulate(
         self, const int32_t[:, ::1] markov, const double[:, :, ::1] shocks, double[:, :, ::1] states,
         double[:, :, ::1] outputs
@@ -253,6 +230,37 @@ cdef class ExpectationKernel:
                 self, &self.scratch[threadid()], states.shape[1], &markov[path, 0], &shocks[path, 0, 0],
                 &states[path, 0, 0], &outputs[path, 0, 0]
             )
+
+
+cdef void list_nodes(
+    ExpectationKernel kernel, Scratch *scratch, const double *state, int markov, const double *x, int following,
+    double *out
+) noexcept nogil:
+    cdef const double *today[7]
+    cdef Py_ssize_t node
+    kernel.hoist_transition(scratch, today, state, markov, x, following)
+    for node in range(kernel.rule.count):
+        kernel.move(scratch, today, kernel.rule.nodes + node * kernel.shocks)
+        memcpy(out + node * kernel.states, scratch.next_state, kernel.states * sizeof(double))
+
+
+cdef void sum_nodes(
+    ExpectationKernel kernel, Scratch *scratch, const double *next_states, const double *policy, int following,
+    double *out
+) noexcept nogil:
+    cdef const double *tomorrow[5]
+    cdef Py_ssize_t node, i
+    memset(out, 0, kernel.expectations * sizeof(double))
+    tomorrow[1] = kernel.markov_table + following * kernel.markov_width
+    for node in range(kernel.rule.count):
+        tomorrow[0] = next_states + node * kernel.states
+        tomorrow[2] = policy + node * kernel.outputs
+        if node == 0:
+            run(&kernel.expected_prelude, tomorrow, 3, &scratch.hoisted_expected, scratch.work)
+        tomorrow[3] = scratch.hoisted_expected
+        run(&kernel.expected, tomorrow, 4, &scratch.integrand, scratch.work)
+        for i in range(kernel.expectations):
+            out[i] += kernel.rule.weights[node] * scratch.integrand[i]
 
 
 cdef void follow(

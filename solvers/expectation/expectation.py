@@ -4,15 +4,20 @@ What the quadrature nodes share is found from the tapes: a state whose transitio
 node. The interpolant is summed over those dimensions once, and the model's own arithmetic on them is done once.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sparsegrid import Interpolant
 from sparsegrid.compiled import require
-from sparsegrid.fused.trie import build_trie
+from sparsegrid.fused.trie import Trie, build_trie
+from sparsegrid.gpu.device import Device
 from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.expectation.tables import Tables
+from sparsegrid.solvers.modelling.quadrature import Rule
 from sparsegrid.solvers.modelling.space import StateSpace
 from sparsegrid.solvers.tracing.compiler import Request, compile_routines
 from sparsegrid.solvers.tracing.tape import Tape
@@ -21,16 +26,23 @@ from sparsegrid.threads import thread_count
 if TYPE_CHECKING:
     from sparsegrid.solvers.expectation._kernel import ExpectationKernel
 
+_BATCH_FLOATS = 1 << 20
+
 
 class Expectation:
     """E[expected(s', policy(s'))], where s' = transition(s, x, e). One thread at a time may use an instance.
 
     `transition` was traced with the arguments s, x, e, and `expected` with s, x, whose x is the policy's outputs.
-    The `further` routines are compiled along with its own, and are found in `routines`.
+    The `further` routines are compiled along with its own, and are found in `routines`. A `rule` replaces the shocks' own.
     """
 
     def __init__(
-        self, space: StateSpace, transition: Tape, expected: Tape, further: Mapping[str, Request] | None = None
+        self,
+        space: StateSpace,
+        transition: Tape,
+        expected: Tape,
+        further: Mapping[str, Request] | None = None,
+        rule: Rule | None = None,
     ) -> None:
         compiled = require("sparsegrid.solvers.expectation._kernel")
         self._varying = transition.depends("value", "shock")
@@ -49,22 +61,21 @@ class Expectation:
         )
         moving = transition.depends("value", "unknown")
         sizes = (transition.inputs["unknown"], expected.inputs["unknown"])
+        self._matrix, self._rule = space.chain.matrix, rule or space.shocks.rule
         self.kernel: ExpectationKernel = compiled.ExpectationKernel(
-            space, self.routines, moving, *sizes, thread_count()
+            space, self._rule, self.routines, moving, *sizes, thread_count()
         )
-        self._grids: list[Any] = []
-        self._surpluses: list[FloatArray] = []
+        self._tables: Tables | None = None
+        self._tries: dict[Any, Trie] = {}
 
-    def set_policy(self, policy: Sequence[Interpolant]) -> None:
-        """Take one interpolant for each Markov state."""
-        grids = [piece.grid for piece in policy]
-        if list(map(id, grids)) != list(map(id, self._grids)):
-            tries = {key: build_trie(grid, self._varying) for key, grid in {id(g): g for g in grids}.items()}
-            self._surpluses = [_aligned_zeros(len(grid) + 1, self.kernel.width) for grid in grids]
-            self.kernel.set_tries([tries[id(grid)] for grid in grids], self._surpluses)
-            self._grids = grids
-        for padded, piece in zip(self._surpluses, policy, strict=True):
-            padded[:-1, : self.kernel.outputs] = piece.surpluses.reshape(len(piece.grid), -1)
+    def set_tables(self, tables: Tables) -> None:
+        if tables.outputs != self.kernel.outputs or len(tables.grids) != len(self._matrix):
+            raise ValueError("the policy does not fit its model")
+        if tables is not self._tables:
+            known = self._tries
+            self._tries = {grid: known.get(grid) or build_trie(grid, self._varying) for grid in set(tables.grids)}
+            self.kernel.set_tries([self._tries[grid] for grid in tables.grids], tables.surpluses, known != self._tries)
+            self._tables = tables
 
     def __call__(self, states: FloatArray, markov: IntArray, x: FloatArray) -> FloatArray:
         """The expectations (q, count) at states (q, d) in Markov states (q,), with today's unknowns x (q, n)."""
@@ -72,6 +83,42 @@ class Expectation:
         markov = np.ascontiguousarray(markov, dtype=np.int32)
         self.kernel.expect_all(np.ascontiguousarray(states), markov, np.ascontiguousarray(x), out)
         return out
+
+    def in_batches(
+        self, states: FloatArray, markov: IntArray, x: FloatArray, device: Device
+    ) -> Iterator[tuple[slice, FloatArray]]:
+        """The same, a batch of rows at a time, by interpolating at all their nodes in one call.
+
+        On a GPU, the next batch is being interpolated while the caller works on this one.
+        """
+        kernel, markov = self.kernel, np.ascontiguousarray(markov, dtype=np.int32)
+        assert self._tables is not None
+        policy, nodes = self._tables.interpolants, len(self._rule[1])
+        size = max(_BATCH_FLOATS // (nodes * len(policy) * (kernel.states + kernel.outputs)), 1)
+        size = size if device == "cpu" else min(size, max(len(states) // 4, 1))
+
+        def begin(rows: slice, helper: ThreadPoolExecutor) -> list[tuple[int, IntArray, FloatArray, Callable[[], Any]]]:
+            parts = []
+            for following, piece in enumerate(policy):
+                own = np.flatnonzero(self._matrix[markov[rows], following])  # the others add nothing, not even NaN
+                next_states = np.empty((len(own), nodes, kernel.states))
+                kernel.fill_nodes(states[rows][own], markov[rows][own], x[rows][own], following, next_states)
+                values = partial(_interpolate, piece, next_states, device)
+                parts.append((following, own, next_states, values if device == "cpu" else helper.submit(values).result))
+            return parts
+
+        batches = [slice(start, min(start + size, len(states))) for start in range(0, len(states), size)]
+        with ThreadPoolExecutor(1) as helper:
+            ahead = begin(batches[0], helper) if batches else []
+            for index, rows in enumerate(batches):
+                parts, ahead = ahead, begin(batches[index + 1], helper) if index + 1 < len(batches) else []
+                total = np.zeros((rows.stop - rows.start, kernel.expectations))
+                for following, own, next_states, values in parts:
+                    part = np.empty((len(own), kernel.expectations))
+                    kernel.integrate(next_states, values(), following, part)
+                    with np.errstate(invalid="ignore"):  # the caller looks for NaN
+                        total[own] += self._matrix[markov[rows][own], following, None] * part
+                yield rows, total
 
     def simulate(self, start: FloatArray, markov: IntArray, shocks: FloatArray) -> tuple[FloatArray, FloatArray]:
         """States and outputs (paths, periods, ...), for Markov states (paths, periods) and the shocks after them."""
@@ -83,8 +130,9 @@ class Expectation:
         return states, outputs
 
 
-def _aligned_zeros(rows: int, columns: int) -> FloatArray:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
-    block = np.zeros(rows * columns + 8)
-    start = -block.ctypes.data % 64 // 8
-    return block[start : start + rows * columns].reshape(rows, columns)
+def _interpolate(piece: Interpolant, states: FloatArray, device: Device) -> FloatArray:
+    """NaN at the states that are not finite."""
+    if np.isfinite(states).all():
+        return piece(states, device=device)
+    finite = np.isfinite(states).all(axis=-1, keepdims=True)
+    return np.where(finite, piece(np.where(finite, states, 0.0), device=device), np.nan)

@@ -7,9 +7,11 @@ from sparsegrid.solvers.modelling.space import StateSpace
 from sparsegrid.solvers.tracing.tape import Tape
 
 
-def leaves_box(space: StateSpace, transition: Tape, states: FloatArray, markov: IntArray, x: FloatArray) -> FloatArray:
+def leaves_box(
+    space: StateSpace, transition: Tape, states: FloatArray, markov: IntArray, x: FloatArray, table: FloatArray
+) -> FloatArray:
     """1 where one random draw of tomorrow is outside the box, else 0. Quadrature nodes would overstate the tails."""
-    random, table = np.random.default_rng(1), space.chain.table
+    random = np.random.default_rng(1)
     shocks = space.shocks.draw(random, (len(states),))
     following = space.chain.following(markov, random)
     tomorrow = transition.evaluate(

@@ -1,7 +1,12 @@
 """Checkpoints, and starts from an earlier solution. A checkpoint is a solution's file, marked as not converged."""
 
 import os
+import signal
+import threading
 import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,40 +14,87 @@ import numpy as np
 from sparsegrid import load
 from sparsegrid.files import check_writable
 from sparsegrid.solvers.iteration.iterate import Iterate, Points
-from sparsegrid.solvers.iteration.options import Options
+from sparsegrid.solvers.iteration.options import GRID_OPTIONS, Options
+from sparsegrid.solvers.messages import SolveWarning
+from sparsegrid.solvers.parallel.joining import join_team
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.problem import Problem
 from sparsegrid.solvers.results.record import History
 from sparsegrid.solvers.results.solution import Solution
 
-SECONDS_BETWEEN = 60.0
+_SHORTEST_WAIT, _LONGEST_WAIT = 2.0, 300.0  # seconds
+_COST = 0.01  # by default, the share of the time that saving may take
 
 
 class Checkpoint:
     def __init__(self, problem: Problem, options: Options, team: Team) -> None:
-        self._problem, self._path, self._team = problem, options.checkpoint, team
-        self._saved = time.monotonic()
+        self._problem, self._options, self._path, self._team = problem, options, options.checkpoint, team
+        self._wait_after(0.0)
         if (path := self._path) is not None:
             team.on_master(lambda: check_writable(path))
 
-    def resume(self) -> tuple[Iterate, History] | None:
-        path = self._path
-        if path is None or not self._team.on_master(lambda: os.path.exists(path)):
+    def resume(self, start_from: Solution | None) -> tuple[Iterate, History] | None:
+        """A checkpoint of the very solve that this one starts from is not resumed, but replaced."""
+        saved = _saved(self._path, self._team)
+        if saved is None:
             return None
-        earlier = _solution(path, self._team)
-        if difference := self._problem.difference(earlier.problem):
-            raise ValueError(f"the checkpoint {path} is from another solve: {difference}")
-        values = np.concatenate([piece.values for piece in earlier.policy])
-        points = Points([piece.grid for piece in earlier.policy])
-        return Iterate(points, values, earlier.record.stage, earlier.record.frozen), list(earlier.record.history)
+        if difference := _difference(self._problem, self._options.recorded(), saved):
+            if start_from is not None and not _difference(start_from.problem, start_from.record.options, saved):
+                return None
+            raise ValueError(
+                f"the checkpoint {self._path} is from another solve: {difference}; "
+                "name a new checkpoint, and start from this one if you like"
+            )
+        values = np.concatenate([piece.values for piece in saved.policy])
+        points = Points([piece.grid for piece in saved.policy])
+        return Iterate(points, values, saved.record.stage, saved.record.frozen), list(saved.record.history)
+
+    @contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        """Inside, a signal is only noted, for the team to heed. A second Ctrl-C stops a process alone at once."""
+
+        def note(number: int, frame: Any) -> None:
+            if number == self._team.signal == signal.SIGINT and self._team.size == 1:
+                raise KeyboardInterrupt
+            if not self._team.signal or number != signal.SIGUSR1:
+                self._team.signal = number
+
+        catching = self._path is not None and threading.current_thread() is threading.main_thread()
+        numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1) if catching else ()
+        before = {number: signal.signal(number, note) for number in numbers}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def is_due(self) -> bool:
-        return self._path is not None and self._team.on_master(lambda: time.monotonic() - self._saved > SECONDS_BETWEEN)
+        return self._path is not None and self._team.heed_signals(self._team.rank == 0 and time.monotonic() > self._due)
 
-    def save(self, solution: Solution) -> None:
-        if self._path is not None:
-            solution.save(self._path)
-            self._saved = time.monotonic()
+    def save(self, make: Callable[[], Solution]) -> bool:
+        """A checkpoint that cannot be written must not cost the solve as well, so that only warns."""
+        began, saved = time.monotonic(), False
+        if self._path is not None and self._team.rank == 0:
+            try:
+                make().save(self._path)
+                saved = True
+            except (OSError, ValueError) as error:
+                message = f"the checkpoint could not be saved, and any earlier one is kept: {error}"
+                warnings.warn(message, SolveWarning, stacklevel=2)
+        self._wait_after(time.monotonic() - began)
+        return saved
+
+    def _wait_after(self, cost: float) -> None:
+        every = self._options.checkpoint_every
+        self._due = time.monotonic() + (
+            min(max(cost / _COST, _SHORTEST_WAIT), _LONGEST_WAIT) if every is None else every
+        )
+
+
+def saved_checkpoint(options: Mapping[str, Any]) -> Solution | None:
+    """What the checkpoint of these options holds, if it exists. A loop around a solver resumes from it."""
+    with join_team(options.get("comm")) as team:
+        return _saved(options.get("checkpoint"), team)
 
 
 def warm_start(problem: Problem, options: Options, team: Team) -> Solution | None:
@@ -51,6 +103,7 @@ def warm_start(problem: Problem, options: Options, team: Team) -> Solution | Non
         return None
     earlier = _solution(options.start_from, team)
     for what, found, needed in (
+        ("kind", [earlier.problem.kind], [problem.kind]),
         ("states", earlier.state_names, problem.space.states.names),
         ("outputs", earlier.output_names, problem.variables["output"].names),
         ("Markov states", [str(len(earlier.problem.space.chain))], [str(len(problem.space.chain))]),
@@ -60,7 +113,22 @@ def warm_start(problem: Problem, options: Options, team: Team) -> Solution | Non
     return earlier
 
 
+def _difference(problem: Problem, options: Mapping[str, Any], saved: Solution) -> str:
+    theirs = saved.record.options
+    changed = (
+        f"its {name} is {theirs[name]}, not {options[name]}" for name in GRID_OPTIONS if theirs[name] != options[name]
+    )
+    return problem.difference(saved.problem) or next(changed, "")
+
+
+def _saved(path: Any, team: Team) -> Solution | None:
+    exists = path is not None and team.on_master(lambda: os.path.exists(os.path.expanduser(path)))
+    return _solution(path, team) if exists else None
+
+
 def _solution(source: Any, team: Team) -> Solution:
+    if not isinstance(source, Solution | str | os.PathLike):
+        raise ValueError(f"start_from is a {type(source).__name__}; give a solution, or the name of its file")
     found = source if isinstance(source, Solution) else team.on_master(lambda: load(source))
     if not isinstance(found, Solution):
         raise ValueError(f"{source} holds no solution of a model")

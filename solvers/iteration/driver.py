@@ -2,29 +2,28 @@
 stops and saves. It stops when an exact plain step on the last grid changes no value by `tol`, and no point failed.
 """
 
+import signal
 import time
-import warnings
-from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from typing import Protocol
 
 from sparsegrid.solvers.iteration.checkpoint import Checkpoint, warm_start
 from sparsegrid.solvers.iteration.iterate import Iterate, Step
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.iteration.progress import Progress
-from sparsegrid.solvers.messages import ModelError, SolveWarning
-from sparsegrid.solvers.modelling.model import Model, call_for_dict
-from sparsegrid.solvers.parallel.team import Team, join_team
+from sparsegrid.solvers.parallel.team import Interrupted, Team
 from sparsegrid.solvers.results.problem import Problem
 from sparsegrid.solvers.results.record import Record
 from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.threads import thread_count
+
+_UNFINISHED = "it is a checkpoint of a solve that has not ended"
 
 
 class Method(Protocol):
     problem: Problem
 
     def start(self, earlier: Solution | None) -> Iterate:
-        """The first iterate: from the model's guess, or from an earlier solution."""
+        """The first iterate: from the model's guess, or from an earlier solution. Bad input is named here."""
 
     def step(self, iterate: Iterate) -> Step:
         """The first iterate that this sees may come from a checkpoint instead of from `start`."""
@@ -33,59 +32,52 @@ class Method(Protocol):
         """The next iterate: Anderson, Howard steps, refinement."""
 
 
-def solve(
-    model: Any, kind: type[Model], make: Callable[[Any, Options, Team], Method], given: Mapping[str, Any]
-) -> Solution:
-    """Check the model's kind and the options, form the team, and drive the method that `make` builds."""
-    started = time.perf_counter()
-    if isinstance(model, type):
-        raise ModelError(f"{model.__name__} is a class; pass an instance, {model.__name__}()")
-    if not isinstance(model, kind):
-        advice = "call its solve()" if isinstance(model, Model) else f"derive it from {kind.__name__}"
-        raise ModelError(f"this solver is for an {kind.__name__}, and {type(model).__name__} is none; {advice}")
-    options = Options.chosen(call_for_dict(model, "default_options"), given)
-    with join_team(options.comm, options.threads) as team:
-        solution = drive(make(model, options, team), options, team, started)
-    if not solution.converged:
-        warnings.warn(f"the solve did not converge: {solution.record.message}", SolveWarning, stacklevel=3)
-    return solution
-
-
 def drive(method: Method, options: Options, team: Team, started: float) -> Solution:
     problem = method.problem
     checkpoint = Checkpoint(problem, options, team)
     progress = Progress(options.tol, started, enabled=options.verbose and team.rank == 0)
-    iterate, history = checkpoint.resume() or (method.start(warm_start(problem, options, team)), [])
+    earlier = warm_start(problem, options, team)
+    iterate, history = checkpoint.resume(earlier) or (method.start(earlier), [])
     offset = history[-1][2] if history else 0.0  # a resumed solve keeps its count and its clock
+    if history:
+        progress.say(f"resuming from {options.checkpoint}, after iteration {len(history)}")
 
-    def solution_at(iterate: Iterate, step: Step, message: str) -> Solution:
+    def solution_at(iterate: Iterate, message: str, step: Step | None = None) -> Solution:
+        failed = [] if step is None else step.failed
         record = Record(
             converged=not message,
             message=message,
             history=history,
-            failed_states=step.result.points.states[step.failed].tolist(),
-            failed_markov_states=step.result.points.markov[step.failed].tolist(),
+            failed_states=iterate.points.states[failed].tolist(),
+            failed_markov_states=iterate.points.markov[failed].tolist(),
             options=options.recorded(),
             ranks=team.size,
             threads=thread_count(),
             stage=iterate.stage,
             frozen=iterate.frozen,
         )
-        return Solution(problem, iterate.policy, record, team)
+        return Solution(problem, iterate.policy, record, team.rank)
 
-    while True:
-        step = method.step(iterate)
-        history.append((len(iterate.points), step.change, offset + time.perf_counter() - started))
-        progress.report(history, len(step.failed), iterate.frozen)
-        converged = step.change < options.tol and step.exact and iterate.frozen and not len(step.failed)
-        if converged or step.trouble or len(history) >= options.max_iterations:
-            break
-        iterate = method.advance(iterate, step)
-        if checkpoint.is_due():
-            checkpoint.save(solution_at(iterate, step, "it is a checkpoint of a solve that has not ended"))
-    solution = solution_at(step.result, step, "" if converged else _why_not(problem, step, options))
-    progress.finish(solution.record)
-    checkpoint.save(solution)
+    with checkpoint.catching_signals():
+        try:
+            while True:
+                step = method.step(iterate)
+                history.append((len(step.result.points), step.change, offset + time.perf_counter() - started))
+                progress.report(history, len(step.failed), step.result.frozen)
+                converged = step.change < options.tol and step.exact and step.result.frozen and not len(step.failed)
+                if converged or step.trouble or len(history) >= options.max_iterations:
+                    break
+                iterate = method.advance(iterate, step)
+                if checkpoint.is_due():
+                    checkpoint.save(lambda: solution_at(iterate, _UNFINISHED))  # noqa: B023
+        except Interrupted as stop:
+            if history and checkpoint.save(lambda: solution_at(iterate, _UNFINISHED)):
+                progress.say(f"stopped by {stop} after iteration {len(history)}; {options.checkpoint} resumes it")
+            team.largest(0)  # nobody leaves until it is saved
+            raise (KeyboardInterrupt() if stop.number == signal.SIGINT else SystemExit(128 + stop.number)) from None
+        solution = solution_at(step.result, "" if converged else _why_not(problem, step, options), step)
+        progress.finish(solution.record)
+        checkpoint.save(lambda: solution)
     return solution
 
 

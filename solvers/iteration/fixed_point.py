@@ -11,7 +11,7 @@ from sparsegrid.solvers.iteration.anderson import Anderson
 from sparsegrid.solvers.iteration.iterate import Iterate, Points, Step
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.iteration.refinement import refine_by_surplus
-from sparsegrid.solvers.iteration.schedule import regular_grids
+from sparsegrid.solvers.iteration.schedule import regular_grids, warm_grids
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.problem import Problem
 from sparsegrid.solvers.results.solution import Solution
@@ -24,6 +24,8 @@ _EXPLOSION = 1e12  # a change this many times the first is divergence
 
 class FixedPoint(ABC):
     """A `Method` for the driver. A subclass supplies `guess` and `sweep`."""
+
+    watched = slice(None)  # the outputs whose change counts
 
     def __init__(self, problem: Problem, options: Options, team: Team) -> None:
         self.problem, self.options, self.team = problem, options, team
@@ -46,17 +48,20 @@ class FixedPoint(ABC):
     def begin_stage(self, iterate: Iterate) -> None:
         """Forget what belonged to the last grid."""
         self._points = iterate.points
-        sizes = np.abs(iterate.values).max(axis=0)
+        sizes = self.sizes(iterate.values[:, self.watched])
         self._scale = np.where(sizes > 0, np.maximum(sizes, 0.1 * sizes.mean()), sizes.max() or 1.0)
-        self._anderson = Anderson(self._scale, warm_up=2 if iterate.stage else 10)
+        self._anderson = Anderson((len(iterate.points), len(sizes)), self._scale, 2 if iterate.stage else 10, self.team)
         self._age, self._change = 0, np.inf
         self._fewest_failed, self._fruitless = np.inf, 0
 
     def start(self, earlier: Solution | None) -> Iterate:
-        stage = 0 if earlier is None else len(self._regular) - 1
-        points = Points([self._regular[stage]] * len(self.problem.space.chain))
+        points = Points([self._regular[0]] * len(self.problem.space.chain))
         values = self.guess(points)
-        return self._at_stage(points, values if earlier is None else points.sample(earlier.policy), stage)
+        if earlier is None:
+            return self._at_stage(points, values, 0)
+        policy = earlier.policy[: len(points.grids)]
+        points = Points(warm_grids(self._regular[-1], policy, self.options))
+        return self._at_stage(points, points.sample(policy), len(self._regular) - 1)
 
     def step(self, iterate: Iterate) -> Step:
         if iterate.points is not self._points:
@@ -64,7 +69,7 @@ class FixedPoint(ABC):
         finishing = iterate.frozen and self._change < 2 * self.options.tol
         error = 0.0 if finishing or not self._age or not self.options.accelerate else 1e-3 * self._change
         values, failed = self.sweep(iterate, error, last_resort=not self._anderson.accelerated)
-        self._age, self._change = self._age + 1, float(np.abs(values - iterate.values).max())
+        self._age, self._change = self._age + 1, float(np.abs((values - iterate.values)[:, self.watched]).max())
         return Step(replace(iterate, values=values), self._change, failed, error == 0, self._trouble(iterate, failed))
 
     def advance(self, iterate: Iterate, step: Step) -> Iterate:
@@ -72,7 +77,15 @@ class FixedPoint(ABC):
             return self._next_stage(step.result, trusted=self._age < _LONGEST_STAGE and not len(step.failed))
         if not self.options.accelerate or (step.change < self.options.tol and not len(step.failed)):
             return step.result
-        return replace(iterate, values=self._anderson.advance(iterate.values, step.result.values, len(step.failed) > 0))
+        return replace(iterate, values=self.accelerate(iterate, step))
+
+    def accelerate(self, iterate: Iterate, step: Step) -> FloatArray:
+        """Values that are closer to the fixed point than the step's."""
+        return self._anderson.advance(iterate.values, step.result.values, len(step.failed) > 0)
+
+    def sizes(self, values: FloatArray) -> FloatArray:
+        """What each output's change is small or large against."""
+        return np.abs(values).max(axis=0)
 
     def refine(self, iterate: Iterate) -> list[Any]:
         """The next grid for each Markov state. If none has grown, refinement is over."""
@@ -84,7 +97,7 @@ class FixedPoint(ABC):
     def _stage_is_over(self, iterate: Iterate, step: Step) -> bool:
         if self._age >= _LONGEST_STAGE or self._fruitless >= _PATIENCE:
             return True
-        relative = np.abs((step.result.values - iterate.values) / self._scale).max()
+        relative = np.abs((step.result.values - iterate.values)[:, self.watched] / self._scale).max()
         return not len(step.failed) and (relative < _ROUGH or step.change < self.options.tol)
 
     def _next_stage(self, iterate: Iterate, trusted: bool) -> Iterate:

@@ -20,7 +20,9 @@ class Progress:
         self._due = elapsed + (0.1 if self._live else min(max(elapsed / 4, 1.0), 60.0))
         points, change, _ = history[-1]
         left = seconds_left(history, self._tol) if last_grid else None
-        outlook = "refining" if not last_grid else "time left unknown" if left is None else f"{duration(left)} left"
+        outlook = (
+            "more grids to come" if not last_grid else "time left unknown" if left is None else f"{duration(left)} left"
+        )
         line = f"iteration {len(history):>4}  points {points:>7,}  change {change:8.2e}  {duration(elapsed)}, {outlook}"
         self._write(line + (f"  ({failed:,} points failed)" if failed else ""), "" if self._live else "\n")
 
@@ -32,6 +34,10 @@ class Progress:
             self._write(
                 f"{outcome} after {count} iterations: {points:,} points, change {change:.2e}, {duration(seconds)}", "\n"
             )
+
+    def say(self, line: str) -> None:
+        if self._enabled:
+            self._write(line, "\n")
 
     def _write(self, line: str, end: str) -> None:
         print(f"\r{line}\x1b[K" if self._live else line, end=end, file=sys.stderr, flush=True)

@@ -1,10 +1,11 @@
 """The regular grids that a solve passes through, from coarse to fine."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from sparsegrid import Grid
+from sparsegrid import Grid, Interpolant, SmolyakGrid
 from sparsegrid.limits import check_memory
 from sparsegrid.solvers.iteration.anderson import MEMORY
 from sparsegrid.solvers.iteration.options import Options
@@ -20,6 +21,8 @@ def regular_grids(space: StateSpace, outputs: int, options: Options) -> list[Any
 
     def grid_up_to(level: int) -> Any:
         capped = np.minimum(options.level, level).tolist()
+        if options.basis == "smolyak":
+            return SmolyakGrid(space.lower, space.upper, level=capped)
         return Grid(space.lower, space.upper, level=capped, basis=options.basis, degree=options.degree)
 
     finest = int(np.max(options.level))
@@ -35,3 +38,18 @@ def regular_grids(space: StateSpace, outputs: int, options: Options) -> list[Any
         if len(grids[0]) > _SMALL and _SHRINKAGE * len(coarser := grid_up_to(level)) <= len(grids[0]):
             grids.insert(0, coarser)
     return grids
+
+
+def warm_grids(regular: Any, earlier: Sequence[Interpolant], options: Options) -> list[Any]:
+    """Where a solve from an earlier policy begins. If it refines, it keeps those earlier points that it may have."""
+
+    def joined(grid: Any) -> Any:
+        alike = grid.kind == "local" and grid.basis == options.basis
+        if not (
+            options.adaptive and alike and np.array_equal([grid.lower, grid.upper], [regular.lower, regular.upper])
+        ):
+            return regular
+        both = regular.union(grid.subset(grid.levels <= options.max_level))
+        return both if options.max_points is None or len(both) <= options.max_points else regular
+
+    return [joined(piece.grid) for piece in earlier]

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_right
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -53,14 +55,25 @@ class MarkovChain:
         """Draw the next state for each of `states`."""
         return (random.random((len(states), 1)) >= self._thresholds[states]).sum(axis=1)
 
-    def draw(self, random: np.random.Generator, paths: int, periods: int) -> IntArray:
-        """Paths of states (paths, periods), each starting from the stationary distribution."""
+    def draw(self, random: np.random.Generator, paths: int, periods: int, first: ArrayLike | None = None) -> IntArray:
+        """Paths of states (paths, periods), each starting from `first`, or from the stationary distribution."""
         states = np.zeros((paths, periods), dtype=np.int32)
-        if len(self) > 1:
-            states[:, 0] = random.choice(len(self), size=paths, p=self.stationary())
+        if len(self) == 1:
+            return states
+        states[:, 0] = random.choice(len(self), size=paths, p=self.stationary()) if first is None else first
+        if paths > 1:
             for period in range(1, periods):
                 states[:, period] = self.following(states[:, period - 1], random)
+            return states
+        thresholds, draws = self._thresholds.tolist(), random.random(periods - 1).tolist()
+        states[0] = list(accumulate(draws, lambda state, u: bisect_right(thresholds[state], u), initial=states[0, 0]))
         return states
+
+    def with_values(self, matrix: ArrayLike | None = None, **more: ArrayLike) -> MarkovChain:
+        """The chain with another matrix, or with more variables."""
+        values = self.variables.split(self.table)
+        del values["markov_state"]
+        return MarkovChain(self.matrix if matrix is None else matrix, **values, **more)
 
     @staticmethod
     def rouwenhorst(name: str, states: int, rho: float, sigma: float, mean: float = 0.0) -> MarkovChain:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import linecache
 import traceback
 from collections.abc import Iterator, Mapping
@@ -21,6 +22,7 @@ class Model:
     """What all kinds of model declare. Derive from one of the kinds, as a frozen dataclass of parameters."""
 
     kind: ClassVar[str]
+    criteria: ClassVar[tuple[str, ...]] = ("surplus",)  # the rules of refinement that its solver knows by name
 
     def __post_init__(self) -> None:
         check_parameters(self)
@@ -53,6 +55,10 @@ class Model:
         """Solve with the solver of this kind of model. A model with an outer loop overrides this."""
         raise NotImplementedError
 
+    def check(self, **options: Any) -> str:
+        """Do all that `solve` does before its first sweep. Gives a description, or raises ModelError."""
+        raise NotImplementedError
+
 
 def call(model: Model, method: str, *arguments: Any) -> Any:
     """Call one of the user's methods. Whatever it raises comes back as a ModelError that shows the user's line."""
@@ -60,7 +66,31 @@ def call(model: Model, method: str, *arguments: Any) -> Any:
         try:
             return getattr(model, method)(*arguments)
         except NotImplementedError:
-            raise ModelError("this method is missing; the model must define it") from None
+            nearest = difflib.get_close_matches(method, _own_methods(model), n=1, cutoff=0.75)
+            advice = f"is {nearest[0]}() a misspelling of it?" if nearest else "the model must define it"
+            raise ModelError(f"this method is missing; {advice}") from None
+
+
+def misspelt_methods(model: Model) -> list[str]:
+    """A message for each of the user's methods whose name is nearly that of one which the model leaves out."""
+    base = next(kind for kind in type(model).__mro__ if "kind" in vars(kind))
+    left_out = [name for name in dir(base) if getattr(type(model), name) is getattr(base, name) and name[0] != "_"]
+    return [
+        f"{type(model).__name__}.{name}(), {_first_line(model, name)}, is never called by the solver; "
+        f"did you mean {nearest}()?"
+        for name in _own_methods(model)
+        for nearest in difflib.get_close_matches(name, left_out, n=1, cutoff=0.85)
+    ]
+
+
+def _own_methods(model: Model) -> list[str]:
+    base = next(kind for kind in type(model).__mro__ if "kind" in vars(kind))
+    return [name for name in dir(type(model)) if not hasattr(base, name) and _first_line(model, name)]
+
+
+def _first_line(model: Model, method: str) -> str:
+    code = getattr(getattr(type(model), method, None), "__code__", None)
+    return f"{code.co_filename}:{code.co_firstlineno}" if code and is_users_file(code.co_filename) else ""
 
 
 def call_for_dict(model: Model, method: str, *arguments: Any) -> Mapping[str, Any]:
@@ -79,11 +109,7 @@ def blame(model: Model, method: str) -> Iterator[None]:
         yield
     except Exception as error:
         frames = [frame for frame in traceback.extract_tb(error.__traceback__)[1:] if _is_the_models(frame.filename)]
-        code = getattr(getattr(model, method, None), "__code__", None)
-        if frames:
-            place = show_line(f"{frames[-1].filename}:{frames[-1].lineno}")
-        else:
-            place = f"{code.co_filename}:{code.co_firstlineno}" if code and is_users_file(code.co_filename) else ""
+        place = show_line(f"{frames[-1].filename}:{frames[-1].lineno}") if frames else _first_line(model, method)
         cause = error.__cause__ if isinstance(error.__cause__, TypeError) else error  # NumPy wraps our own advice
         text = str(cause) if isinstance(cause, ValueError | TypeError | AttributeError) else repr(cause)
         where = f"{type(model).__name__}.{method}()" + (f", {place}" if place else "")

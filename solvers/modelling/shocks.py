@@ -51,6 +51,11 @@ class Shocks:
     def mean(self) -> FloatArray:
         return self.probabilities @ self.outcomes
 
+    @property
+    def spread(self) -> FloatArray:
+        """Each shock's standard deviation."""
+        return np.sqrt(self.std**2 + self.probabilities @ (self.outcomes - self.mean) ** 2)
+
     def draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> FloatArray:
         """Independent draws, of shape (*shape, size)."""
         normal = random.standard_normal((*shape, len(self.std))) * self.std

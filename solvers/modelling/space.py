@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from sparsegrid.solvers.arrays import Arrays, BoolArray, FloatArray, Metadata
-from sparsegrid.solvers.messages import ModelError
+from sparsegrid.solvers.messages import ModelError, unknown_name
 from sparsegrid.solvers.modelling.declarations import State
 from sparsegrid.solvers.modelling.markov import MarkovChain
 from sparsegrid.solvers.modelling.model import Model, blame, call, call_for_dict
@@ -26,11 +27,19 @@ class StateSpace:
     shocks: Shocks
 
     @classmethod
-    def declared(cls, model: Model) -> StateSpace:
+    def declared(cls, model: Model, bounds: Mapping[str, Any] | None = None) -> StateSpace:
+        """`bounds` replaces those of some states, which it names as a solution's `state_names` do."""
         check_parameters(model)  # again, since a model's own __post_init__ may have skipped it
         declared = call_for_dict(model, "states")
         with blame(model, "states"):
             states, lower, upper = _box({name: _as_state(name, state) for name, state in declared.items()})
+        if bounds is not None:
+            if not isinstance(bounds, Mapping):
+                raise ValueError(f"bounds is {bounds!r}; give a dict from a state's name to (lower, upper)")
+            for name in set(bounds) - set(states.names):
+                raise ValueError(f"bounds has the {unknown_name('state', name, states.names)}")
+            pairs = dict(zip(states.names, zip(lower, upper, strict=True), strict=True)) | dict(bounds)
+            _, lower, upper = _box({name: _as_state(name, pair) for name, pair in pairs.items()})
         chain = call(model, "markov")
         with blame(model, "markov"):
             if chain is not None and not isinstance(chain, MarkovChain):
@@ -51,6 +60,10 @@ class StateSpace:
     def is_outside(self, states: FloatArray) -> BoolArray:
         """For each coordinate, whether it is beyond its bounds by more than rounding, or NaN."""
         return ~(np.abs(states - self.centre) <= (self.upper - self.lower) * (0.5 + 1e-9))
+
+    def shares_outside(self, states: FloatArray) -> dict[str, float]:
+        shares = self.is_outside(states).reshape(-1, len(self.states)).mean(axis=0)
+        return dict(zip(self.states.names, shares.tolist(), strict=True))
 
     def describe(self, state: FloatArray, markov_state: int = 0) -> str:
         return self.states.describe(state) + (f", Markov state {markov_state}" if len(self.chain) > 1 else "")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from sparsegrid.solvers.messages import ModelError, unknown_name
+from sparsegrid.solvers.messages import ModelError, abridged, unknown_name
 from sparsegrid.solvers.tracing.traced import broadcast
 
 
@@ -91,10 +91,9 @@ class Variables:
                 raise ModelError(f"the entry for {name!r} {error}") from None
         return flat
 
-    def describe(self, flat: Any, most: int = 12) -> str:
+    def describe(self, flat: Any) -> str:
         """Show one flat vector in a message: "k=1, z=0.1"."""
-        shown = [f"{name}={value:.6g}" for name, value in zip(self.names, flat, strict=True)]
-        return ", ".join(shown[:most]) + (f", ... ({len(shown)} in all)" if len(shown) > most else "")
+        return abridged([f"{name}={value:.6g}" for name, value in zip(self.names, flat, strict=True)])
 
     def pack(self) -> list[list[Any]]:
         return [list(member) for member in self.members]

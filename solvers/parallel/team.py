@@ -1,37 +1,96 @@
 """The ranks that solve together. Every rank runs the same loop, and they meet in the methods of a Team."""
 
+import signal
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from threadpoolctl import threadpool_limits
+import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray
-from sparsegrid.threads import use_threads
+from sparsegrid.threads import thread_count
 
 T = TypeVar("T")
+Work = Callable[[slice], FloatArray]
+
+_STOPPING = (signal.SIGINT, signal.SIGTERM)
+_SHORTEST_PIECE, _LONGEST_PIECE = 1e-3, 0.25  # seconds
+
+
+class Interrupted(Exception):
+    """Raised on every rank, once one of them has had SIGINT or SIGTERM."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(signal.Signals(number).name)
+        self.number = number
 
 
 class Team:
     """One process alone."""
 
-    rank = 0
-    size = 1
+    rank = node_rank = 0
+    size = node_size = 1
 
-    def sweep(self, count: int, width: int, work: Callable[[slice], FloatArray]) -> FloatArray:
+    def __init__(self) -> None:
+        self.signal = 0  # the last that this rank has had, for those who catch them
+        self._paces: dict[object, float] = {}  # rows a second, for each kind of work
+
+    def sweep(self, count: int, width: int, work: Work) -> FloatArray:
         """The (count, width) array whose rows `work` computes, a chunk at a time. Every rank gets all of it.
 
         A row must not depend on the chunk that it is in.
         """
-        return work(slice(0, count))
+        results = np.empty((count, width))
+        for rows in self._pieces(work, 0, count, count):
+            results[rows] = work(rows)
+        self._stop_on(self.signal)
+        return results
+
+    def share(self, count: int) -> slice:
+        """This rank's fixed part of `count` rows."""
+        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+    def join(self, count: int, part: FloatArray) -> FloatArray:
+        """The (count, width) array of every rank's `share`."""
+        return part
+
+    def largest(self, *numbers: int) -> list[int]:
+        """Each number's maximum over the ranks."""
+        return list(numbers)
 
     def on_master(self, action: Callable[[], T]) -> T:
         """Run `action` on the master alone. Every rank gets its result, or its exception."""
         return action()
 
+    def node_array(self, size: int) -> FloatArray:
+        """Memory that the ranks of a compute node share, valid until the next call. It starts on a cache line."""
+        return aligned(np.empty(size + 8))[:size]
 
-@contextmanager
-def join_team(comm: Any = None, threads: int | None = None) -> Iterator[Team]:
-    """The team for one solve. Inside, BLAS has one thread, so that results do not depend on the thread count."""
-    with use_threads(threads), threadpool_limits(1, user_api="blas"):
-        yield Team()
+    def node_barrier(self) -> None:
+        """After this, the ranks of a compute node see what the others wrote."""
+
+    def heed_signals(self, due: bool = False) -> bool:
+        """Raise Interrupted if any rank was told to stop. True if any had another signal, or says that it is `due`."""
+        number, self.signal = self.signal, 0
+        stop, other = self.largest(number if number in _STOPPING else 0, int(due or number != 0))
+        self._stop_on(stop)
+        return bool(other)
+
+    def _stop_on(self, number: int) -> None:
+        if number in _STOPPING:
+            raise Interrupted(number)
+
+    def _pieces(self, work: Work, start: int, stop: int, wanted: int) -> Iterator[slice]:
+        """Cut the rows so that a signal or a request waits only briefly: into `wanted` rows, if their time allows."""
+        kind, fewest = getattr(work, "__code__", None), 4 * thread_count()
+        while start < stop and self.signal not in _STOPPING:
+            pace = self._paces.get(kind, 256.0)
+            size = max(int(min(max(wanted, pace * _SHORTEST_PIECE), pace * _LONGEST_PIECE)), fewest)
+            rows, began = slice(start, stop if start + size + fewest > stop else start + size), time.perf_counter()
+            yield rows
+            self._paces[kind] = (rows.stop - rows.start) / max(time.perf_counter() - began, 1e-6)
+            start = rows.stop
+
+
+def aligned(array: FloatArray) -> FloatArray:
+    return array[-array.ctypes.data % 64 // 8 :]

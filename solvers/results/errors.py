@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from sparsegrid.solvers.arrays import FloatArray, IntArray
-from sparsegrid.solvers.results.simulation import draw_paths
+from sparsegrid import Interpolant
+from sparsegrid.arrays import as_integer
+from sparsegrid.solvers.arrays import FloatArray, IntArray, Metadata
+from sparsegrid.solvers.results.problem import Problem
+from sparsegrid.solvers.results.simulation import BURN_IN, draw_paths
+from sparsegrid.solvers.results.table import Table, Tabular
 
-if TYPE_CHECKING:
-    from sparsegrid.solvers.results.solution import Solution
-
-_BURN_IN = 500
 _SAMPLES = {"simulation": "along a simulation", "box": "drawn uniformly from the box"}
 
 
 @dataclass(frozen=True, eq=False)
-class Errors:
+class Errors(Tabular):
     """`max`, `mean` and `q999` (the 99.9% quantile) are log10 of those of the absolute errors, over all equations."""
 
     names: tuple[str, ...]
@@ -44,6 +45,14 @@ class Errors:
     def by_equation(self) -> dict[str, dict[str, float]]:
         return {name: _summary(column) for name, column in zip(self.names, self.values.T, strict=True)}
 
+    def __getitem__(self, name: str) -> Any:
+        return self.as_dict()[name]
+
+    def table(self) -> Table:
+        """A row for each equation."""
+        rows = list(self.by_equation.values())
+        return Table({"equation": self.names, **{title: [row[title] for row in rows] for title in rows[0]}})
+
     def as_dict(self) -> dict[str, Any]:
         about = {"sample": self.sample, "samples": len(self.values), "resolved": self.resolved, "outside": self.outside}
         return {**_summary(self.values), **about, "by_equation": self.by_equation}
@@ -63,32 +72,39 @@ class Errors:
         return "\n".join(lines)
 
 
-def measure_errors(solution: Solution, sample: str | None, samples: int, seed: int, resolve: bool) -> Errors:
-    problem = solution.problem
+def measure_errors(
+    problem: Problem,
+    policy: Sequence[Interpolant],
+    options: Metadata,
+    sample: str | None,
+    samples: int,
+    seed: int,
+    resolve: bool,
+) -> Errors:
     sample = problem.settings["error_sample"] if sample is None else sample
-    if sample not in _SAMPLES:
-        raise ValueError(f"sample is {sample!r}; choose from {', '.join(_SAMPLES)}")
-    if samples < 1:
-        raise ValueError(f"samples is {samples}; it must be at least 1")
-    states, markov, outputs = _draw(solution, sample, samples, seed)
+    states, markov, outputs = draw_states(problem, policy, sample, as_integer(samples, "samples", 1, 10**7), seed)
     if resolve:
-        outputs = problem.resolve(solution.policy, states, markov, solution.record.options)
-    values = np.abs(problem.errors(solution.policy, states, markov, outputs))
-    outside = float(problem.leaving(states, markov, outputs).mean())
+        outputs = problem.resolve(policy, states, markov, options)
+    values = np.abs(problem.errors(policy, states, markov, outputs))
+    outside = float(problem.leaving(policy, states, markov, outputs).mean())
     return Errors(problem.variables["error"].names, states, values, sample, resolve, outside)
 
 
-def _draw(solution: Solution, sample: str, samples: int, seed: int) -> tuple[FloatArray, IntArray, FloatArray]:
+def draw_states(
+    problem: Problem, policy: Sequence[Interpolant], sample: str, samples: int, seed: int
+) -> tuple[FloatArray, IntArray, FloatArray]:
+    """States, Markov states, and the interpolated outputs there."""
+    if sample not in _SAMPLES:
+        raise ValueError(f"sample is {sample!r}; choose from {', '.join(_SAMPLES)}")
     if sample == "simulation":
-        paths = draw_paths(solution, _BURN_IN + samples, 1, seed)
-        return paths.states[0, _BURN_IN:], paths.markov_states[0, _BURN_IN:], paths.outputs[0, _BURN_IN:]
-    space, random = solution.problem.space, np.random.default_rng(seed)
+        if problem.horizon:
+            raise ValueError("with a finite horizon, errors are taken over the box, in one period")
+        paths = draw_paths(problem, policy, BURN_IN + samples, 1, seed)
+        return paths.states[0, BURN_IN:], paths.markov_states[0, BURN_IN:], paths.outputs[0, BURN_IN:]
+    space, random = problem.space, np.random.default_rng(as_integer(seed, "seed", 0, 2**63))
     states = random.uniform(space.lower, space.upper, (samples, len(space.states)))
     markov = random.integers(len(space.chain), size=samples)
-    outputs = np.empty((samples, len(solution.output_names)))
-    for index in np.unique(markov):
-        outputs[markov == index] = solution.problem.evaluate(solution.policy, states[markov == index], int(index))
-    return states, markov, outputs
+    return states, markov, problem.evaluate_each(policy, states, markov)
 
 
 def _summary(values: FloatArray) -> dict[str, float]:

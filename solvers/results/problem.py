@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from sparsegrid import Interpolant
 from sparsegrid.solvers.arrays import Arrays, FloatArray, IntArray, Metadata
+from sparsegrid.solvers.messages import abridged
 from sparsegrid.solvers.modelling.model import Model
 from sparsegrid.solvers.modelling.parameters import parameter_values
 from sparsegrid.solvers.modelling.space import StateSpace
@@ -27,9 +28,23 @@ class Paths:
     outputs: FloatArray
 
 
+def by_markov_state(
+    function: Callable[[FloatArray, int], FloatArray], states: FloatArray, markov: IntArray
+) -> FloatArray:
+    """Call `function` on the states of each Markov state, and put the rows back in order."""
+    present = np.flatnonzero(np.bincount(markov)).tolist() or [0]
+    if len(present) == 1:
+        return function(states, present[0])
+    parts = np.concatenate([function(states[markov == index], index) for index in present])
+    results = np.empty_like(parts)
+    results[np.argsort(markov, kind="stable")] = parts
+    return results
+
+
 @dataclass(eq=False)
 class Problem(ABC):
     kind: ClassVar[str]
+    may_leave_box: ClassVar[bool] = True  # False if the box's faces are part of the model
 
     model_name: str
     parameters: Metadata
@@ -53,6 +68,10 @@ class Problem(ABC):
         """The outputs (q, m), interpolated."""
         return policy[markov_state](states)
 
+    def evaluate_each(self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray) -> FloatArray:
+        """The same, with a Markov state for each row."""
+        return by_markov_state(lambda rows, index: self.evaluate(policy, rows, index), states, markov)
+
     @abstractmethod
     def resolve(
         self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, options: Metadata
@@ -66,16 +85,48 @@ class Problem(ABC):
         """The unit-free error (q, count) of each equation, if `outputs` are chosen today and `policy` from then on."""
 
     @abstractmethod
-    def leaving(self, states: FloatArray, markov: IntArray, outputs: FloatArray) -> FloatArray:
+    def leaving(
+        self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, outputs: FloatArray
+    ) -> FloatArray:
         """The probability (q,) that tomorrow's state is outside the box."""
 
     @abstractmethod
     def simulate(self, policy: Sequence[Interpolant], start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
         """Follow the policy from `start`, through Markov states (paths, periods) and the shocks after each period."""
 
-    def derived(self, states: FloatArray, markov: IntArray, outputs: FloatArray) -> FloatArray:
-        markov_values = self.space.chain.table[markov]
-        return self.tapes["derived"].evaluate(state=states, markov=markov_values, unknown=outputs)["value"]
+    @property
+    def horizon(self) -> int | None:
+        """The number of periods, if it is finite. The policy then has the Markov states of each period in turn."""
+        return self.settings.get("horizon")
+
+    def markov_values(self, markov: IntArray, period: IntArray | int = 0) -> FloatArray:
+        """The tapes' input "markov". With a finite horizon, its last element is the period."""
+        values = self.space.chain.table[markov]
+        if self.horizon is not None:
+            values[..., -1] = period
+        return values
+
+    def derived(self, states: FloatArray, markov_values: FloatArray, outputs: FloatArray) -> FloatArray:
+        """The derived variables, for arrays with any leading axes."""
+        rows = [array.reshape(-1, array.shape[-1]) for array in (states, markov_values, outputs)]
+        derived = self.tapes["derived"].evaluate(state=rows[0], markov=rows[1], unknown=rows[2])["value"]
+        return derived.reshape(*states.shape[:-1], derived.shape[1])
+
+    def doubts(self) -> list[str]:
+        """What may be wrong with the model, though it can be solved."""
+        return []
+
+    def describe(self) -> str:
+        space = self.space
+        box = zip(space.states.names, space.lower, space.upper, strict=True)
+        lines = {
+            "states": [f"{name} in [{low:.6g}, {high:.6g}]" for name, low, high in box],
+            "Markov states": [str(len(space.chain))] if len(space.chain) > 1 else [],
+            "shocks": space.shocks.variables.names,
+            "outputs": self.variables["output"].names,
+            "derived": self.variables["derived"].names,
+        }
+        return "\n".join(f"{title}: {abridged(names)}" for title, names in lines.items() if names)
 
     def typical_state(self) -> FloatArray:
         """Where simulations start."""
@@ -96,7 +147,7 @@ class Problem(ABC):
                 what = {"tape": f"{part}()", "shocks": "shocks or quadrature"}.get(group, "box or Markov chain")
                 return f"the model's {what} changed"
         same = all(ours["tapes"][name]["operations"] == theirs["tapes"][name]["operations"] for name in self.tapes)
-        return "" if same else "the model's equations changed"
+        return "" if same and ours["settings"] == theirs["settings"] else "the model's equations changed"
 
     def pack(self) -> tuple[Metadata, Arrays]:
         (space, space_arrays), (tapes, tape_arrays) = self.space.pack(), pack_tapes(self.tapes)

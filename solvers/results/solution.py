@@ -11,27 +11,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsegrid import Interpolant, files
-from sparsegrid.arrays import as_floats
+from sparsegrid.arrays import as_floats, as_integer
 from sparsegrid.solvers.arrays import FloatArray, Metadata
-from sparsegrid.solvers.messages import SolveWarning
-from sparsegrid.solvers.parallel.team import Team
+from sparsegrid.solvers.messages import SolveWarning, abridged
+from sparsegrid.solvers.results.box import box_of, too_small
 from sparsegrid.solvers.results.errors import Errors, measure_errors
 from sparsegrid.solvers.results.problem import Problem
 from sparsegrid.solvers.results.record import Record
-from sparsegrid.solvers.results.simulation import Simulation, simulate
+from sparsegrid.solvers.results.simulation import Simulation, draw_paths, impulse_response
+from sparsegrid.solvers.results.table import Table
+
+_MOST = 2**31 - 1
 
 
 class Solution:
     """A model's outputs as functions of its state. It carries the traced model, so it needs no model file."""
 
-    def __init__(
-        self, problem: Problem, policy: Sequence[Interpolant], record: Record, team: Team | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, policy: Sequence[Interpolant], record: Record, rank: int = 0) -> None:
         self.problem = problem
-        self.policy = tuple(policy)  # one interpolant for each Markov state
+        self.policy = tuple(policy)  # one interpolant for each Markov state, and period if there is a horizon
         self.record = record
         self.results: Metadata = {}  # what a model's outer loop found, as JSON values; each is an attribute as well
-        self._team = team or Team()
+        self.rank = rank  # of this process among those that solved; only rank 0 saves
 
     @property
     def state_names(self) -> list[str]:
@@ -51,7 +52,7 @@ class Solution:
 
     @property
     def points(self) -> int:
-        """The number of grid points, over all Markov states."""
+        """The number of grid points, over all Markov states and periods."""
         return sum(len(piece.grid) for piece in self.policy)
 
     @property
@@ -59,33 +60,93 @@ class Solution:
         """How many points of the last sweep no solver could solve. `record.failed_states` lists them."""
         return len(self.record.failed_states)
 
-    def __call__(self, states: ArrayLike, markov_state: int = 0) -> FloatArray:
+    def __call__(self, states: ArrayLike, markov_state: int = 0, *, period: int = 0) -> FloatArray:
         """The outputs (q, m) at states (q, d), interpolated; (m,) at one state (d,). Linear beyond the box."""
         queries, shape = self._queries(states, markov_state)
-        return self.problem.evaluate(self.policy, queries, markov_state).reshape(shape)
+        return self.problem.evaluate(self._from_period(period), queries, markov_state).reshape(
+            *shape, len(self.output_names)
+        )
 
-    def resolve(self, states: ArrayLike, markov_state: int = 0) -> FloatArray:
+    def resolve(self, states: ArrayLike, markov_state: int = 0, *, period: int = 0) -> FloatArray:
         """The same, by solving each state's problem against this solution. Slower, and far more accurate at kinks."""
         queries, shape = self._queries(states, markov_state)
-        outputs = self.problem.resolve(self.policy, queries, np.full(len(queries), markov_state), self.record.options)
+        markov = np.full(len(queries), markov_state)
+        outputs = self.problem.resolve(self._from_period(period), queries, markov, self.record.options)
         if len(failed := np.flatnonzero(np.isnan(outputs).any(axis=1))):
             where = self.problem.space.describe(queries[failed[0]], markov_state)
-            message = (
-                f"{len(failed):,} of {len(queries):,} states could not be solved, and are NaN; the first is {where}"
-            )
-            warnings.warn(message, SolveWarning, stacklevel=2)
-        return outputs.reshape(shape)
+            _warn(f"{len(failed):,} of {len(queries):,} states could not be solved, and are NaN; the first is {where}")
+        return outputs.reshape(*shape, len(self.output_names))
+
+    def derived(self, states: ArrayLike, markov_state: int = 0, *, period: int = 0) -> dict[str, FloatArray]:
+        """The model's derived variables at these states, by name."""
+        queries, shape = self._queries(states, markov_state)
+        outputs = self.problem.evaluate(self._from_period(period), queries, markov_state)
+        values = self.problem.markov_values(np.full(len(queries), markov_state), period)
+        columns = self.problem.derived(queries, values, outputs).T
+        return {
+            name: column.reshape(shape)
+            for name, column in zip(self.problem.variables["derived"].names, columns, strict=True)
+        }
 
     def errors(
-        self, sample: str | None = None, *, samples: int = 10_000, seed: int = 0, resolve: bool = False
+        self, sample: str | None = None, *, samples: int = 10_000, seed: int = 0, resolve: bool = False, period: int = 0
     ) -> Errors:
         """Each equation's unit-free errors, along a "simulation" or over the "box"; the model chooses the default."""
-        return measure_errors(self, sample, samples, seed, resolve)
+        errors = measure_errors(
+            self.problem, self._from_period(period), self.record.options, sample, samples, seed, resolve
+        )
+        _warn(too_small(self.problem.space.shares_outside(errors.states)))
+        return errors
 
-    def simulate(self, periods: int, seed: int = 0) -> Simulation:
-        """One path, from the steady state. It warns if the path spends over 1% of its time outside the box."""
-        self._warn_if_unsolved(stacklevel=3)
-        return simulate(self, periods, seed)
+    def simulate(
+        self,
+        periods: int,
+        seed: int = 0,
+        *,
+        paths: int | None = None,
+        start: ArrayLike | None = None,
+        markov_state: int | None = None,
+        burn_in: int = 0,
+    ) -> Simulation:
+        """One path or several, after `burn_in` periods that are dropped. It warns if over 1% is outside the box.
+
+        Paths begin at `start`, (d,) or (paths, d), or else at the steady state. Their first Markov state is drawn from
+        the stationary distribution, unless it is given.
+        """
+        count = 1 if paths is None else _count(paths, "paths")
+        burn_in = as_integer(burn_in, "burn_in", 0, _MOST)
+        begin = self._start(start, count, markov_state or 0)
+        drawn = draw_paths(
+            self.problem, self._from_period(0), burn_in + _count(periods, "periods"), count, seed, begin, markov_state
+        )
+        simulation = Simulation.of(self.problem, drawn, (0 if paths is None else slice(None), slice(burn_in, None)))
+        _warn(too_small(simulation.outside))
+        return simulation
+
+    def impulse_response(
+        self,
+        shock: str,
+        size: float = 1.0,
+        periods: int = 40,
+        *,
+        paths: int = 1000,
+        seed: int = 0,
+        start: ArrayLike | None = None,
+    ) -> Table:
+        """The mean effect on every variable of `size` more standard deviations of one shock.
+
+        The mean is over future shocks and, unless `start` is given, over the states in which the economy may be. The
+        shock "markov_state" is a jump to the Markov state `size`.
+        """
+        periods, paths = _count(periods, "periods"), _count(paths, "paths")
+        begin = self._start(start, paths, 0)
+        return impulse_response(self.problem, self._from_period(0), shock, size, periods, paths, seed, begin)
+
+    def plot(self, kind: str = "policy", **options: Any) -> Any:
+        """A matplotlib figure: "policy", "grid", "errors", "convergence", "paths" or "impulse". See docs/analysis.md."""
+        from sparsegrid.solvers.plots.figures import draw
+
+        return draw(self, kind, options)
 
     def summary(self) -> Metadata:
         """The model, the settings and how the solve went, as JSON values."""
@@ -96,8 +157,10 @@ class Solution:
             "parameters": self.problem.parameters,
             "options": self.record.options,
             "states": self.state_names,
+            "bounds": box_of(self.problem.space),
             "outputs": self.output_names,
             "markov_states": len(self.problem.space.chain),
+            "horizon": self.problem.horizon,
             "converged": self.converged,
             "message": self.record.message,
             "iterations": self.iterations,
@@ -114,7 +177,7 @@ class Solution:
         """Write atomically; `sparsegrid.load` reads it back. Under MPI, the master alone writes."""
         from sparsegrid.solvers.results.storage import pack_solution
 
-        if self._team.rank == 0:
+        if self.rank == 0:
             files.write(path, "solution", *pack_solution(self))
 
     def __getattr__(self, name: str) -> Any:
@@ -134,23 +197,46 @@ class Solution:
         )
 
     def _queries(self, states: ArrayLike, markov_state: int) -> tuple[FloatArray, tuple[int, ...]]:
-        """Finite states (q, d), and the shape of the answer. A data frame's columns are matched by name."""
-        self._warn_if_unsolved(stacklevel=4)
+        """Finite states (q, d), and the shape that takes the place of q. A data frame's columns are matched by name."""
+        if not self.converged:
+            _warn(f"this solution did not converge: {self.record.message}")
         count, names = len(self.problem.space.chain), self.state_names
         if not isinstance(markov_state, int | np.integer) or not 0 <= markov_state < count:
             raise ValueError(f"markov_state is {markov_state!r}; this model's run from 0 to {count - 1}")
         if set(names) <= set(getattr(states, "columns", ())):
             states = states[names]  # type: ignore[call-overload, index]
         array = as_floats(states, "states")
-        if array.ndim not in (1, 2) or array.shape[-1] != len(names):
-            raise ValueError(
-                f"states have shape {array.shape}; give (q, {len(names)}), with columns {', '.join(names)}"
-            )
+        array = array[..., None] if len(names) == 1 and array.ndim < 2 and array.shape != (1,) else array
+        if array.shape[-1:] != (len(names),):
+            raise ValueError(f"states have shape {array.shape}; give (q, {len(names)}), with columns {abridged(names)}")
         queries = np.ascontiguousarray(array.reshape(-1, len(names)))
         for row, column in np.argwhere(~np.isfinite(queries))[:1]:
             raise ValueError(f"state {names[column]!r} is {queries[row, column]} in row {row}; it must be finite")
-        return queries, (*array.shape[:-1], len(self.output_names))
+        return queries, array.shape[:-1]
 
-    def _warn_if_unsolved(self, stacklevel: int) -> None:
-        if not self.converged:
-            warnings.warn(f"this solution did not converge: {self.record.message}", SolveWarning, stacklevel=stacklevel)
+    def _start(self, start: ArrayLike | None, paths: int, markov_state: int) -> FloatArray | None:
+        states, _ = self._queries(self.problem.space.centre if start is None else start, markov_state)
+        if len(states) not in (1, paths):
+            raise ValueError(f"start has {len(states)} states; give one, or one for each of the {paths} paths")
+        return None if start is None else states
+
+    def _from_period(self, period: int) -> tuple[Interpolant, ...]:
+        """The policy from this period on."""
+        horizon, count = self.problem.horizon, len(self.problem.space.chain)
+        if horizon is None:
+            if period != 0:
+                raise ValueError(f"period is {period!r}, but the model has no finite horizon, and so one policy only")
+            return self.policy
+        left = horizon - as_integer(period, "period", 0, horizon - 1)
+        if left * count > len(self.policy):
+            raise ValueError(f"period {period} was not solved: {self.record.message}")
+        return self.policy[-left * count :]
+
+
+def _count(value: int, name: str) -> int:
+    return as_integer(value, name, 1, _MOST)
+
+
+def _warn(message: str) -> None:
+    if message:
+        warnings.warn(message, SolveWarning, stacklevel=3)

@@ -13,6 +13,8 @@ from sparsegrid.solvers.results.solution import Solution
 # A file chooses among these by name, and can name nothing else.
 _PROBLEMS = {
     "equilibrium": "sparsegrid.solvers.equilibrium.problem:EquilibriumProblem",
+    "bellman": "sparsegrid.solvers.bellman.problem:BellmanProblem",
+    "hjb": "sparsegrid.solvers.hjb.problem:HJBProblem",
 }
 
 

@@ -18,7 +18,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from pathlib import Path
 from typing import Any
 
@@ -37,10 +37,13 @@ _LONGEST_OPTIMIZED = 4_000_000  # characters of C; beyond this, -O1 takes minute
 
 @dataclass(frozen=True)
 class Request:
-    """A tape's outputs or, if `jacobians` lists (output, input) pairs, those Jacobians."""
+    """A tape's outputs or, if `jacobians` lists (output, input) pairs, those Jacobians.
+
+    (output, input, input) is the Hessian of a single number.
+    """
 
     tape: Tape
-    jacobians: tuple[tuple[str, str], ...] = ()
+    jacobians: tuple[tuple[str, ...], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -137,7 +140,10 @@ def _function(name: str, request: Request) -> Any:
 
     inputs, outputs = request.tape.symbolic(casadi)
     # Forward mode only: in reverse mode, the NaN of a branch that np.where did not choose reaches the result.
-    results = [casadi.jacobian(outputs[of], inputs[by], {"allow_reverse": False}) for of, by in request.jacobians]
+    results = [
+        reduce(lambda f, name: casadi.jacobian(casadi.vec(f), inputs[name], {"allow_reverse": False}), by, outputs[of])
+        for of, *by in request.jacobians
+    ]
     results = results or [casadi.densify(output) for output in outputs.values()]
     return casadi.Function(name, list(inputs.values()), results, {"cse": True})
 

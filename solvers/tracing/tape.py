@@ -17,9 +17,8 @@ from numpy.typing import ArrayLike
 from sparsegrid.solvers.arrays import Arrays, BoolArray, FloatArray, Metadata
 from sparsegrid.solvers.tracing.operations import LEAVES, OPERATIONS
 
-Step = tuple[
-    str, int, int
-]  # the operation, and the earlier steps that are its operands (the same twice, if it has one)
+# The operation, and the earlier steps that are its operands (the same twice, if it has one).
+Step = tuple[str, int, int]
 
 _BLOCK_FLOATS = 1 << 22  # `evaluate` works through the rows in blocks that hold this many intermediate values
 
@@ -63,6 +62,12 @@ class Tape:
         """Which elements of an output depend on any of these inputs."""
         reached = self._reached(dict.fromkeys(inputs, True))
         return np.array([reached[step] for step in self.outputs[output]], dtype=bool)
+
+    def uses(self, name: str) -> BoolArray:
+        """Which elements of an input any output depends on."""
+        group, used = list(self.inputs).index(name), np.zeros(self.inputs[name], dtype=bool)
+        used[[b for op, a, b in self.steps if (op, a) == ("input", group)]] = True
+        return used
 
     def select(self, *outputs: str) -> Tape:
         """The same function with only these outputs, and only the steps that they need."""

@@ -6,7 +6,7 @@ import math
 import numbers
 import os
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from types import FrameType
 from typing import Any, NoReturn
 
@@ -72,7 +72,21 @@ class Recorder:
             return Traced(self, self._zero)
         return Traced(self, self.record(op, a, b))
 
-    def finish(self, outputs: Mapping[str, list[Any]]) -> Tape:
+    def replay(self, tape: Tape, **inputs: Any) -> dict[str, Any]:
+        """Call another tape on traced vectors, so that it becomes part of this one."""
+        given = [inputs[name] for name in tape.inputs]
+        steps: list[int] = []
+        for op, a, b in tape.steps:
+            if op == "input":
+                steps.append(self.step_of(given[a][b]))
+            elif op == "constant":
+                self._constants.append(tape.constants[a])
+                steps.append(self.record(op, len(self._constants) - 1, 0))
+            else:
+                steps.append(self.record(op, a, b) if op == "integer" else self.record(op, steps[a], steps[b]))
+        return {name: as_traced([Traced(self, steps[i]) for i in ids]) for name, ids in tape.outputs.items()}
+
+    def finish(self, outputs: Mapping[str, Iterable[Any]]) -> Tape:
         ids = {name: [self.step_of(value) for value in values] for name, values in outputs.items()}
         tape = Tape(self._sizes, ids, list(self._steps), np.array(self._constants, dtype=np.float64), self._origins)
         return tape.select(*ids)

@@ -6,6 +6,8 @@
  * weight zero is skipped. Below each trie node that is reached through varying dimensions alone hangs a subtree in the
  * shared dimensions. Its sum is the same for the whole cloud, so it is computed when first needed, and kept.
  *
+ * In the Chebyshev basis a slot is a (dimension, degree), a path has one edge for each dimension, and there is one side.
+ *
  * Rows of surpluses and of results are `width` doubles, a multiple of 4.
  */
 #ifndef SG_FUSED_H
@@ -58,6 +60,16 @@ sg_tabulate(const sg_trie *trie, sg_walker *walker, int dimension, double x, int
     const int first = trie->first_slot[dimension], levels = trie->first_slot[dimension + 1] - first + 1;
     double before = 1.0, growth_before = 0.0;
     walker->at[dimension] = x;
+    if (trie->basis == SG_CHEBYSHEV) {
+        sg_chebyshev recurrence = sg_chebyshev_start(u);
+        for (int slot = first; slot < first + levels - 1; slot++) {
+            double value, slope;
+            sg_chebyshev_next(&recurrence, &value, &slope);
+            walker->ratio[slot] = with_slope && value == 0.0 ? SG_TINY : value;
+            if (with_slope) walker->growth[slot] = slope / (walker->ratio[slot] * span);
+        }
+        return;
+    }
     for (int level = 1; level <= levels; level++) {
         int32_t cell;
         double value, slope, growth = 0.0;

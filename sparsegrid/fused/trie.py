@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Int32Array = NDArray[np.int32]
+from sparsegrid.base import BASIS_NUMBERS
 
-_BASES = ("boundary", "modified", "interior")  # in the order of basis.h
+Int32Array = NDArray[np.int32]
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +19,7 @@ class Trie:
     basis: int
     degree: int
     depth: int
+    kept_count: int
     lower: NDArray[np.float64]
     span: NDArray[np.float64]
     varying: Int32Array
@@ -29,9 +30,24 @@ class Trie:
     kept: Int32Array
 
 
+def padded_width(outputs: int) -> int:
+    return (outputs + 3) // 4 * 4
+
+
+def padded(surpluses: NDArray[np.float64]) -> NDArray[np.float64]:
+    """A copy of a table (n, m) as fused.h reads it. It starts on a cache line, so that no vector load straddles two."""
+    rows, width = len(surpluses) + 1, padded_width(surpluses.shape[1])
+    block = np.zeros(rows * width + 8)
+    table = block[-block.ctypes.data % 64 // 8 :][: rows * width].reshape(rows, width)
+    table[:-1, : surpluses.shape[1]] = surpluses
+    return table
+
+
 def build_trie(grid: Any, varying: NDArray[np.bool_]) -> Trie:
     """The trie for clouds of queries that differ only in the dimensions marked `varying`."""
-    offsets, dimensions, levels, cells = (np.asarray(part, dtype=np.int64) for part in grid.sparse_coordinates())
+    parts = grid.sparse_coordinates() if grid.kind == "local" else grid.sparse_degrees()
+    offsets, dimensions, levels, *cells = (np.asarray(part, dtype=np.int64) for part in parts)
+    levels = levels if cells else levels + 1  # a polynomial's degree takes the place of a level
     slots = np.zeros(grid.dimensions, dtype=np.int64)
     np.maximum.at(slots, dimensions, levels - 1)
     first_slot = np.concatenate([[0], np.cumsum(slots)])
@@ -40,13 +56,16 @@ def build_trie(grid: Any, varying: NDArray[np.bool_]) -> Trie:
     # Each coordinate becomes one step for each of its levels from 2 up, with a point's varying dimensions first.
     owner = np.repeat(np.arange(len(grid)), np.diff(offsets))
     order = np.lexsort((~varying[dimensions], owner))
-    counts = levels[order] - 1
-    coordinate = np.repeat(order, counts)
-    level = 2 + np.arange(len(coordinate)) - np.repeat(np.cumsum(counts) - counts, counts)
-    shift = levels[coordinate] - level
-    if grid.basis == "boundary":  # there, levels 2 and 3 both have two cells
-        shift -= (level == 2) & (shift > 0)
-    side = (cells[coordinate] >> shift) & 1
+    if cells:
+        counts = levels[order] - 1
+        coordinate = np.repeat(order, counts)
+        level = 2 + np.arange(len(coordinate)) - np.repeat(np.cumsum(counts) - counts, counts)
+        shift = levels[coordinate] - level
+        if grid.basis == "boundary":  # there, levels 2 and 3 both have two cells
+            shift -= (level == 2) & (shift > 0)
+        side = (cells[0][coordinate] >> shift) & 1
+    else:
+        coordinate, level, side = order, levels[order], np.zeros_like(order)
     slot = first_slot[dimensions[coordinate]] + level - 2
     lengths = np.bincount(owner[coordinate], minlength=len(grid))
 
@@ -71,9 +90,10 @@ def build_trie(grid: Any, varying: NDArray[np.bool_]) -> Trie:
     )
     return Trie(
         len(grid),
-        _BASES.index(grid.basis),
+        BASIS_NUMBERS.index(grid.basis),
         grid.degree,
         int(lengths.max()),
+        int(keeps.sum()),
         np.array(grid.lower),
         grid.upper - grid.lower,
         *(np.ascontiguousarray(table, dtype=np.int32) for table in tables),

@@ -60,7 +60,7 @@ static inline __attribute__((always_inline)) void *take(char **scratch, size_t b
 /* Enough for any kernel that keeps `lanes` queries at a time. */
 static inline size_t scratch_bytes(const Layout *g, const Table *table, size_t lanes, int gradient) {
     const size_t depths = g->max_depth + 1, d = g->dimensions;
-    const size_t sums = gradient ? (depths + d) * table->stride + 3 * d + g->slots : 2 * table->stride;
+    const size_t sums = gradient ? (depths + d) * table->stride + 3 * d + g->slots : 2 * (size_t)table->stride;
     return lanes * (12 * (size_t)g->slots + 16 * depths + 12 * MAX_TERMS + 8 * sums + 64) + 2048;
 }
 

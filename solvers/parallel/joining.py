@@ -1,0 +1,73 @@
+"""Form the team for one solve: its ranks, their threads and their GPUs. And leave it together, whatever happens."""
+
+import os
+import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from sparsegrid.gpu.device import bind
+from sparsegrid.solvers.messages import SolveWarning
+from sparsegrid.solvers.parallel.launch import abort, require_mpi, world
+from sparsegrid.solvers.parallel.mpi_team import MPITeam
+from sparsegrid.solvers.parallel.team import Team
+from sparsegrid.threads import available_cores, thread_count, use_threads
+
+_GRACE = 2.0  # seconds for which a rank that failed waits for the others to fail too
+
+
+@contextmanager
+def join_team(comm: Any = None, threads: int | None = None) -> Iterator[Team]:
+    """Inside, BLAS has one thread: it neither competes with our threads, nor rounds by their number.
+
+    An error that all ranks raise reaches the caller. One that only some raise ends the job.
+    """
+    if comm is not None and not hasattr(comm, "Split_type"):
+        raise ValueError(f"comm is {comm!r}; give an mpi4py communicator, such as MPI.COMM_WORLD")
+    comm = world() if comm is None else comm
+    if comm is None or comm.size == 1:
+        with use_threads(threads), _libraries().limit(limits=1, user_api="blas"):
+            yield Team()
+        return
+    team = MPITeam(require_mpi(), comm)
+    try:
+        bind(team.node_rank)
+        with use_threads(_threads_of_rank(team, threads)), _libraries().limit(limits=1, user_api="blas"):
+            yield team
+    except BaseException as error:
+        if not team.all_have_failed(_GRACE + min(team.rank, 8) / 4):  # staggered, so that one alone reports
+            if not isinstance(error, ValueError | OSError | KeyboardInterrupt | SystemExit):
+                traceback.print_exception(error)
+            abort(error)
+        team.free()
+        raise
+    team.close()
+
+
+def _threads_of_rank(team: MPITeam, requested: int | None) -> int:
+    """Unless it is given, the cores that this rank may use, divided among the ranks that may use them too."""
+    own = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(available_cores()))
+    sharing = sum(bool(own & other) for other in team.cores_of_node(own))
+    if requested is None and "OMP_NUM_THREADS" not in os.environ:
+        return max(min(len(own), thread_count()) // sharing, 1)
+    threads = requested or thread_count()
+    if threads > len(own) and team.rank == 0:
+        warnings.warn(
+            f"each rank is to run {threads} threads, but is bound to {len(own)} core(s); give Open MPI's mpiexec "
+            f"`--bind-to none` or `--map-by slot:PE={threads}`, or srun `--cpus-per-task={threads}`",
+            SolveWarning,
+            stacklevel=2,
+        )
+    return threads
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    """Looking for them takes milliseconds, so it is done once, with SciPy's BLAS loaded beside NumPy's."""
+    import scipy.linalg  # noqa: F401
+
+    return ThreadpoolController()

@@ -1,0 +1,64 @@
+"""Compare the box with where a simulation goes."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sparsegrid.solvers.modelling.space import StateSpace
+from sparsegrid.solvers.results.simulation import BURN_IN, draw_paths
+
+if TYPE_CHECKING:
+    from sparsegrid.solvers.results.solution import Solution
+
+Box = dict[str, tuple[float, float]]
+
+TOLERATED_OUTSIDE = 0.01  # share of periods; a box of three standard deviations each way loses 0.3%
+_MARGIN = 0.1  # of a simulation's range, on each side
+
+
+def too_small(shares: dict[str, float], tolerated: float = TOLERATED_OUTSIDE) -> str:
+    """The warning for these shares of periods outside the box; empty if there is none."""
+    name, share = max(shares.items(), key=lambda item: item[1])
+    if share <= tolerated:
+        return ""
+    return (
+        f"the box is too small: {name} is outside its bounds in {share:.1%} of the simulated periods, "
+        "where the policy is only extrapolated; widen them in states(), or solve with fit_bounds"
+    )
+
+
+def box_trouble(solution: Solution) -> str:
+    """The check after every solve. Its simulation is short, so it speaks up only in clear cases."""
+    problem = solution.problem
+    if not problem.may_leave_box or problem.horizon:
+        return ""
+    paths = draw_paths(problem, solution.policy, BURN_IN, 4, seed=0)
+    return too_small(problem.space.shares_outside(paths.states), 5 * TOLERATED_OUTSIDE)
+
+
+def box_of(space: StateSpace) -> Box:
+    return dict(zip(space.states.names, zip(space.lower.tolist(), space.upper.tolist(), strict=True), strict=True))
+
+
+def fitted_box(solution: Solution, settled: bool) -> Box | None:
+    """The range of a simulation, with a margin. None if a box that was fitted before, `settled`, still holds it.
+
+    A bound that the simulation keeps to, such as a borrowing limit, is never moved outwards.
+    """
+    problem, space = solution.problem, solution.problem.space
+    periods = problem.horizon or 5 * BURN_IN
+    states = draw_paths(problem, solution.policy, periods, 50_000 // periods + 1, seed=0).states
+    states = states[:, 0 if problem.horizon else BURN_IN :].reshape(-1, len(space.states))
+    if settled and max(space.shares_outside(states).values()) < TOLERATED_OUTSIDE / 10:
+        return None
+    width = space.upper - space.lower
+    states = states[np.isfinite(states).all(axis=1)].clip(space.lower - 2 * width, space.upper + 2 * width)
+    if not len(states):
+        return None
+    low, high = np.quantile(states, [1e-4, 1 - 1e-4], axis=0)
+    margin, rounding = _MARGIN * np.maximum(high - low, 0.1 * width), 1e-9 * width
+    lower = np.where(low < space.lower - rounding, low - margin, np.maximum(low - margin, space.lower))
+    upper = np.where(high > space.upper + rounding, high + margin, np.minimum(high + margin, space.upper))
+    return dict(zip(space.states.names, zip(lower.tolist(), upper.tolist(), strict=True), strict=True))

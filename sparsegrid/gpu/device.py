@@ -1,0 +1,100 @@
+"""This process's GPU: whether there is one, which one it is, and its context."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Literal
+
+Device = Literal["cpu", "gpu", "auto"]
+
+# "auto" takes the GPU from this many queries, and this many queries times surpluses: some milliseconds on the CPU,
+# against tens of microseconds for a launch and its copies. They are estimates, not measured on a GPU.
+AUTO_QUERIES, AUTO_WORK = 1 << 10, 1 << 27
+
+
+class Gpu:
+    """A device, with the kernel compiled for it."""
+
+    def __init__(self, rank_on_node: int) -> None:
+        try:
+            from pycuda import compiler, driver
+        except ImportError as error:
+            raise ValueError(f"PyCUDA cannot be imported ({error}); run `pip install pycuda`") from None
+        self.driver, self.process, self._lock = driver, os.getpid(), threading.RLock()
+        try:
+            driver.init()
+            if not driver.Device.count():
+                raise ValueError("CUDA sees no device; check `nvidia-smi` and CUDA_VISIBLE_DEVICES")
+            device = driver.Device(rank_on_node % driver.Device.count())
+            self.name, self._context = device.name(), device.retain_primary_context()
+            with self.current():
+                self._module = compiler.SourceModule(kernel_source(), no_extern_c=True)
+                self.kernel = self._module.get_function("evaluate")
+                self.streams = [driver.Stream(), driver.Stream()]
+        except (driver.Error, OSError) as error:
+            cause = " ".join(str(error).split())[:300]
+            raise ValueError(f"CUDA did not start ({cause}); it needs an NVIDIA GPU, its driver, and nvcc") from None
+        self.buffers: list[Any] = []  # kept from one call to the next
+
+    @contextmanager
+    def current(self) -> Iterator[None]:
+        """Any thread may use the device inside, one at a time."""
+        with self._lock:
+            self._context.push()
+            try:
+                yield
+            finally:
+                self.driver.Context.pop()
+
+
+_gpu: Gpu | str | None = None  # text says why there is none
+_rank_on_node = 0
+_starting = threading.Lock()
+
+
+def bind(rank_on_node: int) -> None:
+    """The ranks of a compute node take its GPUs in turn. This has no effect once the GPU has been used."""
+    global _rank_on_node
+    _rank_on_node = rank_on_node
+
+
+def gpu() -> Gpu:
+    """Started on first use. A ValueError says what is missing."""
+    global _gpu
+    if _gpu is None:
+        with _starting:
+            try:
+                _gpu = _gpu or Gpu(_rank_on_node)
+            except ValueError as error:
+                _gpu = str(error)
+    if isinstance(_gpu, str):
+        raise ValueError(f"there is no GPU to use: {_gpu}")
+    if _gpu.process != os.getpid():
+        raise ValueError(
+            "this process was forked after its parent used the GPU, and CUDA does not survive that; "
+            'it must be spawned, as by multiprocessing.get_context("spawn")'
+        )
+    return _gpu
+
+
+def wants_gpu(device: str, queries: int, surpluses: int) -> bool:
+    if device not in ("cpu", "gpu", "auto"):
+        raise ValueError(f"device is {device!r}; choose 'cpu', 'gpu' or 'auto'")
+    if device == "cpu" or (device == "auto" and (queries < AUTO_QUERIES or queries * surpluses < AUTO_WORK)):
+        return False
+    try:
+        gpu()
+    except ValueError:
+        if device == "gpu":
+            raise
+        return False
+    return True
+
+
+def kernel_source() -> str:
+    """With its header written in, so that PyCUDA's cache sees a change to either."""
+    here = Path(__file__).parent
+    header = (here.parent / "basis.h").read_text("utf-8")
+    return (here / "evaluate.cu").read_text("utf-8").replace('#include "basis.h"', header)

@@ -1,0 +1,106 @@
+"""Keep a grid and its surpluses on the GPU, and stream batches through it.
+
+A grid is uploaded once, and stays while it lives, so a new fit uploads only its surpluses. A batch goes in chunks, by
+turns on two streams with page-locked buffers: while one chunk is computed, the next is copied in and the last out.
+"""
+
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparsegrid.arrays import FloatArray
+from sparsegrid.base import BaseGrid, FlatGrid
+from sparsegrid.gpu.device import Gpu, gpu
+
+WARP, QUERIES, SUMS = 32, 4, 4  # as in evaluate.cu
+CHUNK_BYTES = 1 << 25  # of one stream's queries and results, at most
+
+_resident: WeakKeyDictionary[BaseGrid, tuple[FlatGrid, list[Any]]] = WeakKeyDictionary()
+
+
+class _Buffer(NamedTuple):
+    host: FloatArray
+    device: Any
+
+
+class GpuKernel:
+    def __init__(self, grid: BaseGrid, surpluses: FloatArray) -> None:
+        device = gpu()
+        with device.current():
+            if grid not in _resident:
+                flat = grid.flat()
+                indices = (array.astype(np.int64) for array in (flat.offsets, flat.starts, flat.positions))
+                _resident[grid] = flat, [_upload(device, array) for array in (flat.entries.astype(np.int32), *indices)]
+            self._flat, arrays = _resident[grid]
+            self._arrays = [
+                *arrays,
+                _upload(device, surpluses if self._flat.rows is None else surpluses[self._flat.rows]),
+            ]
+        self._grid, self._outputs = grid, surpluses.shape[1]
+
+    def evaluate(self, queries: FloatArray, clip: bool) -> FloatArray:
+        device, out = gpu(), np.empty((len(queries), self._outputs))
+        with device.current():
+            buffers = _buffers(device, queries.shape[1] + self._outputs)
+            size = len(buffers[0].host) // (queries.shape[1] + self._outputs)
+            chunks = [slice(start, start + size) for start in range(0, len(queries), size)]
+            results: list[FloatArray] = []
+            try:
+                for index in range(len(chunks) + 2):
+                    stream, buffer = device.streams[index % 2], buffers[index % 2]
+                    if index >= 2:
+                        stream.synchronize()
+                        out[chunks[index - 2]] = results[index - 2]
+                    if index < len(chunks):
+                        results.append(self._enqueue(device, stream, buffer, queries[chunks[index]], clip))
+            finally:  # after Ctrl-C too, the buffers must be idle before they are used again
+                for stream in device.streams:
+                    stream.synchronize()
+        return out
+
+    def _enqueue(self, device: Gpu, stream: Any, buffer: _Buffer, queries: FloatArray, clip: bool) -> FloatArray:
+        """Gives the part of the buffer that will hold the results."""
+        (count, dimensions), outputs, flat = queries.shape, self._outputs, self._flat
+        unit = buffer.host[: queries.size].reshape(queries.shape)
+        results = buffer.host[queries.size :][: count * outputs].reshape(count, outputs)
+        np.subtract(queries, self._grid.lower, out=unit)
+        unit /= self._grid.upper - self._grid.lower
+        if clip:
+            unit.clip(0, 1, out=unit)
+        target = int(buffer.device) + unit.nbytes
+        span = min(1 << (outputs - 1).bit_length(), WARP)
+        sizes = map(np.int32, (count, len(flat.entries), dimensions, outputs, span, flat.basis, flat.degree))
+        blocks = (-(-count // QUERIES), -(-outputs // (WARP * SUMS)))
+        device.driver.memcpy_htod_async(buffer.device, unit, stream)
+        device.kernel(
+            *self._arrays, buffer.device, np.uintp(target), *sizes, block=(WARP, QUERIES, 1), grid=blocks, stream=stream
+        )
+        device.driver.memcpy_dtoh_async(results, target, stream)
+        return results
+
+
+def _buffers(device: Gpu, least: int) -> list[_Buffer]:
+    """One for each stream, of at least `least` numbers. Together they take at most half the free memory."""
+    if not device.buffers or len(device.buffers[0].host) < least:
+        device.buffers.clear()
+        size = max(min(CHUNK_BYTES, device.driver.mem_get_info()[0] // 4) // 8, least)
+        made = [_Buffer(device.driver.pagelocked_empty(size, np.float64), _allocate(device, 8 * size)) for _ in "ab"]
+        device.buffers.extend(made)
+    return device.buffers
+
+
+def _upload(device: Gpu, array: NDArray[Any]) -> Any:
+    allocation = _allocate(device, array.nbytes)
+    device.driver.memcpy_htod(allocation, np.ascontiguousarray(array))
+    device.driver.Context.synchronize()  # from pageable memory, the copy may return before it has landed
+    return allocation
+
+
+def _allocate(device: Gpu, size: int) -> Any:
+    try:
+        return device.driver.mem_alloc(size)
+    except device.driver.MemoryError:
+        free = device.driver.mem_get_info()[0]
+        raise ValueError(f'the GPU needs {size:,} more bytes, and has {free:,} free; use device="cpu"') from None

@@ -1,0 +1,1 @@
+"""Global Chebyshev polynomials on Smolyak grids."""
