@@ -1,16 +1,17 @@
-"""The one-sector stochastic growth model."""
+"""The one-sector stochastic growth model, by its Euler equation and by its Bellman equation."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sparsegrid.solvers import EquilibriumModel, Normal, Unknown, parameter
+from sparsegrid.models.utility import crra
+from sparsegrid.solvers import BellmanModel, EquilibriumModel, Normal, Unknown, parameter
 
 
 @dataclass(frozen=True)
-class Ramsey(EquilibriumModel):
-    """A household splits output between consumption and capital. With sigma = 0, capital is the only state."""
+class _Economy:
+    """What the two forms of the model share."""
 
     alpha: float = parameter(0.36, "capital share", above=0, below=1)
     beta: float = parameter(0.95, "discount factor", above=0, below=1)
@@ -33,18 +34,12 @@ class Ramsey(EquilibriumModel):
     def consumption(self, s: Any, x: Any) -> Any:
         return self.output(s) + (1 - self.delta) * s.k - x.k_next
 
-    def unknowns(self, s: Any) -> dict[str, Any]:
+    def saving(self, s: Any) -> dict[str, Any]:
         kept = (1 - self.delta) * s.k
         return {"k_next": Unknown(kept + 0.2 * self.output(s), lower=0, upper=kept + self.output(s))}
 
     def transition(self, s: Any, x: Any, e: Any) -> dict[str, Any]:
         return {"k": x.k_next} | ({"z": self.rho * s.z + e.e} if self.sigma else {})
-
-    def expected(self, s: Any, x: Any) -> dict[str, Any]:
-        return {"payoff": self.consumption(s, x) ** -self.gamma * (self.alpha * self.output(s) / s.k + 1 - self.delta)}
-
-    def equations(self, s: Any, x: Any, E: Any) -> dict[str, Any]:
-        return {"k_next": 1 - self.consumption(s, x) * (self.beta * E.payoff) ** (1 / self.gamma)}
 
     def error_sample(self) -> str:
         return "box"
@@ -52,5 +47,36 @@ class Ramsey(EquilibriumModel):
     def derived(self, s: Any, x: Any) -> dict[str, Any]:
         return {"consumption": self.consumption(s, x), "output": self.output(s)}
 
+
+@dataclass(frozen=True)
+class Ramsey(_Economy, EquilibriumModel):
+    """A household splits output between consumption and capital. With sigma = 0, capital is the only state."""
+
+    def unknowns(self, s: Any) -> dict[str, Any]:
+        return self.saving(s)
+
+    def expected(self, s: Any, x: Any) -> dict[str, Any]:
+        return {"payoff": self.consumption(s, x) ** -self.gamma * (self.alpha * self.output(s) / s.k + 1 - self.delta)}
+
+    def equations(self, s: Any, x: Any, E: Any) -> dict[str, Any]:
+        return {"k_next": 1 - self.consumption(s, x) * (self.beta * E.payoff) ** (1 / self.gamma)}
+
     def default_options(self) -> dict[str, Any]:
         return {"level": 6}
+
+
+@dataclass(frozen=True)
+class RamseyPlanner(_Economy, BellmanModel):
+    """The Ramsey model as a maximization, for value iteration."""
+
+    def discount_factor(self, s: Any) -> Any:
+        return self.beta
+
+    def controls(self, s: Any) -> dict[str, Any]:
+        return self.saving(s)
+
+    def reward(self, s: Any, x: Any) -> Any:
+        return crra(self.consumption(s, x), self.gamma)
+
+    def default_options(self) -> dict[str, Any]:
+        return {"level": 6, "degree": 3}

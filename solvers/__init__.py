@@ -1,8 +1,13 @@
 """Declare a dynamic economic model in Python, and solve it globally."""
 
+from sparsegrid.solvers.bellman.method import value_iteration
+from sparsegrid.solvers.bellman.model import BellmanModel
 from sparsegrid.solvers.equilibrium.method import time_iteration
 from sparsegrid.solvers.equilibrium.model import EquilibriumModel
-from sparsegrid.solvers.messages import ModelError, SolveWarning
+from sparsegrid.solvers.hjb.distribution import clear_market, stationary_distribution
+from sparsegrid.solvers.hjb.method import hjb_iteration
+from sparsegrid.solvers.hjb.model import HJBModel, PoissonChain, StateConstraint
+from sparsegrid.solvers.messages import ModelError, NotSettled, SolveWarning
 from sparsegrid.solvers.modelling.declarations import Discrete, Normal, State, Unknown
 from sparsegrid.solvers.modelling.markov import MarkovChain
 from sparsegrid.solvers.modelling.parameters import parameter
@@ -11,21 +16,30 @@ from sparsegrid.solvers.parallel import launch as _launch
 from sparsegrid.solvers.results.solution import Solution
 
 __all__ = [
+    "BellmanModel",
     "Discrete",
     "EquilibriumModel",
     "GaussHermite",
+    "HJBModel",
     "MarkovChain",
     "ModelError",
     "Monomial",
     "Normal",
+    "NotSettled",
+    "PoissonChain",
     "QuasiMonteCarlo",
     "Solution",
     "SolveWarning",
     "SparseGaussHermite",
     "State",
+    "StateConstraint",
     "Unknown",
+    "clear_market",
+    "hjb_iteration",
     "parameter",
+    "stationary_distribution",
     "time_iteration",
+    "value_iteration",
 ]
 
 _launch.end_job_on_uncaught_errors()

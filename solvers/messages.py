@@ -8,6 +8,10 @@ class ModelError(ValueError):
     """The model is declared wrongly. The message names the cause and, where there is one, the user's line."""
 
 
+class NotSettled(Exception):
+    """A model's outer loop raises this to give up. The solver then returns its last solution, as not converged."""
+
+
 class SolveWarning(UserWarning):
     """A result needs care: the solve did not converge, or the box is too small."""
 

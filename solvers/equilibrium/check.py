@@ -5,7 +5,6 @@ import numpy as np
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
 from sparsegrid.solvers.messages import ModelError
-from sparsegrid.solvers.modelling.model import show_line
 
 
 def check_guess(problem: EquilibriumProblem, states: FloatArray, markov: IntArray, guess: FloatArray) -> None:
@@ -16,9 +15,7 @@ def check_guess(problem: EquilibriumProblem, states: FloatArray, markov: IntArra
     today = {"state": states, "markov": space.chain.table[markov], "unknown": guess}
 
     def fail(method: str, what: str, row: int, advice: str, origin: str | None = None) -> ModelError:
-        place = f", {show_line(origin)}" if origin else ""
-        where = space.describe(states[row], int(markov[row]))
-        return ModelError(f"{problem.model_name}.{method}(){place}: {what} at {where}; {advice}")
+        return problem.fault(method, what, today, row, advice, origin)
 
     bounds = tapes["unknowns"].evaluate(**today)
     for row, column in np.argwhere(~(bounds["lower"] <= bounds["upper"]))[:1]:

@@ -136,12 +136,11 @@ class EquilibriumProblem(Problem):
     def check_shapes(self) -> None:
         super().check_shapes()
         count = len(self.variables["unknown"])
-        for name, inputs, outputs in (
-            ("unknowns", _TODAY[:2], dict.fromkeys(("guess", "lower", "upper"), count)),
-            ("transition", [*_TODAY, "shock", "next_markov"], {"value": len(self.space.states)}),
-            ("expected", _TODAY, {"value": len(self.variables["expected"])}),
-            ("equations", [*_TODAY, "expected"], {"value": count}),
-        ):
-            tape = self.tapes[name]
-            if list(tape.inputs) != inputs or {key: len(ids) for key, ids in tape.outputs.items()} != outputs:
-                raise ValueError("the model's equations do not fit its variables")
+        self.require_shapes(
+            {
+                "unknowns": (_TODAY[:2], dict.fromkeys(("guess", "lower", "upper"), count)),
+                "transition": ([*_TODAY, "shock", "next_markov"], {"value": len(self.space.states)}),
+                "expected": (_TODAY, {"value": len(self.variables["expected"])}),
+                "equations": ([*_TODAY, "expected"], {"value": count}),
+            }
+        )

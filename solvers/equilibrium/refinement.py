@@ -8,6 +8,7 @@ time, the children whose basis functions remove the most misfit (matching pursui
 
 import heapq
 import os
+from bisect import bisect_right
 from collections.abc import Iterator
 
 import numpy as np
@@ -85,9 +86,14 @@ class ErrorRefinement:
         if not shortlist.any():
             return grid
         children = children.subset(shortlist)
-        chosen = np.zeros(len(children), dtype=bool)
-        chosen[_pursue(list(_supports(children, states)), surpluses[shortlist], misfit, int(wanted))] = True
-        return grid.union(children.subset(chosen))
+        order = _pursue(list(_supports(children, states)), surpluses[shortlist], misfit, int(wanted))
+
+        def with_first(count: int) -> Grid:
+            finer = grid.union(children.subset(np.isin(np.arange(len(children)), order[:count]))) if count else grid
+            return finer.with_ancestors() if _E("ANC", 0) == 1 else finer
+
+        limit = min(len(grid) + 2 * wanted, options.max_points or np.inf)
+        return with_first(bisect_right(range(1, len(order) + 1), limit, key=lambda count: len(with_first(count))))
 
 
 def _children(grid: Grid, sizes: FloatArray, max_level: int) -> Grid | None:
@@ -98,7 +104,12 @@ def _children(grid: Grid, sizes: FloatArray, max_level: int) -> Grid | None:
         parents[order[:count]] = True
         finer = grid.refined(parents, max_level)
         if len(finer) > max((1 + _CANDIDATES) * len(grid), 4000) or count >= len(grid):
-            return None if len(finer) == len(grid) else finer.subset(grid.find(finer) < 0)
+            new = grid.find(finer) < 0
+            if _E("ANC", 0) >= 2:
+                parents = finer.parent_rows()
+                owners = np.repeat(np.arange(len(finer)), np.diff(finer.sparse_coordinates().offsets))
+                new &= np.bincount(owners, (parents < 0) | new[parents], len(finer)) <= _E("ANC", 0) - 2
+            return finer.subset(new) if new.any() else None
         count += count // 2 + 1
 
 

@@ -65,6 +65,7 @@ class Expectation:
         self.kernel: ExpectationKernel = compiled.ExpectationKernel(
             space, self._rule, self.routines, moving, *sizes, thread_count()
         )
+        self.nodes = len(self._rule[1])
         self._tables: Tables | None = None
         self._tries: dict[Any, Trie] = {}
 
@@ -93,7 +94,7 @@ class Expectation:
         """
         kernel, markov = self.kernel, np.ascontiguousarray(markov, dtype=np.int32)
         assert self._tables is not None
-        policy, nodes = self._tables.interpolants, len(self._rule[1])
+        policy, nodes = self._tables.interpolants, self.nodes
         size = max(_BATCH_FLOATS // (nodes * len(policy) * (kernel.states + kernel.outputs)), 1)
         size = size if device == "cpu" else min(size, max(len(states) // 4, 1))
 

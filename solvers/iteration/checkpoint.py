@@ -16,7 +16,6 @@ from sparsegrid.files import check_writable
 from sparsegrid.solvers.iteration.iterate import Iterate, Points
 from sparsegrid.solvers.iteration.options import GRID_OPTIONS, Options
 from sparsegrid.solvers.messages import SolveWarning
-from sparsegrid.solvers.parallel.joining import join_team
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.problem import Problem
 from sparsegrid.solvers.results.record import History
@@ -35,7 +34,7 @@ class Checkpoint:
 
     def resume(self, start_from: Solution | None) -> tuple[Iterate, History] | None:
         """A checkpoint of the very solve that this one starts from is not resumed, but replaced."""
-        saved = _saved(self._path, self._team)
+        saved = saved_checkpoint(self._path, self._team)
         if saved is None:
             return None
         if difference := _difference(self._problem, self._options.recorded(), saved):
@@ -48,25 +47,6 @@ class Checkpoint:
         values = np.concatenate([piece.values for piece in saved.policy])
         points = Points([piece.grid for piece in saved.policy])
         return Iterate(points, values, saved.record.stage, saved.record.frozen), list(saved.record.history)
-
-    @contextmanager
-    def catching_signals(self) -> Iterator[None]:
-        """Inside, a signal is only noted, for the team to heed. A second Ctrl-C stops a process alone at once."""
-
-        def note(number: int, frame: Any) -> None:
-            if number == self._team.signal == signal.SIGINT and self._team.size == 1:
-                raise KeyboardInterrupt
-            if not self._team.signal or number != signal.SIGUSR1:
-                self._team.signal = number
-
-        catching = self._path is not None and threading.current_thread() is threading.main_thread()
-        numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1) if catching else ()
-        before = {number: signal.signal(number, note) for number in numbers}
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def is_due(self) -> bool:
         return self._path is not None and self._team.heed_signals(self._team.rank == 0 and time.monotonic() > self._due)
@@ -91,10 +71,24 @@ class Checkpoint:
         )
 
 
-def saved_checkpoint(options: Mapping[str, Any]) -> Solution | None:
-    """What the checkpoint of these options holds, if it exists. A loop around a solver resumes from it."""
-    with join_team(options.get("comm")) as team:
-        return _saved(options.get("checkpoint"), team)
+@contextmanager
+def catching_signals(team: Team, options: Options) -> Iterator[None]:
+    """Inside, a signal is only noted, for the team to heed. A second Ctrl-C stops a process alone at once."""
+
+    def note(number: int, frame: Any) -> None:
+        if number == team.signal == signal.SIGINT and team.size == 1:
+            raise KeyboardInterrupt
+        if not team.signal or number != signal.SIGUSR1:
+            team.signal = number
+
+    catching = options.checkpoint is not None and threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1) if catching else ()
+    before = {number: signal.signal(number, note) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
 
 def warm_start(problem: Problem, options: Options, team: Team) -> Solution | None:
@@ -121,7 +115,7 @@ def _difference(problem: Problem, options: Mapping[str, Any], saved: Solution) -
     return problem.difference(saved.problem) or next(changed, "")
 
 
-def _saved(path: Any, team: Team) -> Solution | None:
+def saved_checkpoint(path: Any, team: Team) -> Solution | None:
     exists = path is not None and team.on_master(lambda: os.path.exists(os.path.expanduser(path)))
     return _solution(path, team) if exists else None
 

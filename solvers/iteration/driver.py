@@ -32,7 +32,8 @@ class Method(Protocol):
         """The next iterate: Anderson, Howard steps, refinement."""
 
 
-def drive(method: Method, options: Options, team: Team, started: float) -> Solution:
+def drive(method: Method, options: Options, team: Team, started: float, last: bool) -> Solution:
+    """Unless this solve is known to be the `last`, its final checkpoint is marked as unfinished too."""
     problem = method.problem
     checkpoint = Checkpoint(problem, options, team)
     progress = Progress(options.tol, started, enabled=options.verbose and team.rank == 0)
@@ -58,26 +59,25 @@ def drive(method: Method, options: Options, team: Team, started: float) -> Solut
         )
         return Solution(problem, iterate.policy, record, team.rank)
 
-    with checkpoint.catching_signals():
-        try:
-            while True:
-                step = method.step(iterate)
-                history.append((len(step.result.points), step.change, offset + time.perf_counter() - started))
-                progress.report(history, len(step.failed), step.result.frozen)
-                converged = step.change < options.tol and step.exact and step.result.frozen and not len(step.failed)
-                if converged or step.trouble or len(history) >= options.max_iterations:
-                    break
-                iterate = method.advance(iterate, step)
-                if checkpoint.is_due():
-                    checkpoint.save(lambda: solution_at(iterate, _UNFINISHED))  # noqa: B023
-        except Interrupted as stop:
-            if history and checkpoint.save(lambda: solution_at(iterate, _UNFINISHED)):
-                progress.say(f"stopped by {stop} after iteration {len(history)}; {options.checkpoint} resumes it")
-            team.largest(0)  # nobody leaves until it is saved
-            raise (KeyboardInterrupt() if stop.number == signal.SIGINT else SystemExit(128 + stop.number)) from None
-        solution = solution_at(step.result, "" if converged else _why_not(problem, step, options), step)
-        progress.finish(solution.record)
-        checkpoint.save(lambda: solution)
+    try:
+        while True:
+            step = method.step(iterate)
+            history.append((len(step.result.points), step.change, offset + time.perf_counter() - started))
+            progress.report(history, len(step.failed), step.result.frozen)
+            converged = step.change < options.tol and step.exact and step.result.frozen and not len(step.failed)
+            if converged or step.trouble or len(history) >= options.max_iterations:
+                break
+            iterate = method.advance(iterate, step)
+            if checkpoint.is_due():
+                checkpoint.save(lambda: solution_at(iterate, _UNFINISHED))  # noqa: B023
+    except Interrupted as stop:
+        if history and checkpoint.save(lambda: solution_at(iterate, _UNFINISHED)):
+            progress.say(f"stopped by {stop} after iteration {len(history)}; {options.checkpoint} resumes it")
+        team.largest(0)  # nobody leaves until it is saved
+        raise (KeyboardInterrupt() if stop.number == signal.SIGINT else SystemExit(128 + stop.number)) from None
+    solution = solution_at(step.result, "" if converged else _why_not(problem, step, options), step)
+    progress.finish(solution.record)
+    checkpoint.save(lambda: solution if last or not converged else solution_at(step.result, _UNFINISHED))
     return solution
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import linecache
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -51,8 +51,21 @@ class Model:
         """Solver options that suit this model. Those given to the solver win over them."""
         return {}
 
+    def outer_parameters(self) -> Sequence[str]:
+        """The parameters that `outer_loop` changes. A checkpoint brings back their last values."""
+        return ()
+
+    def outer_loop(self, solve: Callable[[Any], Any]) -> Mapping[str, Any]:
+        """Search for prices or a law of motion. `solve(model)` solves a copy, starting from the last solution.
+
+        The last solution is the result, and what this returns, numbers and lists, becomes its attributes. To give up,
+        raise NotSettled.
+        """
+        solve(self)
+        return {}
+
     def solve(self, **options: Any) -> Any:
-        """Solve with the solver of this kind of model. A model with an outer loop overrides this."""
+        """Solve with the solver of this kind of model."""
         raise NotImplementedError
 
     def check(self, **options: Any) -> str:

@@ -22,6 +22,7 @@ class Tracer:
     def __init__(self, model: Model, space: StateSpace) -> None:
         self.model = model
         self.space = space
+        self.plain: dict[str, Any] = {}  # further members of `s`, which are not traced
         # Each argument of the user's methods: what its members are called, and the tape inputs that it shows.
         self.arguments: dict[str, tuple[str, dict[str, Variables]]] = {
             "s": ("state", {"state": space.states, "markov": space.chain.variables}),
@@ -31,15 +32,17 @@ class Tracer:
     def add_argument(self, letter: str, what: str, tape_input: str, variables: Variables) -> None:
         self.arguments[letter] = (what, {tape_input: variables})
 
-    def unknowns(self, method: str = "unknowns", what: str = "unknown") -> tuple[Tape, Variables]:
+    def unknowns(
+        self, method: str = "unknowns", what: str = "unknown", required: bool = True
+    ) -> tuple[Tape, Variables]:
         """Trace a method of `s` that returns `Unknown`s, and make them the argument `x`.
 
         The tape's outputs are "guess" (NaN where none was given), "lower" and "upper".
         """
-        recorder, namespaces = self._begin("s")
+        recorder, namespaces = self.begin("s")
         declared = call_for_dict(self.model, method, *namespaces)
         with blame(self.model, method):
-            if not declared:
+            if required and not declared:
                 raise ModelError(f"there is no {what}; a model needs at least one")
             for name, u in declared.items():
                 if not isinstance(u, Unknown):
@@ -59,14 +62,14 @@ class Tracer:
 
     def matching(self, method: str, letters: str, variables: Variables, what: str) -> Tape:
         """Trace a method that returns one entry for each of `variables`. The tape's output is "value"."""
-        recorder, namespaces = self._begin(letters)
+        recorder, namespaces = self.begin(letters)
         result = call_for_dict(self.model, method, *namespaces)
         with blame(self.model, method):
             return recorder.finish({"value": variables.flatten(result, what)})
 
     def named(self, method: str, letters: str) -> tuple[Tape, Variables]:
         """Trace a method that chooses its own names. The tape's output is "value"."""
-        recorder, namespaces = self._begin(letters)
+        recorder, namespaces = self.begin(letters)
         result = call_for_dict(self.model, method, *namespaces)
         with blame(self.model, method):
             variables = Variables.fitting(result)
@@ -74,15 +77,18 @@ class Tracer:
 
     def number(self, method: str, letters: str) -> Tape:
         """Trace a method that returns a single number. The tape's output is "value"."""
-        recorder, namespaces = self._begin(letters)
+        recorder, namespaces = self.begin(letters)
         result = call(self.model, method, *namespaces)
         with blame(self.model, method):
             return recorder.finish({"value": Variables((Variable(method),)).flatten({method: result}, "result")})
 
-    def _begin(self, letters: str) -> tuple[Recorder, list[Namespace]]:
+    def begin(self, letters: str) -> tuple[Recorder, list[Namespace]]:
         arguments = [self.arguments[letter] for letter in letters]
         recorder = Recorder({name: len(variables) for _, inputs in arguments for name, variables in inputs.items()})
-        return recorder, [Namespace(what, _members(recorder, inputs)) for what, inputs in arguments]
+        plain = {"state": self.plain}
+        return recorder, [
+            Namespace(what, _members(recorder, inputs) | plain.get(what, {})) for what, inputs in arguments
+        ]
 
 
 def _members(recorder: Recorder, inputs: Mapping[str, Variables]) -> dict[str, Any]:

@@ -52,14 +52,16 @@ class MPITeam(Team):
         self._window: Any = None
         self._shared = np.zeros(0)
 
-    def sweep(self, count: int, width: int, work: Work) -> FloatArray:
+    def sweep(self, count: int, width: int, work: Work, kind: object = None) -> FloatArray:
         ends = chunk_ends(count, self.size)
         owners = np.zeros(len(ends), dtype=np.int32)  # of each chunk; and last, a signal that cut the sweep short
         parts = [np.zeros((0, width))]
         queue = (_Worker if self.rank else _Master)(self._mpi, self._comm, len(ends) - 1)
         while (chunk := queue.take()) is not None:
             owners[chunk], done = self.rank, ends[chunk]
-            for rows in self._pieces(work, int(done), int(ends[chunk + 1]), count // (_FINEST * self.size)):
+            for rows in self._pieces(
+                kind or work.__code__, int(done), int(ends[chunk + 1]), count // (_FINEST * self.size)
+            ):
                 queue.between_pieces(last=rows.stop == ends[chunk + 1])
                 parts.append(work(rows))
                 done = rows.stop

@@ -35,13 +35,13 @@ class Team:
         self.signal = 0  # the last that this rank has had, for those who catch them
         self._paces: dict[object, float] = {}  # rows a second, for each kind of work
 
-    def sweep(self, count: int, width: int, work: Work) -> FloatArray:
+    def sweep(self, count: int, width: int, work: Work, kind: object = None) -> FloatArray:
         """The (count, width) array whose rows `work` computes, a chunk at a time. Every rank gets all of it.
 
-        A row must not depend on the chunk that it is in.
+        A row must not depend on the chunk that it is in. Sweeps of one `kind` take about as long a row.
         """
         results = np.empty((count, width))
-        for rows in self._pieces(work, 0, count, count):
+        for rows in self._pieces(kind or work.__code__, 0, count, count):
             results[rows] = work(rows)
         self._stop_on(self.signal)
         return results
@@ -80,9 +80,9 @@ class Team:
         if number in _STOPPING:
             raise Interrupted(number)
 
-    def _pieces(self, work: Work, start: int, stop: int, wanted: int) -> Iterator[slice]:
+    def _pieces(self, kind: object, start: int, stop: int, wanted: int) -> Iterator[slice]:
         """Cut the rows so that a signal or a request waits only briefly: into `wanted` rows, if their time allows."""
-        kind, fewest = getattr(work, "__code__", None), 4 * thread_count()
+        fewest = 4 * thread_count()
         while start < stop and self.signal not in _STOPPING:
             pace = self._paces.get(kind, 256.0)
             size = max(int(min(max(wanted, pace * _SHORTEST_PIECE), pace * _LONGEST_PIECE)), fewest)

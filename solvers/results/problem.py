@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -11,8 +11,8 @@ import numpy as np
 
 from sparsegrid import Interpolant
 from sparsegrid.solvers.arrays import Arrays, FloatArray, IntArray, Metadata
-from sparsegrid.solvers.messages import abridged
-from sparsegrid.solvers.modelling.model import Model
+from sparsegrid.solvers.messages import ModelError, abridged
+from sparsegrid.solvers.modelling.model import Model, show_line
 from sparsegrid.solvers.modelling.parameters import parameter_values
 from sparsegrid.solvers.modelling.space import StateSpace
 from sparsegrid.solvers.modelling.variables import Variables
@@ -112,6 +112,24 @@ class Problem(ABC):
         derived = self.tapes["derived"].evaluate(state=rows[0], markov=rows[1], unknown=rows[2])["value"]
         return derived.reshape(*states.shape[:-1], derived.shape[1])
 
+    def fault(
+        self, method: str, what: str, inputs: Mapping[str, FloatArray], row: int, advice: str, origin: str | None = None
+    ) -> ModelError:
+        """The error for one row of a tape's inputs, at the user's line if that is known."""
+        place = f", {show_line(origin)}" if origin else ""
+        where = self.space.describe(inputs["state"][row], int(inputs["markov"][row, 0]))
+        return ModelError(f"{self.model_name}.{method}(){place}: {what} at {where}; {advice}")
+
+    def require_finite(
+        self, method: str, tape: str, output: str, names: Sequence[str], inputs: Mapping[str, FloatArray]
+    ) -> None:
+        results = self.tapes[tape].evaluate(**inputs)[output]
+        for row, column in np.argwhere(~np.isfinite(results))[:1]:
+            origin = self.tapes[tape].origin_of_nan(output, column, **{key: rows[row] for key, rows in inputs.items()})
+            raise self.fault(
+                method, f"{names[column]} is {results[row, column]}", inputs, row, "it must be finite", origin
+            )
+
     def doubts(self) -> list[str]:
         """What may be wrong with the model, though it can be solved."""
         return []
@@ -174,6 +192,13 @@ class Problem(ABC):
         )
         problem.check_shapes()
         return problem
+
+    def require_shapes(self, shapes: Mapping[str, tuple[list[str], dict[str, int]]]) -> None:
+        """For each tape: its inputs, in order, and the sizes of its outputs."""
+        for name, (inputs, outputs) in shapes.items():
+            tape = self.tapes[name]
+            if list(tape.inputs) != inputs or {key: len(ids) for key, ids in tape.outputs.items()} != outputs:
+                raise ValueError("the model's equations do not fit its variables")
 
     def check_shapes(self) -> None:
         """Refuse a file whose tapes do not fit its variables, before a kernel trusts them."""

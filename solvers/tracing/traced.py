@@ -72,6 +72,12 @@ class Recorder:
             return Traced(self, self._zero)
         return Traced(self, self.record(op, a, b))
 
+    def operation_of(self, value: Any) -> tuple[str, Traced, Traced]:
+        """The last operation of a value and, unless that is a leaf, its operands."""
+        step = self.step_of(value)
+        op, a, b = list(self._steps)[step]
+        return op, Traced(self, a), Traced(self, b)
+
     def replay(self, tape: Tape, **inputs: Any) -> dict[str, Any]:
         """Call another tape on traced vectors, so that it becomes part of this one."""
         given = [inputs[name] for name in tape.inputs]

@@ -91,9 +91,17 @@ class Differences:
         """The slope of the parabola through a point and its two neighbours."""
         return self._operator(dim, stencils.central(self._lengths(dim)))
 
-    def second(self, dim: int) -> Difference:
-        """The second derivative of that parabola."""
-        return self._operator(dim, stencils.second(self._lengths(dim)))
+    def second(self, dim: int, order: int = 1) -> Difference:
+        """The second derivative of that parabola.
+
+        A Neumann condition holds half a step beyond a point on its face. With `order` 2, it holds at the point.
+        """
+        lengths = self._lengths(dim)
+        if as_integer(order, "order", 1, 2) == 2:
+            for side, condition in enumerate(self._faces.get(dim, ())):
+                if isinstance(condition, Neumann):
+                    lengths[side, self.hierarchy.lines[dim].on_face(side)] = 0
+        return self._operator(dim, stencils.second(lengths))
 
     def mixed(self, first: int, second: int) -> Difference:
         """The product of two central differences. It ignores the conditions, which are not about a slope's slope."""

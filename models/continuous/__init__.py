@@ -1,0 +1,1 @@
+"""The models in continuous time (Schaab and Zhang). Time is in years."""

@@ -1,0 +1,81 @@
+"""Simulate the Krusell-Smith distribution of wealth on its full grid, and fit the law of its moments."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.linalg import solve_banded
+
+from sparsegrid import Grid
+from sparsegrid.solvers import Solution
+
+if TYPE_CHECKING:
+    from sparsegrid.models.continuous.krusell_smith import KrusellSmith
+
+import os
+
+STEP = 0.25  # years
+_RIDGE = float(os.environ.get("RI", 1e-5))  # relative to the variance of the a's, which are nearly collinear
+
+
+@dataclass(frozen=True)
+class Simulation:
+    model: KrusellSmith
+    productivity: Any  # (steps,)
+    a: Any  # (steps + 1, coefficients)
+
+    @classmethod
+    def run(cls, model: KrusellSmith, solution: Solution, mass: Any, seed: int) -> Simulation:
+        """From the stationary `mass`, (2, wealth points), by implicit steps."""
+        wealth, incomes = np.linspace(0, model.k_max, model.wealth_points), np.array([[model.z_low], [model.z_high]])
+        polynomials = (
+            2 * np.polynomial.chebyshev.chebvander(2 * wealth / model.k_max - 1, model.coefficients // 2)[:, 1:]
+        )
+        consumption, stationary = _by_aggregate_state(solution, wealth), (mass @ polynomials).ravel()
+        shocks = np.random.default_rng(seed).standard_normal(int(model.years / STEP))
+        persistence = np.exp(-model.theta * STEP)
+        shocks *= model.sigma * np.sqrt((1 - persistence**2) / (2 * model.theta))
+        productivity, a = np.zeros(len(shocks) + 1), np.zeros((len(shocks) + 1, model.coefficients))
+        bands = np.zeros((5, mass.size))  # of the transposed generator, with the two incomes of each wealth adjacent
+        bands[1, 1::2] = bands[3, ::2] = -STEP * model.switch_rate
+        for t, shock in enumerate(shocks):
+            r, w = model.prices(model.capital(a[t]), productivity[t])
+            saving = r * wealth + w * incomes - consumption(np.append(productivity[t], a[t])).reshape(mass.shape)
+            moves = STEP * saving.T.ravel() / wealth[1]
+            bands[0, 2:], bands[4, :-2] = np.minimum(moves[2:], 0), -np.maximum(moves[:-2], 0)
+            bands[2] = 1 + STEP * model.switch_rate - bands[0] - bands[4]
+            mass = solve_banded((2, 2), bands, mass.T.ravel(), check_finite=False).reshape(-1, 2).T
+            a[t + 1], productivity[t + 1] = (
+                (mass @ polynomials).ravel() - stationary,
+                persistence * productivity[t] + shock,
+            )
+        return cls(model, productivity[:-1], a)
+
+    @property
+    def capital(self) -> Any:
+        return self.model.capital(self.a)
+
+    def estimate(self) -> Any:
+        """The law, by a ridge regression of each step's change on the a's at its end, as the steps are implicit."""
+        regressors = np.column_stack([np.ones(len(self.productivity)), self.productivity, self.a[1:]])
+        ridge = _RIDGE * (self.a**2).sum(axis=0).mean() * np.diag([0, 0, *np.ones(self.model.coefficients)])
+        return np.linalg.solve(regressors.T @ regressors + ridge, regressors.T @ np.diff(self.a, axis=0) / STEP)
+
+    def forecast(self, law: Any) -> Any:
+        """Capital by the law alone, which is never reset."""
+        implicit = np.linalg.inv(np.eye(self.model.coefficients) - STEP * law[2:])
+        a = np.zeros_like(self.a)
+        for t, push in enumerate(STEP * (law[0] + np.outer(self.productivity, law[1]))):
+            a[t + 1] = (a[t] + push) @ implicit
+        return self.model.capital(a)
+
+
+def _by_aggregate_state(solution: Solution, wealth: Any) -> Any:
+    """Consumption at every income and wealth, as the outputs of one interpolant in (Z, a)."""
+    space, options = solution.problem.space, solution.record.options
+    levels = np.broadcast_to(options["level"], len(space.states))[1:]
+    grid = Grid(space.lower[1:], space.upper[1:], levels, degree=options["degree"])
+    states = np.column_stack([np.tile(wealth, len(grid)), np.repeat(grid.points, len(wealth), axis=0)])
+    return grid.fit(np.hstack([solution(states, index)[:, 1].reshape(len(grid), -1) for index in (0, 1)]))

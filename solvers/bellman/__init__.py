@@ -1,0 +1,1 @@
+"""Models given by a reward to maximize, solved by value iteration or backward induction."""

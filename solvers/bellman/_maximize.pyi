@@ -1,0 +1,16 @@
+from collections.abc import Mapping
+
+from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
+from sparsegrid.solvers.expectation._kernel import ExpectationKernel
+from sparsegrid.solvers.tracing.compiler import Routine
+
+class Maximizer:
+    n: int
+    def __init__(self, expectation: ExpectationKernel, routines: Mapping[str, Routine], equal: BoolArray) -> None: ...
+    def solve_all(
+        self, states: FloatArray, markov: IntArray, x: FloatArray, values: FloatArray, accuracy: float
+    ) -> None: ...
+    def first_order(
+        self, state: FloatArray, markov: int, x: FloatArray
+    ) -> tuple[float, FloatArray, FloatArray, FloatArray]: ...
+    def curvature_at(self, state: FloatArray, markov: int, x: FloatArray, multipliers: FloatArray) -> FloatArray: ...

@@ -1,0 +1,390 @@
+"""The compiled search: maximize reward(x) + W(x) within bounds and constraints, where W is tomorrow's value.
+
+W is an interpolant, and the maximum often lies on its kinks, where Newton's method stalls. So each step solves a
+quadratic program with the exact curvature of the reward and the constraints, in which W is the least of its tangent
+planes at the places tried so far (a proximal bundle method; Kiwiel 1990). A step that gains little leaves x where it
+is, and adds its plane. The search ends when the program promises less than the accuracy.
+"""
+
+from cython.parallel cimport prange, threadid
+from libc.math cimport INFINITY, NAN, fabs, isfinite
+from libc.stdint cimport int32_t
+from libc.string cimport memcpy, memset
+
+from sparsegrid.fused._walk cimport Arena
+from sparsegrid.solvers.expectation._kernel cimport (
+    ExpectationKernel, Pattern, Routine, Scratch, as_pattern, as_routine, run
+)
+
+import numpy as np
+
+
+cdef extern from "bellman/qp.h" nogil:
+    enum:
+        SG_UNUSED, SG_CUT, SG_INEQUALITY, SG_EQUALITY
+    ctypedef struct sg_qp:
+        int n, count
+        int32_t *kinds
+        int32_t *active
+        int32_t *pivots
+        double *rows
+        double *offsets
+        double *weights
+        double *z
+        double *system
+        double *solution
+        double *scale
+    double sg_dot(int n, const double *a, const double *b)
+    double sg_qp_solve(sg_qp *q)
+    bint sg_inverse_root(int n, double *a, double *row)
+
+cdef double LOCALITY = 0.05  # a plane is raised by this times its squared distance, since W need not be concave
+
+# A place that was tried. `slopes` are W's, and `future` its value.
+cdef struct Place:
+    double *x
+    double *slopes
+    double future
+    int age
+
+# The point that one thread is solving. The program's rows are the constraints, the two bounds of each control, and a
+# cut for each place.
+cdef struct Point:
+    Scratch *scratch
+    const double *state
+    int markov, centre
+    double discount, damping, least_damping, reward
+    Place *places
+    sg_qp qp
+    double *lower
+    double *upper
+    double *sizes  # of the controls
+    double *slacks
+    double *trial_slacks
+    double *penalties
+    double *gradient  # of the reward
+    double *jacobian  # of the slacks
+    double *curvature
+    double *root  # the inverse root of the damped curvature: a step is its transpose times z
+    double *step
+    double *entries
+
+
+cdef class Maximizer:
+    cdef ExpectationKernel expectation
+    cdef Arena arena
+    cdef Routine bounds, discount, payoff, payoff_slopes, curvature
+    cdef Pattern of_reward, of_slacks, of_curvature
+    cdef const int32_t *equal
+    cdef Point *points
+    cdef readonly int n
+    cdef int m, cuts, first_cut
+
+    def __init__(self, ExpectationKernel expectation, routines, equal):
+        cdef Arena arena = Arena()
+        cdef int n = expectation.unknowns, m = len(equal), thread, k
+        self.expectation, self.arena, self.n, self.m, self.cuts, self.first_cut = expectation, arena, n, m, n + 8, m + 2 * n
+        self.bounds, self.discount = as_routine(arena, routines["bounds"]), as_routine(arena, routines["discount"])
+        self.payoff, self.curvature = as_routine(arena, routines["payoff"]), as_routine(arena, routines["curvature"])
+        self.payoff_slopes = as_routine(arena, routines["payoff_slopes"])
+        self.of_reward = as_pattern(arena, routines["payoff_slopes"].patterns[0])
+        self.of_slacks = as_pattern(arena, routines["payoff_slopes"].patterns[1])
+        self.of_curvature = as_pattern(arena, routines["curvature"].patterns[0])
+        self.equal = <int32_t *> arena.hold(equal, np.int32)
+        self.points = <Point *> arena.zeros(expectation.threads, sizeof(Point))
+        cdef int count = self.first_cut + self.cuts
+        cdef Point *p
+        for thread in range(expectation.threads):
+            p = &self.points[thread]
+            p.scratch, p.places = &expectation.scratch[thread], <Place *> arena.zeros(self.cuts, sizeof(Place))
+            for k in range(self.cuts):
+                p.places[k].x, p.places[k].slopes = arena.floats(n), arena.floats(n)
+            p.lower, p.upper, p.sizes, p.step = arena.floats(n), arena.floats(n), arena.floats(n), arena.floats(n)
+            p.slacks, p.trial_slacks, p.penalties = arena.floats(m), arena.floats(m), arena.floats(m)
+            p.gradient, p.jacobian, p.entries = arena.floats(n), arena.floats(m * n), arena.floats(n * (n + m + 1))
+            p.curvature, p.root = arena.floats(n * n), arena.floats(n * n)
+            p.qp.n, p.qp.count, p.qp.z, p.qp.rows = n, count, arena.floats(n), arena.floats(count * n)
+            p.qp.kinds, p.qp.active = <int32_t *> arena.floats(count), <int32_t *> arena.floats(count)
+            p.qp.offsets, p.qp.weights = arena.floats(count), arena.floats(count)
+            p.qp.system, p.qp.pivots = arena.floats((count + 1) * (count + 1)), <int32_t *> arena.floats(count + 1)
+            p.qp.solution, p.qp.scale = arena.floats(count + 1), arena.floats(count + 1)
+
+    def solve_all(
+        self, const double[:, ::1] states, const int32_t[::1] markov, double[:, ::1] x, double[::1] values,
+        double accuracy
+    ):
+        """From the guesses in `x`. A value is -inf if the bounds cross or the guess is worth that, and NaN on failure."""
+        cdef Py_ssize_t i
+        cdef int threads = self.expectation.threads if states.shape[0] > 1 else 1
+        for i in prange(states.shape[0], nogil=True, num_threads=threads, schedule="dynamic"):
+            values[i] = self.solve(self.visit(threadid(), &states[i, 0], markov[i]), &x[i, 0], accuracy)
+
+    def first_order(self, const double[::1] state, int markov, const double[::1] x):
+        """The objective; the gradients (2, n) of the reward and of W; the slacks; and their Jacobian."""
+        cdef Point *p = self.visit(0, &state[0], markov)
+        cdef int n = self.n
+        memcpy(p.places[0].x, &x[0], n * sizeof(double))
+        value = self.today(p, &x[0], p.slacks) + self.tomorrow(p, &p.places[0])
+        self.differentiate(p, &x[0])
+        gradients = np.array([<double[:n]> p.gradient, <double[:n]> p.places[0].slopes])
+        slacks, jacobian = np.array(<double[:self.m + 1]> p.slacks), np.array(<double[:self.m * n + 1]> p.jacobian)
+        return value, gradients, slacks[:self.m], jacobian[:self.m * n].reshape(self.m, n)
+
+    def curvature_at(self, const double[::1] state, int markov, const double[::1] x, const double[::1] multipliers):
+        """The Hessian of the reward plus the multipliers times the slacks."""
+        cdef Point *p = self.visit(0, &state[0], markov)
+        self.curve(p, &x[0], &multipliers[0])
+        return -np.array(<double[:self.n, :self.n]> p.curvature)
+
+    cdef void call(
+        self, const Routine *routine, Point *p, int count, const double *x, const double *multipliers, double *first,
+        double *second
+    ) noexcept nogil:
+        cdef const double *inputs[5]
+        cdef double *outputs[2]
+        inputs[0], inputs[1] = p.state, self.expectation.markov_table + p.markov * self.expectation.markov_width
+        inputs[2], inputs[3] = x, multipliers
+        outputs[0], outputs[1] = first, second
+        run(routine, inputs, count, outputs, p.scratch.work)
+
+    cdef Point *visit(self, int thread, const double *state, int markov) noexcept nogil:
+        cdef Point *p = &self.points[thread]
+        p.state, p.markov = state, markov
+        self.call(&self.bounds, p, 2, NULL, NULL, p.lower, p.upper)
+        self.call(&self.discount, p, 2, NULL, NULL, &p.discount, NULL)
+        return p
+
+    cdef double today(self, Point *p, const double *x, double *slacks) noexcept nogil:
+        """The reward, or NaN if a slack is not finite."""
+        cdef double reward
+        cdef int j
+        self.call(&self.payoff, p, 3, x, NULL, &reward, slacks)
+        for j in range(self.m):
+            if not isfinite(slacks[j]):
+                return NAN
+        return reward
+
+    cdef double tomorrow(self, Point *p, Place *place) noexcept nogil:
+        """W, or NaN if it is finite and its slopes are not."""
+        cdef int i
+        self.expectation.differentiate(
+            p.scratch, &self.expectation.rule, p.state, p.markov, place.x, &place.future, place.slopes
+        )
+        place.future *= p.discount
+        for i in range(self.n):
+            place.slopes[i] *= p.discount
+            if isfinite(place.future) and not isfinite(place.slopes[i]):
+                place.future = NAN
+        return place.future
+
+    cdef bint differentiate(self, Point *p, const double *x) noexcept nogil:
+        cdef int n = self.n, k
+        cdef double total = 0
+        self.call(&self.payoff_slopes, p, 3, x, NULL, p.entries, p.entries + n)
+        for k in range(self.of_reward.count):
+            p.gradient[self.of_reward.columns[k]] = p.entries[k]
+            total += p.entries[k]
+        for k in range(self.of_slacks.count):
+            p.jacobian[self.of_slacks.rows[k] * n + self.of_slacks.columns[k]] = p.entries[n + k]
+            total += p.entries[n + k]
+        return isfinite(total)
+
+    cdef void curve(self, Point *p, const double *x, const double *multipliers) noexcept nogil:
+        cdef int k
+        self.call(&self.curvature, p, 4, x, multipliers, p.entries, NULL)
+        for k in range(self.of_curvature.count):
+            p.curvature[self.of_curvature.rows[k] * self.n + self.of_curvature.columns[k]] = (
+                -p.entries[k] if isfinite(p.entries[k]) else 0)
+
+    cdef void set_row(self, Point *p, int row, const double *vector) noexcept nogil:
+        cdef int i
+        for i in range(self.n):
+            p.qp.rows[row * self.n + i] = sg_dot(i + 1, p.root + i * self.n, vector)
+
+    cdef double distance(self, Point *p, const double *step) noexcept nogil:
+        """Squared, by the diagonal of the damped curvature."""
+        cdef double total = 0
+        cdef int i
+        for i in range(self.n):
+            total += step[i] * step[i] * (fabs(p.curvature[i * self.n + i]) + p.damping / (p.sizes[i] * p.sizes[i]))
+        return total
+
+    cdef void set_cut(self, Point *p, int k) noexcept nogil:
+        cdef Place *centre = &p.places[p.centre]
+        cdef Place *place = &p.places[k]
+        cdef int n = self.n, i
+        for i in range(n):
+            p.entries[i] = centre.x[i] - place.x[i]
+        p.qp.offsets[self.first_cut + k] = max(
+            fabs(place.future + sg_dot(n, place.slopes, p.entries) - centre.future),
+            LOCALITY * self.distance(p, p.entries))
+        for i in range(n):
+            p.entries[i] = p.gradient[i] + place.slopes[i]
+        self.set_row(p, self.first_cut + k, p.entries)
+
+    cdef bint pose(self, Point *p) noexcept nogil:
+        """Set the program up around the centre. More damping makes the curvature positive."""
+        cdef const double *x = p.places[p.centre].x
+        cdef int n = self.n, i, j, row
+        while True:
+            memcpy(p.root, p.curvature, n * n * sizeof(double))
+            for i in range(n):
+                p.root[i * n + i] += p.damping / (p.sizes[i] * p.sizes[i])
+            if sg_inverse_root(n, p.root, p.entries):
+                break
+            p.damping *= 4
+            if not isfinite(p.damping):
+                return False
+        for j in range(self.m):
+            self.set_row(p, j, p.jacobian + j * n)
+        for i in range(n):
+            row = self.m + 2 * i
+            p.qp.offsets[row], p.qp.offsets[row + 1] = x[i] - p.lower[i], p.upper[i] - x[i]
+            for j in range(n):
+                p.qp.rows[row * n + j], p.qp.rows[(row + 1) * n + j] = p.root[j * n + i], -p.root[j * n + i]
+        for j in range(self.cuts):
+            if p.qp.kinds[self.first_cut + j] == SG_CUT:
+                self.set_cut(p, j)
+        return True
+
+    cdef void take_step(self, Point *p, double *trial) noexcept nogil:
+        """From the program's solution. A control whose bound is active lands exactly on it."""
+        cdef const double *x = p.places[p.centre].x
+        cdef int n = self.n, i, j
+        for i in range(n):
+            trial[i] = x[i]
+            for j in range(i, n):
+                trial[i] += p.root[j * n + i] * p.qp.z[j]
+            if trial[i] < p.lower[i] or p.qp.weights[self.m + 2 * i] > 0:
+                trial[i] = p.lower[i]
+            elif trial[i] > p.upper[i] or p.qp.weights[self.m + 2 * i + 1] > 0:
+                trial[i] = p.upper[i]
+            p.step[i] = trial[i] - x[i]
+
+    cdef double penalty(self, Point *p, const double *slacks) noexcept nogil:
+        cdef double total = 0
+        cdef int j
+        for j in range(self.m):
+            total += p.penalties[j] * (fabs(slacks[j]) if self.equal[j] else max(-slacks[j], 0))
+        return total
+
+    cdef double reach(self, Point *p, const double *gradient) noexcept nogil:
+        """How much a function with this gradient varies over the controls' sizes."""
+        cdef double total = 0
+        cdef int i
+        for i in range(self.n):
+            total += fabs(gradient[i]) * p.sizes[i]
+        return total
+
+    cdef bint is_feasible(self, Point *p) noexcept nogil:
+        cdef int j
+        for j in range(self.m):
+            if (fabs(p.slacks[j]) if self.equal[j] else -p.slacks[j]) > 1e-9 * self.reach(p, p.jacobian + j * self.n):
+                return False
+        return True
+
+    cdef int free_place(self, Point *p) noexcept nogil:
+        """The oldest that the program does not use."""
+        cdef int k, oldest = -1
+        for k in range(self.cuts):
+            if k != p.centre and p.qp.weights[self.first_cut + k] == 0:
+                if oldest < 0 or p.places[k].age < p.places[oldest].age:
+                    oldest = k
+        return oldest
+
+    cdef double start(self, Point *p, const double *guess) noexcept nogil:
+        """Make the guess the centre: within its bounds, and off them if it is not finite there. Gives its value."""
+        cdef double *x = p.places[0].x
+        cdef double margin, value = NAN
+        cdef int n = self.n, i, attempt
+        for attempt in range(2):
+            for i in range(n):
+                if p.lower[i] > p.upper[i]:
+                    return -INFINITY
+                p.sizes[i] = min(1 + fabs(guess[i]), p.upper[i] - p.lower[i])
+                margin = 0.01 * attempt * p.sizes[i]
+                x[i], p.sizes[i] = min(max(guess[i], p.lower[i] + margin), p.upper[i] - margin), p.sizes[i] + 1e-8
+            p.reward = self.today(p, x, p.slacks)
+            value = p.reward + self.tomorrow(p, &p.places[0]) if isfinite(p.reward) else p.reward
+            if isfinite(value):
+                if self.differentiate(p, x):
+                    break
+                value = NAN
+        memset(p.qp.weights, 0, p.qp.count * sizeof(double))
+        for i in range(self.m):
+            p.qp.kinds[i], p.penalties[i] = SG_EQUALITY if self.equal[i] else SG_INEQUALITY, 0
+        for i in range(n):
+            p.qp.kinds[self.m + 2 * i] = SG_INEQUALITY if isfinite(p.lower[i]) else SG_UNUSED
+            p.qp.kinds[self.m + 2 * i + 1] = SG_INEQUALITY if isfinite(p.upper[i]) else SG_UNUSED
+        for i in range(self.cuts):
+            p.qp.kinds[self.first_cut + i], p.places[i].age = SG_UNUSED, -1
+        p.centre, p.qp.kinds[self.first_cut], p.qp.weights[self.first_cut] = 0, SG_CUT, 1
+        p.least_damping = 1e-3 * (self.reach(p, p.gradient) + self.reach(p, p.places[0].slopes)) / n + 1e-12
+        p.damping = p.least_damping
+        return value if value < INFINITY else NAN
+
+    cdef double plan(self, Point *p) noexcept nogil:
+        """Solve the program. Gives the gain that it promises, with the penalties on the slacks."""
+        cdef int j
+        cdef double floor
+        memcpy(p.qp.offsets, p.slacks, self.m * sizeof(double))
+        cdef double promise = sg_qp_solve(&p.qp)
+        for j in range(self.m):
+            floor = p.least_damping / (self.reach(p, p.jacobian + j * self.n) + 1e-100)
+            p.penalties[j] = max(2 * fabs(p.qp.weights[j]), p.penalties[j] / 2 + fabs(p.qp.weights[j]), floor)
+        return promise + self.penalty(p, p.slacks)
+
+    cdef double solve(self, Point *p, double *x, double accuracy) noexcept nogil:
+        cdef double value = self.start(p, x), promise, gain, reward, cut_gain
+        cdef int n = self.n, turn, k, j
+        cdef bint stale = True
+        cdef Place *trial
+        if not isfinite(value):
+            return value
+        self.curve(p, p.places[0].x, p.qp.weights)
+        if self.m and self.pose(p) and isfinite(self.plan(p)):  # for the multipliers
+            self.curve(p, p.places[0].x, p.qp.weights)
+            p.damping = p.least_damping
+        for turn in range(200 + 30 * n):
+            if stale and not self.pose(p):
+                return NAN
+            promise, value = self.plan(p), p.reward + p.places[p.centre].future
+            k = self.free_place(p)
+            if not isfinite(promise) or k < 0:
+                return NAN
+            if promise <= max(accuracy, 1e-14 * fabs(value), 1e-10 * p.least_damping) and self.is_feasible(p):
+                memcpy(x, p.places[p.centre].x, n * sizeof(double))
+                return value
+            trial, p.qp.kinds[self.first_cut + k] = &p.places[k], SG_UNUSED
+            self.take_step(p, trial.x)
+            reward = self.today(p, trial.x, p.trial_slacks)
+            if isfinite(reward) and self.penalty(p, p.trial_slacks) > 0.1 * promise:  # correct for their curvature
+                for j in range(self.m):
+                    p.qp.offsets[j] = p.trial_slacks[j] - sg_dot(n, p.jacobian + j * n, p.step)
+                if not isfinite(sg_qp_solve(&p.qp)):
+                    return NAN
+                self.take_step(p, trial.x)
+                reward = self.today(p, trial.x, p.trial_slacks)
+            gain = reward + self.tomorrow(p, trial) - value if isfinite(reward) else NAN
+            gain += self.penalty(p, p.slacks) - self.penalty(p, p.trial_slacks) + 4e-16 * fabs(value)
+            stale = True
+            if isfinite(gain):
+                p.qp.kinds[self.first_cut + k], trial.age = SG_CUT, turn
+                if gain >= 0.05 * promise:
+                    if self.differentiate(p, trial.x):
+                        p.centre, p.reward = k, reward
+                        memcpy(p.slacks, p.trial_slacks, self.m * sizeof(double))
+                        self.curve(p, trial.x, p.qp.weights)
+                        p.damping = max(p.damping / 4, p.least_damping) if gain >= 0.5 * promise else p.damping
+                        continue
+                    self.differentiate(p, p.places[p.centre].x)
+                else:
+                    self.set_cut(p, k)
+                    j = self.first_cut + k
+                    cut_gain = p.qp.offsets[j] + sg_dot(n, p.qp.rows + j * n, p.qp.z) - sg_dot(n, p.qp.z, p.qp.z) / 2
+                    stale = cut_gain + self.penalty(p, p.slacks) > 0.6 * promise  # the new plane changes too little
+            if stale:
+                for j in range(n):
+                    p.entries[j] = p.step[j] / p.sizes[j]
+                p.damping = max(4 * p.damping, self.distance(p, p.step) / (sg_dot(n, p.entries, p.entries) + 1e-300))
+        return NAN

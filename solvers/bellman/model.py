@@ -1,0 +1,83 @@
+"""The declaration of a model by its Bellman equation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from sparsegrid.solvers.modelling.declarations import Unknown
+from sparsegrid.solvers.modelling.model import Model
+
+if TYPE_CHECKING:
+    from sparsegrid.solvers.results.solution import Solution
+
+
+class BellmanModel(Model):
+    """V(s) = max over x of reward(s, x) + discount_factor(s) E V(transition(s, x, e)), within the constraints.
+
+    With `choices`, each has its own controls, reward, constraints and transition, and `s.choice` is its name: a plain
+    string, on which Python may branch. With a `horizon`, `s.period` counts from 0.
+
+    The solution's outputs are `value`, then `value_<choice>` for each choice, then the controls.
+    """
+
+    kind = "bellman"
+    criteria = ("surplus", "difference")
+
+    def discount_factor(self, s: Any) -> Any:
+        raise NotImplementedError
+
+    def controls(self, s: Any) -> Mapping[str, Unknown]:
+        """What is chosen at the state `s`, with its guess and its bounds."""
+        return {}
+
+    def reward(self, s: Any, x: Any) -> Any:
+        """It should be smooth in the controls. Write a kink as one more control and two constraints."""
+        raise NotImplementedError
+
+    def constraints(self, s: Any, x: Any) -> Mapping[str, Any]:
+        """Comparisons that must hold, under any names: `{"budget": x.c + x.a == s.y, "limit": x.a >= -s.y}`."""
+        return {}
+
+    def transition(self, s: Any, x: Any, e: Any) -> Mapping[str, Any]:
+        """Tomorrow's value of each state, given today's state and controls, and tomorrow's shocks."""
+        raise NotImplementedError
+
+    def restarts(self, s: Any) -> Sequence[Mapping[str, Any]]:
+        """Further guesses for the controls, one near each local maximum that you know of."""
+        return ()
+
+    def choices(self) -> Sequence[str]:
+        """The names of the discrete choices. A tie goes to the later one."""
+        return ()
+
+    def stopping_value(self, s: Any) -> Any:
+        """What stopping for good pays, if one may. It is never interpolated. Where one may not, it is -np.inf."""
+        return None
+
+    def horizon(self) -> int | None:
+        """The number of periods, if it is finite."""
+        return None
+
+    def terminal_value(self, s: Any) -> Any:
+        """The value after the last period. It is never interpolated."""
+        return 0.0
+
+    def guess(self, s: Any) -> Any:
+        """A first value function."""
+        return 0.0
+
+    def error_sample(self) -> str:
+        """Where `solution.errors()` looks by default: over the "box", or along a "simulation"."""
+        return "box"
+
+    def solve(self, **options: Any) -> Solution:
+        from sparsegrid.solvers.bellman.method import value_iteration
+
+        return value_iteration(self, **options)
+
+    def check(self, **options: Any) -> str:
+        from sparsegrid.solvers.bellman.method import method_for
+        from sparsegrid.solvers.iteration.solving import check
+
+        return check(self, BellmanModel, method_for, options)

@@ -1,0 +1,160 @@
+"""The Bellman operator: the value of every choice at many states, against tomorrow's values.
+
+Three savings are found from the tapes. A choice is solved once for states that differ only in what it ignores. Choices
+without controls that have the same transition share one expectation. And where V is linear in what is interpolated,
+the Markov states are averaged once, in the surpluses, and not at every node.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import reduce
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sparsegrid.fused.trie import padded
+from sparsegrid.gpu.device import Device
+from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
+from sparsegrid.solvers.bellman.choice import Choice
+from sparsegrid.solvers.bellman.composition import tomorrows_value
+from sparsegrid.solvers.expectation.tables import Tables
+from sparsegrid.solvers.parallel.team import Team
+
+if TYPE_CHECKING:
+    from sparsegrid.solvers.bellman.problem import BellmanProblem
+
+_ACCURACY = 1e-4  # of a point's maximum, relative to the solver's tolerance
+_MARGIN = 0.01  # an infeasible choice is stored this share of V's range below the best one
+
+
+class Queries:
+    """States and their Markov states. `distinct` remembers which of them a choice cannot tell apart."""
+
+    def __init__(self, states: FloatArray, markov: IntArray) -> None:
+        self.states, self.markov = np.ascontiguousarray(states), np.ascontiguousarray(markov, dtype=np.int32)
+        self._distinct: dict[bytes, tuple[IntArray, IntArray]] = {}
+
+    def distinct(self, used: BoolArray) -> tuple[IntArray, IntArray]:
+        """One row of each kind, and the kind of every row."""
+        if used.all():
+            return np.arange(len(self.markov)), np.arange(len(self.markov))
+        if used.tobytes() not in self._distinct:
+            keys = np.column_stack([self.markov, self.states[:, used]])
+            _, rows, kinds = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+            self._distinct[used.tobytes()] = rows, kinds.ravel()
+        return self._distinct[used.tobytes()]
+
+
+class Operator:
+    """One thread at a time may use an instance."""
+
+    def __init__(self, problem: BellmanProblem) -> None:
+        self._problem, space, value = problem, problem.space, tomorrows_value(problem)
+        transitions = [problem.tapes[f"transition{index}"] for index in range(problem.choice_count)]
+        linear = value.steps == [("input", 2, 0)] and not any(tape.uses("next_markov").any() for tape in transitions)
+        self._averages = linear and len(space.chain) > 1
+        if self._averages:
+            space = replace(space, chain=space.chain.with_values(np.eye(len(space.chain))))
+        self.choices = [Choice(problem, index, space, value) for index in range(problem.choice_count)]
+        self._union: tuple[Any, ...] = ((),)
+        self.device: Device = "cpu"
+        self.infeasible = np.zeros((0, 0), dtype=bool)  # at the last queries that were maximized, for each choice
+
+    def set_tomorrow(self, tables: Tables, period: int = 0) -> None:
+        """`period` is today's."""
+        tables = self._averaged(tables) if self._averages else tables
+        for choice in self.choices:
+            choice.set_tomorrow(tables, period)
+
+    def maximize(
+        self, queries: Queries, start: FloatArray, team: Team, solver: str, tol: float, error: float = 0.0
+    ) -> tuple[FloatArray, BoolArray]:
+        """What is stored at each query, from the controls in `start`; and where that failed, and `start` was kept.
+
+        With `error` 0, the search is at full accuracy and looks for other local maxima too.
+        """
+        stored, count = start.copy(), len(self.choices)
+        for index, (choice, columns) in enumerate(zip(self.choices, self._problem.control_columns, strict=True)):
+            if choice.controls:
+
+                def search(*point: Any, choice: Choice = choice) -> FloatArray:
+                    return choice.maximize(*point, solver, max(error, _ACCURACY * tol), thorough=not error)
+
+                found = _sweep(team, queries, choice, start[:, columns], 1 + choice.controls, search, not error)
+                stored[:, index], stored[:, columns] = found[:, 0], found[:, 1:]
+        plain = [index for index, choice in enumerate(self.choices) if not choice.controls]
+        stored[:, plain] = self.worth(queries, stored, team, plain)
+        values = stored[:, :count]
+        failed = ~np.isfinite(values.max(axis=1))
+        stored[failed] = start[failed]
+        self.infeasible = np.isneginf(values)
+        fill_infeasible(values, self.infeasible)
+        return stored, failed
+
+    def worth(
+        self, queries: Queries, stored: FloatArray, team: Team | None = None, indices: list[int] | None = None
+    ) -> FloatArray:
+        """The reward plus the continuation of these choices, or all, under the stored controls."""
+        indices = list(range(len(self.choices))) if indices is None else indices
+        values = self.continuations(queries, stored, team or Team(), indices, heavy=False)
+        for column, index in enumerate(indices):
+            controls = stored[:, self._problem.control_columns[index]]
+            rewards = self.choices[index].reward(queries.states, queries.markov, controls)
+            values[:, column] = np.where(np.isneginf(rewards), rewards, rewards + values[:, column])
+        return values
+
+    def continuations(
+        self, queries: Queries, stored: FloatArray, team: Team, indices: list[int], heavy: bool
+    ) -> FloatArray:
+        """Each choice's discounted expected value of tomorrow; if `heavy`, over the heavy quadrature nodes alone."""
+        values, known = np.empty((len(stored), len(indices))), {}
+        for column, index in enumerate(indices):
+            choice = self.choices[index]
+            if choice.identity not in known:
+
+                def expect(*point: Any, choice: Choice = choice) -> FloatArray:
+                    return choice.continuation(*point, self.device, heavy)[:, None]
+
+                controls = stored[:, self._problem.control_columns[index]]
+                known[choice.identity] = _sweep(team, queries, choice, controls, 1, expect, heavy)[:, 0]
+            values[:, column] = known[choice.identity]
+        return values
+
+    def _averaged(self, tables: Tables) -> Tables:
+        """For each of today's Markov states, the mean of tomorrow's interpolants, on the union of their grids."""
+        if self._union[0] != tuple(tables.grids):
+            union = reduce(lambda a, b: a if a is b else a.union(b), tables.grids)
+            rows = [slice(None) if grid is union else union.find(grid) for grid in tables.grids]
+            self._union = tuple(tables.grids), union, rows
+        _, union, rows = self._union
+        means = np.zeros((len(rows), len(union), 1))
+        for probabilities, own, table in zip(self._problem.space.chain.matrix.T, rows, tables.surpluses, strict=True):
+            means[:, own, 0] += probabilities[:, None] * table[:-1, 0]
+        return Tables([union] * len(rows), [padded(mean) for mean in means], 1)
+
+
+def fill_infeasible(values: FloatArray, infeasible: BoolArray) -> None:
+    """No interpolant can hold -inf. A value just below the best one never wins, and bends the interpolant little."""
+    if infeasible.any():
+        best = np.where(infeasible, -np.inf, values).max(axis=1, keepdims=True)
+        np.copyto(values, best - _MARGIN * (np.ptp(best) or 1.0), where=infeasible)
+
+
+def _sweep(
+    team: Team,
+    queries: Queries,
+    choice: Choice,
+    controls: FloatArray,
+    width: int,
+    function: Callable[..., FloatArray],
+    mode: bool,
+) -> FloatArray:
+    distinct, kinds = queries.distinct(choice.used_states)
+
+    def work(rows: slice) -> FloatArray:
+        own = distinct[rows]
+        return function(queries.states[own], queries.markov[own], controls[own])
+
+    return team.sweep(len(distinct), width, work, kind=(choice, width, mode))[kinds]

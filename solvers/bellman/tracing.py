@@ -1,0 +1,99 @@
+"""Trace a Bellman model into tapes: three for each choice, with its number after their names, and some for all.
+
+A model without choices has one. With a finite horizon, the period is the last of the Markov variables.
+"""
+
+import numbers
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sparsegrid.solvers.arrays import Metadata
+from sparsegrid.solvers.bellman.model import BellmanModel
+from sparsegrid.solvers.messages import ModelError
+from sparsegrid.solvers.modelling.model import blame, call, call_for_dict
+from sparsegrid.solvers.modelling.space import StateSpace
+from sparsegrid.solvers.modelling.tracer import Tracer
+from sparsegrid.solvers.modelling.variables import Variable, Variables
+from sparsegrid.solvers.tracing.tape import Tape
+
+
+def trace(
+    model: BellmanModel, bounds: Mapping[str, Any] | None
+) -> tuple[StateSpace, dict[str, Variables], dict[str, Tape], Metadata]:
+    space, choices, horizon = StateSpace.declared(model, bounds), _choices(model), call(model, "horizon")
+    if horizon is not None:
+        with blame(model, "horizon"):
+            if not isinstance(horizon, numbers.Integral) or int(horizon) < 1:
+                raise ModelError(f"it returns {horizon!r}; return a whole number of periods, at least 1, or None")
+            space = replace(space, chain=space.chain.with_values(period=np.zeros(len(space.chain))))
+    tracer, variables, equalities = _Tracer(model, space), {}, []
+    tapes = {name: tracer.number(name, "s") for name in ("discount_factor", "guess", "terminal_value")}
+    if call(model, "stopping_value", *tracer.begin("s")[1]) is not None:
+        tapes["stopping_value"] = tracer.number("stopping_value", "s")
+    for index, choice in enumerate(choices or [None]):
+        tracer.plain = {"choice": choice} if choice else {}
+        tapes[f"controls{index}"], controls = tracer.unknowns("controls", "control", required=False)
+        tapes[f"restarts{index}"] = tracer.restarts(controls)
+        tapes[f"payoff{index}"], variables[f"constraint{index}"], equal = tracer.payoff()
+        tapes[f"transition{index}"] = tracer.matching("transition", "sxe", space.states, "state")
+        variables[f"control{index}"] = controls
+        equalities.append(equal)
+    with blame(model, "controls"):
+        variables["output"] = _outputs(choices, [variables[f"control{index}"] for index in range(len(equalities))])
+    tracer.plain = {}
+    tracer.add_argument("x", "output", "unknown", variables["output"])
+    tapes["derived"], variables["derived"] = tracer.named("derived", "sx")
+    variables["error"] = Variables((Variable("bellman"),))
+    settings = {"choices": choices, "equalities": equalities, "error_sample": call(model, "error_sample")}
+    return space, variables, tapes, settings | {"horizon": None if horizon is None else int(horizon)}
+
+
+def _choices(model: BellmanModel) -> list[str]:
+    choices = call(model, "choices")
+    with blame(model, "choices"):
+        if isinstance(choices, str) or not all(isinstance(name, str) and name.isidentifier() for name in choices):
+            raise ModelError(f"it returns {choices!r}; return a list of names, such as ['keep', 'adjust']")
+        return list(choices)
+
+
+def _outputs(choices: Sequence[str], controls: Sequence[Variables]) -> Variables:
+    """A control that several choices have gets the choice's name after its own."""
+    members = [Variable("value"), *(Variable(f"value_{choice}") for choice in choices)]
+    uses = Counter(member.name for own in controls for member in own)
+    for choice, own in zip(choices or [""], controls, strict=True):
+        members += [
+            member._replace(name=f"{member.name}_{choice}") if uses[member.name] > 1 else member for member in own
+        ]
+    return Variables(tuple(members))
+
+
+class _Tracer(Tracer):
+    def restarts(self, controls: Variables) -> Tape:
+        """The output "value" holds one guess after another."""
+        recorder, namespaces = self.begin("s")
+        given = call(self.model, "restarts", *namespaces) if len(controls) else ()
+        with blame(self.model, "restarts"):
+            if isinstance(given, Mapping) or not all(isinstance(guess, Mapping) for guess in given):
+                raise ModelError("return a list of dicts, each with an entry for every control")
+            return recorder.finish({"value": [part for guess in given for part in controls.flatten(guess, "control")]})
+
+    def payoff(self) -> tuple[Tape, Variables, list[bool]]:
+        """The outputs "reward" and "slack". Each slack must be 0 if its flag is set, and else at least 0."""
+        recorder, namespaces = self.begin("sx")
+        given = call(self.model, "reward", *namespaces)
+        with blame(self.model, "reward"):
+            outputs = {"reward": Variables((Variable("reward"),)).flatten({"reward": given}, "result")}
+            recorder.finish(outputs)
+        declared = call_for_dict(self.model, "constraints", *namespaces)
+        with blame(self.model, "constraints"):
+            names = Variables.fitting(declared)
+            tests = [recorder.operation_of(test) for test in names.flatten(declared, "constraint")]
+            for name, (op, _, _) in zip(names.names, tests, strict=True):
+                if op not in ("equal", "less", "less_equal"):
+                    raise ModelError(f"constraint {name!r} must compare the model's variables, by ==, >= or <=")
+            tape = recorder.finish(outputs | {"slack": [right - left for _, left, right in tests]})
+        return tape, names, [op == "equal" for op, _, _ in tests]

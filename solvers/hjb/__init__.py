@@ -1,0 +1,1 @@
+"""Continuous time: Hamilton-Jacobi-Bellman equations, by implicit upwind differences on sparse grids."""

@@ -1,0 +1,128 @@
+"""The stationary distribution of the states under a solution's controls, and market clearing on top of it.
+
+The transpose of a sparse grid's generator gives negative mass. So the controls are taken on a full grid, whose plain
+upwind generator is that of a Markov chain.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from sparsegrid.arrays import as_levels
+from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.hjb.problem import HJBProblem
+from sparsegrid.solvers.messages import NotSettled, unknown_name
+from sparsegrid.solvers.results.solution import Solution
+from sparsegrid.solvers.results.table import Table, Tabular
+
+_MOST_POINTS = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution(Tabular):
+    """`mass` has an axis for the Markov state, and then one for each state. It is non-negative and sums to 1."""
+
+    axes: dict[str, FloatArray]
+    mass: FloatArray
+    variables: dict[str, FloatArray]  # states, outputs and derived variables, each in the shape of `mass`
+
+    def mean(self, name: str) -> float:
+        if name not in self.variables:
+            raise ValueError(unknown_name("variable", name, self.variables))
+        return float((self.mass * self.variables[name]).sum())
+
+    def table(self) -> Table:
+        return Table({name: column.ravel() for name, column in (self.variables | {"mass": self.mass}).items()})
+
+
+def stationary_distribution(solution: Solution, points: int | Sequence[int] = 129) -> Distribution:
+    """On a full grid with this many evenly spaced `points` in each state. Its error is of the first order in them.
+
+    If there are several, it is the one reached from an even spread.
+    """
+    problem = solution.problem
+    if not isinstance(problem, HJBProblem) or problem.may_end:
+        raise ValueError("a stationary distribution needs a model in continuous time that never stops or ends")
+    if any(i != j for i, j in problem.covariances):
+        raise ValueError("states that share a Brownian motion have no monotone generator; use solution.simulate")
+    space = problem.space
+    counts = as_levels(points, len(space.states), "points", _MOST_POINTS).tolist()
+    shape = (len(space.chain), *counts)
+    if min(counts) < 2 or math.prod(shape) > _MOST_POINTS:
+        raise ValueError(
+            f"the full grid would have {math.prod(shape):,} points; give 2 or more a state, {_MOST_POINTS:,} at most"
+        )
+    axes = [np.linspace(*bounds) for bounds in zip(space.lower, space.upper, counts, strict=True)]
+    markov, *indices = np.indices(shape).reshape(len(shape), -1)
+    states = np.column_stack([axis[index] for axis, index in zip(axes, indices, strict=True)])
+    outputs = problem.resolve(solution.policy, states, markov, {})
+    dynamics = problem.dynamics(states, markov, outputs[:, 1:])
+    variances = problem.variances(dynamics["volatility"])
+    rates = sparse.kron(np.array(problem.structure.rates), sparse.eye_array(math.prod(counts)), "csr")
+    for dim, (axis, index) in enumerate(zip(axes, indices, strict=True)):
+        moves = upwind_rates(dynamics["drift"][:, dim], variances.get((dim, dim), 0.0), axis[1] - axis[0])
+        up, down, stride = moves[0] * (index < len(axis) - 1), moves[1] * (index > 0), math.prod(counts[dim + 1 :])
+        rates = rates + sparse.diags_array([up[:-stride], down[stride:]], offsets=[stride, -stride])
+    columns = np.hstack([states, outputs, problem.derived(states, problem.markov_values(markov), outputs)])
+    names = (*space.states.names, *solution.output_names, *problem.variables["derived"].names)
+    variables = dict(zip(space.chain.variables.names, space.chain.table[markov].T, strict=True))
+    variables |= dict(zip(names, columns.T, strict=True))
+    return Distribution(
+        dict(zip(space.states.names, axes, strict=True)),
+        _long_run(rates).reshape(shape),
+        {name: column.reshape(shape) for name, column in variables.items()},
+    )
+
+
+def upwind_rates(drift: FloatArray, variance: FloatArray | float, spacing: float) -> tuple[FloatArray, FloatArray]:
+    """The rates of moving one point up, and down."""
+    diffusion = variance / (2 * spacing**2)
+    return np.maximum(drift, 0) / spacing + diffusion, np.maximum(-drift, 0) / spacing + diffusion
+
+
+def _long_run(rates: sparse.sparray) -> FloatArray:
+    """Three implicit steps of a very long time. Their matrix is an M-matrix, so no mass turns negative."""
+    leaving = np.asarray(rates.sum(axis=1)).ravel()
+    if not np.isfinite(leaving).all():
+        raise ValueError("the drift is not finite everywhere, so there is no stationary distribution")
+    system = sparse.diags_array(leaving + 1e-11 * (leaving.mean() or 1.0)) - rates.T
+    factors, mass = splu(sparse.csc_array(system), "MMD_AT_PLUS_A", diag_pivot_thresh=0), np.ones(len(leaving))
+    for _ in range(3):
+        mass = factors.solve(mass)
+        mass /= mass.sum()
+    return mass
+
+
+def clear_market(
+    excess: Callable[[float], float], guess: float, lower: float, upper: float, tol: float = 1e-6
+) -> float:
+    """The price, strictly between `lower` and `upper`, at which an excess supply that rises with it is 0.
+
+    The last call of `excess` is at the price returned, so in an outer loop the last solution belongs to it.
+    """
+    from scipy.optimize import brentq
+
+    known: dict[float, float] = {}
+
+    def remembered(price: float) -> float:
+        return known[price] if price in known else known.setdefault(price, excess(price))
+
+    price = guess if lower < guess < upper else (lower + upper) / 2
+    end = lower if remembered(price) > 0 else upper
+    while abs(end - price) > tol:
+        further = (price + 2 * end) / 3
+        if (remembered(further) > 0) != (remembered(price) > 0):
+            root = float(brentq(remembered, price, further, xtol=tol))
+            if root != list(known)[-1]:
+                excess(root)
+            return root
+        price = further
+    raise NotSettled(
+        f"no price between {lower:g} and {upper:g} clears the market: the excess is still {known[price]:.3g}"
+    )

@@ -1,0 +1,217 @@
+"""A traced HJB model, and what a solution needs from it: controls, errors and paths at any state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
+from functools import cached_property, lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from sparsegrid import Interpolant
+from sparsegrid.differences import Neumann
+from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray, Metadata
+from sparsegrid.solvers.hjb.model import HJBModel
+from sparsegrid.solvers.hjb.operators import Operators
+from sparsegrid.solvers.hjb.tracing import CONDITIONS, Structure, trace
+from sparsegrid.solvers.hjb.upwind import VALUE, Narrowed, Term, Upwind
+from sparsegrid.solvers.results.problem import Paths, Problem, by_markov_state
+from sparsegrid.solvers.tracing.tape import Tape
+
+
+class HJBProblem(Problem):
+    kind = "hjb"
+    may_leave_box = False
+
+    @classmethod
+    def traced(cls, model: HJBModel, bounds: Mapping[str, Any] | None = None) -> HJBProblem:
+        space, variables, tapes, structure = trace(model, bounds)
+        return cls.of(model, space, variables, tapes, error_sample="box", structure=asdict(structure))
+
+    @cached_property
+    def structure(self) -> Structure:
+        return Structure(**self.settings["structure"])
+
+    @cached_property
+    def drifting(self) -> list[int]:
+        """The states whose drift is not the number 0."""
+        return _nonzero(self.tapes["dynamics"], "drift")
+
+    @cached_property
+    def covariances(self) -> dict[tuple[int, int], list[tuple[int, int]]]:
+        """For states i <= j that share a Brownian motion, the pairs of elements of "volatility" that load on one."""
+        loadings = [(a, *self.structure.loadings[a]) for a in _nonzero(self.tapes["dynamics"], "volatility")]
+        found: dict[tuple[int, int], list[tuple[int, int]]] = {}
+        for a, i, motion in loadings:
+            for b, j, other in loadings:
+                if i <= j and motion == other:
+                    found.setdefault((i, j), []).append((a, b))
+        return found
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """The differences of V that the equation or the controls need."""
+        used, central = self.structure.derivatives, self.structure.central
+        slopes = sorted({*self.drifting, *(dims[0] for dims in used if len(dims) == 1)})
+        curvatures = sorted({*self.covariances, *(tuple(dims) for dims in used if len(dims) == 2)})
+        kinds = {dim: ("central",) if dim in central else ("backward", "forward") for dim in slopes}
+        return [Term(kind, (dim,)) for dim in slopes for kind in kinds[dim]] + [Term("second", d) for d in curvatures]
+
+    @cached_property
+    def narrowed(self) -> dict[str, Narrowed]:
+        """The tapes that upwinding calls. "steering" is the drift of the steered states alone."""
+        dynamics = self.tapes["dynamics"]
+        drifts = [dynamics.outputs["drift"][dim] for dim in self.structure.steered]
+        steering = Tape(dynamics.inputs, {"drift": drifts}, dynamics.steps, dynamics.constants).select("drift")
+        return {
+            "controls": Narrowed(self.tapes["controls"], "derivative"),
+            "dynamics": Narrowed(dynamics, "control"),
+            "steering": Narrowed(steering, "control"),
+        }
+
+    @property
+    def may_end(self) -> bool:
+        """Whether there is a choice to stop, or a Dirichlet face."""
+        return "stopping_value" in self.tapes or any("dirichlet" in kinds for kinds in self.structure.faces)
+
+    def number(self, name: str, states: FloatArray, markov: IntArray) -> FloatArray:
+        """The discount rate, the guess or the stopping value, (q,)."""
+        return self.tapes[name].evaluate(state=states, markov=self.space.chain.table[markov])["value"][:, 0]
+
+    def dynamics(self, states: FloatArray, markov: IntArray, controls: FloatArray) -> dict[str, FloatArray]:
+        """The "payoff", the "drift", and the "volatility" for each of `structure.loadings`."""
+        return self.tapes["dynamics"].evaluate(state=states, markov=self.space.chain.table[markov], control=controls)
+
+    def variances(self, volatility: FloatArray) -> dict[tuple[int, int], Any]:
+        """The covariance per unit of time, (q,), for each of `covariances`."""
+        pairs = self.covariances.items()
+        return {dims: sum(volatility[:, a] * volatility[:, b] for a, b in shared) for dims, shared in pairs}
+
+    def conditions(self, markov_state: int) -> dict[int, Any]:
+        """For `Differences`. No drift crosses a state constraint, so to the differences it is a reflecting face."""
+
+        def condition(kind: str, element: int) -> Any:
+            if element not in given:
+                return (Neumann if kind == "constraint" else CONDITIONS[kind])(0.0)
+            return CONDITIONS[kind](partial(self._face_value, element, markov_state))
+
+        given = _nonzero(self.tapes["boundaries"], "value")
+        return {
+            dim: tuple(condition(kind, 2 * dim + side) for side, kind in enumerate(kinds))
+            for dim, kinds in enumerate(self.structure.faces)
+        }
+
+    def dirichlet_values(self, states: FloatArray, markov: IntArray) -> FloatArray:
+        """The given V at the states on a Dirichlet face, and NaN at the others."""
+        values = np.full(len(states), np.nan)
+        for dim, side in np.argwhere(np.array(self.structure.faces) == "dirichlet"):
+            on_face = states[:, dim] >= self.space.upper[dim] if side else states[:, dim] <= self.space.lower[dim]
+            if on_face.any():
+                values[on_face] = self._face_value(2 * dim + side, markov[on_face], states[on_face])
+        return values
+
+    def _face_value(self, element: int, markov: IntArray | int, states: FloatArray) -> FloatArray:
+        inputs = {"state": states, "markov": self.space.chain.table[markov]}
+        return self.tapes["boundaries"].evaluate(**inputs)["value"][:, element]
+
+    def evaluate(self, policy: Sequence[Interpolant], states: FloatArray, markov_state: int) -> FloatArray:
+        """Where V is given, the controls mean nothing and may be huge. They would spoil an interpolant of controls."""
+        if self.may_end and len(self.variables["control"]):
+            return self.resolve(policy, states, np.full(len(states), markov_state), {})
+        return policy[markov_state](states)
+
+    def resolve(
+        self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, options: Metadata
+    ) -> FloatArray:
+        """V, and the controls that its interpolated differences call for."""
+        terms = self._terms_at(policy, states, markov)
+        controls = Upwind(self, states, markov).controls(terms)
+        return np.column_stack([terms[VALUE], controls])
+
+    def errors(
+        self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, outputs: FloatArray
+    ) -> FloatArray:
+        """The equation's residual over the sum of its terms' sizes, with the interpolant's own slopes."""
+        terms = self._terms_at(policy, states, markov)
+        gradient = by_markov_state(lambda rows, index: policy[index].gradient(rows)[:, 0], states, markov)
+        payoff, generator = Upwind(self, states, markov).generator(outputs[:, 1:])
+        value, rates = terms[VALUE], np.array(self.structure.rates)[markov]
+        parts = [-self.number("discount_rate", states, markov) * value, payoff]
+        for term, weight in generator.items():
+            parts.append(weight * (terms[term] if term.kind == "second" else gradient[:, term.dims[0]]))
+        parts.append(sum(rates[:, index] * (piece(states)[:, 0] - value) for index, piece in enumerate(policy)))
+        errors = -np.sum(parts, axis=0) / np.maximum(np.abs(parts).sum(axis=0), 1e-300)
+        if "stopping_value" in self.tapes:
+            stopping = self.number("stopping_value", states, markov)
+            errors = np.minimum(errors, (value - stopping) / np.maximum(np.abs(value) + np.abs(stopping), 1e-300))
+        return errors[:, None]  # type: ignore[no-any-return]
+
+    def leaving(
+        self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, outputs: FloatArray
+    ) -> FloatArray:
+        return np.zeros(len(states))
+
+    def typical_state(self) -> FloatArray:
+        """The centre of the box; but a state that ends at one of its bounds, such as age, starts at the other."""
+        ends = np.array(self.structure.faces) == "dirichlet"
+        return np.where(ends[:, 0] == ends[:, 1], self.space.centre, np.where(ends[:, 1], *self._box))
+
+    def simulate(self, policy: Sequence[Interpolant], start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
+        """Euler-Maruyama steps that stay in the box. A path that stops, or meets a Dirichlet face, stays there."""
+        (paths, periods), step = markov.shape, self.structure.time_step
+        states = np.empty((paths, periods + 1, len(self.space.states)))
+        outputs = np.empty((paths, periods, len(self.variables["output"])))
+        dims, motions = np.array(self.structure.loadings, dtype=np.int64).reshape(-1, 2).T
+        spread = np.eye(states.shape[2])[dims] * np.sqrt(step)
+        states[:, 0], ended = start, np.zeros(paths, dtype=bool)
+        for period in range(periods):
+            here, chain = states[:, period], markov[:, period]
+            outputs[:, period] = self.evaluate_each(policy, here, chain)
+            if self.may_end:
+                ended |= self._ends(here, chain, outputs[:, period, 0])
+            dynamics = self.dynamics(here, chain, outputs[:, period, 1:])
+            move = step * dynamics["drift"] + (dynamics["volatility"] * shocks[:, period, motions]) @ spread
+            states[:, period + 1] = np.where(ended[:, None], here, np.clip(here + move, *self._box))
+        return Paths(states[:, :-1], markov, outputs)
+
+    @property
+    def _box(self) -> tuple[FloatArray, FloatArray]:
+        return self.space.lower, self.space.upper
+
+    def _ends(self, states: FloatArray, markov: IntArray, values: FloatArray) -> BoolArray:
+        ends = ~np.isnan(self.dirichlet_values(states, markov))
+        if "stopping_value" in self.tapes:
+            ends |= values <= self.number("stopping_value", states, markov) + 1e-8 * np.abs(values)
+        return ends
+
+    def _terms_at(self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray) -> dict[Term, FloatArray]:
+        interpolants = self._term_interpolants(tuple(policy))
+        found = by_markov_state(lambda rows, index: interpolants[index](rows), states, markov)
+        return dict(zip([VALUE, *self.terms], found.T, strict=True))
+
+    @cached_property
+    def _term_interpolants(self) -> Callable[[tuple[Interpolant, ...]], list[Interpolant]]:
+        @lru_cache(maxsize=1)
+        def fit(policy: tuple[Interpolant, ...]) -> list[Interpolant]:
+            operators = Operators(self, policy[0].grid)
+            values = operators(operators.hierarchy.hierarchize(np.column_stack([f.values[:, 0] for f in policy])))
+            return [policy[0].grid.fit(values[:, :, index].T) for index in range(len(policy))]
+
+        return fit
+
+    def check_shapes(self) -> None:
+        super().check_shapes()
+        structure, count, outputs = self.structure, len(self.space.states), self.tapes["dynamics"].outputs
+        dims = [*structure.steered, *structure.increasing, *structure.central, *(d for d, _ in structure.loadings)]
+        if (
+            not all(0 <= dim < count for dim in dims)
+            or (len(structure.faces), len(outputs["drift"])) != (count, count)
+            or len(outputs["volatility"]) != len(structure.loadings)
+            or np.shape(structure.rates) != self.space.chain.matrix.shape
+        ):
+            raise ValueError("the model's equations do not fit its variables")
+
+
+def _nonzero(tape: Tape, output: str) -> list[int]:
+    return [element for element, step in enumerate(tape.outputs[output]) if tape.steps[step] != ("integer", 0, 0)]

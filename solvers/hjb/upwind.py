@@ -1,0 +1,202 @@
+"""The controls at given states, from one-sided slopes of V, and the generator that they give.
+
+In a steered state there are three candidates: the controls of the forward slope, if they move the state up; those of the
+backward slope, if they move it down; and those that hold it still. Where both of the first two qualify, as they may if V
+is not concave, the one with the larger Hamiltonian wins. A state constraint drops the one that leaves the box.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
+from sparsegrid.solvers.tracing.tape import Tape
+
+if TYPE_CHECKING:
+    from sparsegrid.solvers.hjb.problem import HJBProblem
+
+LEAST_SLOPE = 1e-10  # in a state in which V must increase, relative to V's size over the width of the box
+_MOST_TRIALS = 80
+
+
+class Term(NamedTuple):
+    """A derivative of V: "value", "forward", "backward", "central" or "second", and the states that it is taken in."""
+
+    kind: str
+    dims: tuple[int, ...] = ()
+
+
+Terms = Mapping[Term, FloatArray]  # a number for each state, for each of some derivatives
+
+VALUE = Term("value")
+
+
+class Narrowed:
+    """A tape as a quick function of one input: all that depends on the others alone is worked out once."""
+
+    def __init__(self, tape: Tape, varying: str) -> None:
+        self._first, body = tape.split({varying: True})
+        names = list(body.inputs)
+        fixed = [index for index, (op, a, _) in enumerate(body.steps) if op == "input" and names[a] != varying]
+        self._columns = [(names[body.steps[index][1]], body.steps[index][2]) for index in fixed]
+        steps = [("input", 1, b) if op == "input" else (op, a, b) for op, a, b in body.steps]
+        for column, index in enumerate(fixed):
+            steps[index] = ("input", 0, column)
+        self._body = replace(body, inputs={"given": len(fixed), "varying": tape.inputs[varying]}, steps=steps)
+        self._unused = {varying: np.zeros(tape.inputs[varying])}
+
+    def prepare(self, states: FloatArray, markov_values: FloatArray) -> FloatArray:
+        inputs = {"state": states, "markov": markov_values}
+        inputs |= self._first.evaluate(**inputs, **self._unused)
+        given = np.empty((len(states), len(self._columns)), order="F")
+        for column, (name, element) in enumerate(self._columns):
+            given[:, column] = inputs[name][:, element]
+        return given
+
+    def __call__(self, given: FloatArray, varying: FloatArray) -> dict[str, FloatArray]:
+        return self._body.evaluate(given=given, varying=varying)
+
+
+class Upwind:
+    """At fixed states (q, d), with a Markov state for each."""
+
+    def __init__(self, problem: HJBProblem, states: FloatArray, markov: IntArray) -> None:
+        self._problem, self._structure, space = problem, problem.structure, problem.space
+        self._given = {name: tape.prepare(states, space.chain.table[markov]) for name, tape in problem.narrowed.items()}
+        self._blocked = {  # where a state constraint stops the state from going down, and up
+            dim: (
+                (states[:, dim] <= space.lower[dim]) & (self._structure.faces[dim][0] == "constraint"),
+                (states[:, dim] >= space.upper[dim]) & (self._structure.faces[dim][1] == "constraint"),
+            )
+            for dim in self._structure.steered
+        }
+        self._on_face = {
+            dim: (states[:, dim] <= space.lower[dim], states[:, dim] >= space.upper[dim])
+            for (dim,) in (dims for dims in self._structure.derivatives if len(dims) == 1)
+        }
+
+    def controls(self, terms: Terms) -> FloatArray:
+        """(q, controls). NaN where no control can meet a state constraint."""
+        rows = np.arange(len(terms[VALUE]))
+        derivatives = np.empty((len(rows), len(self._structure.derivatives)))
+        for column, dims in enumerate(self._structure.derivatives):
+            if len(dims) != 1:
+                derivatives[:, column] = terms[Term("second", tuple(dims)) if dims else VALUE]
+            elif dims[0] not in self._structure.steered:
+                (backward, forward), (bottom, top) = self._slopes(terms, dims[0]), self._on_face[dims[0]]
+                derivatives[:, column] = np.where(bottom, forward, np.where(top, backward, (backward + forward) / 2))
+        slopes = [self._slopes(terms, dim) for dim in self._structure.steered]
+        with np.errstate(all="ignore"):  # the caller looks for NaN
+            return self._best(terms, slopes, rows, derivatives, 0)
+
+    def generator(self, controls: FloatArray, rows: IntArray | slice = slice(None)) -> tuple[FloatArray, Terms]:
+        """The payoff, and the coefficient of each derivative in the expected change of V."""
+        dynamics = self._evaluate("dynamics", rows, controls)
+        coefficients = {}
+        for dim in self._problem.drifting:
+            drift = dynamics["drift"][:, dim]
+            if dim in self._structure.central:
+                coefficients[Term("central", (dim,))] = drift
+            else:
+                coefficients[Term("forward", (dim,))] = np.maximum(drift, 0)
+                coefficients[Term("backward", (dim,))] = np.minimum(drift, 0)
+        for (i, j), covariance in self._problem.variances(dynamics["volatility"]).items():
+            coefficients[Term("second", (i, j))] = covariance / (2 if i == j else 1)
+        return dynamics["payoff"][:, 0], coefficients
+
+    def _evaluate(self, name: str, rows: IntArray | slice, varying: FloatArray) -> dict[str, FloatArray]:
+        given = self._given[name]
+        return self._problem.narrowed[name](given if len(varying) == len(given) else given[rows], varying)
+
+    def _slopes(self, terms: Terms, dim: int) -> tuple[FloatArray, FloatArray]:
+        """Backward and forward. At a state constraint, the inner one stands in for both."""
+        kinds = ("central", "central") if dim in self._structure.central else ("backward", "forward")
+        backward, forward = (terms[Term(kind, (dim,))] for kind in kinds)
+        if dim in self._blocked:
+            bottom, top = self._blocked[dim]
+            backward, forward = np.where(bottom, forward, backward), np.where(top, backward, forward)
+        if dim in self._structure.increasing:
+            space = self._problem.space
+            least = np.maximum(LEAST_SLOPE * np.abs(terms[VALUE]) / (space.upper[dim] - space.lower[dim]), 1e-100)
+            backward, forward = np.maximum(backward, least), np.maximum(forward, least)
+        return backward, forward
+
+    def _best(
+        self, terms: Terms, slopes: list[tuple[FloatArray, FloatArray]], rows: IntArray, given: FloatArray, depth: int
+    ) -> FloatArray:
+        """Upwind in the steered states from `depth` on; `given` holds the slopes in the earlier ones."""
+        if depth == len(slopes):
+            return self._evaluate("controls", rows, given)["value"]
+        dim = self._structure.steered[depth]
+
+        def drift_of(part: IntArray, controls: FloatArray) -> FloatArray:
+            return self._evaluate("steering", rows[part], controls)["drift"][:, depth]
+
+        def trial(part: IntArray, slope: FloatArray) -> FloatArray:
+            """A row for each of `part`: the slope, the drift that it gives, and the controls."""
+            derivatives = given[part]
+            derivatives[:, self._structure.derivatives.index([dim])] = slope
+            controls = self._best(terms, slopes, rows[part], derivatives, depth + 1)
+            return np.column_stack([slope, drift_of(part, controls), controls])
+
+        backward, forward = (trial(np.arange(len(rows)), slope[rows]) for slope in slopes[depth])
+        bottom, top = self._blocked[dim]
+        down, up = (backward[:, 1] < 0) & ~bottom[rows], (forward[:, 1] > 0) & ~top[rows]
+        if len(both := np.flatnonzero(down & up)):
+            lower, higher = (self._hamiltonian(terms, rows[both], side[both, 2:]) for side in (backward, forward))
+            up[both] = higher >= lower
+        controls = np.where(up[:, None], forward[:, 2:], backward[:, 2:])
+        if len(still := np.flatnonzero(~down & ~up)):
+            ends = _bracket(trial, still, forward[still], backward[still], dim in self._structure.increasing)
+            controls[still] = _hold(trial, drift_of, still, *ends)
+        return controls
+
+    def _hamiltonian(self, terms: Terms, rows: IntArray, controls: FloatArray) -> FloatArray:
+        payoff, coefficients = self.generator(controls, rows)
+        return payoff + sum(weight * terms[term][rows] for term, weight in coefficients.items() if term in terms)
+
+
+Trial = Callable[[IntArray, FloatArray], FloatArray]
+
+
+def _bracket(trial: Trial, part: IntArray, low: FloatArray, high: FloatArray, positive: bool) -> list[FloatArray]:
+    """Two trials, one that moves the state down and one up. The drift rises with the slope, as the Hamiltonian is convex.
+
+    The one-sided slopes are such a pair, except at a state constraint: there the missing one is searched for.
+    """
+    for sign, end, other in ((-1, low, high), (1, high, low)):
+        for count in range(_MOST_TRIALS):
+            wrong: BoolArray = sign * end[:, 1] < 0
+            if not wrong.any():
+                break
+            other[wrong], slope = end[wrong], end[wrong, 0]
+            further = slope * 4.0 ** (sign * (1 + count // 2)) if positive else slope + sign * 4.0**count
+            end[wrong] = trial(part[wrong], further)
+        end[sign * end[:, 1] < 0] = np.nan
+    return [low, high]
+
+
+def _hold(trial: Trial, drift_of: Trial, part: IntArray, low: FloatArray, high: FloatArray) -> FloatArray:
+    """The controls that give no drift: a mixture of those at two slopes, which are bisected until it is the best one.
+
+    A single control that enters the drift linearly needs no bisection. Mixing also serves bang-bang controls.
+    """
+    controls, open_ = np.empty_like(low[:, 2:]), np.arange(len(part))
+    for _ in range(_MOST_TRIALS):
+        spread = high[:, 1] - low[:, 1]
+        shares = np.where(spread[:, None] == 0, 0.5, np.column_stack([high[:, 1], -low[:, 1]]) / spread[:, None])
+        controls[open_] = shares[:, :1] * low[:, 2:] + shares[:, 1:] * high[:, 2:]
+        width = np.abs(high[:, 0] - low[:, 0]) / (np.abs(high[:, 0]) + np.abs(low[:, 0]))
+        rough = (np.abs(drift_of(part[open_], controls[open_])) > 1e-7 * spread) & (width > 1e-10)
+        rough |= (controls.shape[1] > 1) & (width > 1e-5)
+        if not rough.any():
+            break
+        open_, low, high = open_[rough], low[rough], high[rough]
+        middle = trial(part[open_], (low[:, 0] + high[:, 0]) / 2)
+        falls = middle[:, 1] < 0
+        low[falls], high[~falls] = middle[falls], middle[~falls]
+    return controls
