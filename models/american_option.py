@@ -31,7 +31,7 @@ class AmericanOption(BellmanModel):
         return self.maturity / self.dates
 
     def states(self) -> dict[str, Any]:
-        reach = 3 * self.volatility * np.sqrt(self.maturity)
+        reach = 2.5 * self.volatility * np.sqrt(self.maturity)
         return {"x": State(np.log(self.strike) - reach, np.log(self.strike) + reach, size=self.assets)}
 
     def shocks(self) -> dict[str, Any]:
@@ -60,4 +60,6 @@ class AmericanOption(BellmanModel):
         return np.where(s.period > 0, self.terminal_value(s), -np.inf)
 
     def default_options(self) -> dict[str, Any]:
-        return {"level": 8 if self.assets <= 2 else 7 if self.assets <= 5 else 4, "degree": 2}
+        """Points on the boundary would sit on the ridges where two prices are equal, and add little."""
+        level = {1: 8, 2: 8, 3: 7, 4: 6, 5: 6, 6: 5, 7: 5}.get(self.assets, 4 if self.assets <= 12 else 3)
+        return {"level": level, "basis": "modified", "degree": 2}

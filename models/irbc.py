@@ -66,6 +66,9 @@ class IRBC(EquilibriumModel):
     def error_sample(self) -> str:
         return "box" if self.irreversible else "simulation"
 
+    def default_options(self) -> dict[str, Any]:
+        return {"level": 3}
+
     def derived(self, s: Any, x: Any) -> dict[str, Any]:
         growth = x.k_next / s.k - 1
         return {

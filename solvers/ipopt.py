@@ -36,7 +36,12 @@ _HANGS = (
 
 
 def ipopt_is_usable() -> bool:
-    return _is_installed() and (_ranks() == 1 or _rank_options() is not None)
+    return _is_installed() and (_ranks() == 1 or not parallel_trouble())
+
+
+def parallel_trouble() -> str:
+    """Why this Ipopt cannot be used under MPI; empty if it can."""
+    return _HANGS if _links_parallel_mumps() and require_ipopt().IPOPT_VERSION < (3, 14, 17) else ""
 
 
 def prepare_ipopt(required: bool) -> str:
@@ -50,7 +55,8 @@ def prepare_ipopt(required: bool) -> str:
     return f"{_HANGS}; until then, Newton's failures are not passed on to it"
 
 
-def links_parallel_mumps() -> bool:
+@cache
+def _links_parallel_mumps() -> bool:
     """A parallel MUMPS needs ScaLAPACK, which nothing else in Ipopt does."""
     require_ipopt()
     maps = Path("/proc/self/maps")
@@ -67,14 +73,10 @@ def _ranks() -> int:
     return 1 if (mpi := started_mpi()) is None else mpi.COMM_WORLD.size
 
 
-@cache
-def _rank_options() -> dict[str, int] | None:
-    """What makes each rank's Ipopt work alone. None if nothing does."""
-    if not links_parallel_mumps():
-        return {}
-    if require_ipopt().IPOPT_VERSION < (3, 14, 17):
-        return None
-    return {"mumps_mpi_communicator": started_mpi().COMM_SELF.py2f()}
+def _rank_options() -> dict[str, int]:
+    """What makes each rank's Ipopt work alone."""
+    alone = _ranks() == 1 or not _links_parallel_mumps()
+    return {} if alone else {"mumps_mpi_communicator": started_mpi().COMM_SELF.py2f()}
 
 
 def require_ipopt() -> Any:
@@ -97,7 +99,7 @@ def run_ipopt(
     """
     with _ONE_AT_A_TIME, np.errstate(all="ignore"):
         solver = require_ipopt().Problem(len(start), len(limits[0]), problem, *bounds, *limits)
-        for name, value in (_OPTIONS | options | ((_rank_options() or {}) if _ranks() > 1 else {})).items():
+        for name, value in (_OPTIONS | options | _rank_options()).items():
             solver.add_option(name, value)
         found, report = solver.solve(start)
         solver.close()

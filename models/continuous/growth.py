@@ -51,4 +51,4 @@ class CTGrowth(HJBModel):
         return {"output": self.output(s)}
 
     def default_options(self) -> dict[str, Any]:
-        return {"level": 4, "refine": 1e-4, "max_level": 14, "degree": 2}
+        return {"level": 4, "refine": 5e-4, "max_level": 14, "degree": 2}

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from sparsegrid.models.utility import crra
 from sparsegrid.solvers import HJBModel, parameter
 
@@ -45,7 +47,8 @@ class Household(HJBModel):
         return self.rho
 
     def controls(self, s: Any, dV: Any) -> dict[str, Any]:
-        return {"c": dV.k ** (-1 / self.gamma)}
+        most = 3 * self.wage * s.z + (2 + self.rho / self.gamma) * s.k  # on a coarse grid, a slope may be near zero
+        return {"c": np.minimum(dV.k ** (-1 / self.gamma), most)}
 
     def payoff(self, s: Any, x: Any) -> Any:
         return crra(x.c, self.gamma)

@@ -5,7 +5,6 @@ stationary values. So capital is linear in them. They follow a linear law, da/dt
 loop estimates from a simulation of the whole distribution.
 """
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -28,7 +27,6 @@ from sparsegrid.solvers import (
     stationary_distribution,
 )
 
-_E = lambda n, d: float(os.environ.get(n, d))
 REACH = 0.05  # of each of the a's
 
 
@@ -156,26 +154,16 @@ class KrusellSmith(_Saver):
             fitted = Simulation.run(model, solution, mass, self.seed)
             estimate = fitted.estimate()
             gap = np.abs(np.log(fitted.forecast(estimate) / fitted.forecast(model.law_matrix))).max()
-            if os.environ.get("DBG2"):
-                print(
-                    gap,
-                    np.abs(np.log(fitted.capital / fitted.forecast(estimate))).max(),
-                    np.abs(fitted.a).max(),
-                    np.abs(estimate).max(),
-                    solution,
-                    solution.record.history[-1],
-                    flush=True,
-                )
             if gap < 5e-5:
                 fresh = Simulation.run(model, solution, mass, self.seed + 1)
                 errors = 100 * np.abs(np.log(fresh.capital / fresh.forecast(model.law_matrix)))
                 return {
                     "r": r,
                     "capital": model.stationary_capital,
-                    "den_haan_max": errors.max(),
-                    "den_haan_mean": errors.mean(),
+                    "den_haan_max": float(errors.max()),
+                    "den_haan_mean": float(errors.mean()),
                 }
-            model = replace(model, law=(model.law_matrix + _E("DA", 0.4) * (estimate - model.law_matrix)).tolist())
+            model = replace(model, law=(model.law_matrix + 0.7 * (estimate - model.law_matrix)).tolist())
         raise NotSettled(f"the law of motion did not settle: two successive laws still differ by {gap:.2g} in log K")
 
     def stationary_equilibrium(self) -> tuple[float, Any]:
@@ -193,4 +181,4 @@ class KrusellSmith(_Saver):
         return clear_market(excess, self.r, 0, 1.1 * self.rho, tol=1e-11), masses[-1]
 
     def default_options(self) -> dict[str, Any]:
-        return {"level": int(_E("LV", 3))}
+        return {"level": 3}

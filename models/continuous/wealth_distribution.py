@@ -14,10 +14,10 @@ from sparsegrid.solvers import Solution
 if TYPE_CHECKING:
     from sparsegrid.models.continuous.krusell_smith import KrusellSmith
 
-import os
 
 STEP = 0.25  # years
-_RIDGE = float(os.environ.get("RI", 1e-5))  # relative to the variance of the a's, which are nearly collinear
+_RIDGES = 3e-4 * 4.0 ** np.arange(12)  # relative to the variance of the a's, which are nearly collinear
+_DECAY = 0.2  # where the data are silent, the ridge pulls the law towards decay at this rate
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,13 @@ class Simulation:
     def estimate(self) -> Any:
         """The law, by a ridge regression of each step's change on the a's at its end, as the steps are implicit."""
         regressors = np.column_stack([np.ones(len(self.productivity)), self.productivity, self.a[1:]])
-        ridge = _RIDGE * (self.a**2).sum(axis=0).mean() * np.diag([0, 0, *np.ones(self.model.coefficients)])
-        return np.linalg.solve(regressors.T @ regressors + ridge, regressors.T @ np.diff(self.a, axis=0) / STEP)
+        own = np.eye(2 + self.model.coefficients)[:, 2:]
+        changes = regressors.T @ np.diff(self.a, axis=0) / STEP
+        for ridge in _RIDGES * (self.a**2).sum(axis=0).mean():  # the least that gives a stable law
+            law = np.linalg.solve(regressors.T @ regressors + ridge * own @ own.T, changes - _DECAY * ridge * own)
+            if np.linalg.eigvals(law[2:]).real.max() < 0:
+                break
+        return law
 
     def forecast(self, law: Any) -> Any:
         """Capital by the law alone, which is never reset."""

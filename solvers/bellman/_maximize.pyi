@@ -8,9 +8,16 @@ class Maximizer:
     n: int
     def __init__(self, expectation: ExpectationKernel, routines: Mapping[str, Routine], equal: BoolArray) -> None: ...
     def solve_all(
-        self, states: FloatArray, markov: IntArray, x: FloatArray, values: FloatArray, accuracy: float
+        self,
+        states: FloatArray,
+        markov: IntArray,
+        x: FloatArray,
+        values: FloatArray,
+        accuracy: float,
+        tilts: FloatArray,
     ) -> None: ...
     def first_order(
         self, state: FloatArray, markov: int, x: FloatArray
     ) -> tuple[float, FloatArray, FloatArray, FloatArray]: ...
     def curvature_at(self, state: FloatArray, markov: int, x: FloatArray, multipliers: FloatArray) -> FloatArray: ...
+    def measure(self, states: FloatArray, markov: IntArray, x: FloatArray) -> tuple[FloatArray, FloatArray]: ...

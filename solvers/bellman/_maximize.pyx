@@ -52,6 +52,7 @@ cdef struct Place:
 cdef struct Point:
     Scratch *scratch
     const double *state
+    const double *tilt
     int markov, centre
     double discount, damping, least_damping, reward
     Place *places
@@ -111,20 +112,36 @@ cdef class Maximizer:
 
     def solve_all(
         self, const double[:, ::1] states, const int32_t[::1] markov, double[:, ::1] x, double[::1] values,
-        double accuracy
+        double accuracy, const double[:, ::1] tilts
     ):
-        """From the guesses in `x`. A value is -inf if the bounds cross or the guess is worth that, and NaN on failure."""
+        """From the guesses in `x`, with `tilts` times x added to W.
+
+        A value is -inf if the bounds cross or the guess is worth that, and NaN on failure.
+        """
         cdef Py_ssize_t i
         cdef int threads = self.expectation.threads if states.shape[0] > 1 else 1
         for i in prange(states.shape[0], nogil=True, num_threads=threads, schedule="dynamic"):
-            values[i] = self.solve(self.visit(threadid(), &states[i, 0], markov[i]), &x[i, 0], accuracy)
+            values[i] = self.solve(self.visit(threadid(), &states[i, 0], markov[i], &tilts[i, 0]), &x[i, 0], accuracy)
+
+    def measure(self, const double[:, ::1] states, const int32_t[::1] markov, double[:, ::1] x):
+        """The objective (q,), and the slopes of W (q, n)."""
+        cdef double[::1] values = np.empty(x.shape[0])
+        cdef double[:, ::1] slopes = np.empty_like(x)
+        cdef Py_ssize_t i
+        for i in prange(x.shape[0], nogil=True, num_threads=self.expectation.threads, schedule="dynamic"):
+            values[i] = self.objective(self.visit(threadid(), &states[i, 0], markov[i], NULL), &x[i, 0], &slopes[i, 0])
+        return values.base, slopes.base
+
+    cdef double objective(self, Point *p, double *x, double *slopes) noexcept nogil:
+        cdef Place place
+        place.x, place.slopes = x, slopes
+        return self.today(p, x, p.slacks) + self.tomorrow(p, &place)
 
     def first_order(self, const double[::1] state, int markov, const double[::1] x):
         """The objective; the gradients (2, n) of the reward and of W; the slacks; and their Jacobian."""
-        cdef Point *p = self.visit(0, &state[0], markov)
+        cdef Point *p = self.visit(0, &state[0], markov, NULL)
         cdef int n = self.n
-        memcpy(p.places[0].x, &x[0], n * sizeof(double))
-        value = self.today(p, &x[0], p.slacks) + self.tomorrow(p, &p.places[0])
+        value = self.objective(p, <double *> &x[0], p.places[0].slopes)
         self.differentiate(p, &x[0])
         gradients = np.array([<double[:n]> p.gradient, <double[:n]> p.places[0].slopes])
         slacks, jacobian = np.array(<double[:self.m + 1]> p.slacks), np.array(<double[:self.m * n + 1]> p.jacobian)
@@ -132,7 +149,7 @@ cdef class Maximizer:
 
     def curvature_at(self, const double[::1] state, int markov, const double[::1] x, const double[::1] multipliers):
         """The Hessian of the reward plus the multipliers times the slacks."""
-        cdef Point *p = self.visit(0, &state[0], markov)
+        cdef Point *p = self.visit(0, &state[0], markov, NULL)
         self.curve(p, &x[0], &multipliers[0])
         return -np.array(<double[:self.n, :self.n]> p.curvature)
 
@@ -147,9 +164,9 @@ cdef class Maximizer:
         outputs[0], outputs[1] = first, second
         run(routine, inputs, count, outputs, p.scratch.work)
 
-    cdef Point *visit(self, int thread, const double *state, int markov) noexcept nogil:
+    cdef Point *visit(self, int thread, const double *state, int markov, const double *tilt) noexcept nogil:
         cdef Point *p = &self.points[thread]
-        p.state, p.markov = state, markov
+        p.state, p.markov, p.tilt = state, markov, tilt
         self.call(&self.bounds, p, 2, NULL, NULL, p.lower, p.upper)
         self.call(&self.discount, p, 2, NULL, NULL, &p.discount, NULL)
         return p
@@ -173,6 +190,9 @@ cdef class Maximizer:
         place.future *= p.discount
         for i in range(self.n):
             place.slopes[i] *= p.discount
+            if p.tilt != NULL:
+                place.slopes[i] += p.tilt[i]
+                place.future += p.tilt[i] * place.x[i]
             if isfinite(place.future) and not isfinite(place.slopes[i]):
                 place.future = NAN
         return place.future

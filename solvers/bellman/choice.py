@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from sparsegrid.solvers.bellman._maximize import Maximizer
     from sparsegrid.solvers.bellman.problem import BellmanProblem
 
-_BATCHED_FROM = 16  # nodes, from which evaluating them in blocks beats the fused kernel
 _HEAVY_WEIGHT, _HEAVY_SHARE = 0.9, 1 / 8  # nodes are heavy if so few of them carry so much of the weight
 _ACROSS = np.linspace(0, 1, 9)  # a scan's places between a control's bounds
 _AROUND = np.array([-1 / 16, -1 / 64, -1 / 256, 1 / 256, 1 / 64, 1 / 16])  # and its steps from the maximum found
@@ -62,6 +61,7 @@ class Choice:
         if self.controls:
             compiled = require("sparsegrid.solvers.bellman._maximize")
             self._maximizer: Maximizer = compiled.Maximizer(self._full.kernel, self._full.routines, self._equal)
+            self._rough: Maximizer = compiled.Maximizer(self._heavy.kernel, self._heavy.routines, self._equal)
 
     def set_tomorrow(self, tables: Tables, period: int) -> None:
         self._period = period
@@ -96,9 +96,9 @@ class Choice:
         self, states: FloatArray, markov: IntArray, x: FloatArray, device: Device = "cpu", heavy: bool = False
     ) -> FloatArray:
         expectation, x = self._heavy if heavy else self._full, x if self.controls else np.zeros((len(states), 1))
-        if device == "cpu" and expectation.nodes < _BATCHED_FROM:
+        if device == "cpu" and expectation.nodes == 1:
             expected = expectation(states, markov, x)
-        else:
+        else:  # with so few outputs, the kernel that vectorizes across queries beats the fused one
             parts = [part for _, part in expectation.in_batches(states, markov, x, device)]
             expected = np.concatenate([np.zeros((0, 1)), *parts])
         return (self._discount.evaluate(**self.today(states, markov))["value"] * expected)[:, 0]
@@ -132,9 +132,31 @@ class Choice:
     ) -> None:
         """Search from `start` at these rows, and keep in `best` what is clearly better."""
         x, values = np.array(start, order="C"), np.empty(len(rows))
-        self._maximizer.solve_all(states[rows], markov[rows], x, values, accuracy)
+        if self.has_light_nodes:
+            x, values = self._search_heavy(states[rows], markov[rows], x, accuracy)
+        else:
+            self._maximizer.solve_all(states[rows], markov[rows], x, values, accuracy, np.zeros_like(x))
         better = (values > best[rows, 0] + accuracy) | (np.isnan(best[rows, 0]) & ~np.isnan(values))
         best[rows[better]] = np.column_stack([values, x])[better]
+
+    def _search_heavy(
+        self, states: FloatArray, markov: IntArray, x: FloatArray, accuracy: float
+    ) -> tuple[FloatArray, FloatArray]:
+        """The light nodes are costly, and smooth in sum. So search with their tangent plane, until it stays put."""
+        (worth, slopes), values = self._maximizer.measure(states, markov, x), np.full(len(x), np.nan)
+        rows = np.arange(len(x))
+        for _ in range(8):
+            point, trial, status = (states[rows], markov[rows]), x[rows], np.empty(len(rows))
+            tilts = np.nan_to_num(slopes - self._rough.measure(*point, trial)[1], posinf=0, neginf=0)
+            self._rough.solve_all(*point, trial, status, accuracy, tilts)
+            moved = (trial != x[rows]).any(axis=1)
+            worth[moved], slopes[moved] = self._maximizer.measure(*(part[moved] for part in point), trial[moved])
+            worth = np.where(np.isfinite(status), worth, status)
+            better = (worth > values[rows] + accuracy) | np.isnan(values[rows])
+            x[rows[better]], values[rows[better]] = trial[better], worth[better]
+            going = better & moved & np.isfinite(worth)
+            rows, worth, slopes = rows[going], worth[going], slopes[going]
+        return x, values
 
     def _scan(self, states: FloatArray, markov: IntArray, x: FloatArray) -> FloatArray:
         """The best other place along any one control: across its bounds, and close to x."""

@@ -26,6 +26,7 @@ from sparsegrid.solvers.iteration.solving import solve
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.solution import Solution
 
+_SMALL = 500  # points
 _MOST_HOWARD_STEPS = 64
 _HOWARD_GAIN = 0.01  # they end when their change is this share of the sweep's
 
@@ -67,8 +68,10 @@ class ValueIteration(FixedPoint):
     def sweep(self, iterate: Iterate, error: float, last_resort: bool) -> tuple[FloatArray, IntArray]:
         self._set_tomorrow(iterate.points, iterate.values[:, self.watched])
         options = self.options
+        if not error and not iterate.frozen and len(iterate.points) > _SMALL:  # other maxima can wait for the last grid
+            error = 1e-5 * self._scale[0]
         stored, failed = self._operator.maximize(
-            self._queries, iterate.values, self.team, options.point_solver, options.tol, error / 100
+            self._queries, iterate.values, self.team, options.point_solver, options.tol, error / 10
         )
         return stored, np.flatnonzero(failed)
 

@@ -25,7 +25,7 @@ from sparsegrid.solvers.parallel.team import Team
 if TYPE_CHECKING:
     from sparsegrid.solvers.bellman.problem import BellmanProblem
 
-_ACCURACY = 1e-4  # of a point's maximum, relative to the solver's tolerance
+_ACCURACY = 1e-3  # of a point's maximum, relative to the solver's tolerance
 _MARGIN = 0.01  # an infeasible choice is stored this share of V's range below the best one
 
 

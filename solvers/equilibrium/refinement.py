@@ -86,7 +86,15 @@ class ErrorRefinement:
         if not shortlist.any():
             return grid
         children = children.subset(shortlist)
-        order = _pursue(list(_supports(children, states)), surpluses[shortlist], misfit, int(wanted))
+        both = grid.union(children)
+        parents = both.parent_rows()
+        owners = np.repeat(np.arange(len(both)), np.diff(both.sparse_coordinates().offsets))
+        costs = (
+            1
+            + _E("K", 0)
+            * np.bincount(owners, (parents < 0) | (grid.find(both) < 0)[parents], len(both))[both.find(children)]
+        )
+        order = _pursue(list(_supports(children, states)), surpluses[shortlist], misfit, int(wanted), costs)
 
         def with_first(count: int) -> Grid:
             finer = grid.union(children.subset(np.isin(np.arange(len(children)), order[:count]))) if count else grid
@@ -135,7 +143,7 @@ def _supports(grid: Grid, states: FloatArray) -> Iterator[tuple[IntArray, FloatA
 
 
 def _pursue(
-    supports: list[tuple[IntArray, FloatArray]], surpluses: FloatArray, misfit: FloatArray, count: int
+    supports: list[tuple[IntArray, FloatArray]], surpluses: FloatArray, misfit: FloatArray, count: int, costs
 ) -> list[int]:
     """The `count` functions with the largest gains. A gain is taken afresh before its function is accepted."""
     misfit = misfit.astype(np.float32)
@@ -154,7 +162,8 @@ def _pursue(
                 - left_loss.sum()
                 + _OPTIMISM * own
                 + _E("A", 0) * len(misfit) * np.abs(surpluses[index]).sum() ** _POWER
-            ),
+            )
+            / costs[index],
             left,
             left_loss,
         )

@@ -7,7 +7,6 @@ a step that makes it much worse is taken back. Every rank does all of this, and 
 
 from __future__ import annotations
 
-import os
 from dataclasses import replace
 from typing import Any
 
@@ -26,9 +25,9 @@ from sparsegrid.solvers.iteration.solving import solve
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.solution import Solution
 
-_E = lambda n, d: float(os.environ.get(n, d))
 _FIRST_DELTA, _SHORTEST_DELTA, _LONGEST_DELTA = 1.0, 1e-9, 1e8
-_LINEAR_ACCURACY = _E("LA", 1e-3)
+_WARM_DELTA = 100.0  # the longest first step on a new grid, or from an earlier solution
+_LINEAR_ACCURACY = 1e-3
 _LONGEST_STAGE = 40  # steps on a grid that is not the last
 _PATIENCE = 150  # steps without a new least residual, before giving up
 _FALL = 1e-3  # V may fall by this share of its range between neighbours, where it should increase
@@ -53,7 +52,7 @@ class HJBIteration:
 
     def start(self, earlier: Solution | None) -> Iterate:
         if earlier is not None:
-            grid, self._delta = warm_grids(self._regular[-1], earlier.policy[:1], self._options)[0], 100 * _FIRST_DELTA
+            grid, self._delta = warm_grids(self._regular[-1], earlier.policy[:1], self._options)[0], _WARM_DELTA
             points = Points([grid.with_ancestors()] * len(self.problem.space.chain))
             return self._at_stage(points, points.sample(earlier.policy), len(self._regular) - 1)
         problem, points = self.problem, Points([self._regular[0]] * len(self.problem.space.chain))
@@ -89,7 +88,7 @@ class HJBIteration:
 
     def advance(self, iterate: Iterate, step: Step) -> Iterate:
         values, grid, options = self._at.terms[0], self._scheme.grid, self._options
-        rough = _E("RO", 0.3) * options.refine if options.refine else 1e-4 * np.ptp(values)
+        rough = 0.3 * options.refine if options.refine else 1e-4 * np.ptp(values)
         if iterate.frozen or not (
             self._at.local_error < rough or step.change < options.tol or self._age >= _LONGEST_STAGE
         ):
@@ -108,30 +107,22 @@ class HJBIteration:
         grid: Grid = iterate.points.grids[0]
         self._points, self._scheme = iterate.points, Scheme(self.problem, grid)
         self._at = self._scheme.linearize(self._scheme.surpluses(iterate.values[:, 0].reshape(-1, len(grid)).T))
-        self._age, self._fruitless, self._least, self._delta = 0, 0, np.inf, min(self._delta, _E("D0", 100))
+        self._age, self._fruitless, self._least, self._delta = 0, 0, np.inf, min(self._delta, _WARM_DELTA)
 
     def _implicit_step(self) -> str:
         """Take the longest step that does no harm. Says why, if there is none."""
         while self._delta >= _SHORTEST_DELTA:
             trial = self._scheme.step(self._at, self._delta, _LINEAR_ACCURACY)
-            if os.environ.get("DBG"):
-                print(
-                    len(self._scheme.grid),
-                    self._delta,
-                    self._at.norm,
-                    self._at.local_error,
-                    trial and (trial.norm, trial.local_error),
-                )
             if trial is not None and self._is_acceptable(trial):
                 better = trial.norm < self._at.norm or trial.local_error < self._at.local_error
-                self._at, self._delta = trial, min(self._delta * (_E("GR", 4) if better else 1), _LONGEST_DELTA)
+                self._at, self._delta = trial, min(self._delta * (4 if better else 1), _LONGEST_DELTA)
                 return ""
             self._delta /= 4
         return f"the iteration diverges, however short the step (the residual is {self._at.norm:.2g})"
 
     def _is_acceptable(self, trial: Linearization) -> bool:
         return bool(np.isfinite(trial.norm)) and (
-            trial.norm <= 2 * self._at.norm or trial.local_error <= _E("AC", 1) * self._at.local_error
+            trial.norm <= 2 * self._at.norm or trial.local_error <= self._at.local_error
         )
 
     def _falling(self) -> str:

@@ -16,6 +16,16 @@ _SHRINKAGE = 4  # a coarser grid must be this many times smaller to pay for rest
 _COPIES = 2 * MEMORY + 10  # of the values: Anderson's two rings, and the working copies
 
 
+def default_level(dimensions: int, basis: str) -> int:
+    """The highest whose grid is still solved in about a second, and at least 3."""
+    most, level = 30 if basis == "smolyak" else 1200, 3
+    while (
+        dimensions < 20 and len(Grid(np.zeros(dimensions), 1, level + 1, basis.replace("smolyak", "boundary"))) <= most
+    ):
+        level += 1
+    return level
+
+
 def regular_grids(space: StateSpace, outputs: int, options: Options) -> list[Any]:
     """Coarsest first. The last is the grid of `options.level`."""
 

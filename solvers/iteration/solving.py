@@ -11,8 +11,10 @@ from sparsegrid.solvers.ipopt import prepare_ipopt
 from sparsegrid.solvers.iteration.checkpoint import Checkpoint, catching_signals, saved_checkpoint
 from sparsegrid.solvers.iteration.driver import Method, drive
 from sparsegrid.solvers.iteration.options import Options
+from sparsegrid.solvers.iteration.schedule import default_level
 from sparsegrid.solvers.messages import ModelError, NotSettled, SolveWarning
 from sparsegrid.solvers.modelling.model import Model, call, call_for_dict, misspelt_methods
+from sparsegrid.solvers.modelling.space import StateSpace
 from sparsegrid.solvers.parallel.joining import join_team
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.box import box_of, box_trouble, fitted_box
@@ -111,7 +113,10 @@ def _options(model: Any, kind: type[Model], given: Mapping[str, Any]) -> Options
     if not isinstance(model, kind):
         advice = "call its solve()" if isinstance(model, Model) else f"derive it from {kind.__name__}"
         raise ModelError(f"this solver takes any {kind.__name__}, and {type(model).__name__} is none; {advice}")
-    options = Options.chosen(call_for_dict(model, "default_options"), given)
+    defaults = call_for_dict(model, "default_options")
+    options = Options.chosen(defaults, given)
+    if "level" not in {*defaults, *given} and not options.adaptive:
+        options = replace(options, level=default_level(len(StateSpace.declared(model).states), options.basis))
     if isinstance(options.criterion, str) and options.criterion not in kind.criteria:
         raise ValueError(
             f"criterion is {options.criterion!r}; choose from {', '.join(kind.criteria)}, or give a function"

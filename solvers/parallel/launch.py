@@ -41,6 +41,10 @@ def require_mpi() -> Any:
     return MPI
 
 
+def library_name(mpi: Any) -> str:
+    return " ".join(mpi.Get_library_version().splitlines()[0].partition(",")[0].split()).strip("\0")
+
+
 def started_mpi() -> Any:
     """mpi4py's module if MPI is running in this process, else None."""
     mpi = sys.modules.get("mpi4py.MPI")
@@ -54,10 +58,9 @@ def world() -> Any:
         return None
     mpi = require_mpi()
     if size > 1 and mpi.COMM_WORLD.size == 1:
-        library = " ".join(mpi.Get_library_version().splitlines()[0].split()).strip("\0")
         raise ValueError(
             f"{size} processes were started, but each believes that it is alone: the launcher is not from the MPI "
-            f"that mpi4py uses ({library[:60]}). Use that MPI's mpiexec, or srun with the right --mpi; or set "
+            f"that mpi4py uses ({library_name(mpi)}). Use that MPI's mpiexec, or srun with the right --mpi; or set "
             "SPARSEGRID_MPI=0 if the processes are meant to be independent"
         )
     return mpi.COMM_WORLD

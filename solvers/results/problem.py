@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsegrid import Interpolant
 from sparsegrid.solvers.arrays import Arrays, FloatArray, IntArray, Metadata
-from sparsegrid.solvers.messages import ModelError, abridged
+from sparsegrid.solvers.messages import ModelError, abridged, unknown_name
 from sparsegrid.solvers.modelling.model import Model, show_line
 from sparsegrid.solvers.modelling.parameters import parameter_values
 from sparsegrid.solvers.modelling.space import StateSpace
@@ -134,7 +134,17 @@ class Problem(ABC):
         """What may be wrong with the model, though it can be solved."""
         return []
 
+    def state_with(self, values: Mapping[str, float]) -> FloatArray:
+        """The typical state, with these states changed."""
+        names = self.space.states.names
+        for name in set(values) - set(names):
+            raise ValueError(unknown_name("state", name, names))
+        return np.array([values.get(name, usual) for name, usual in zip(names, self.typical_state(), strict=True)])
+
     def describe(self) -> str:
+        return self.outline()
+
+    def outline(self) -> str:
         space = self.space
         box = zip(space.states.names, space.lower, space.upper, strict=True)
         lines = {

@@ -2,6 +2,7 @@
 
 import dataclasses
 import pkgutil
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,10 @@ _PROBLEMS = {
 }
 
 
+def problem_class(kind: str) -> Any:
+    return pkgutil.resolve_name(_PROBLEMS[kind])
+
+
 def pack_solution(solution: Solution) -> tuple[Metadata, Arrays]:
     problem, arrays = solution.problem.pack()
     pieces = [pack_interpolant(piece, f"policy.{index}.") for index, piece in enumerate(solution.policy)]
@@ -31,7 +36,7 @@ def pack_solution(solution: Solution) -> tuple[Metadata, Arrays]:
 
 def unpack_solution(metadata: Metadata, arrays: Arrays) -> Solution:
     try:
-        problem = pkgutil.resolve_name(_PROBLEMS[metadata["problem"]["kind"]]).unpack(metadata["problem"], arrays)
+        problem = problem_class(metadata["problem"]["kind"]).unpack(metadata["problem"], arrays)
         policy = [unpack_interpolant(piece, arrays, f"policy.{i}.") for i, piece in enumerate(metadata["policy"])]
         history = [(int(points), change, seconds) for points, change, seconds in arrays["record.history"].tolist()]
         solution = Solution(problem, policy, Record(history=history, **metadata["record"]))

@@ -1,0 +1,131 @@
+"""The subcommands that read a saved solution. Each exits with status 1 if it had not converged."""
+
+import os
+import sys
+import warnings
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from sparsegrid import Interpolant, load
+from sparsegrid.cli.reading.parameters import assignments
+from sparsegrid.cli.reading.states import read_columns
+from sparsegrid.cli.reading.text import parse_number
+from sparsegrid.cli.reports import describe_fully, print_json
+from sparsegrid.files import check_writable
+from sparsegrid.solvers import Solution
+from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.results.table import Table
+
+_PLOT_OPTIONS = ("x", "y", "variables", "markov_state", "period", "periods", "shock", "size", "seed")
+
+
+def evaluate(given: Namespace) -> int:
+    solution = _solution(given)
+    problem, names = solution.problem, solution.output_names
+    indices = {"markov_state": len(problem.space.chain), "period": problem.horizon or 1}
+    optional = [name for name, count in indices.items() if count > 1 and getattr(given, name) is None]
+    columns, lines = read_columns(given.states, solution.state_names, optional)
+    states = np.column_stack([columns[name] for name in solution.state_names])
+    cases = np.column_stack([_index_column(given, name, count, columns, lines) for name, count in indices.items()])
+    outputs = np.empty((len(states), len(names)))
+    for markov_state, period in np.unique(cases, axis=0).tolist():
+        rows = (cases == (markov_state, period)).all(axis=1)
+        outputs[rows] = (solution.resolve if given.resolve else solution)(states[rows], markov_state, period=period)
+    results = dict(zip(names, outputs.T, strict=True))
+    if given.derived:
+        derived = problem.derived(states, problem.markov_values(cases[:, 0], cases[:, 1]), outputs)
+        for name, column in zip(problem.variables["derived"].names, derived.T, strict=True):
+            results[f"{name}_derived" if name in results else name] = column
+    if len(beyond := np.flatnonzero(problem.space.is_outside(states).any(axis=1))):
+        where = f"the first in line {lines[beyond[0]]}"
+        print(f"warning: {len(beyond):,} state(s) are outside the box, {where}; they are extrapolated", file=sys.stderr)
+    Table(results).to_csv(given.out or sys.stdout)
+    return _status(solution) or int(np.isnan(outputs).any())
+
+
+def errors(given: Namespace) -> int:
+    solution = _solution(given)
+    found = solution.errors(
+        given.sample, samples=given.samples, seed=given.seed, resolve=given.resolve, period=given.period
+    )
+    if given.out:
+        found.to_csv(given.out)
+    print_json(found.as_dict()) if given.json else print(found)
+    return _status(solution)
+
+
+def simulate(given: Namespace) -> int:
+    solution = _solution(given)
+    horizon, chosen = solution.problem.horizon, _states(given.start, "--start")
+    start = solution.problem.state_with(chosen) if chosen else None
+    if given.impulse is not None:
+        periods = min(40, (horizon or 41) - 1) if given.periods is None else given.periods
+        paths = 1000 if given.paths is None else given.paths
+        table = solution.impulse_response(given.impulse, given.size, periods, paths=paths, seed=given.seed, start=start)
+    else:
+        periods = (horizon - given.burn_in if horizon else 1000) if given.periods is None else given.periods
+        simulation = solution.simulate(
+            periods, given.seed, paths=given.paths, start=start, markov_state=given.markov_state, burn_in=given.burn_in
+        )
+        table = simulation.moments() if given.moments else simulation.table()
+    table.to_csv(given.out or sys.stdout)
+    return _status(solution)
+
+
+def plot(given: Namespace) -> int:
+    os.environ["MPLBACKEND"] = "Agg"
+    given.out = given.out or f"{Path(given.file).with_suffix('')}-{given.kind}.png"
+    solution = _solution(given)
+    options = {name: getattr(given, name) for name in _PLOT_OPTIONS if getattr(given, name) is not None}
+    figure = solution.plot(given.kind, **options, **({"at": _states(given.at, "--at")} if given.at else {}))
+    figure.savefig(given.out, dpi=130)
+    print(f"wrote {given.out}")
+    return _status(solution)
+
+
+def info(given: Namespace) -> int:
+    saved = load(given.file)
+    if isinstance(saved, Solution):
+        print_json(saved.summary()) if given.json else print(describe_fully(saved))
+    elif given.json and isinstance(saved, Interpolant):
+        grid = saved.grid
+        print_json(
+            {"kind": "interpolant", "points": len(grid), "basis": grid.basis, "lower": grid.lower, "upper": grid.upper}
+        )
+    else:
+        print_json({"kind": "refinement", "needed": len(saved.needed)}) if given.json else print(saved)
+    return 0
+
+
+def _solution(given: Namespace) -> Solution:
+    solution = load(given.file)
+    if not isinstance(solution, Solution):
+        raise ValueError(f"{given.file} holds no solution of a model; open it in Python, with sparsegrid.load")
+    if given.out:
+        check_writable(given.out)
+        if os.path.realpath(given.out) in map(os.path.realpath, (given.file, getattr(given, "states", given.file))):
+            raise ValueError(f"--out would overwrite {given.out}, which this command reads; choose another name")
+    if not solution.converged:
+        print(f"warning: this solution did not converge: {solution.record.message}", file=sys.stderr)
+        warnings.filterwarnings("ignore", "this solution did not converge")
+    return solution
+
+
+def _status(solution: Solution) -> int:
+    return 0 if solution.converged else 1
+
+
+def _states(texts: list[str], flag: str) -> dict[str, float]:
+    return {name: parse_number(text, f"{flag} {name}") for name, text in assignments(texts, flag).items()}
+
+
+def _index_column(
+    given: Namespace, name: str, count: int, columns: dict[str, FloatArray], lines: list[int]
+) -> IntArray:
+    column = columns.get(name, np.full(len(lines), getattr(given, name) or 0))
+    for row in np.flatnonzero(~np.isin(column, np.arange(count)))[:1]:
+        where = f"{given.states}, line {lines[row]}: " if name in columns else ""
+        raise ValueError(f"{where}{name} is {column[row]:g}; this model's run from 0 to {count - 1}")
+    return column.astype(int)

@@ -1,0 +1,136 @@
+"""The command's arguments. Each subcommand names the function that runs it."""
+
+import argparse
+import difflib
+import re
+from typing import Any, NoReturn
+
+PLOTS = ("policy", "grid", "errors", "convergence", "paths", "impulse")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if wrong := re.search(r"invalid choice: '(.*?)' \(choose from (.*)\)", message):
+            for nearest in difflib.get_close_matches(wrong[1].lower(), re.findall(r"[\w-]+", wrong[2]), n=1):
+                message = f"{message[: wrong.start()]}unknown choice {wrong[1]!r}; did you mean {nearest!r}?"
+        self.exit(2, f"error: {message} (see {self.prog} --help)\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:
+        from importlib.metadata import version
+
+        print("sparsegrid", version("sparsegrid"))
+        parser.exit()
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="sparsegrid",
+        description="Solve dynamic economic models globally, on adaptive sparse grids.",
+        epilog="Exit status: 0 solved, 1 not converged, 2 bad input. Under mpiexec, solve runs in parallel.",
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: str, text: str, reads: str = "") -> Any:
+        sub = commands.add_parser(name, help=text, description=text[0].upper() + text[1:] + ".", allow_abbrev=False)
+        sub.set_defaults(run=run)
+        add = sub.add_argument
+        if reads == "model":
+            add("model", metavar="MODEL", help="a built-in name, or my_model.py, or my_model.py:ClassName")
+            add("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter; wins over --params")
+            add("--params", metavar="FILE", help="parameters, in TOML or JSON")
+        elif reads:
+            add("file", metavar="FILE", help="a saved solution")
+        return add
+
+    add = command("new", "modelling:new", "write a small, working model to start from")
+    add("file", metavar="FILE")
+    add("--kind", choices=("equilibrium", "bellman", "hjb"), default="equilibrium")
+    command("check", "modelling:check", "look for mistakes in a model, without solving it", "model")
+    _solver_options(command("solve", "solving:solve", "solve a model, and report its errors", "model"))
+
+    add = command("evaluate", "analysis:evaluate", "print the outputs at the states in a table, as CSV", "file")
+    add("states", metavar="STATES.csv", help="its header names the states; - is standard input")
+    add("--markov-state", type=int, metavar="I", help="from 0; by default the column markov_state, or else 0")
+    add("--period", type=int, metavar="T", help="with a finite horizon; by default the column period, or else 0")
+    add("--resolve", action="store_true", help="solve each state's problem: slower, and more accurate at kinks")
+    add("--derived", action="store_true", help="add the model's derived variables")
+    add("--out", metavar="FILE", help="instead of standard output")
+
+    add = command("errors", "analysis:errors", "report each equation's errors off the grid", "file")
+    add("--sample", choices=("simulation", "box"), help="where to look; the model has a default")
+    add("--samples", type=int, default=10_000, metavar="N")
+    add("--resolve", action="store_true", help="judge the re-solved policy, not the interpolated one")
+    add("--period", type=int, default=0, metavar="T")
+    add("--seed", type=int, default=0)
+    add("--json", action="store_true")
+    add("--out", metavar="FILE", help="write the table as CSV too")
+
+    add = command(
+        "simulate", "analysis:simulate", "print simulated paths, their moments or an impulse response, as CSV", "file"
+    )
+    add("--periods", type=int, metavar="T", help="by default 1,000, the horizon, or 40 for an impulse")
+    add("--paths", type=int, metavar="N")
+    add("--burn-in", type=int, default=0, metavar="T", help="periods to drop first")
+    add("--start", action="append", default=[], metavar="STATE=VALUE", help="by default the steady state")
+    add("--markov-state", type=int, metavar="I", help="the first; by default it is drawn")
+    add("--moments", action="store_true", help="print only the moments of each variable")
+    add("--impulse", metavar="SHOCK", help="print the generalized impulse response to this shock")
+    add("--size", type=float, default=1.0, help="of the impulse, in standard deviations")
+    add("--seed", type=int, default=0)
+    add("--out", metavar="FILE", help="instead of standard output")
+
+    add = command("plot", "analysis:plot", "draw a solution", "file")
+    add("--kind", choices=PLOTS, default="policy")
+    add("--x", metavar="STATE", help="on the horizontal axis")
+    add("--y", metavar="STATE", help="on the vertical axis of a grid, or with a line for each of three values")
+    add("--variables", nargs="+", metavar="NAME", help="by default the first six")
+    add("--at", action="append", metavar="STATE=VALUE", help="where the other states are held")
+    add("--markov-state", type=int, metavar="I")
+    add("--period", type=int, metavar="T")
+    add("--periods", type=int, metavar="T")
+    add("--shock", help="for an impulse; by default the first")
+    add("--size", type=float)
+    add("--seed", type=int)
+    add("--out", metavar="PICTURE", help="png, pdf or svg; by default FILE's name, the kind, and .png")
+
+    command("info", "analysis:info", "describe a saved file", "file")("--json", action="store_true")
+    add = command("models", "modelling:models", "list the built-in models, with their parameters, states and outputs")
+    add("name", nargs="?", metavar="MODEL", help="only this one")
+    command(
+        "doctor", "doctor:doctor", "show which vector instructions, OpenMP, MPI, Ipopt, compiler and GPU are in use"
+    )
+    return parser
+
+
+def _solver_options(add: Any) -> None:
+    add("--level", type=_levels, metavar="L", help="of the regular grid, from 1; or one for each state, as 5,3")
+    add("--refine", type=float, metavar="EPS", help="add points where a surplus is at least this")
+    add("--max-level", type=int, metavar="L", help="the limit of refinement")
+    add("--max-points", type=int, metavar="N", help="refine up to this many points for each Markov state")
+    add("--criterion", choices=("surplus", "error", "difference"), help="the rule of refinement")
+    add("--basis", choices=("boundary", "modified", "interior", "smolyak"))
+    add("--degree", type=int, choices=(1, 2, 3))
+    add("--tol", type=float, metavar="T", help="stop when a step changes no value by this much")
+    add("--max-iterations", type=int, metavar="K")
+    add("--point-solver", choices=("newton", "ipopt"))
+    add("--no-accelerate", dest="accelerate", action="store_false", default=None, help="take plain steps only")
+    add("--fit-bounds", action="store_true", default=None, help="solve again, on a box fitted to a simulation")
+    add("--threads", type=int, metavar="T", help="of each rank; by default its share of the cores")
+    add("--device", choices=("cpu", "gpu", "auto"))
+    add("--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists")
+    add("--checkpoint-every", type=float, metavar="SECONDS")
+    add("--start-from", metavar="FILE", help="a solution on another grid, or of a nearby calibration")
+    add("--quiet", dest="verbose", action="store_false", default=None, help="show no progress")
+    add("--out", metavar="FILE", help="save the solution")
+    add("--json", action="store_true", help="print the result as one JSON object")
+
+
+def _levels(text: str) -> int | list[int]:
+    try:
+        levels = [int(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is no whole number, or list of them") from None
+    return levels[0] if len(levels) == 1 else levels

@@ -1,0 +1,95 @@
+"""Read named columns of numbers from CSV, TSV and their kin."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from sparsegrid.cli.reading.text import decimal_mark, matching_name, parse_number, read_text
+from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.messages import abridged
+
+_SEPARATORS = ";\t,| "
+_MOST_TITLE_LINES = 50
+
+
+def read_columns(
+    path: str, names: Sequence[str], optional: Sequence[str] = ()
+) -> tuple[dict[str, FloatArray], list[int]]:
+    """The columns, and the line of each row. The header is the first line that has all the `names`."""
+    lines = read_text(path).split("\n")
+    start, separator, header = _find_header(path, lines, names)
+    places = _places(f"{path}, line {start + 1}", header, [*names, *optional])
+    rows = list(_rows(path, lines, start + 1, separator, header))
+    if not rows:
+        raise ValueError(f"{path} has a header, but no rows of states")
+    cells = [row[place] for _, row in rows for place in places.values()]
+    mark = next(
+        filter(None, map(decimal_mark, cells)), "," if separator == ";" and any("," in c for c in cells) else ""
+    )
+    columns = {
+        name: np.array([parse_number(row[place], f"{path}, line {line}, column {name}", mark) for line, row in rows])
+        for name, place in places.items()
+    }
+    return columns, [line for line, _ in rows]
+
+
+def _find_header(path: str, lines: list[str], names: Sequence[str]) -> tuple[int, str, list[str]]:
+    nearest: tuple[int, set[str | None]] = (0, set())
+    filled = [(index, line) for index, line in enumerate(lines) if line.strip()]
+    for position, (index, line) in enumerate(filled[:_MOST_TITLE_LINES]):
+        for separator in _SEPARATORS:
+            header = next(_split(line.lstrip("#"), separator), [])
+            found = {matching_name(cell, names) for cell in header} - {None}
+            below = filled[position + 1][1] if position + 1 < len(filled) else "0"
+            # A title may mention the states too. Numbers follow a header, and come in as many cells.
+            plausible = separator != " " or (
+                len(next(_split(below, " "))) == len(header) and re.search(r"^\W*\d", below)
+            )
+            if len(found) == len(names) and plausible:
+                return index, separator, header
+            nearest = max(nearest, (index, found), key=lambda candidate: len(candidate[1]))
+    if not filled:
+        raise ValueError(f"{path} is empty; it needs a header with the states {abridged(names)}")
+    missing = [name for name in names if name not in nearest[1]]
+    if not nearest[1] or not missing:
+        raise ValueError(f"{path} has no header that names the states; put one above the numbers: {abridged(names)}")
+    raise ValueError(f"{path}, line {nearest[0] + 1}: the header has no column for the state {abridged(missing)}")
+
+
+def _places(where: str, header: list[str], names: Sequence[str]) -> dict[str, int]:
+    places = {}
+    for name in names:
+        exact = [place for place, cell in enumerate(header) if cell.strip() == name]
+        found = exact or [place for place, cell in enumerate(header) if matching_name(cell, names) == name]
+        if len(found) > 1:
+            raise ValueError(f"{where}: the header has {len(found)} columns for {name}; keep one")
+        places |= dict.fromkeys([name] if found else [], found[0] if found else 0)
+    return places
+
+
+def _rows(
+    path: str, lines: list[str], start: int, separator: str, header: list[str]
+) -> Iterator[tuple[int, list[str]]]:
+    """Without empty rows, comments, and repeats of the header."""
+    width = max(place for place, cell in enumerate(header) if cell.strip()) + 1
+    reader = _split("\n".join(lines[start:]), separator)
+    try:
+        for row in reader:
+            line = start + reader.line_num
+            if not "".join(row).strip() or row == header or (row[0].startswith("# ") and len(row) != len(header)):
+                continue
+            if len(row) < width or "".join(row[len(header) :]).strip():
+                cause = "; are its decimal commas unquoted?" if separator == "," and len(row) > width else ""
+                raise ValueError(f"{path}, line {line}: it has {len(row)} cell(s), and the header {len(header)}{cause}")
+            yield line, row
+    except csv.Error as error:
+        raise ValueError(f"{path}, line {start + reader.line_num}: {error}") from None
+
+
+def _split(text: str, separator: str) -> Any:
+    text = re.sub(r"(?m)^ +| +$", "", text) if separator == " " else text
+    return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict="\n" in text)

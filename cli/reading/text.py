@@ -1,0 +1,85 @@
+"""Bytes to text, and text to numbers and names."""
+
+import codecs
+import math
+import re
+import sys
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def read_text(path: str) -> str:
+    """With plain newlines. Names and numbers are the same in every legacy code page, so any of them will do."""
+    try:
+        data = sys.stdin.buffer.read() if path == "-" else Path(path).expanduser().read_bytes()
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}") from None
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise ValueError(f"{path} is a workbook or an archive, not text; save it as CSV, TOML or JSON")
+    unmarked = "utf-16-le" if data[1:2] == b"\0" else "utf-16-be" if data[:1] == b"\0" else "utf-8"
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), unmarked)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise ValueError(
+                f"{path} is cut off, or is not text: it starts as {encoding}, and does not go on so"
+            ) from None
+        text = data.decode("cp1252", "replace")
+    return re.sub(r"\r+\n|\r", "\n", re.sub("[\ufeff\u200b\x1a]", "", text).replace("\xa0", " ")).rstrip("\0")
+
+
+def decimal_mark(text: str) -> str:
+    """ "," or ".", if this number shows which is its decimal mark. Empty for 12, and for 1,234, which could be either."""
+    text = _tidy(text)
+    marks = re.findall("[.,]", text)
+    if not marks or _THOUSANDS.fullmatch(text):
+        return ""
+    return marks[-1] if marks.count(marks[-1]) == 1 else {".": ",", ",": "."}[marks[-1]]
+
+
+def parse_number(text: str, where: str, mark: str = "") -> float:
+    """`mark` is the decimal mark of the numbers around it, if that is known."""
+    tidy = _tidy(text)
+    mark = mark or decimal_mark(text)
+    if not mark and "," in tidy:
+        raise ValueError(
+            f"{where}: {text.strip()!r} could be {tidy.replace(',', '.')} or {tidy.replace(',', '')}; write one of those"
+        )
+    mark, grouping = (",", "[. ']") if mark == "," else (".", "[, ']")
+    whole, point, rest = tidy.partition(mark)
+    if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}({grouping}\d{{3}})+", whole):
+        whole = re.sub(grouping, "", whole)
+    plain = "" if mark == "," and "." in whole + rest else f"{whole}{'.' if point else ''}{rest}"
+    if not _PLAIN.fullmatch(plain) or not math.isfinite(float(plain)):
+        mixed = (
+            f", since the others have {mark!r} as their decimal mark" if decimal_mark(text) not in ("", mark) else ""
+        )
+        raise ValueError(f"{where}: " + (f"{text.strip()!r} is not a finite number{mixed}" if tidy else "it is empty"))
+    return float(plain)
+
+
+def matching_name(text: str, names: Iterable[str]) -> str | None:
+    """The name that `text` spells: exactly, or else in another letter case, if only one does."""
+    names, text = list(names), unicodedata.normalize("NFKC", text).strip().strip("\"'“”").strip()
+    alike = [name for name in names if _folded(name) == _folded(text)]
+    return text if text in names else alike[0] if len(alike) == 1 else None
+
+
+def _folded(name: str) -> str:
+    return re.sub("[ _-]+", "_", name.casefold()).rstrip("_")
+
+
+def _tidy(text: str) -> str:
+    text = text.strip().strip("\"'").strip().lower().replace("\u2212", "-").replace("\u2013", "-")
+    return re.sub(r"(?<=\d)d(?=[+-]?\d+$)", "e", text.replace("\u202f", " ").replace("\u2019", "'"))

@@ -1,0 +1,46 @@
+"""`sparsegrid solve`."""
+
+import os
+import tempfile
+from argparse import Namespace
+from dataclasses import fields
+
+from sparsegrid.cli.loading import load_model
+from sparsegrid.cli.reports import describe, print_json
+from sparsegrid.files import check_writable
+from sparsegrid.solvers import Solution
+from sparsegrid.solvers.iteration.options import Options
+from sparsegrid.solvers.parallel.joining import join_team
+from sparsegrid.threads import use_threads
+
+
+def solve(given: Namespace) -> int:
+    with join_team() as team:
+        model = load_model(given)
+        if given.out is not None:
+            team.on_master(lambda: check_writable(given.out))
+            inputs = (given.model.partition(".py:")[0].removesuffix(".py") + ".py", given.params)
+            if any(path and os.path.realpath(path) == os.path.realpath(given.out) for path in inputs):
+                raise ValueError(f"--out would overwrite {given.out}, which this solve reads; choose another name")
+    options = {field.name: getattr(given, field.name, None) for field in fields(Options)}
+    solution = model.solve(**{name: value for name, value in options.items() if value is not None})
+    if solution.rank == 0:
+        if given.out is not None:
+            _save(solution, given.out)
+        with use_threads(solution.record.threads):
+            errors = solution.errors()
+        if given.json:
+            print_json(solution.summary() | {"errors": errors.as_dict()})
+        else:
+            print(describe(solution), errors, sep="\n\n")
+    return 0 if solution.converged else 1
+
+
+def _save(solution: Solution, path: str) -> None:
+    """If the place has gone or filled up meanwhile, the solve is not lost with it."""
+    try:
+        solution.save(path)
+    except (OSError, ValueError) as error:
+        spare = os.path.join(tempfile.mkdtemp(prefix="sparsegrid-"), os.path.basename(path))
+        solution.save(spare)
+        raise ValueError(f"cannot write {path} ({error}); the solution is in {spare} instead") from None

@@ -1,0 +1,217 @@
+"""One function for each kind of figure. Each takes a solution and its own options, and returns the figure."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.messages import unknown_name
+
+if TYPE_CHECKING:
+    from sparsegrid.solvers.results.solution import Solution
+
+_PANELS = 6  # unless the variables are named
+_SAMPLES = 300  # along an axis
+
+
+def draw(solution: Solution, kind: str, options: Mapping[str, Any]) -> Any:
+    if kind not in _FIGURES:
+        raise ValueError(unknown_name("kind of plot", kind, _FIGURES))
+    known = list(inspect.signature(_FIGURES[kind]).parameters)[1:]
+    for name in set(options) - set(known):
+        raise ValueError(f"the plot {kind!r} has an {unknown_name('option', name, known)}")
+    figure, title = _FIGURES[kind](solution, **options)
+    note = "" if solution.converged else " (NOT converged)"
+    figure.suptitle(f"{solution.problem.model_name}: {title}{note}", parse_math=False)
+    return figure
+
+
+def _policy(
+    solution: Solution,
+    x: str | None = None,
+    y: str | None = None,
+    variables: Sequence[str] | None = None,
+    at: Mapping[str, float] | None = None,
+    markov_state: int | None = None,
+    period: int = 0,
+) -> tuple[Any, str]:
+    """A line for each Markov state or, if there is one only or `y` is given, for three values of `y`."""
+    space, names, base = solution.problem.space, solution.state_names, solution.problem.state_with(at or {})
+    across, other = _two_states(solution, x, y, at or {})
+    lines = [("", base, markov_state or 0)]
+    if markov_state is None and y is None and len(space.chain) > 1:
+        chosen = np.unique(np.linspace(0, len(space.chain) - 1, 5).round().astype(int)).tolist()
+        lines = [(f"Markov state {index}", base, index) for index in chosen]
+    elif other is not None:
+        levels = np.interp([0.1, 0.5, 0.9], [0, 1], [space.lower[other], space.upper[other]])
+        states = np.where(np.arange(len(names)) == other, levels[:, None], base)
+        lines = [(f"{names[other]} = {round(state[other], 12):.3g}", state, markov_state or 0) for state in states]
+    axis = np.linspace(space.lower[across], space.upper[across], _SAMPLES)
+    curves = [_variables(solution, _varied(state, {across: axis}), index, period) for _, state, index in lines]
+    figure, panels = _panels(_chosen(curves[0], variables), names[across])
+    for name, panel in panels.items():
+        for (label, _, _), curve in zip(lines, curves, strict=True):
+            panel.plot(axis, curve[name], label=label)
+    if len(lines) > 1:
+        figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    return figure, "policy"
+
+
+def _grid(
+    solution: Solution,
+    x: str | None = None,
+    y: str | None = None,
+    variables: Sequence[str] | None = None,
+    at: Mapping[str, float] | None = None,
+    markov_state: int = 0,
+    period: int = 0,
+) -> tuple[Any, str]:
+    """All points, projected on two states, over one variable in colour. With one state, they sit on its curve."""
+    space, names, base = solution.problem.space, solution.state_names, solution.problem.state_with(at or {})
+    across, up = _two_states(solution, x, y, {})
+    name = _chosen(_variables(solution, base[None], markov_state, period), variables)[0]
+    points = solution.policy[period * len(space.chain) + markov_state].grid.points
+    figure, panels = _panels([name if up is None else names[up]], names[across], (6.0, 4.4))
+    (panel,) = panels.values()
+    axes = {k: np.linspace(space.lower[k], space.upper[k], _SAMPLES) for k in (across, up) if k is not None}
+    mesh = dict(zip(axes, (part.ravel() for part in np.meshgrid(*axes.values())), strict=True))
+    values = _variables(solution, _varied(base, mesh), markov_state, period)[name]
+    if up is None:
+        panel.plot(axes[across], values)
+        heights = _variables(solution, points, markov_state, period)[name]
+    else:
+        filled = panel.contourf(
+            *axes.values(), values.reshape(_SAMPLES, _SAMPLES), levels=14, cmap="YlOrBr", alpha=0.75
+        )
+        figure.colorbar(filled, label=name)
+        heights = points[:, up]
+    panel.scatter(
+        points[:, across], heights, s=np.clip(4000 / len(points), 0.7, 12), c="black", lw=0, clip_on=False, zorder=3
+    )
+    panel.grid(False)
+    return figure, f"the grid's {len(points):,} points"
+
+
+def _errors(solution: Solution, x: str | None = None, period: int = 0, seed: int = 0) -> tuple[Any, str]:
+    errors, (across, _) = solution.errors(seed=seed, period=period), _two_states(solution, x, None, {})
+    logs = np.log10(np.maximum(errors.values, 1e-16))
+    figure, panels = _panels(
+        ["share of states with a larger error", "log10 of the largest error"], "log10 of the error"
+    )
+    shares, scatter = panels.values()
+    for column in np.argsort(-np.nanmax(logs, axis=0))[:_PANELS]:
+        shares.semilogy(
+            np.sort(logs[:, column])[::-1], np.arange(1, len(logs) + 1) / len(logs), label=errors.names[column]
+        )
+    shares.set_xlim(left=np.nanmax(logs) - 5)
+    shares.legend(frameon=False)
+    scatter.scatter(errors.states[:, across], logs.max(axis=1), s=2, alpha=0.4, lw=0)
+    scatter.set_xlabel(solution.state_names[across])
+    return figure, "errors " + ("along a simulation" if errors.sample == "simulation" else "over the box")
+
+
+def _convergence(solution: Solution) -> tuple[Any, str]:
+    points, changes, _ = np.transpose(solution.record.history)
+    figure, panels = _panels(["residual" if solution.problem.kind == "hjb" else "change", "points"], "iteration")
+    change, size = panels.values()
+    iterations = np.arange(1, len(points) + 1)
+    change.axhline(solution.record.options["tol"], color="grey", linestyle="--", label="tol")
+    change.semilogy(iterations, np.where(changes > 0, changes, np.nan))
+    change.legend(frameon=False)
+    size.step(iterations, points, where="post")
+    size.set_ylim(bottom=0)
+    return figure, "convergence"
+
+
+def _paths(
+    solution: Solution, variables: Sequence[str] | None = None, periods: int | None = None, seed: int = 0
+) -> tuple[Any, str]:
+    simulation = solution.simulate(solution.problem.horizon or 200 if periods is None else periods, seed, paths=3)
+    figure, panels = _panels(_chosen(simulation.variables, variables), "period")
+    for name, panel in panels.items():
+        panel.plot(simulation[name].T, linewidth=1)
+    return figure, "three simulated paths"
+
+
+def _impulse(
+    solution: Solution,
+    shock: str | None = None,
+    size: float = 1.0,
+    variables: Sequence[str] | None = None,
+    periods: int | None = None,
+    seed: int = 0,
+) -> tuple[Any, str]:
+    shock = shock or next(iter(solution.problem.space.shocks.variables.names), "markov_state")
+    periods = min(40, (solution.problem.horizon or 41) - 1) if periods is None else periods
+    response = solution.impulse_response(shock, size, periods, seed=seed)
+    figure, panels = _panels(_chosen(list(response.columns)[1:], variables), "period")
+    for name, panel in panels.items():
+        panel.axhline(0, color="grey", linewidth=0.8)
+        panel.plot(response[name])
+        panel.set_ylabel(f"change in {name}")
+    cause = (
+        f"a jump to Markov state {size:g}" if shock == "markov_state" else f"{size:g} standard deviation(s) of {shock}"
+    )
+    return figure, f"mean response to {cause}"
+
+
+def _panels(names: Sequence[str], across: str, size: tuple[float, float] = (3.9, 2.9)) -> tuple[Any, dict[str, Any]]:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("plots need matplotlib; run `pip install matplotlib`") from None
+    columns = 2 if len(names) == 4 else min(len(names), 3)
+    rows = math.ceil(len(names) / columns)
+    figure = pyplot.figure(figsize=(max(size[0] * columns, 5.5), size[1] * rows + 0.6), layout="constrained")
+    panels = {
+        name: figure.add_subplot(rows, columns, 1 + place, xlabel=across, ylabel=name)
+        for place, name in enumerate(names)
+    }
+    for panel in panels.values():
+        panel.grid(alpha=0.25)
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, panels
+
+
+def _chosen(known: Iterable[str], variables: Sequence[str] | None) -> list[str]:
+    known, wanted = list(known), [variables] if isinstance(variables, str) else list(variables or ())
+    for name in set(wanted) - set(known):
+        raise ValueError(unknown_name("variable", name, known))
+    return wanted or known[:_PANELS]
+
+
+def _two_states(solution: Solution, x: str | None, y: str | None, held: Mapping[str, float]) -> tuple[int, int | None]:
+    names = solution.state_names
+    for name in {x, y} - {None, *names}:
+        raise ValueError(unknown_name("state", str(name), names))
+    x = x or next((name for name in names if name != y), names[0])
+    if x == y:
+        raise ValueError(f"x and y are both {x!r}; choose two different states")
+    y = y or next((name for name in names if name != x and name not in held), None)
+    return names.index(x), None if y is None else names.index(y)
+
+
+def _varied(state: FloatArray, columns: Mapping[int, FloatArray]) -> FloatArray:
+    states = np.tile(state, (len(next(iter(columns.values()))), 1))
+    states[:, list(columns)] = np.column_stack(list(columns.values()))
+    return states
+
+
+def _variables(solution: Solution, states: FloatArray, markov_state: int, period: int) -> dict[str, FloatArray]:
+    outputs = dict(zip(solution.output_names, solution(states, markov_state, period=period).T, strict=True))
+    return outputs | solution.derived(states, markov_state, period=period) | outputs
+
+
+_FIGURES: dict[str, Callable[..., tuple[Any, str]]] = {
+    "policy": _policy,
+    "grid": _grid,
+    "errors": _errors,
+    "convergence": _convergence,
+    "paths": _paths,
+    "impulse": _impulse,
+}

@@ -1,0 +1,5 @@
+"""`python -m sparsegrid` is the `sparsegrid` command."""
+
+from sparsegrid.cli import main
+
+raise SystemExit(main())
