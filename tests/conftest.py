@@ -1,6 +1,12 @@
+import json
+import shutil
+import sys
 from pathlib import Path
 
 import pytest
+from processes import FAKE_CUDA
+
+from sparsegrid.gpu import device
 
 
 @pytest.fixture(scope="session")
@@ -18,3 +24,39 @@ def compile_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("SPARSEGRID_CACHE", str(tmp_path_factory.mktemp("compiled")))
         yield
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    """The cases of one model, from the reference data."""
+
+    def cases(file, model):
+        found = [case for case in json.loads((shared / "data" / file).read_text())["cases"] if case["model"] == model]
+        assert found
+        return found
+
+    return cases
+
+
+@pytest.fixture(scope="session")
+def fake_driver():
+    if shutil.which("c++") is None:
+        pytest.skip("the GPU kernel's host shim needs a C++ compiler")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(FAKE_CUDA)
+        for name in ("pycuda", "pycuda.driver", "pycuda.compiler"):
+            patch.delitem(sys.modules, name, raising=False)
+        patch.setattr(device, "_gpu", None)
+        started = device.gpu()
+        for name in ("pycuda", "pycuda.driver", "pycuda.compiler"):
+            del sys.modules[name]
+    return started
+
+
+@pytest.fixture
+def fake_gpu(fake_driver, monkeypatch):
+    """The double's driver, with the package's GPU running on the host shim."""
+    monkeypatch.setattr(device, "_gpu", fake_driver)
+    fake_driver.buffers.clear()
+    fake_driver.driver.log.clear()
+    return fake_driver.driver

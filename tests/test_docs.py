@@ -2,25 +2,16 @@
 
 import doctest
 import importlib
-import os
 import re
-import shlex
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from processes import output_of, run
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FILE_NAME = re.compile(r"# ([\w.]+\.(?:py|csv|toml))\n")
-
-
-def run(command, folder):
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    environment = os.environ | {"PATH": path, "MPLBACKEND": "Agg"}
-    done = subprocess.run(command, shell=True, cwd=folder, env=environment, capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, f"{command}\n{done.stdout}\n{done.stderr}"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -37,9 +28,9 @@ def test_the_examples_run(page, tmp_path):
             commands += re.findall(r"^\$ ((?:sparsegrid|mpiexec) .*)", block, re.MULTILINE)
     if script:
         (tmp_path / "page_examples.py").write_text(script)
-        run(f"{shlex.quote(sys.executable)} page_examples.py", tmp_path)
+        output_of(run([sys.executable, "page_examples.py"], tmp_path))
     for command in commands:
-        run(command, tmp_path)
+        output_of(run(["sh", "-c", command], tmp_path))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

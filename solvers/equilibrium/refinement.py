@@ -4,29 +4,27 @@ The surplus rule refines where the last points mattered, and adds all 2d childre
 solves the model at the children, which gives the surplus that each would have, and at a fresh sample of states, which
 gives the policy's misfit. Both are weighted by how much each output moves the unit-free errors. Then it adds, one at a
 time, the children whose basis functions remove the most misfit (matching pursuit), until the grid has grown a little.
+New points bring their ancestors: without them, time iteration may diverge.
 """
 
-import heapq
-import os
 from bisect import bisect_right
-from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from sparsegrid import Grid, Interpolant
-from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid import Grid
+from sparsegrid.limits import MAX_POINTS
+from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
+from sparsegrid.solvers.equilibrium.pursuit import _E, Pursuit
 from sparsegrid.solvers.iteration.iterate import Policy
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.errors import draw_states
 
-_E = lambda n, d: float(os.environ.get(n, d))
-_GROWTH = _E("G", 0.15)  # of the grid, in each round
-_CANDIDATES = _E("C", 6)  # children that are solved, for each point of the grid
-_SHORTLIST = _E("S", 6)  # of those, how many are tried against the sample, for each that is added
-_POWER = _E("P", 1.5)  # of the misfit: 1 would serve the mean error alone, and a high power the largest
-_OPTIMISM = _E("O", 0.0)  # the share of a child's own size that counts as a gain, for what its children may remove
+_GROWTH = _E("G", 0.08)  # of the grid, in each round
+_CANDIDATES = 6  # children that are solved, for each point of the grid
+_SHORTLIST = int(_E("S", 8))  # of those, how many are tried against the sample, for each that is added
 _FEWEST_SAMPLES, _MOST_SAMPLES = int(_E("N", 8_000)), 40_000
 
 
@@ -55,8 +53,7 @@ class ErrorRefinement:
         solved = np.nan_to_num(problem.resolve(policy, states, markov, self._options.recorded()) - outputs) + outputs
         base, steps = problem.errors(policy, states, markov, solved), 1e-4 * (np.abs(solved).max(axis=0) + 1e-2)
         moved = [problem.errors(policy, states, markov, solved + step) - base for step in np.diag(steps)]
-        weights = np.nan_to_num(np.abs(moved), posinf=0).sum(axis=2).mean(axis=1) / steps
-        return np.maximum(weights, _E("W", 0.0) * weights.max())
+        return np.nan_to_num(np.abs(moved), posinf=0).sum(axis=2).mean(axis=1) / steps
 
     def _misfit(self, states: FloatArray, markov: IntArray) -> FloatArray:
         """The solved outputs less the interpolated ones; 0 where Newton finds none."""
@@ -70,113 +67,44 @@ class ErrorRefinement:
 
     def _grown(self, index: int, weights: FloatArray, states: FloatArray, misfit: FloatArray) -> Grid:
         piece, options = self._policy[index], self._options
-        grid = piece.grid
-        wanted = max(int(_GROWTH * len(grid)), grid.dimensions)
-        wanted = min(wanted, (options.max_points or np.inf) - len(grid))
-        children = _children(grid, np.abs(piece.surpluses * weights).sum(axis=1), options.max_level)
-        if children is None or wanted < 1:
+        grid, own, budget = piece.grid, piece.surpluses * weights, options.max_points or MAX_POINTS
+        children = _children(grid, np.abs(own).sum(axis=1), options.max_level)
+        if children is None or len(grid) >= budget:
             return grid
         surpluses = self._misfit(children.points, np.full(len(children), index)) * weights
-        sizes = np.abs(surpluses).sum(axis=1)
-        promise = np.where(sizes > (options.refine or 0), sizes**_POWER * children.support_volumes() ** _E("V", 0.5), 0)
-        shortlist = np.zeros(len(children), dtype=bool)
-        shortlist[np.argsort(-promise, kind="stable")[: min(int(_SHORTLIST * wanted), np.count_nonzero(promise))]] = (
-            True
-        )
-        if not shortlist.any():
+        wanted, sizes = max(int(_GROWTH * len(grid)), grid.dimensions), np.abs(surpluses).sum(axis=1)
+        shortlist = _among(len(children), np.argsort(-sizes, kind="stable")[: _SHORTLIST * wanted])
+        if not (shortlist := shortlist & (sizes > (options.refine or 0))).any():
             return grid
-        children = children.subset(shortlist)
-        both = grid.union(children)
-        parents = both.parent_rows()
-        owners = np.repeat(np.arange(len(both)), np.diff(both.sparse_coordinates().offsets))
-        costs = (
-            1
-            + _E("K", 0)
-            * np.bincount(owners, (parents < 0) | (grid.find(both) < 0)[parents], len(both))[both.find(children)]
+        children, pursuit = children.subset(shortlist), Pursuit(states, misfit)
+        order = pursuit.best(
+            children, surpluses[shortlist], 1 + _missing_parents(grid, children) * _E("K", 0.5), wanted
         )
-        order = _pursue(list(_supports(children, states)), surpluses[shortlist], misfit, int(wanted), costs)
 
         def with_first(count: int) -> Grid:
-            finer = grid.union(children.subset(np.isin(np.arange(len(children)), order[:count]))) if count else grid
-            return finer.with_ancestors() if _E("ANC", 0) == 1 else finer
+            return grid.union(children.subset(_among(len(children), order[:count]))).with_ancestors()
 
-        limit = min(len(grid) + 2 * wanted, options.max_points or np.inf)
-        return with_first(bisect_right(range(1, len(order) + 1), limit, key=lambda count: len(with_first(count))))
+        limit = min(len(grid) + 2 * wanted, budget)
+        count = bisect_right(range(1, len(order) + 1), limit, key=lambda count: len(with_first(count)))
+        return with_first(count) if count else grid
 
 
 def _children(grid: Grid, sizes: FloatArray, max_level: int) -> Grid | None:
     """The absent children of the points with the largest sizes."""
-    order, parents = np.argsort(-sizes, kind="stable"), np.zeros(len(grid), dtype=bool)
-    count = max(len(grid) // grid.dimensions, 1)
+    order, count = np.argsort(-sizes, kind="stable"), max(len(grid) // grid.dimensions, 1)
     while True:
-        parents[order[:count]] = True
-        finer = grid.refined(parents, max_level)
+        finer = grid.refined(_among(len(grid), order[:count]), max_level)
         if len(finer) > max((1 + _CANDIDATES) * len(grid), 4000) or count >= len(grid):
-            new = grid.find(finer) < 0
-            if _E("ANC", 0) >= 2:
-                parents = finer.parent_rows()
-                owners = np.repeat(np.arange(len(finer)), np.diff(finer.sparse_coordinates().offsets))
-                new &= np.bincount(owners, (parents < 0) | new[parents], len(finer)) <= _E("ANC", 0) - 2
-            return finer.subset(new) if new.any() else None
+            return None if finer is grid else finer.subset(grid.find(finer) < 0)
         count += count // 2 + 1
 
 
-def _supports(grid: Grid, states: FloatArray) -> Iterator[tuple[IntArray, FloatArray]]:
-    """For each basis function, the states at which it is not zero, and its values there."""
-    offsets, dims, levels, cells = grid.sparse_coordinates()
-    columns: dict[tuple[int, ...], FloatArray] = {}
-
-    def factor(dim: int, *level_and_cell: int) -> FloatArray:
-        if (dim, *level_and_cell) not in columns:
-            entries = [[0], *([part] for part in level_and_cell)] if level_and_cell else [[], [], []]
-            box, kind = (grid.lower[dim], grid.upper[dim]), (grid.basis, grid.degree)
-            line = Grid.from_sparse_coordinates(*box, [0, len(entries[0])], *entries, *kind)
-            columns[dim, *level_and_cell] = Interpolant(line, [1.0])(states[:, dim : dim + 1]).astype(np.float32)
-        return columns[dim, *level_and_cell]
-
-    entries = list(zip(dims.tolist(), levels.tolist(), cells.tolist(), strict=True))
-    for own in (entries[start:stop] for start, stop in zip(offsets[:-1], offsets[1:], strict=True)):
-        at_centre = set(range(grid.dimensions)) - {dim for dim, _, _ in own} if grid.basis == "interior" else ()
-        values = np.prod([*(factor(*entry) for entry in own), *map(factor, at_centre)], axis=0)
-        rows = np.flatnonzero(values).astype(np.int32)
-        yield rows, values[rows]
+def _missing_parents(grid: Grid, children: Grid) -> FloatArray:
+    both = grid.union(children)
+    parents, owners = both.parent_rows(), np.repeat(np.arange(len(both)), np.diff(both.sparse_coordinates().offsets))
+    missing = (parents < 0) | (grid.find(both) < 0)[parents]
+    return np.bincount(owners, missing, len(both))[both.find(children)]
 
 
-def _pursue(
-    supports: list[tuple[IntArray, FloatArray]], surpluses: FloatArray, misfit: FloatArray, count: int, costs
-) -> list[int]:
-    """The `count` functions with the largest gains. A gain is taken afresh before its function is accepted."""
-    misfit = misfit.astype(np.float32)
-    surpluses = surpluses.astype(np.float32)
-    ones = np.ones(misfit.shape[1], dtype=np.float32)
-    loss = (np.abs(misfit) @ ones) ** _POWER
-
-    def trial(index: int) -> tuple[float, FloatArray, FloatArray]:
-        rows, values = supports[index]
-        left = misfit[rows] - values[:, None] * surpluses[index]
-        left_loss = (np.abs(left) @ ones) ** _POWER
-        own = (np.abs(values) ** _POWER).sum() * np.abs(surpluses[index]).sum() ** _POWER
-        return (
-            float(
-                loss[rows].sum()
-                - left_loss.sum()
-                + _OPTIMISM * own
-                + _E("A", 0) * len(misfit) * np.abs(surpluses[index]).sum() ** _POWER
-            )
-            / costs[index],
-            left,
-            left_loss,
-        )
-
-    queue = [(-trial(index)[0], index) for index in range(len(supports))]
-    heapq.heapify(queue)
-    chosen: list[int] = []
-    while queue and len(chosen) < count:
-        _, index = heapq.heappop(queue)
-        gain, left, left_loss = trial(index)
-        if queue and -gain > queue[0][0]:
-            heapq.heappush(queue, (-gain, index))
-            continue
-        misfit[supports[index][0]], loss[supports[index][0]] = left, left_loss
-        chosen.append(index)
-    return chosen
+def _among(count: int, rows: ArrayLike) -> BoolArray:
+    return np.isin(np.arange(count), rows)

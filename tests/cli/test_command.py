@@ -1,0 +1,177 @@
+import io
+import json
+import re
+import sys
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from processes import COMMAND, output_of, run, run_script
+
+import sparsegrid as sg
+from sparsegrid.cli import main
+from sparsegrid.compiled import MODULES
+from sparsegrid.models import BUILT_IN
+
+
+def command(text):
+    with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
+        try:
+            status = main(text.split())
+        except SystemExit as stop:
+            status = stop.code
+    return status, out.getvalue(), err.getvalue()
+
+
+def succeeds(text):
+    status, out, err = command(text)
+    assert status == 0, err
+    return out
+
+
+def refusal(text):
+    status, out, err = command(text)
+    assert (status, out, err.count("\n")) == (2, "", 1), err
+    return err
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+
+
+def test_from_solve_to_every_report():
+    result = json.loads(succeeds("solve olg --set ages=3 --level 4 --out s.npz --json"))
+    assert {"converged", "iterations", "points", "seconds", "ranks", "threads", "failed_points"} <= set(result)
+    assert result["errors"]["mean"] < result["errors"]["q999"] <= result["errors"]["max"] < -2
+    assert json.loads(succeeds("errors s.npz --json")) == result.pop("errors")
+    assert json.loads(succeeds("info s.npz --json")) == result and "ages=3" in succeeds("info s.npz")
+    succeeds("simulate s.npz --periods 20 --out path.csv")
+    path, evaluated = pd.read_csv("path.csv"), pd.read_csv(io.StringIO(succeeds("evaluate s.npz path.csv")))
+    assert list(evaluated) == ["a1", "a2"] and path["markov_state"].nunique() > 1
+    assert_allclose(evaluated, path[["a1", "a2"]], rtol=1e-12)
+    resolved = pd.read_csv(io.StringIO(succeeds("evaluate s.npz path.csv --resolve --markov-state 2 --derived")))
+    assert_allclose(resolved[["a1", "a2"]], sg.load("s.npz").resolve(path, 2), rtol=1e-9)
+    assert succeeds("simulate s.npz --moments").startswith("variable,mean,std")
+    assert len(succeeds("simulate s.npz --impulse markov_state --size 3 --periods 5").splitlines()) == 6
+    succeeds("plot s.npz --kind grid")
+    assert Path("s-grid.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_solve_that_stops_early_exits_1_and_is_saved_and_marked():
+    status, out, err = command("solve irbc --max-iterations 2 --out s.npz --json")
+    assert status == 1 and json.loads(out)["converged"] is False and "did not converge" in err
+    assert not sg.load("s.npz").converged and command("errors s.npz")[0] == 1
+
+
+@pytest.mark.parametrize("kind", ["equilibrium", "bellman", "hjb"])
+def test_each_new_model_checks_and_solves(kind):
+    succeeds(f"new mine.py --kind {kind}")
+    assert "is ready" in succeeds("check mine.py") and "already exists" in refusal("new mine.py")
+    result = json.loads(succeeds("solve mine.py --json --out s.npz"))
+    assert result["converged"] and result["kind"] == kind and result["errors"]["mean"] < -3
+    Path("mine.py").unlink()  # a solution does not need its model's file
+    succeeds("plot s.npz --kind paths")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("self.rho * s.z", "self.rho * s.zz", r"mine.py:\d+ `.*s.zz.*unknown state 'zz'; did you mean 'z'"),
+        ('"i": gap, ', "", r"equations\(\), mine.py:\d+: there is no entry for the unknown 'i'"),
+        ("np.exp(s.z) *", "(1 if s.z > 0 else 2) *", r"mine.py:\d+ .*write np.where"),
+        ("np.exp(s.z)", "__import__('math').exp(s.z)", r"mine.py:\d+ .*write np.exp"),
+        ("output - x.i", "np.sqrt(-output - x.i)", r"mine.py:\d+ `.*sqrt.*is nan with the guess"),
+        ("(3.5, 14.0)", "(9, 14)", r"the steady state has k=7.1\d+, outside its bounds \(9, 14\)"),
+        ("(3.5, 14.0)", "(14, 3.5)", "put the smaller first"),
+        ("def transition", "def transtion", r"is transtion\(\) a misspelling"),
+        ("def default_options", "def default_option", r"never called by the solver; did you mean default_options"),
+        ("def shocks(self):", "def shocks(self)", r"mine.py:\d+ `def shocks\(self\)`: expected ':'"),
+        ("import numpy as np", "import nunpy as np", r"mine.py:5 .*No module named 'nunpy'"),
+    ],
+)
+def test_check_names_a_mistake_at_its_line(old, new, message):
+    succeeds("new mine.py")
+    Path("mine.py").write_text(Path("mine.py").read_text().replace(old, new))
+    assert re.search(message, refusal("check mine.py"))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("solve irbcc", "did you mean 'irbc'"),
+        ("slove irbc", "did you mean 'solve'"),
+        ("solve nothing.py", "no such file"),
+        ("solve irbc --set countrys=2", "did you mean 'countries'"),
+        ("solve growth --set beta=1", "'beta' is 1.0; it must be above 0 and below 1"),  # pitfall 12
+        ("solve irbc --set beta=nan", "'beta': 'nan' is not a finite number"),
+        ("solve irbc --set countries=2.5", "whole number"),
+        ("solve irbc --set irreversible=maybe", "true or false"),
+        ("solve irbc --set beta", "NAME=VALUE"),
+        ("solve irbc --set countries=50 --level 6", "the limit is 100,000,000"),
+        ("solve irbc --set countries=50 --level 5", "GB"),
+        ("solve irbc --out no/folder.npz", "does not exist"),
+        ("solve irbc --checkpoint no/folder.npz", "does not exist"),
+        ("info nothing.npz", "cannot read nothing.npz"),
+    ],
+)
+def test_bad_input_gets_one_line_and_status_2(text, message):
+    assert message in refusal(text)
+
+
+def test_fit_bounds_and_start_from():
+    result = json.loads(succeeds("solve ramsey --level 4 --fit-bounds --out a.npz --json"))
+    assert 2.5 < result["bounds"]["k"][0] < 3.2
+    assert json.loads(succeeds("solve ramsey --basis smolyak --level 4 --start-from a.npz --json"))["points"] == 29
+
+
+def test_models_lists_each_with_its_parameters_states_and_outputs():
+    out = succeeds("models")
+    assert re.findall(r"(?m)^(\w+) \(", out) == list(BUILT_IN)
+    assert "k1 in [0.8, 1.2]" in out and "k1_next, k2_next, lambda" in out and "countries = 2" in out
+
+
+def test_help_imports_nothing_heavy(tmp_path):
+    done = run([sys.executable, "-X", "importtime", *COMMAND[1:], "--help"], tmp_path)
+    assert "solve" in output_of(done) and "numpy" not in done.stderr
+
+
+def test_a_model_without_a_file_solves_as_in_a_notebook():
+    succeeds("new mine.py")
+    cell = {"__name__": __name__}
+    exec(compile(Path("mine.py").read_text(), "<cell 1>", "exec"), cell)
+    solution = cell["Growth"]().solve(level=4, verbose=False)
+    solution.save("s.npz")
+    assert_array_equal(sg.load("s.npz").resolve([7, 0]), solution.resolve([7, 0]))
+    assert np.isclose(solution([7.1055, 0])[0], 0.355, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("module", "options", "advice"),
+    [
+        ("sparsegrid.solvers.equilibrium._newton", [], "pip install --editable"),
+        ("cyipopt", ["--point-solver", "ipopt"], "pip install cyipopt"),
+        ("pycuda", ["--device", "gpu"], "pip install pycuda"),
+    ],
+)
+def test_pitfall_24_a_missing_part_is_named_by_solve_and_by_doctor(module, options, advice, tmp_path):
+    script = f"""
+        import sys
+        sys.modules[{module!r}] = None
+        from sparsegrid.cli import main
+        print("status", main(["solve", "irbc", *{options!r}]))
+        main(["doctor"])
+    """
+    done = run_script(script, tmp_path)
+    assert "status 2" in output_of(done) and advice in done.stderr and advice in done.stdout
+    assert "iteration" not in done.stderr
+
+
+def test_doctor_knows_every_compiled_module():
+    root = Path(__file__).parents[2]
+    assert len([*(root / "sparsegrid").rglob("*.pyx"), *(root / "solvers").rglob("*.pyx")]) == len(MODULES)
+    assert f"all {len(MODULES)} load" in succeeds("doctor")

@@ -1,0 +1,98 @@
+"""Files as people save them read like clean ones, or the message names the row and the cause."""
+
+import pytest
+
+from sparsegrid.cli.reading.parameters import read_parameters
+from sparsegrid.cli.reading.states import read_columns
+from sparsegrid.models import IRBC
+
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+
+
+def saved(folder, text, name="file.csv", encoding="utf-8"):
+    (folder / name).write_bytes(text.encode(encoding))
+    return str(folder / name)
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+@pytest.mark.parametrize(
+    "text",
+    [
+        "k,z\n1.125,-0.5\n2,0.001\n",
+        "k,z\r\n1.125,-0.5\r\n2,1E-03",
+        "k,z\r1.125,-0.5\r2,.001\r",
+        "sep=;\nk;z\n1,125;-0,5\n2;0,001\n;\n",
+        'k,z\n"1,125","-0,5"\n2,"1,0e-3"\n',
+        "Z\tnote\t K \n-0,5\tcafé, noir\t1,125\n\n\t\t\n0,001\t\t2\n",
+        "States of k and z, März\n\n,k,z,\n0,1.125,-0.5,\n,k,z,\n1,+2.,1D-3,\n",
+        "k and z\n# k z\n 1.125   -0.5\n 2  0.001\n",
+        '"k","remark","z"\n1.125,"two\nlines",-0.5\n2,x,0.001\n',
+    ],
+)
+def test_states(text, encoding, tmp_path):
+    columns, _ = read_columns(saved(tmp_path, text, encoding=encoding), ["k", "z"])
+    assert {name: column.tolist() for name, column in columns.items()} == {"k": [1.125, 2], "z": [-0.5, 0.001]}
+
+
+def test_one_column_with_decimal_commas_and_states_that_differ_in_case(tmp_path):
+    assert read_columns(saved(tmp_path, "k\n1,5\n1.234,5\n"), ["k"])[0]["k"].tolist() == [1.5, 1234.5]
+    assert read_columns(saved(tmp_path, "K,k\n1,2\n"), ["k", "K"])[0] == {"k": 2, "K": 1}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "is empty"),
+        ("k,z\n", "no rows"),
+        ("1,2\n3,4\n", "no header that names the states"),
+        ("k,y\n1,2\n", "line 1: the header has no column for the state z"),
+        ("k,z,k\n1,2,3\n", "2 columns for k"),
+        ("k,z\n1,5,0,1\n", "line 2: .*decimal commas unquoted"),
+        ('k,z\n"1,234",2\n', "line 2, column k: '1,234' could be 1.234 or 1234"),
+        ("k;z\n1,5;2\n1.5;2\n", "line 3, column k: .*decimal mark"),
+        ("k,z\n1,2\n\n3,\n", "line 4, column z: it is empty"),
+        ("k,z\n1,nan\n", "line 2, column z: 'nan' is not a finite number"),
+        ("k,z\n1,5%\n", "line 2, column z"),
+        ("k,z\n1,2\nTotal,2\n", "line 3, column k"),
+        ("PK\x03\x04", "workbook"),
+    ],
+)
+def test_ambiguous_or_broken_states(text, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read_columns(saved(tmp_path, text), ["k", "z"])
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("p.toml", "beta = 0.98\ncountries = 3\nirreversible = true\n"),
+        (
+            "p.toml",
+            "My calibration, März\r\n\r\n[parameters]\r\nBeta = 0,98;  # patient\r\nCOUNTRIES = 3\r\nirreversible = True\r\n",
+        ),
+        ("p.txt", 'title = "x"\nbeta = "0.98"\ncountries = 3.0\nirreversible = yes'),
+        ("p.json", '{"beta": 0.98, "countries": 3, "irreversible": true}'),
+        ("p.json", 'Calibration\n{"parameters": {\n"BETA": 0,98,\n"countries": "3",\n"irreversible": True,\n}}'),
+    ],
+)
+def test_parameters(name, text, encoding, tmp_path):
+    assert IRBC(**read_parameters(saved(tmp_path, text, name, encoding), IRBC)) == IRBC(3, True, 0.98)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("p.toml", "", "no parameters"),
+        ("p.toml", "bta = 0.9", "did you mean 'beta'"),
+        ("p.toml", "beta: 0.9\nrho = 0.5", "line 1"),
+        ("p.toml", "beta = 0.9\nBeta = 0.8", "given twice"),
+        ("p.toml", "phi = 1,500", "could be 1.500 or 1500"),
+        ("p.json", '{"beta": 0.9, "beta": 0.8}', "given twice"),
+        ("p.json", '{"beta": 0.9\n"rho": 0.5}', "line 2"),
+        ("p.json", "[0.9]", "names and values"),
+    ],
+)
+def test_ambiguous_or_broken_parameters(name, text, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read_parameters(saved(tmp_path, text, name), IRBC)

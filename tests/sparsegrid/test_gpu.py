@@ -1,0 +1,117 @@
+"""The real kernel under nvcc and on the host shim, and the Python side against a double of PyCUDA."""
+
+import re
+import shutil
+
+import numpy as np
+import pytest
+from brute_force import FAMILIES, random_grid
+from numpy.testing import assert_allclose
+from processes import FAKE_CUDA, output_of, run, run_script
+
+import sparsegrid as sg
+from sparsegrid.gpu import device, evaluation
+
+
+def agree(f, rng, count=21):
+    margin = 0.1 * (f.grid.upper - f.grid.lower)
+    x = rng.uniform(f.grid.lower - margin, f.grid.upper + margin, (count, f.grid.dimensions))
+    x[:2] = f.grid.lower, f.grid.upper
+    for outside in ("extrapolate", "clip"):
+        expected = f(x, outside=outside)
+        assert_allclose(f(x, outside=outside, device="gpu"), expected, atol=1e-12 * max(np.abs(expected).max(), 1))
+
+
+@pytest.mark.skipif(shutil.which("nvcc") is None, reason="there is no nvcc")
+@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
+def test_the_kernel_compiles_without_spills(architecture, tmp_path):
+    (tmp_path / "kernel.cu").write_text(device.kernel_source())
+    done = run(["nvcc", "--cubin", f"-arch={architecture}", "-Xptxas=-v", "kernel.cu"], tmp_path)
+    output_of(done)
+    assert set(re.findall(r"(\d+) bytes (?:spill|stack)", done.stderr)) == {"0"}
+
+
+@pytest.mark.parametrize(("basis", "degree"), FAMILIES)
+def test_the_kernel_agrees_with_the_cpu_on_grids_with_holes(basis, degree, fake_gpu):
+    rng = np.random.default_rng(degree)
+    for dimensions, outputs in ((1, 1), (3, 5), (5, 40)):
+        grid = random_grid(rng, basis, degree, dimensions)
+        agree(grid.fit(rng.normal(size=(len(grid), outputs))), rng)
+
+
+@pytest.mark.parametrize("outputs", [1, 2, 16, 17, 33, 130])
+def test_any_number_of_outputs_on_both_kinds_of_grid(outputs, fake_gpu):
+    rng = np.random.default_rng(outputs)
+    for grid in (sg.Grid([0, 1, 2], 4, level=5), sg.SmolyakGrid([0, 1, 2], 4, level=[4, 2, 3])):
+        agree(grid.fit(rng.normal(size=(len(grid), outputs))), rng)
+
+
+def test_a_new_fit_uploads_only_its_surpluses_and_a_new_call_nothing(fake_gpu):
+    grid = sg.Grid([0, 0], [1, 1], level=4)
+    grid.fit(grid.points)([0.3, 0.4], device="gpu")
+    fake_gpu.log.clear()
+    f = grid.fit(2 * grid.points)
+    for _ in range(2):
+        assert_allclose(f([0.3, 0.4], device="gpu"), [0.6, 0.8])
+    assert [size for kind, size in fake_gpu.log if kind == "upload"] == [f.surpluses.nbytes]
+    assert f(np.zeros((0, 2)), device="gpu").shape == (0, 2)
+
+
+def test_chunks_fit_the_memory_and_overlap_on_two_streams(fake_gpu, monkeypatch):
+    grid = sg.Grid([0, 0], [1, 1], level=3)
+    f, x = grid.fit(grid.points.sum(axis=1)), np.random.default_rng(0).random((500, 2))
+    used = sum(allocation.bytes.size for allocation in fake_gpu._allocations)
+    monkeypatch.setattr(fake_gpu, "memory", used + 8000)
+    monkeypatch.setattr(evaluation, "CHUNK_BYTES", 4000)
+    assert_allclose(f(x, device="gpu"), x.sum(axis=1))
+    events = [(kind, stream) for kind, stream in fake_gpu.log if kind != "upload"]
+    assert [kind for kind, _ in events[:5]] == ["launch", "launch", "wait", "launch", "wait"]
+    assert events[0][1] is events[2][1] is not events[1][1]
+    with pytest.raises(ValueError, match="the GPU needs"):
+        sg.Grid([0, 0], [1, 1], level=16).fit(lambda x: x)([0.5, 0.5], device="gpu")
+
+
+def test_auto_picks_by_the_size_of_the_batch(fake_gpu, monkeypatch):
+    f = sg.Grid([0], [1]).fit(lambda x: x[:, 0])
+    monkeypatch.setattr(device, "AUTO_WORK", 1)
+    for count, launches in ((device.AUTO_QUERIES - 1, 0), (device.AUTO_QUERIES, 1)):
+        assert_allclose(f(np.full((count, 1), 0.3), device="auto"), 0.3)
+        assert sum(kind == "launch" for kind, _ in fake_gpu.log) == launches
+
+
+def test_without_a_gpu_it_says_what_is_missing(tmp_path):
+    script = """
+        import numpy as np, sparsegrid as sg
+        f = sg.Grid([0], [1], level=18).fit(lambda x: x[:, 0])
+        assert f(np.full((5000, 1), 0.5), device="auto")[0] == 0.5
+        f([0.5], device="gpu")
+    """
+    done = run_script(script, tmp_path, PYTHONPATH=FAKE_CUDA, FAKE_GPUS=0)
+    assert "there is no GPU to use: CUDA did not start (cuInit failed" in done.stderr
+
+
+def test_pitfall_23_cuda_starts_late_and_never_in_a_forked_child(tmp_path, fake_driver):
+    script = """
+        import os, sys, numpy as np, sparsegrid as sg
+        f = sg.Grid([0], [1], level=18).fit(lambda x: x[:, 0])
+        f(np.full((5000, 1), 0.5))
+        assert not {"pycuda", "mpi4py", "casadi"} & set(sys.modules)
+        f([0.5], device="gpu")
+        if os.fork() == 0:
+            print(f(np.full((5000, 1), 0.5), device="auto")[0], flush=True)
+            f([0.5], device="gpu")
+        os.wait()
+    """
+    done = run_script(script, tmp_path, PYTHONPATH=FAKE_CUDA)
+    assert output_of(done) == "0.5\n" and "must be spawned" in done.stderr
+
+
+def test_on_a_real_device():
+    try:
+        device.gpu()
+    except ValueError as error:
+        pytest.skip(str(error))
+    rng = np.random.default_rng(0)
+    for family in FAMILIES:
+        grid = random_grid(rng, *family, 5)
+        agree(grid.fit(rng.normal(size=(len(grid), 40))), rng, count=300_000)

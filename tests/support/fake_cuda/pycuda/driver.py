@@ -1,0 +1,126 @@
+"""Device memory is host memory. As on a device, work on a stream happens later: when the stream is waited for."""
+
+import ctypes
+import os
+import threading
+import weakref
+
+import numpy as np
+
+log = []  # ("upload", bytes), ("launch", stream), ("wait", stream) and ("device", ordinal), in order
+memory = 1 << 30
+_allocations, _pinned, _contexts = weakref.WeakSet(), weakref.WeakValueDictionary(), threading.local()
+
+
+class Error(Exception):
+    pass
+
+
+class MemoryError(Error):
+    pass
+
+
+class LogicError(Error):
+    pass
+
+
+def init(flags=0):
+    if not Device.count():
+        raise Error("cuInit failed: no CUDA-capable device is detected")
+
+
+def require_context():
+    if not getattr(_contexts, "depth", 0):
+        raise LogicError("invalid device context")
+
+
+class Context:
+    def push(self):
+        _contexts.depth = getattr(_contexts, "depth", 0) + 1
+
+    @staticmethod
+    def pop():
+        require_context()
+        _contexts.depth -= 1
+
+    synchronize = staticmethod(require_context)
+
+
+class Device:
+    def __init__(self, ordinal):
+        if not 0 <= ordinal < self.count():
+            raise LogicError("invalid device ordinal")
+        log.append(("device", ordinal))
+
+    @staticmethod
+    def count():
+        return int(os.environ.get("FAKE_GPUS", 1))
+
+    def name(self):
+        return "the host shim"
+
+    def retain_primary_context(self):
+        return Context()
+
+
+class Stream:
+    def __init__(self, flags=0):
+        require_context()
+        self.queue = []
+
+    def synchronize(self):
+        log.append(("wait", self))
+        while self.queue:
+            self.queue.pop(0)()
+
+
+class DeviceAllocation:
+    def __init__(self, size):
+        self.bytes = np.full(size, 0xFF, np.uint8)
+
+    def __int__(self):
+        return self.bytes.ctypes.data
+
+
+def mem_get_info():
+    require_context()
+    return memory - sum(allocation.bytes.size for allocation in _allocations), memory
+
+
+def mem_alloc(size):
+    if size > mem_get_info()[0]:
+        raise MemoryError("cuMemAlloc failed: out of memory")
+    _allocations.add(allocation := DeviceAllocation(size))
+    return allocation
+
+
+def pagelocked_empty(shape, dtype, order="C", mem_flags=0):
+    require_context()
+    array = np.full(shape, np.nan, dtype)
+    _pinned[id(array)] = array
+    return array
+
+
+def memcpy_htod(dest, src):
+    log.append(("upload", src.nbytes))
+    ctypes.memmove(_address(dest, src), src.ctypes.data, src.nbytes)
+
+
+def memcpy_htod_async(dest, src, stream=None):
+    assert id(src.base) in _pinned, "a copy from pageable memory would not overlap"
+    address = _address(dest, src)
+    stream.queue.append(lambda: ctypes.memmove(address, src.ctypes.data, src.nbytes))
+
+
+def memcpy_dtoh_async(dest, src, stream=None):
+    assert id(dest.base) in _pinned, "a copy to pageable memory would not overlap"
+    address = _address(src, dest)
+    stream.queue.append(lambda: ctypes.memmove(dest.ctypes.data, address, dest.nbytes))
+
+
+def _address(pointer, array):
+    require_context()
+    start, inside = int(pointer), list(_allocations)
+    assert array.flags.c_contiguous
+    assert any(int(each) <= start and start + array.nbytes <= int(each) + each.bytes.size for each in inside)
+    return start
