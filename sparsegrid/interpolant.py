@@ -63,7 +63,7 @@ class Interpolant:
         """The values at queries (q, d): (q,) or (q, m). One query (d,) drops the first axis.
 
         Beyond the box, "extrapolate" follows the tangent at the edge in each dimension, "clip" takes the nearest place
-        in the box, and "raise" refuses. `device` is "cpu", "gpu", or "auto": the GPU for a large batch, if there is one.
+        in the box, and "raise" refuses. `device` is "cpu", "gpu", or "auto": any GPU, for a large batch.
         """
         plain = outside == "extrapolate" and device == "cpu"
         if plain and (value := self._evaluate_one(x, self._surpluses.ndim == 1)) is not None:

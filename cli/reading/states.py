@@ -42,7 +42,7 @@ def _find_header(path: str, lines: list[str], names: Sequence[str]) -> tuple[int
     filled = [(index, line) for index, line in enumerate(lines) if line.strip()]
     for position, (index, line) in enumerate(filled[:_MOST_TITLE_LINES]):
         for separator in _SEPARATORS:
-            header = next(_split(line.lstrip("#"), separator), [])
+            header: list[str] = next(_split(line.lstrip("#"), separator), [])
             found = {matching_name(cell, names) for cell in header} - {None}
             below = filled[position + 1][1] if position + 1 < len(filled) else "0"
             # A title may mention the states too. Numbers follow a header, and come in as many cells.
@@ -61,13 +61,14 @@ def _find_header(path: str, lines: list[str], names: Sequence[str]) -> tuple[int
 
 
 def _places(where: str, header: list[str], names: Sequence[str]) -> dict[str, int]:
-    places = {}
+    places: dict[str, int] = {}
     for name in names:
         exact = [place for place, cell in enumerate(header) if cell.strip() == name]
         found = exact or [place for place, cell in enumerate(header) if matching_name(cell, names) == name]
         if len(found) > 1:
             raise ValueError(f"{where}: the header has {len(found)} columns for {name}; keep one")
-        places |= dict.fromkeys([name] if found else [], found[0] if found else 0)
+        if found:
+            places[name] = found[0]
     return places
 
 

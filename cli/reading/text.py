@@ -40,7 +40,7 @@ def read_text(path: str) -> str:
 
 
 def decimal_mark(text: str) -> str:
-    """ "," or ".", if this number shows which is its decimal mark. Empty for 12, and for 1,234, which could be either."""
+    """The comma or the point, if this number shows which it uses. Empty for 12, and for 1,234."""
     text = _tidy(text)
     marks = re.findall("[.,]", text)
     if not marks or _THOUSANDS.fullmatch(text):
@@ -54,7 +54,7 @@ def parse_number(text: str, where: str, mark: str = "") -> float:
     mark = mark or decimal_mark(text)
     if not mark and "," in tidy:
         raise ValueError(
-            f"{where}: {text.strip()!r} could be {tidy.replace(',', '.')} or {tidy.replace(',', '')}; write one of those"
+            f"{where}: {text.strip()!r} could be {tidy.replace(',', '.')} or {tidy.replace(',', '')}; write either"
         )
     mark, grouping = (",", "[. ']") if mark == "," else (".", "[, ']")
     whole, point, rest = tidy.partition(mark)

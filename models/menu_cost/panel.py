@@ -82,7 +82,7 @@ def _power_sums(differences: Any) -> list[float]:
 
 
 def _moments(shares: Any) -> dict[str, float]:
-    moments = {}
+    moments: dict[str, Any] = {}
     for prefix, (frequency, *sums) in zip(("", "regular_"), shares, strict=True):
         m1, m2, m3, m4, size = np.array(sums) / (frequency or np.inf)
         moments |= {f"{prefix}frequency": frequency, f"{prefix}size": size, f"{prefix}std": np.sqrt(m2 - size**2)}

@@ -84,7 +84,8 @@ cdef class Maximizer:
     def __init__(self, ExpectationKernel expectation, routines, equal):
         cdef Arena arena = Arena()
         cdef int n = expectation.unknowns, m = len(equal), thread, k
-        self.expectation, self.arena, self.n, self.m, self.cuts, self.first_cut = expectation, arena, n, m, n + 8, m + 2 * n
+        self.expectation, self.arena, self.n, self.m = expectation, arena, n, m
+        self.cuts, self.first_cut = n + 8, m + 2 * n
         self.bounds, self.discount = as_routine(arena, routines["bounds"]), as_routine(arena, routines["discount"])
         self.payoff, self.curvature = as_routine(arena, routines["payoff"]), as_routine(arena, routines["curvature"])
         self.payoff_slopes = as_routine(arena, routines["payoff_slopes"])

@@ -150,7 +150,9 @@ class Choice:
             tilts = np.nan_to_num(slopes - self._rough.measure(*point, trial)[1], posinf=0, neginf=0)
             self._rough.solve_all(*point, trial, status, accuracy, tilts)
             moved = (trial != x[rows]).any(axis=1)
-            worth[moved], slopes[moved] = self._maximizer.measure(*(part[moved] for part in point), trial[moved])
+            worth[moved], slopes[moved] = self._maximizer.measure(
+                states[rows[moved]], markov[rows[moved]], trial[moved]
+            )
             worth = np.where(np.isfinite(status), worth, status)
             better = (worth > values[rows] + accuracy) | np.isnan(values[rows])
             x[rows[better]], values[rows[better]] = trial[better], worth[better]

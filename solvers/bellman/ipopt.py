@@ -1,6 +1,6 @@
 """One point's maximization, posed for Ipopt.
 
-All first derivatives are exact, and so are the second derivatives of the reward and the constraints. Those of tomorrow's
+First derivatives are exact, and so are the second derivatives of the reward and the constraints. Those of tomorrow's
 value are differences of its exact gradient: a piecewise-linear interpolant has its curvature at the kinks.
 """
 

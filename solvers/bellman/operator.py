@@ -79,8 +79,8 @@ class Operator:
         for index, (choice, columns) in enumerate(zip(self.choices, self._problem.control_columns, strict=True)):
             if choice.controls:
 
-                def search(*point: Any, choice: Choice = choice) -> FloatArray:
-                    return choice.maximize(*point, solver, max(error, _ACCURACY * tol), thorough=not error)
+                def search(states: FloatArray, markov: IntArray, x: FloatArray, choice: Choice = choice) -> FloatArray:
+                    return choice.maximize(states, markov, x, solver, max(error, _ACCURACY * tol), thorough=not error)
 
                 found = _sweep(team, queries, choice, start[:, columns], 1 + choice.controls, search, not error)
                 stored[:, index], stored[:, columns] = found[:, 0], found[:, 1:]
@@ -114,8 +114,8 @@ class Operator:
             choice = self.choices[index]
             if choice.identity not in known:
 
-                def expect(*point: Any, choice: Choice = choice) -> FloatArray:
-                    return choice.continuation(*point, self.device, heavy)[:, None]
+                def expect(states: FloatArray, markov: IntArray, x: FloatArray, choice: Choice = choice) -> FloatArray:
+                    return choice.continuation(states, markov, x, self.device, heavy)[:, None]
 
                 controls = stored[:, self._problem.control_columns[index]]
                 known[choice.identity] = _sweep(team, queries, choice, controls, 1, expect, heavy)[:, 0]

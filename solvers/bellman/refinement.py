@@ -12,7 +12,7 @@ from sparsegrid.solvers.iteration.refinement import refine_by_surplus
 
 
 def refine_values(piece: Interpolant, choices: int, options: Options) -> Grid:
-    """ "surplus" takes the largest of the choices' surpluses, and "difference" the least gap between two of them."""
+    """By the largest of the choices' surpluses or, with "difference", by the least gap between two of them."""
     values = Interpolant.adopt(piece.grid, np.ascontiguousarray(piece.surpluses[:, :choices]))
     return refine_by_surplus(values, replace(options, criterion=_gap) if options.criterion == "difference" else options)
 

@@ -48,7 +48,7 @@ class PointSolver:
         """The unknowns (q, n), and how quickly each point converged: NaN where it failed and kept its start.
 
         `other_guesses` gives further starts for a row. Without it, a point gets only the first solver's first try.
-        `rates` from the last sweep, and an allowed `error`, let Newton stop early. On another `device`, the expectations
+        `rates` from the last sweep, and an allowed `error`, let Newton stop early. On a GPU, the expectations
         at the starts, often the only ones that a point needs, are taken there while Newton works on earlier rows.
         """
         states, markov = np.ascontiguousarray(states), np.ascontiguousarray(markov, dtype=np.int32)

@@ -1,24 +1,25 @@
 """Matching pursuit: choose the basis functions that remove the most of a misfit, which is known at sample states."""
 
 import heapq
-import os
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from sparsegrid import Grid, Interpolant
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 
-_E = lambda n, d: float(os.environ.get(n, d))
-_POWER = _E("P", 1.5)  # of the misfit: 1 would serve the mean error alone, and a high power the largest
-_OPTIMISM = _E("A", 0.005)  # a surplus counts on this share of the states regardless, since a sample misses small peaks
+_POWER = 1.5  # of the misfit: 1 would serve the mean error alone, and a high power the largest
+_OPTIMISM = 0.005  # a surplus counts on this share of the states regardless, since a sample misses small peaks
 
 Support = tuple[IntArray, FloatArray]  # the states at which a basis function is not zero, and its values there
 
 
 class Pursuit:
     def __init__(self, states: FloatArray, misfit: FloatArray) -> None:
-        """`misfit` is (q, m), and the loss is the sum over the states of a power of its absolute row sums."""
-        self._states, self._misfit = states, misfit.astype(np.float32)
+        """`misfit` is (q, m), and the loss is the sum of a power of its absolute values."""
+        self._states = states
+        self._misfit: Any = misfit.astype(np.float32)  # single precision is enough to rank, and twice as fast
         self._loss = self._losses(self._misfit)
         self._factors: dict[tuple[int, ...], FloatArray] = {}
 
@@ -46,24 +47,24 @@ class Pursuit:
         return float(self._loss[support[0]].sum() - self._losses(self._left(support, surplus)).sum())
 
     def _hope(self, surplus: FloatArray) -> float:
-        return float(_OPTIMISM * len(self._states) * np.abs(surplus).sum() ** _POWER)
+        return float(_OPTIMISM * len(self._states) * (np.abs(surplus) ** _POWER).sum())
 
     def _take(self, support: Support, surplus: FloatArray) -> None:
         left = self._left(support, surplus)
         self._misfit[support[0]], self._loss[support[0]] = left, self._losses(left)
 
-    def _left(self, support: Support, surplus: FloatArray) -> FloatArray:
+    def _left(self, support: Support, surplus: FloatArray) -> Any:
         rows, values = support
         return self._misfit.take(rows, axis=0) - values[:, None] * surplus.astype(np.float32)
 
     @staticmethod
     def _losses(misfit: FloatArray) -> FloatArray:
-        return (np.abs(misfit) @ np.ones(misfit.shape[1], dtype=np.float32)) ** _POWER
+        return np.abs(misfit) ** np.float32(_POWER) @ np.ones(misfit.shape[1], dtype=np.float32)
 
     def _supports(self, grid: Grid) -> list[Support]:
         offsets, *columns = grid.sparse_coordinates()
         entries, supports = list(zip(*(column.tolist() for column in columns), strict=True)), []
-        for own in (entries[start:stop] for start, stop in zip(offsets[:-1], offsets[1:], strict=True)):
+        for own in (entries[start:stop] for start, stop in pairwise(offsets)):
             if grid.basis == "interior" or not own:  # where level 1 is not the constant 1, it is a factor too
                 own += [(dim,) for dim in set(range(grid.dimensions)) - {entry[0] for entry in own}]
             values = np.prod([self._factor(grid, *entry) for entry in own], axis=0)
@@ -74,8 +75,11 @@ class Pursuit:
     def _factor(self, grid: Grid, dim: int, *level_and_cell: int) -> FloatArray:
         """A one-dimensional basis function at the states."""
         if (dim, *level_and_cell) not in self._factors:
-            entries = [[0], *([part] for part in level_and_cell)] if level_and_cell else [[], [], []]
-            box, kind = (grid.lower[dim], grid.upper[dim]), (grid.basis, grid.degree)
-            line = Interpolant(Grid.from_sparse_coordinates(*box, [0, len(entries[0])], *entries, *kind), [1.0])
+            levels, cells = level_and_cell[:1], level_and_cell[1:]
+            coordinates = [0, len(levels)], [0] * len(levels), levels, cells
+            line = Interpolant(
+                Grid.from_sparse_coordinates(grid.lower[dim], grid.upper[dim], *coordinates, grid.basis, grid.degree),
+                [1.0],
+            )
             self._factors[dim, *level_and_cell] = line(self._states[:, dim : dim + 1]).astype(np.float32)
         return self._factors[dim, *level_and_cell]

@@ -2,7 +2,7 @@
 
 The surplus rule refines where the last points mattered, and adds all 2d children there. This rule looks ahead. It
 solves the model at the children, which gives the surplus that each would have, and at a fresh sample of states, which
-gives the policy's misfit. Both are weighted by how much each output moves the unit-free errors. Then it adds, one at a
+gives the policy's misfit. Both are turned into unit-free errors, by the errors' typical slopes. Then it adds, one at a
 time, the children whose basis functions remove the most misfit (matching pursuit), until the grid has grown a little.
 New points bring their ancestors: without them, time iteration may diverge.
 """
@@ -16,16 +16,16 @@ from sparsegrid import Grid
 from sparsegrid.limits import MAX_POINTS
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
-from sparsegrid.solvers.equilibrium.pursuit import _E, Pursuit
+from sparsegrid.solvers.equilibrium.pursuit import Pursuit
 from sparsegrid.solvers.iteration.iterate import Policy
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.errors import draw_states
 
-_GROWTH = _E("G", 0.08)  # of the grid, in each round
+_GROWTH = 0.08  # of the grid, in each round
 _CANDIDATES = 6  # children that are solved, for each point of the grid
-_SHORTLIST = int(_E("S", 8))  # of those, how many are tried against the sample, for each that is added
-_FEWEST_SAMPLES, _MOST_SAMPLES = int(_E("N", 8_000)), 40_000
+_SHORTLIST = 12  # of those, how many are tried against the sample, for each that is added
+_FEWEST_SAMPLES, _MOST_SAMPLES = 16_000, 40_000
 
 
 class ErrorRefinement:
@@ -42,18 +42,23 @@ class ErrorRefinement:
             problem, self._policy, problem.settings["error_sample"], count, 1000 + seed
         )
         weights = self._weights(states[:: count // 200], markov[:: count // 200], outputs[:: count // 200])
-        misfit = self._misfit(states, markov) * weights
+        misfit = self._misfit(states, markov) @ weights
         return [
             self._grown(index, weights, states[markov == index], misfit[markov == index]) for index in range(len(grids))
         ]
 
     def _weights(self, states: FloatArray, markov: IntArray, outputs: FloatArray) -> FloatArray:
-        """For each output, the mean change in the sum of the absolute errors, per unit."""
-        problem, policy = self._problem, self._policy
-        solved = np.nan_to_num(problem.resolve(policy, states, markov, self._options.recorded()) - outputs) + outputs
-        base, steps = problem.errors(policy, states, markov, solved), 1e-4 * (np.abs(solved).max(axis=0) + 1e-2)
-        moved = [problem.errors(policy, states, markov, solved + step) - base for step in np.diag(steps)]
-        return np.nan_to_num(np.abs(moved), posinf=0).sum(axis=2).mean(axis=1) / steps
+        """The typical slope of each error in each output, (outputs, errors).
+
+        An error may be an absolute value, whose slopes change sign together. So this is their principal axis.
+        """
+        problem, policy, steps = self._problem, self._policy, 1e-7 * (np.abs(outputs).max(axis=0) + 1e-2)
+        base = problem.errors(policy, states, markov, outputs)
+        moved = [
+            (problem.errors(policy, states, markov, outputs + step) - base) / step.max() for step in np.diag(steps)
+        ]
+        axes, sizes, _ = np.linalg.svd(np.nan_to_num(moved, posinf=0, neginf=0).transpose(2, 0, 1), full_matrices=False)
+        return (axes[:, :, 0] * sizes[:, :1]).T / np.sqrt(len(states))
 
     def _misfit(self, states: FloatArray, markov: IntArray) -> FloatArray:
         """The solved outputs less the interpolated ones; 0 where Newton finds none."""
@@ -67,26 +72,24 @@ class ErrorRefinement:
 
     def _grown(self, index: int, weights: FloatArray, states: FloatArray, misfit: FloatArray) -> Grid:
         piece, options = self._policy[index], self._options
-        grid, own, budget = piece.grid, piece.surpluses * weights, options.max_points or MAX_POINTS
+        grid, own, budget = piece.grid, piece.surpluses @ weights, options.max_points or MAX_POINTS
         children = _children(grid, np.abs(own).sum(axis=1), options.max_level)
         if children is None or len(grid) >= budget:
             return grid
-        surpluses = self._misfit(children.points, np.full(len(children), index)) * weights
+        surpluses = self._misfit(children.points, np.full(len(children), index)) @ weights
         wanted, sizes = max(int(_GROWTH * len(grid)), grid.dimensions), np.abs(surpluses).sum(axis=1)
         shortlist = _among(len(children), np.argsort(-sizes, kind="stable")[: _SHORTLIST * wanted])
         if not (shortlist := shortlist & (sizes > (options.refine or 0))).any():
             return grid
         children, pursuit = children.subset(shortlist), Pursuit(states, misfit)
-        order = pursuit.best(
-            children, surpluses[shortlist], 1 + _missing_parents(grid, children) * _E("K", 0.5), wanted
-        )
+        order = pursuit.best(children, surpluses[shortlist], 1 + _missing_parents(grid, children) / 2, wanted)
 
         def with_first(count: int) -> Grid:
             return grid.union(children.subset(_among(len(children), order[:count]))).with_ancestors()
 
         limit = min(len(grid) + 2 * wanted, budget)
         count = bisect_right(range(1, len(order) + 1), limit, key=lambda count: len(with_first(count)))
-        return with_first(count) if count else grid
+        return finer if len(finer := with_first(max(count, 1))) <= budget else grid
 
 
 def _children(grid: Grid, sizes: FloatArray, max_level: int) -> Grid | None:
@@ -99,7 +102,7 @@ def _children(grid: Grid, sizes: FloatArray, max_level: int) -> Grid | None:
         count += count // 2 + 1
 
 
-def _missing_parents(grid: Grid, children: Grid) -> FloatArray:
+def _missing_parents(grid: Grid, children: Grid) -> IntArray:
     both = grid.union(children)
     parents, owners = both.parent_rows(), np.repeat(np.arange(len(both)), np.diff(both.sparse_coordinates().offsets))
     missing = (parents < 0) | (grid.find(both) < 0)[parents]

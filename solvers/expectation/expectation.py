@@ -4,7 +4,7 @@ What the quadrature nodes share is found from the tapes: a state whose transitio
 node. The interpolant is summed over those dimensions once, and the model's own arithmetic on them is done once.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -33,7 +33,7 @@ class Expectation:
     """E[expected(s', policy(s'))], where s' = transition(s, x, e). One thread at a time may use an instance.
 
     `transition` was traced with the arguments s, x, e, and `expected` with s, x, whose x is the policy's outputs.
-    The `further` routines are compiled along with its own, and are found in `routines`. A `rule` replaces the shocks' own.
+    The `further` routines are compiled along with its own, into `routines`. A `rule` replaces the shocks' own.
     """
 
     def __init__(
@@ -98,7 +98,7 @@ class Expectation:
         size = max(_BATCH_FLOATS // (nodes * len(policy) * (kernel.states + kernel.outputs)), 1)
         size = size if device == "cpu" else min(size, max(len(states) // 4, 1))
 
-        def begin(rows: slice, helper: ThreadPoolExecutor) -> list[tuple[int, IntArray, FloatArray, Callable[[], Any]]]:
+        def begin(rows: slice, helper: ThreadPoolExecutor) -> list[Any]:
             parts = []
             for following, piece in enumerate(policy):
                 own = np.flatnonzero(self._matrix[markov[rows], following])  # the others add nothing, not even NaN

@@ -1,4 +1,4 @@
-"""Tomorrow's policy as the expectation kernel reads it: a grid and a padded table of surpluses for each Markov state."""
+"""Tomorrow's policy as the expectation kernel reads it: a grid and padded surpluses for each Markov state."""
 
 from __future__ import annotations
 

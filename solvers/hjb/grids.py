@@ -12,6 +12,7 @@ from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.iteration.refinement import refine_by_surplus
 from sparsegrid.solvers.iteration.schedule import regular_grids
 
+_FULLEST = 20_000  # points
 _KEPT = 0.1  # a point without children is dropped if its surplus is below this share of `refine`
 
 
@@ -39,6 +40,18 @@ def full_in(grid: Grid, dim: int, level: int) -> Grid:
         directions = np.broadcast_to(np.arange(grid.dimensions) == dim, (len(grid), grid.dimensions))
         grid = grid.refined(np.ones(len(grid), dtype=bool), limits, directions)
     return grid
+
+
+def fuller_grid(grid: Grid, attempt: int, options: Options) -> Grid | None:
+    """The full grid to start again from, since there the scheme is monotone. None if it is too large."""
+    budget = min(1200 * 4 ** (attempt - 1), options.max_points or _FULLEST)
+    level = 1 + int(np.log2(max(budget ** (1 / grid.dimensions) - 1, 1)))
+    if level < 3 or attempt > 3:
+        return None
+    full = Grid(grid.lower, grid.upper, 1, degree=grid.degree)
+    for dim in range(grid.dimensions):
+        full = full_in(full, dim, min(level, options.max_level))
+    return full
 
 
 class Adaptation:

@@ -2,7 +2,8 @@
 
 It stops when the sup norm of the equation's residual is below `tol` on a grid that refinement leaves as it is. The
 scheme is not monotone on a sparse grid, so the step length Delta is controlled: it grows while the residual falls, and
-a step that makes it much worse is taken back. Every rank does all of this, and gets the same result.
+a step that makes it much worse is taken back. If the steps get nowhere on a grid, it starts again on a fuller one.
+Every rank does all of this, and gets the same result.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ import numpy as np
 
 from sparsegrid import Grid
 from sparsegrid.solvers.arrays import FloatArray
-from sparsegrid.solvers.hjb.grids import Adaptation, first_grids
+from sparsegrid.solvers.hjb.grids import Adaptation, first_grids, fuller_grid
 from sparsegrid.solvers.hjb.model import HJBModel
 from sparsegrid.solvers.hjb.problem import HJBProblem
 from sparsegrid.solvers.hjb.scheme import Linearization, Scheme
@@ -28,13 +29,13 @@ from sparsegrid.solvers.results.solution import Solution
 _FIRST_DELTA, _SHORTEST_DELTA, _LONGEST_DELTA = 1.0, 1e-9, 1e8
 _WARM_DELTA = 100.0  # the longest first step on a new grid, or from an earlier solution
 _LINEAR_ACCURACY = 1e-3
-_LONGEST_STAGE = 40  # steps on a grid that is not the last
-_PATIENCE = 150  # steps without a new least residual, before giving up
+_LONGEST_STAGE = 25  # steps on a grid that is not the last
+_PATIENCE = 60  # steps without a new least residual, before giving up
 _FALL = 1e-3  # V may fall by this share of its range between neighbours, where it should increase
 
 
 def hjb_iteration(model: HJBModel, **options: Any) -> Solution:
-    """Solve a model in continuous time. The options are `time_iteration`'s; `degree` 2 takes second-order differences."""
+    """Solve a model in continuous time. The options are `time_iteration`'s."""
     return solve(model, HJBModel, HJBIteration, options)
 
 
@@ -48,7 +49,8 @@ class HJBIteration:
         self._regular = first_grids(self.problem, options)
         self._adaptation = Adaptation(self._regular[-1], options)
         self._points: Points | None = None  # the grid that the memory in `_begin_stage` belongs to
-        self._delta = _FIRST_DELTA
+        self._delta, self._fallbacks = _FIRST_DELTA, 0
+        self._age, self._fruitless, self._least = 0, 0, np.inf
 
     def start(self, earlier: Solution | None) -> Iterate:
         if earlier is not None:
@@ -62,9 +64,7 @@ class HJBIteration:
         rates = problem.number("discount_rate", points.states, points.markov)
         if rates.max() <= 0 and not problem.may_end:
             raise problem.fault("discount_rate", f"it is {rates[0]:g}", inputs, 0, "it must be positive")
-        values = np.zeros((len(points), len(problem.variables["output"])))
-        values[:, 0] = problem.number("guess", points.states, points.markov)
-        iterate = self._at_stage(points, values, 0)
+        iterate = self._guess(points, 0)
         self._begin_stage(iterate)
         for row in np.flatnonzero(~np.isfinite(self._at.residual.T))[:1]:
             advice = "give a guess() that rises as V does, and check controls(), payoff() and the state constraints"
@@ -93,12 +93,28 @@ class HJBIteration:
             self._at.local_error < rough or step.change < options.tol or self._age >= _LONGEST_STAGE
         ):
             return step.result
-        stage = iterate.stage + 1
-        finer = self._regular[stage] if stage < len(self._regular) else self._adaptation.following(grid, values)
+        stage, count = iterate.stage + 1, values.shape[1]
+        lost = self._age >= _LONGEST_STAGE and self._at.local_error > 10 * rough
+        self._fallbacks += lost
+        if lost and options.adaptive and (fuller := fuller_grid(grid, self._fallbacks, options)) is not None:
+            self._adaptation, self._delta = Adaptation(fuller, options), _FIRST_DELTA
+            return self._guess(Points([fuller] * count), max(stage, len(self._regular)))
+        finer = (
+            self._regular[stage]
+            if stage < len(self._regular)
+            else grid
+            if lost
+            else self._adaptation.following(grid, values)
+        )
         if finer is grid:
             return replace(step.result, frozen=True)
-        points = Points([finer] * values.shape[1])
-        return self._at_stage(points, points.sample(step.result.policy), stage)
+        points = Points([finer] * count)
+        return self._guess(points, stage) if lost else self._at_stage(points, points.sample(step.result.policy), stage)
+
+    def _guess(self, points: Points, stage: int) -> Iterate:
+        values = np.zeros((len(points), len(self.problem.variables["output"])))
+        values[:, 0] = self.problem.number("guess", points.states, points.markov)
+        return self._at_stage(points, values, stage)
 
     def _at_stage(self, points: Points, values: FloatArray, stage: int) -> Iterate:
         return Iterate(points, values, stage, frozen=stage >= len(self._regular) - 1 and not self._options.adaptive)

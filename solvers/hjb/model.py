@@ -126,4 +126,4 @@ class PoissonChain(MarkovChain):
         return self.with_values(self._probabilities(time))
 
     def _probabilities(self, time: float) -> FloatArray:
-        return expm(time * (self.rates - np.diag(self.rates.sum(axis=1)))).clip(0)  # type: ignore[no-any-return]
+        return expm(time * (self.rates - np.diag(self.rates.sum(axis=1)))).clip(0)

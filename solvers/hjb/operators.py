@@ -64,7 +64,7 @@ class Operators:
 
     def sizes(self, coefficients: FloatArray) -> FloatArray:
         """How strongly each equation of sum_t coefficients_t term_t responds to its own point's surplus."""
-        return (np.abs(coefficients) * self._diagonals).sum(axis=0)  # type: ignore[no-any-return]
+        return (np.abs(coefficients) * self._diagonals).sum(axis=0)
 
     def solve(
         self, coefficients: FloatArray, jumps: FloatArray, right_side: FloatArray, accuracy: float
@@ -80,7 +80,7 @@ class Operators:
             factors = _ilu.IncompleteLU(*self._pattern, self._dims, coefficients, jumps, sizes, drop)
 
             def precondition(equations: FloatArray, factors: Any = factors) -> FloatArray:
-                return factors.solve(self.hierarchy.hierarchize(equations.reshape(shape)))  # type: ignore[no-any-return]
+                return factors.solve(self.hierarchy.hierarchize(equations.reshape(shape)))
 
             def apply(equations: FloatArray) -> FloatArray:
                 values = self._linear(precondition(equations))

@@ -137,7 +137,7 @@ class HJBProblem(Problem):
         gradient = by_markov_state(lambda rows, index: policy[index].gradient(rows)[:, 0], states, markov)
         payoff, generator = Upwind(self, states, markov).generator(outputs[:, 1:])
         value, rates = terms[VALUE], np.array(self.structure.rates)[markov]
-        parts = [-self.number("discount_rate", states, markov) * value, payoff]
+        parts: list[Any] = [-self.number("discount_rate", states, markov) * value, payoff]
         for term, weight in generator.items():
             parts.append(weight * (terms[term] if term.kind == "second" else gradient[:, term.dims[0]]))
         parts.append(sum(rates[:, index] * (piece(states)[:, 0] - value) for index, piece in enumerate(policy)))
@@ -145,7 +145,7 @@ class HJBProblem(Problem):
         if "stopping_value" in self.tapes:
             stopping = self.number("stopping_value", states, markov)
             errors = np.minimum(errors, (value - stopping) / np.maximum(np.abs(value) + np.abs(stopping), 1e-300))
-        return errors[:, None]  # type: ignore[no-any-return]
+        return errors[:, None]
 
     def leaving(
         self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, outputs: FloatArray

@@ -79,7 +79,7 @@ class Scheme:
     def step(self, start: Linearization, delta: float, accuracy: float) -> Linearization | None:
         """None if the linear system could not be solved."""
         coefficients = start.coefficients.copy()
-        coefficients[0] += ~start.fixed / delta
+        coefficients[0] += 1 / delta
         jumps = -self._rates * ~start.fixed[:, :, None]
         change = self.operators.solve(coefficients, jumps, start.residual, accuracy)
         return None if change is None else self.linearize(start.surpluses - change)

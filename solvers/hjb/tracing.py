@@ -73,7 +73,7 @@ def trace(
         for dim in set(central) & set(steered):
             raise ModelError(f"the controls steer {space.states.names[dim]!r}, so it needs upwind differences")
     time_step = call(model, "time_step")
-    if not (isinstance(time_step, numbers.Real) and 0 < time_step < np.inf):
+    if not (isinstance(time_step, numbers.Real) and 0 < float(time_step) < np.inf):
         raise ModelError(f"{type(model).__name__}.time_step() is {time_step!r}; it must be a positive number")
     shocks = Shocks.declared(dict.fromkeys(motions, Normal()), Monomial())
     structure = Structure(
@@ -187,4 +187,4 @@ class _Tracer(Tracer):
         known = dict(zip(states.names, range(len(states)), strict=True)) | states.split(np.arange(len(states)))
         if name not in known:
             raise ModelError(unknown_name("state", name, known))
-        return np.atleast_1d(known[name]).tolist()  # type: ignore[no-any-return]
+        return np.atleast_1d(known[name]).tolist()

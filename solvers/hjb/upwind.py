@@ -1,7 +1,7 @@
 """The controls at given states, from one-sided slopes of V, and the generator that they give.
 
-In a steered state there are three candidates: the controls of the forward slope, if they move the state up; those of the
-backward slope, if they move it down; and those that hold it still. Where both of the first two qualify, as they may if V
+A steered state has three candidates: the controls of the forward slope, if they move the state up; those of the
+backward slope, if they move it down; and those that hold it still. Where the first two both qualify, as they may if V
 is not concave, the one with the larger Hamiltonian wins. A state constraint drops the one that leaves the box.
 """
 
@@ -164,7 +164,7 @@ Trial = Callable[[IntArray, FloatArray], FloatArray]
 
 
 def _bracket(trial: Trial, part: IntArray, low: FloatArray, high: FloatArray, positive: bool) -> list[FloatArray]:
-    """Two trials, one that moves the state down and one up. The drift rises with the slope, as the Hamiltonian is convex.
+    """Two trials: one moves the state down, one up. The drift rises with the slope, as the Hamiltonian is convex.
 
     The one-sided slopes are such a pair, except at a state constraint: there the missing one is searched for.
     """

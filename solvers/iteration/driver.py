@@ -20,7 +20,8 @@ _UNFINISHED = "it is a checkpoint of a solve that has not ended"
 
 
 class Method(Protocol):
-    problem: Problem
+    @property
+    def problem(self) -> Problem: ...
 
     def start(self, earlier: Solution | None) -> Iterate:
         """The first iterate: from the model's guess, or from an earlier solution. Bad input is named here."""
@@ -44,7 +45,7 @@ def drive(method: Method, options: Options, team: Team, started: float, last: bo
         progress.say(f"resuming from {options.checkpoint}, after iteration {len(history)}")
 
     def solution_at(iterate: Iterate, message: str, step: Step | None = None) -> Solution:
-        failed = [] if step is None else step.failed
+        failed = slice(0) if step is None else step.failed
         record = Record(
             converged=not message,
             message=message,

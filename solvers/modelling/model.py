@@ -132,6 +132,7 @@ def blame(model: Model, method: str) -> Iterator[None]:
 def show_line(origin: str) -> str:
     """Add the line's text to "file:line"."""
     filename, _, number = origin.rpartition(":")
+    linecache.checkcache(filename)  # the file may have been edited since
     text = linecache.getline(filename, int(number)).strip()
     return f"{origin} `{text}`" if text else origin
 

@@ -80,7 +80,7 @@ class Simulation(Tabular):
 
     def correlations(self) -> Table:
         with np.errstate(all="ignore"):
-            matrix = np.corrcoef([series.ravel() for series in self.variables.values()])
+            matrix = np.atleast_2d(np.corrcoef([series.ravel() for series in self.variables.values()]))
         return Table({"variable": self.names, **dict(zip(self.names, matrix, strict=True))})
 
     def __repr__(self) -> str:
@@ -110,7 +110,7 @@ def impulse_response(
     seed: int,
     start: FloatArray | None,
 ) -> Table:
-    """The mean difference between paths with and without the impulse, on the same draws (Koop, Pesaran and Potter 1996).
+    """The mean difference between paths with and without the impulse, on the same draws (Koop et al. 1996).
 
     Both share one period, at the end of which the impulse comes. Period 0 of the response is the next one.
     """

@@ -143,7 +143,7 @@ class Solution:
         return impulse_response(self.problem, self._from_period(0), shock, size, periods, paths, seed, begin)
 
     def plot(self, kind: str = "policy", **options: Any) -> Any:
-        """A matplotlib figure: "policy", "grid", "errors", "convergence", "paths" or "impulse". See docs/analysis.md."""
+        """A matplotlib figure: "policy", "grid", "errors", "convergence", "paths" or "impulse"."""
         from sparsegrid.solvers.plots.figures import draw
 
         return draw(self, kind, options)

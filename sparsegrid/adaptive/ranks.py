@@ -51,6 +51,5 @@ def sample_together(func: Function, grid: Grid | None, comm: Any) -> FloatArray 
 
 
 def _fingerprint(grid: Grid | None) -> tuple[int, ...]:
-    return (
-        () if grid is None else tuple(map(zlib.crc32, (grid.lower.data, grid.upper.data, *grid.sparse_coordinates())))
-    )
+    arrays: list[Any] = [] if grid is None else [grid.lower, grid.upper, *grid.sparse_coordinates()]
+    return tuple(map(zlib.crc32, arrays))

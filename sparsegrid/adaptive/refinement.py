@@ -53,7 +53,7 @@ class Refinement:
                 f"max_points is {rule.max_points:,}, but the first grid has {len(grid):,}; lower the level"
             )
         self._interpolant: Interpolant | None = None
-        self._values = np.empty(0)  # at the interpolant's points
+        self._values: FloatArray = np.empty(0)  # at the interpolant's points
         self._ask(grid, np.ones(len(grid), bool))
 
     @property

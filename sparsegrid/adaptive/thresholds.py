@@ -29,4 +29,4 @@ def magnitudes(values: FloatArray) -> FloatArray:
 def compare(sizes: FloatArray, thresholds: FloatArray) -> tuple[BoolArray, FloatArray]:
     """For sizes (n, m): whether any of a point's reaches its threshold, and the largest ratio of the two."""
     with np.errstate(over="ignore"):
-        return (sizes >= thresholds).any(axis=1), (sizes / np.where(thresholds > 0, thresholds, 1.0)).max(axis=1)
+        return np.any(sizes >= thresholds, axis=1), (sizes / np.where(thresholds > 0, thresholds, 1.0)).max(axis=1)

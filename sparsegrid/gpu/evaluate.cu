@@ -40,7 +40,7 @@ SG_FUNCTION int64_t search(const int64_t *positions, int64_t low, int64_t high, 
 }
 
 /* `queries` are in the unit box. `span` is the least power of two that is at least `outputs`, and WARP at most. */
-extern "C" __global__ void __launch_bounds__(WARP *QUERIES)
+extern "C" __global__ void __launch_bounds__(WARP * QUERIES, 1)
 evaluate(const int32_t *__restrict__ entries, const int64_t *__restrict__ offsets, const int64_t *__restrict__ starts,
          const int64_t *__restrict__ positions, const double *__restrict__ surpluses,
          const double *__restrict__ queries, double *__restrict__ out, int32_t count, int32_t subspaces,

@@ -31,8 +31,10 @@ class GpuKernel:
         with device.current():
             if grid not in _resident:
                 flat = grid.flat()
-                indices = (array.astype(np.int64) for array in (flat.offsets, flat.starts, flat.positions))
-                _resident[grid] = flat, [_upload(device, array) for array in (flat.entries.astype(np.int32), *indices)]
+                indices: list[NDArray[Any]] = [
+                    array.astype(np.int64) for array in (flat.offsets, flat.starts, flat.positions)
+                ]
+                _resident[grid] = flat, [_upload(device, array) for array in [flat.entries.astype(np.int32), *indices]]
             self._flat, arrays = _resident[grid]
             self._arrays = [
                 *arrays,

@@ -69,7 +69,7 @@ def test_ambiguous_or_broken_states(text, message, tmp_path):
         ("p.toml", "beta = 0.98\ncountries = 3\nirreversible = true\n"),
         (
             "p.toml",
-            "My calibration, März\r\n\r\n[parameters]\r\nBeta = 0,98;  # patient\r\nCOUNTRIES = 3\r\nirreversible = True\r\n",
+            "März, 2\r\n\r\n[parameters]\r\nBeta = 0,98; # low\r\nCOUNTRIES = 3\r\nirreversible = True\r\n",
         ),
         ("p.txt", 'title = "x"\nbeta = "0.98"\ncountries = 3.0\nirreversible = yes'),
         ("p.json", '{"beta": 0.98, "countries": 3, "irreversible": true}'),

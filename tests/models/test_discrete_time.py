@@ -117,10 +117,22 @@ MOMENTS = ["frequency", "regular_frequency", "size", "regular_size", "std", "reg
 @pytest.mark.parametrize(
     ("goods", "level", "low", "pairs", "moments"),
     [
-        (1, 418.100, 0.2934, [(0.12, 0.108), (0.0671, 0.0571), (-0.0208, -0.0082), (0.4113, 0.4853), (0.2530, 0.3723)], [0.218, 0.0173, 0.291, 0.157, 0.055, 0.069, 1.93]),
-        (2, 841.876, 0.6617, [(0.12, 0.108), (0.0684, 0.0584), (-0.0203, -0.0077), (0.7103, 0.8703), (0.5523, 0.7576)], [0.223, 0.0246, 0.284, 0.120, 0.063, 0.079, 2.60]),
+        (
+            1,
+            418.100,
+            0.2934,
+            [(0.12, 0.108), (0.0671, 0.0571), (-0.0208, -0.0082), (0.4113, 0.4853), (0.2530, 0.3723)],
+            [0.218, 0.0173, 0.291, 0.157, 0.055, 0.069, 1.93],
+        ),
+        (
+            2,
+            841.876,
+            0.6617,
+            [(0.12, 0.108), (0.0684, 0.0584), (-0.0203, -0.0077), (0.7103, 0.8703), (0.5523, 0.7576)],
+            [0.223, 0.0246, 0.284, 0.120, 0.063, 0.079, 2.60],
+        ),
     ],
-)  # fmt: skip
+)
 def test_menu_costs_without_money_shocks_match_a_dense_solver(goods, level, low, pairs, moments):
     solution, zero = solved(MenuCost(goods, aggregate=False, firms=3000)), np.zeros(goods)
     assert solution.output_names[:5] == ["value", "value_regular", "value_temporary", "value_none", "reset1"]
@@ -142,6 +154,6 @@ def test_the_papers_rule_refines_menu_costs_differently():
 
 
 def test_the_law_of_the_price_level_settles():
-    solution = solved(MenuCost(1, firms=3000, weeks=500), level=4, refine=1e-2, max_level=8)
+    solution = solved(MenuCost(1, weeks=500), level=4, refine=1e-2, max_level=8)
     assert solution.r_squared > 0.99 and 0.8 < solution.b[1] < 1 and solution.b[2] < 0
     assert solution.summary()["parameters"]["b1"] == solution.b[1]

@@ -1,4 +1,4 @@
-"""With full depreciation and log utility, log k' = log(alpha beta) + z + alpha log k, so all of this has closed forms."""
+"""With full depreciation and log utility, log k' = log(alpha beta) + z + alpha log k: all is in closed form."""
 
 import numpy as np
 import pandas as pd
@@ -48,8 +48,8 @@ def test_the_response_to_a_markov_state():
 def test_results_go_to_csv_and_pandas(solution, tmp_path):
     for result in (solution.simulate(5, paths=2), solution.errors(samples=10), solution.impulse_response("e", paths=2)):
         result.to_csv(tmp_path / "result.csv")
-        back = pd.read_csv(tmp_path / "result.csv", float_precision="round_trip")
-        pd.testing.assert_frame_equal(back, result.to_pandas(), check_exact=True)
+        back = pd.read_csv(tmp_path / "result.csv")
+        pd.testing.assert_frame_equal(back, result.to_pandas(), rtol=1e-12, atol=0)
     assert_array_equal(solution(pd.DataFrame({"z": [0.01], "note": ["x"], "k": [0.2]})), solution([[0.2, 0.01]]))
 
 

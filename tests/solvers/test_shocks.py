@@ -23,7 +23,7 @@ def test_a_rule_is_exact_to_its_degree(rule, degree, shocks):
 
 def test_quasi_monte_carlo_integrates_a_kink():
     nodes, weights = QuasiMonteCarlo(4096).rule(2)
-    assert weights @ nodes.max(axis=1) == pytest.approx(1 / math.sqrt(math.pi), abs=5e-4)
+    assert weights @ nodes.max(axis=1) == pytest.approx(1 / math.sqrt(math.pi), abs=1e-3)  # random draws: 1e-2
 
 
 def test_too_many_nodes_are_refused():

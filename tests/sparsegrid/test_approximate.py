@@ -6,7 +6,7 @@ from processes import output_of, run_script
 import sparsegrid as sg
 
 SQUARE = [0, 0], [1, 1]
-X = np.random.default_rng(0).random((20_000, 2))
+X = np.random.default_rng(0).random((400_000, 2))
 
 
 def ridge(x):

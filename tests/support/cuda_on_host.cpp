@@ -13,7 +13,7 @@ static bool finished;
 
 #define __global__
 #define __shared__ static
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 static void __syncthreads() { swapcontext(running, &scheduler); }
 
 #include "kernel.cu"

@@ -1,0 +1,11 @@
+#!/bin/bash
+# One calibration for each task of an array. Submit from this folder: sbatch array.slurm
+#SBATCH --job-name=sparsegrid-sweep
+#SBATCH --array=0-3
+#SBATCH --ntasks=1
+#SBATCH --cpus-per-task=16
+#SBATCH --time=00:30:00
+set -euo pipefail
+
+export OMP_NUM_THREADS=$SLURM_CPUS_PER_TASK
+srun --cpus-per-task="$SLURM_CPUS_PER_TASK" python sweep_irbc.py

@@ -1,0 +1,11 @@
+#!/bin/bash
+# MPI with OpenMP. Submit from this folder, with your MPI and Python environment loaded: sbatch hybrid.slurm
+#SBATCH --job-name=sparsegrid
+#SBATCH --nodes=4
+#SBATCH --ntasks-per-node=4
+#SBATCH --cpus-per-task=16
+#SBATCH --time=01:00:00
+set -euo pipefail
+
+export OMP_NUM_THREADS=$SLURM_CPUS_PER_TASK
+srun --cpus-per-task="$SLURM_CPUS_PER_TASK" python solve_irbc.py
