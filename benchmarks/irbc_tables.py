@@ -47,7 +47,7 @@ LECTURE = [
     (6, 684, -2.26, -2.73), (8, 931, -2.02, -2.66), (10, 2790, -1.97, -2.54), (12, 4239, -1.81, -2.48),
     (16, 8569, -1.94, -2.36), (20, 9098, -1.96, -2.35),
 ]  # fmt: skip
-OURS = {6: 1200, 8: 931, 10: 1500, 12: 2000, 16: 3000, 20: 4000}  # points for the lecture's rows
+OURS = {6: 2500, 8: 931, 10: 1500, 12: 1500, 16: 2000, 20: 2500}  # points for the lecture's rows
 IRREVERSIBLE = {
     **{f"table4-level{level}": Row(4, {"level": level}, *published) for level, *published in REGULAR},
     **{f"table5-{published[0]}": Row(4, by_errors(published[0]), *published) for published in ADAPTIVE},

@@ -9,16 +9,18 @@ import numpy as np
 from sparsegrid import Grid, Interpolant
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 
-_POWER = 1.5  # of the misfit: 1 would serve the mean error alone, and a high power the largest
-_OPTIMISM = 0.005  # a surplus counts on this share of the states regardless, since a sample misses small peaks
+_POWER = 2  # of the misfit: 1 would serve the mean error alone, and a high power the largest
 
 Support = tuple[IntArray, FloatArray]  # the states at which a basis function is not zero, and its values there
 
 
 class Pursuit:
-    def __init__(self, states: FloatArray, misfit: FloatArray) -> None:
-        """`misfit` is (q, m), and the loss is the sum of a power of its absolute values."""
-        self._states = states
+    def __init__(self, states: FloatArray, misfit: FloatArray, optimism: float) -> None:
+        """`misfit` is (q, m), and the loss is the sum of a power of its absolute values.
+
+        A surplus also counts in full on the share `optimism` of the states, since a sample misses narrow peaks.
+        """
+        self._states, self._optimism = states, optimism
         self._misfit: Any = misfit.astype(np.float32)  # single precision is enough to rank, and twice as fast
         self._loss = self._losses(self._misfit)
         self._factors: dict[tuple[int, ...], FloatArray] = {}
@@ -47,7 +49,7 @@ class Pursuit:
         return float(self._loss[support[0]].sum() - self._losses(self._left(support, surplus)).sum())
 
     def _hope(self, surplus: FloatArray) -> float:
-        return float(_OPTIMISM * len(self._states) * (np.abs(surplus) ** _POWER).sum())
+        return float(self._optimism * len(self._states) * (np.abs(surplus) ** _POWER).sum())
 
     def _take(self, support: Support, surplus: FloatArray) -> None:
         left = self._left(support, surplus)

@@ -25,6 +25,7 @@ from sparsegrid.solvers.results.errors import draw_states
 _GROWTH = 0.08  # of the grid, in each round
 _CANDIDATES = 6  # children that are solved, for each point of the grid
 _SHORTLIST = 12  # of those, how many are tried against the sample, for each that is added
+_OPTIMISM = 0.1  # of a point's share of the box
 _FEWEST_SAMPLES, _MOST_SAMPLES = 16_000, 40_000
 
 
@@ -78,10 +79,11 @@ class ErrorRefinement:
             return grid
         surpluses = self._misfit(children.points, np.full(len(children), index)) @ weights
         wanted, sizes = max(int(_GROWTH * len(grid)), grid.dimensions), np.abs(surpluses).sum(axis=1)
-        shortlist = _among(len(children), np.argsort(-sizes, kind="stable")[: _SHORTLIST * wanted])
+        rankings = np.argsort([-sizes, -(sizes**2) * children.support_volumes()], axis=1, kind="stable")
+        shortlist = _among(len(children), rankings[:, : _SHORTLIST * wanted // 2])
         if not (shortlist := shortlist & (sizes > (options.refine or 0))).any():
             return grid
-        children, pursuit = children.subset(shortlist), Pursuit(states, misfit)
+        children, pursuit = children.subset(shortlist), Pursuit(states, misfit, _OPTIMISM / len(grid))
         order = pursuit.best(children, surpluses[shortlist], 1 + _missing_parents(grid, children) / 2, wanted)
 
         def with_first(count: int) -> Grid:

@@ -69,7 +69,7 @@ class MPITeam(Team):
                 owners[-1] = self.signal
                 queue.abandon()
         wait_until(self._comm.Iallreduce(self._mpi.IN_PLACE, owners, self._mpi.MAX).Test)
-        self._stop_on(owners[-1])
+        self._stop_on(int(owners[-1]))
         row_owners = np.repeat(owners[:-1], np.diff(ends))
         results = np.empty((count, width))
         counts = np.bincount(row_owners, minlength=self.size)

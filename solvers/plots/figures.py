@@ -85,8 +85,9 @@ def _grid(
         panel.plot(axes[across], values)
         heights = _variables(solution, points, markov_state, period)[name]
     else:
-        filled = panel.contourf(
-            *axes.values(), values.reshape(_SAMPLES, _SAMPLES), levels=14, cmap="YlOrBr", alpha=0.75
+        corners = (*axes[across][[0, -1]], *axes[up][[0, -1]])
+        filled = panel.imshow(
+            values.reshape(_SAMPLES, -1), "YlOrBr", aspect="auto", alpha=0.75, origin="lower", extent=corners
         )
         figure.colorbar(filled, label=name)
         heights = points[:, up]

@@ -79,6 +79,7 @@ def test_a_signal_saves_and_any_number_of_ranks_resumes(number, ranks, tmp_path)
             assert process.poll() is None
             process.kill()
         status = process.wait(60)
+        assert "143" not in process.stderr.read().splitlines()  # a status that is no plain int gets printed
     if ranks is None:  # a launcher has its own
         assert status == {signal.SIGUSR1: -9}.get(number, 128 + number)
     assert not sg.load(tmp_path / "c.npz").converged
