@@ -79,10 +79,24 @@ def megabytes(code: str) -> float:
     return max(float(subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parent)), 0.1)
 
 
+def grid_of(points: Any) -> sg.Grid:
+    """Ours, on Tasmanian's points. Where parents are missing, the two may refine a few points differently."""
+    rows, dims = np.nonzero(points != 0.5)
+    places = (points[rows, dims] * 2**30).astype(np.int64)
+    on_boundary, lowest_bit = places % 2**30 == 0, np.maximum(places & -places, 1)
+    levels = np.where(on_boundary, 2, 31 - np.log2(lowest_bit).astype(int))
+    cells = np.where(on_boundary, places >> 30, places // lowest_bit // 2)
+    offsets = np.searchsorted(rows, np.arange(len(points) + 1))
+    return sg.Grid.from_sparse_coordinates(np.zeros(points.shape[1]), 1, offsets, dims, levels, cells)
+
+
 def compare(d: int, level: int, outputs: int, refine: float | None) -> None:
     case = (d, level, outputs, refine)
-    (f, _), (peer, peer_whole) = timed(lambda: our_fit(*case)), timed(lambda: their_fit(*case))
-    whole = best_time(lambda: our_fit(*case))
+    f, (peer, peer_whole) = our_fit(*case), timed(lambda: their_fit(*case))
+    whole, misfit = best_time(lambda: our_fit(*case)), 0.0
+    if refine is not None:
+        f = grid_of(peer.getLoadedPoints()).fit(peer.getLoadedValues())
+        misfit = np.abs(peer.evaluateBatch(peer.getLoadedPoints()) - peer.getLoadedValues()).max()
     x = RANDOM.random((int(np.clip(3e7 / len(f.grid) / np.sqrt(outputs), 512, 20_000)), d))
     build = (
         best_time(lambda: theirs(d, level, outputs)) / best_time(lambda: sg.Grid(np.zeros(d), 1, level))
@@ -102,11 +116,11 @@ def compare(d: int, level: int, outputs: int, refine: float | None) -> None:
     memory = megabytes(f"their_fit{case}.evaluateBatch(np.ones((9, {d})))") / megabytes(
         f"our_fit{case}(np.ones((9, {d})))"
     )
-    assert len(f.grid) == peer.getNumLoaded()
     row(
         f"{d}, {level}, {outputs}" + (", adaptive" if refine else ""),
         len(f.grid),
-        f"{np.abs(f(x) - peer.evaluateBatch(x)).max():.0e}",
+        f"{np.abs(f(x) - peer.evaluateBatch(x)).max():.0e}"
+        + (f" (it misses its own values by {misfit:.2f})" if misfit > 1e-9 else ""),
         1e6 * batch / len(x),
         peer_batch / batch,
         one,

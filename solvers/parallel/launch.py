@@ -1,5 +1,6 @@
 """How this process was started: alone, or as one rank of many. MPI starts only in the second case."""
 
+import importlib.util
 import os
 import socket
 import sys
@@ -56,14 +57,25 @@ def world() -> Any:
     size, _ = launched()
     if os.environ.get("SPARSEGRID_MPI") == "0" or (size == 1 and started_mpi() is None):
         return None
-    mpi = require_mpi()
-    if size > 1 and mpi.COMM_WORLD.size == 1:
+    mpi = _start_under_open_mpi() if "OMPI_COMM_WORLD_SIZE" in os.environ else require_mpi()
+    if size > 1 and not (mpi.Is_initialized() and mpi.COMM_WORLD.size > 1):
         raise ValueError(
             f"{size} processes were started, but each believes that it is alone: the launcher is not from the MPI "
             f"that mpi4py uses ({library_name(mpi)}). Use that MPI's mpiexec, or srun with the right --mpi; or set "
             "SPARSEGRID_MPI=0 if the processes are meant to be independent"
         )
-    return mpi.COMM_WORLD
+    return mpi.COMM_WORLD if mpi.Is_initialized() else None
+
+
+def _start_under_open_mpi() -> Any:
+    """An MPICH without PMIx would abort as it starts, before we could explain. So it is not started."""
+    if "mpi4py.MPI" in sys.modules or importlib.util.find_spec("mpi4py") is None:
+        return require_mpi()
+    importlib.import_module("mpi4py").rc(initialize=False, finalize=True)
+    mpi = require_mpi()
+    if "mpich" not in (about := mpi.Get_library_version().lower()) or "pmix" in about:
+        mpi.Init_thread()
+    return mpi
 
 
 def abort(error: BaseException) -> NoReturn:
