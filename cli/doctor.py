@@ -1,6 +1,5 @@
 """`sparsegrid doctor`. It runs on a broken installation too, and says for each missing part how to get it."""
 
-import os
 import platform
 import shutil
 import subprocess
@@ -68,10 +67,9 @@ def _compiler() -> str:
 
 def _mpi() -> str:
     """MPI is not started: on a login node that may be forbidden."""
-    from sparsegrid.solvers.parallel.launch import library_name, require_mpi
+    from sparsegrid.solvers.parallel.launch import library_name, unstarted_mpi
 
-    os.environ["MPI4PY_RC_INITIALIZE"] = "0"
-    library = library_name(require_mpi())
+    library = library_name(unstarted_mpi())
     if (launcher := shutil.which("mpiexec")) is None:
         return f"{library}; no mpiexec is on the PATH (pip's is beside {sys.executable})"
     about = subprocess.run([launcher, "--version"], capture_output=True, text=True, timeout=20).stdout

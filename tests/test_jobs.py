@@ -17,7 +17,7 @@ import sparsegrid as sg
 def job(tmp_path):
     """The variables of a job that runs in a copy of jobs/."""
     shutil.copytree(Path(__file__).parents[1] / "jobs", tmp_path, dirs_exist_ok=True)
-    (tmp_path / "nodes").write_text("here\nhere\n")
+    (tmp_path / "nodes").write_text("localhost\nlocalhost\n")
     for name, body in {
         "srun": f'echo $$ > step; shift; exec {" ".join(mpiexec(2))} "$@"',
         "scancel": 'kill -s "${1#--signal=}" "$(cat step)"',
@@ -25,8 +25,9 @@ def job(tmp_path):
     }.items():
         (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")
         (tmp_path / name).chmod(0o755)
-    slurm = {"SLURM_CPUS_PER_TASK": 1, "SLURM_JOB_ID": 7, "PBS_O_WORKDIR": tmp_path, "PBS_NODEFILE": "nodes"}
-    return slurm | {"PATH": f"{tmp_path}{os.pathsep}{PATH}", "COUNTRIES": 2}
+    scheduler = {"SLURM_CPUS_PER_TASK": 1, "SLURM_JOB_ID": 7, "PBS_O_WORKDIR": tmp_path, "PBS_NODEFILE": "nodes"}
+    local = {"HYDRA_LAUNCHER": "fork"}  # MPICH reads the node file, and must never reach for ssh
+    return scheduler | local | {"PATH": f"{tmp_path}{os.pathsep}{PATH}", "COUNTRIES": 2}
 
 
 @pytest.mark.parametrize("script", ["hybrid.slurm", "hybrid.pbs", "gpu.slurm"])

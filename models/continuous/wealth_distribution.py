@@ -79,8 +79,8 @@ class Simulation:
 
 def _by_aggregate_state(solution: Solution, wealth: Any) -> Any:
     """Consumption at every income and wealth, as the outputs of one interpolant in (Z, a)."""
-    space, options = solution.problem.space, solution.record.options
-    levels = np.broadcast_to(options["level"], len(space.states))[1:]
-    grid = Grid(space.lower[1:], space.upper[1:], levels, degree=options["degree"])
+    whole, options = solution.policy[0].grid, solution.summary()["options"]
+    levels = np.broadcast_to(options["level"], whole.dimensions)[1:]
+    grid = Grid(whole.lower[1:], whole.upper[1:], levels, degree=options["degree"])
     states = np.column_stack([np.tile(wealth, len(grid)), np.repeat(grid.points, len(wealth), axis=0)])
     return grid.fit(np.hstack([solution(states, index)[:, 1].reshape(len(grid), -1) for index in (0, 1)]))

@@ -33,11 +33,11 @@ class Panel:
 
 def simulate_panel(model: MenuCost, solution: Solution) -> Panel:
     random, chain, goods = np.random.default_rng(model.seed), model.markov(), model.goods
-    space, factor = solution.problem.space, model.jump_factor
+    factor = model.jump_factor
     markov = np.zeros(model.firms, dtype=int)
     kept, charged = np.zeros((2, model.firms, goods))
     g, p = np.zeros((2, model.weeks + 1))
-    states, chosen = np.empty((model.firms, len(space.states))), np.empty((model.firms, 3 + goods))
+    states, chosen = np.empty((model.firms, len(solution.state_names))), np.empty((model.firms, 3 + goods))
     sums = np.zeros((2, 6))  # of all prices and of regular ones: see _power_sums
     for week in range(1, model.weeks + 1):
         g[week] = model.rho_g * g[week - 1] + model.sigma_g * random.standard_normal() * model.aggregate

@@ -5,6 +5,7 @@ import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -18,17 +19,32 @@ from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.threads import available_cores, thread_count, use_threads
 
 _GRACE = 2.0  # seconds for which a rank that failed waits for the others to fail too
+_enclosing: ContextVar[tuple[Any] | None] = ContextVar("enclosing", default=None)  # holds its communicator
 
 
 @contextmanager
 def join_team(comm: Any = None, threads: int | None = None) -> Iterator[Team]:
     """Inside, BLAS has one thread: it neither competes with our threads, nor rounds by their number.
 
-    An error that all ranks raise reaches the caller. One that only some raise ends the job.
+    An error that all ranks raise reaches the caller. One that only some raise ends the job. A solve within
+    another, as in an outer loop, has the same ranks and threads.
     """
     if comm is not None and not hasattr(comm, "Split_type"):
         raise ValueError(f"comm is {comm!r}; give an mpi4py communicator, such as MPI.COMM_WORLD")
-    comm = world() if comm is None else comm
+    if comm is None and (outer := _enclosing.get()) is not None:
+        comm, threads = outer[0], threads or thread_count()
+    elif comm is None:
+        comm = world()
+    token = _enclosing.set((comm,))
+    try:
+        with _joined(comm, threads) as team:
+            yield team
+    finally:
+        _enclosing.reset(token)
+
+
+@contextmanager
+def _joined(comm: Any, threads: int | None) -> Iterator[Team]:
     if comm is None or comm.size == 1:
         with use_threads(threads), _libraries().limit(limits=1, user_api="blas"):
             yield Team()

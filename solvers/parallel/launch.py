@@ -42,6 +42,13 @@ def require_mpi() -> Any:
     return MPI
 
 
+def unstarted_mpi() -> Any:
+    """mpi4py's module. If it has not been imported yet, importing it here does not start MPI."""
+    if "mpi4py.MPI" not in sys.modules and importlib.util.find_spec("mpi4py") is not None:
+        importlib.import_module("mpi4py").rc(initialize=False, finalize=True)
+    return require_mpi()
+
+
 def library_name(mpi: Any) -> str:
     return " ".join(mpi.Get_library_version().splitlines()[0].partition(",")[0].split()).strip("\0")
 
@@ -69,10 +76,9 @@ def world() -> Any:
 
 def _start_under_open_mpi() -> Any:
     """An MPICH without PMIx would abort as it starts, before we could explain. So it is not started."""
-    if "mpi4py.MPI" in sys.modules or importlib.util.find_spec("mpi4py") is None:
+    if "mpi4py.MPI" in sys.modules:
         return require_mpi()
-    importlib.import_module("mpi4py").rc(initialize=False, finalize=True)
-    mpi = require_mpi()
+    mpi = unstarted_mpi()
     if "mpich" not in (about := mpi.Get_library_version().lower()) or "pmix" in about:
         mpi.Init_thread()
     return mpi

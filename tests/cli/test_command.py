@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import re
 import sys
 from contextlib import redirect_stderr, redirect_stdout
@@ -174,4 +175,6 @@ def test_pitfall_24_a_missing_part_is_named_by_solve_and_by_doctor(module, optio
 def test_doctor_knows_every_compiled_module():
     root = Path(__file__).parents[2]
     assert len([*(root / "sparsegrid").rglob("*.pyx"), *(root / "solvers").rglob("*.pyx")]) == len(MODULES)
+    before = dict(os.environ)
     assert f"all {len(MODULES)} load" in succeeds("doctor")
+    assert {name for name in os.environ if "MPI" in name} == {name for name in before if "MPI" in name}

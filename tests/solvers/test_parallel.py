@@ -63,7 +63,11 @@ def test_sub_communicators_solve_side_by_side_with_one_copy_of_the_surpluses(tmp
         from sparsegrid.solvers.parallel.joining import join_team
         half = MPI.COMM_WORLD.rank % 2
         comm = MPI.COMM_WORLD.Split(half)
-        Ramsey(beta=0.9 + 0.05 * half).solve(comm=comm, level=4).save(f"{half}.npz")
+        class Nested(Ramsey):
+            def outer_loop(self, solve):
+                assert Ramsey().solve(level=2).record.ranks == 2
+                return super().outer_loop(solve)
+        Nested(beta=0.9 + 0.05 * half).solve(comm=comm, level=4).save(f"{half}.npz")
         with join_team(comm) as team:
             shared = team.node_array(2)
             shared[team.rank] = MPI.COMM_WORLD.rank

@@ -20,7 +20,8 @@ def test_the_papers_example_and_each_point_is_seen_once():
     assert len(f.grid) == len(np.concatenate(seen)) == len(np.unique(np.concatenate(seen), axis=0)) == 4411
     assert len(sg.Grid(*SQUARE, level=16)) == 311_297
     errors = np.abs(f(X) - ridge(X))
-    assert np.sqrt((errors**2).mean()) < 7.5e-3 and np.median(errors) < 1.5e-3
+    # No worse than Tasmanian 8.3 at these same queries. Small samples miss the ridge, and give a lower mean square.
+    assert np.sqrt((errors**2).mean()) < 9.55e-3 and np.median(errors) < 1.15e-3
 
 
 def test_relative_thresholds_and_one_for_each_output():
