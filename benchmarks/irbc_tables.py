@@ -55,10 +55,11 @@ IRREVERSIBLE = {
 }
 
 
-def run(name: str, threads: int) -> None:
+def run(name: str, threads: int, degree: int | None) -> None:
     kinked, case = name in IRREVERSIBLE, (REVERSIBLE | IRREVERSIBLE)[name]
     model = IRBC(case.dimensions // 2, irreversible=kinked)
-    solution, seconds = timed(lambda: model.solve(threads=threads, verbose=False, **case.options))
+    options = case.options | ({"degree": degree} if degree else {})
+    solution, seconds = timed(lambda: model.solve(threads=threads, verbose=False, **options))
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
     os.environ["OMP_NUM_THREADS"] = str(threads)
     if kinked:
@@ -70,6 +71,7 @@ def run(name: str, threads: int) -> None:
     published = (case.largest, case.mean)
     row(
         name,
+        solution.record.options["degree"],
         solution.points,
         errors(ours),
         case.points,
@@ -86,15 +88,16 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--row", choices=[*REVERSIBLE, *IRREVERSIBLE], help="only this one")
     parser.add_argument("--threads", type=int, default=CORES)
+    parser.add_argument("--degree", type=int, help="in place of the model's default")
     given = parser.parse_args()
     warnings.filterwarnings("ignore", "the box is too small")
     if given.row:
         with tempfile.TemporaryDirectory() as os.environ["SPARSEGRID_CACHE"]:
-            run(given.row, given.threads)
+            run(given.row, given.threads, given.degree)
     statuses = []
     for table, more in ((REVERSIBLE, []), (IRREVERSIBLE, ["with `resolve`"])):
-        header("row", "points", "errors", "their points", "their errors", *more, "iterations", "seconds", "MB")
-        statuses += [
-            subprocess.call([sys.executable, __file__, "--row", name, f"--threads={given.threads}"]) for name in table
-        ]
+        header(
+            "row", "degree", "points", "errors", "their points", "their errors", *more, "iterations", "seconds", "MB"
+        )
+        statuses += [subprocess.call([sys.executable, __file__, "--row", name, *sys.argv[1:]]) for name in table]
     sys.exit(any(statuses))

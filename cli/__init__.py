@@ -39,11 +39,10 @@ class _Warnings:
     def __call__(self, message: Warning | str, *_: Any, **__: Any) -> None:
         text = " ".join(str(message).split())
         topic = text.partition(":")[0].replace("this solution", "the solve")
-        if (
-            topic if topic in ("the box is too small", "the solve did not converge") else text
-        ) not in self._seen and _speaks():
+        key = topic if topic in ("the box is too small", "the solve did not converge") else text
+        if key not in self._seen and _speaks():
             print("warning:", text, file=sys.stderr)
-        self._seen |= {text, topic}
+        self._seen.add(key)
 
 
 def _speaks() -> bool:

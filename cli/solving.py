@@ -1,9 +1,12 @@
 """`sparsegrid solve`."""
 
 import os
+import sys
 import tempfile
 from argparse import Namespace
 from dataclasses import fields
+
+import numpy as np
 
 from sparsegrid.cli.loading import load_model
 from sparsegrid.cli.reports import describe, print_json
@@ -33,6 +36,9 @@ def solve(given: Namespace) -> int:
             print_json(solution.summary() | {"errors": errors.as_dict()})
         else:
             print(describe(solution), errors, sep="\n\n")
+        if np.isnan(errors.values).any(axis=1).mean() > 0.5:
+            print("error: off the grid the equations are mostly NaN, so this is no solution", file=sys.stderr)
+            return 1
     return 0 if solution.converged else 1
 
 

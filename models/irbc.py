@@ -67,7 +67,11 @@ class IRBC(EquilibriumModel):
         return "box" if self.irreversible else "simulation"
 
     def default_options(self) -> dict[str, Any]:
-        return {"level": 3}
+        def degree(given: Any) -> int:  # on finer grids, the hats' kinks add up over countries: see docs/models.md
+            fine = np.max(given.get("level", 3)) > 3 or given.get("refine") or given.get("max_points")
+            return 2 if fine and self.countries > 2 and not self.irreversible else 1
+
+        return {"level": 3, "degree": degree}
 
     def derived(self, s: Any, x: Any) -> dict[str, Any]:
         growth = x.k_next / s.k - 1

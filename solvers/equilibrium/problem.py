@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -116,7 +116,28 @@ class EquilibriumProblem(Problem):
     def errors(
         self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, outputs: FloatArray
     ) -> FloatArray:
-        expected = self.point_solver(policy).expectation(states, markov, outputs)
+        return self._errors(states, markov, outputs, self.point_solver(policy).expectation(states, markov, outputs))
+
+    def resolved_errors(
+        self,
+        policy: Sequence[Interpolant],
+        states: FloatArray,
+        markov: IntArray,
+        outputs: FloatArray,
+        options: Metadata,
+    ) -> FloatArray:
+        """Tomorrow is re-solved too, at every quadrature node. Against the interpolant, the errors would just be 0."""
+
+        def tomorrow(index: int, nodes: FloatArray, device: str) -> FloatArray:
+            rows = nodes.reshape(-1, nodes.shape[-1])
+            solved = self.resolve(policy, rows, np.full(len(rows), index), options)
+            return solved.reshape(*nodes.shape[:-1], solved.shape[1])
+
+        resolved = [partial(tomorrow, index) for index in range(len(policy))]
+        batches = self.point_solver(policy).expectation.in_batches(states, markov, outputs, "cpu", resolved)
+        return self._errors(states, markov, outputs, np.concatenate([expected for _, expected in batches]))
+
+    def _errors(self, states: FloatArray, markov: IntArray, outputs: FloatArray, expected: FloatArray) -> FloatArray:
         inputs = {"state": states, "markov": self.space.chain.table[markov], "unknown": outputs, "expected": expected}
         if self.tapes["errors"].outputs["value"]:
             return self.tapes["errors"].evaluate(**inputs)["value"]

@@ -4,14 +4,13 @@ What the quadrature nodes share is found from the tapes: a state whose transitio
 node. The interpolant is summed over those dimensions once, and the model's own arithmetic on them is done once.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sparsegrid import Interpolant
 from sparsegrid.compiled import require
 from sparsegrid.fused.trie import Trie, build_trie
 from sparsegrid.gpu.device import Device
@@ -86,15 +85,21 @@ class Expectation:
         return out
 
     def in_batches(
-        self, states: FloatArray, markov: IntArray, x: FloatArray, device: Device
+        self,
+        states: FloatArray,
+        markov: IntArray,
+        x: FloatArray,
+        device: Device,
+        policy: Sequence[Callable[..., FloatArray]] = (),
     ) -> Iterator[tuple[slice, FloatArray]]:
         """The same, a batch of rows at a time, by interpolating at all their nodes in one call.
 
-        On a GPU, the next batch is being interpolated while the caller works on this one.
+        On a GPU, the next batch is being interpolated while the caller works on this one. A `policy` has a function
+        for each Markov state, which is called in place of its interpolant.
         """
         kernel, markov = self.kernel, np.ascontiguousarray(markov, dtype=np.int32)
         assert self._tables is not None
-        policy, nodes = self._tables.interpolants, self.nodes
+        policy, nodes = policy or self._tables.interpolants, self.nodes
         size = max(_BATCH_FLOATS // (nodes * len(policy) * (kernel.states + kernel.outputs)), 1)
         size = size if device == "cpu" else min(size, max(len(states) // 4, 1))
 
@@ -131,7 +136,7 @@ class Expectation:
         return states, outputs
 
 
-def _interpolate(piece: Interpolant, states: FloatArray, device: Device) -> FloatArray:
+def _interpolate(piece: Callable[..., FloatArray], states: FloatArray, device: Device) -> FloatArray:
     """NaN at the states that are not finite."""
     if np.isfinite(states).all():
         return piece(states, device=device)

@@ -99,13 +99,10 @@ class HJBIteration:
         if lost and options.adaptive and (fuller := fuller_grid(grid, self._fallbacks, options)) is not None:
             self._adaptation, self._delta = Adaptation(fuller, options), _FIRST_DELTA
             return self._guess(Points([fuller] * count), max(stage, len(self._regular)))
-        finer = (
-            self._regular[stage]
-            if stage < len(self._regular)
-            else grid
-            if lost
-            else self._adaptation.following(grid, values)
-        )
+        if stage < len(self._regular):
+            finer = self._regular[stage]
+        else:
+            finer = grid if lost else self._adaptation.following(grid, values)
         if finer is grid:
             return replace(step.result, frozen=True)
         points = Points([finer] * count)

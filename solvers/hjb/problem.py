@@ -196,9 +196,18 @@ class HJBProblem(Problem):
         def fit(policy: tuple[Interpolant, ...]) -> list[Interpolant]:
             operators = Operators(self, policy[0].grid)
             values = operators(operators.hierarchy.hierarchize(np.column_stack([f.values[:, 0] for f in policy])))
+            self._continue_slopes(values, policy[0].grid.points)
             return [policy[0].grid.fit(values[:, :, index].T) for index in range(len(policy))]
 
         return fit
+
+    def _continue_slopes(self, values: FloatArray, points: FloatArray) -> None:
+        """The slope beyond a state constraint is a placeholder. Interpolated, it would spoil the cell beside it."""
+        for dim in self.structure.steered:
+            sides = [1 + self.terms.index(Term(kind, (dim,))) for kind in ("backward", "forward")]
+            for side, face in enumerate((points[:, dim] <= self._box[0][dim], points[:, dim] >= self._box[1][dim])):
+                if self.structure.faces[dim][side] == "constraint":
+                    values[sides[side], face] = values[sides[1 - side], face]
 
     def check_shapes(self) -> None:
         super().check_shapes()

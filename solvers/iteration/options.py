@@ -62,6 +62,9 @@ class Options:
         for name in (*defaults, *given):
             if name not in known:
                 raise ValueError(unknown_name("option", name, known))
+        defaults = {
+            name: value(given) if callable(value) and name != "criterion" else value for name, value in defaults.items()
+        }
         refining = {"refine", "max_level", "max_points", "criterion"}
         if ("level" in given or given.get("basis") == "smolyak") and not refining & set(given):
             defaults = {name: value for name, value in defaults.items() if name not in refining}

@@ -48,7 +48,10 @@ class Model:
         return {}
 
     def default_options(self) -> Mapping[str, Any]:
-        """Solver options that suit this model. Those given to the solver win over them."""
+        """Solver options that suit this model. Those given to the solver win over them.
+
+        Any but `criterion` may be a function of the dict of given options.
+        """
         return {}
 
     def outer_parameters(self) -> Sequence[str]:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 Box = dict[str, tuple[float, float]]
 
 TOLERATED_OUTSIDE = 0.01  # share of periods; a box of three standard deviations each way loses 0.3%
+_RUNAWAY = 10  # widths of the box
 _MARGIN = 0.1  # of a simulation's range, on each side
 
 
@@ -35,7 +36,13 @@ def box_trouble(solution: Solution) -> str:
     if not problem.may_leave_box or problem.horizon:
         return ""
     paths = draw_paths(problem, solution.policy, BURN_IN, 4, seed=0)
-    return too_small(problem.space.shares_outside(paths.states), 5 * TOLERATED_OUTSIDE)
+    space, last = problem.space, paths.states[:, -1]
+    for _, k in np.argwhere(~(np.abs(last - space.centre) < _RUNAWAY * (space.upper - space.lower)))[:1]:
+        return (
+            f"the solution is explosive: {space.states.names[k]} runs away from the box. Unless it should, this "
+            "solves the grid's equations but not the model's; try a wider box, degree=2 or another level"
+        )
+    return too_small(space.shares_outside(paths.states), 5 * TOLERATED_OUTSIDE)
 
 
 def box_of(space: StateSpace) -> Box:

@@ -85,7 +85,9 @@ def measure_errors(
     states, markov, outputs = draw_states(problem, policy, sample, as_integer(samples, "samples", 1, 10**7), seed)
     if resolve:
         outputs = problem.resolve(policy, states, markov, options)
-    values = np.abs(problem.errors(policy, states, markov, outputs))
+        values = np.abs(problem.resolved_errors(policy, states, markov, outputs, options))
+    else:
+        values = np.abs(problem.errors(policy, states, markov, outputs))
     outside = float(problem.leaving(policy, states, markov, outputs).mean())
     return Errors(problem.variables["error"].names, states, values, sample, resolve, outside)
 

@@ -84,6 +84,17 @@ class Problem(ABC):
     ) -> FloatArray:
         """The unit-free error (q, count) of each equation, if `outputs` are chosen today and `policy` from then on."""
 
+    def resolved_errors(
+        self,
+        policy: Sequence[Interpolant],
+        states: FloatArray,
+        markov: IntArray,
+        outputs: FloatArray,
+        options: Metadata,
+    ) -> FloatArray:
+        """The same, for `outputs` from `resolve`. They are judged against the value function, unless there is none."""
+        return self.errors(policy, states, markov, outputs)
+
     @abstractmethod
     def leaving(
         self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, outputs: FloatArray

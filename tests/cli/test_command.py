@@ -69,6 +69,21 @@ def test_a_solve_that_stops_early_exits_1_and_is_saved_and_marked():
     assert not sg.load("s.npz").converged and command("errors s.npz")[0] == 1
 
 
+def test_a_fixed_point_whose_errors_are_nan_exits_1():
+    Path("runaway.py").write_text(
+        "import numpy as np\n"
+        "from sparsegrid.solvers import EquilibriumModel, Unknown\n"
+        "class Runaway(EquilibriumModel):\n"
+        "    def states(self): return {'k': (1, 2)}\n"
+        "    def unknowns(self, s): return {'c': Unknown(1)}\n"
+        "    def transition(self, s, x, e): return {'k': s.k - 0.5}\n"
+        "    def expected(self, s, x): return {'c': x.c}\n"
+        "    def equations(self, s, x, E): return {'c': x.c - np.log(s.k)}\n"
+    )
+    status, _, err = command("solve runaway.py")
+    assert status == 1 and "explosive: k runs away" in err and "mostly NaN" in err
+
+
 @pytest.mark.parametrize("kind", ["equilibrium", "bellman", "hjb"])
 def test_each_new_model_checks_and_solves(kind):
     succeeds(f"new mine.py --kind {kind}")

@@ -41,6 +41,12 @@ def test_growth_with_gamma_equal_to_alpha():
     assert_allclose(solved(CTGrowth(gamma=0.33, theta=0, sigma=0))(in_box(solution))[:, 0], exact, atol=0.02)
 
 
+def test_resolve_is_right_in_the_cells_beside_a_state_constraint():
+    k = np.array([1.01, 1.1, 1.5, 11.5, 11.99])
+    resolved = solved(CTGrowth(gamma=0.33), level=5).resolve(np.column_stack([k, 0 * k]))
+    assert_allclose(resolved[:, 1], (0.05 + 0.05 * 0.67) / 0.33 * k, rtol=0.15)
+
+
 def test_a_saver_without_risk_runs_down_to_the_constraint():
     model = Aiyagari(theta=0, sigma=0)
     years, z, g = 90 * RANDOM[:, 0], 0.3 + 1.2 * RANDOM[:, 1], 0.005

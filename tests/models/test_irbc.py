@@ -41,7 +41,7 @@ def plain_paths(policy, n):
 
 @pytest.mark.parametrize(
     ("countries", "level", "points", "largest", "mean"),
-    [(2, 3, 41, -2.95, -3.18), (2, 4, 137, -3.04, -3.65), (6, 3, 313, -2.81, -3.27)],
+    [(2, 3, 41, -2.95, -3.18), (2, 4, 137, -3.04, -3.65), (6, 3, 313, -2.81, -3.27), (6, 4, 2649, -3.04, -3.83)],
 )
 def test_reversible_meets_the_paper(countries, level, points, largest, mean):
     solution = IRBC(countries).solve(level=level, verbose=False)
@@ -59,6 +59,7 @@ def test_irreversible_at_level_7_and_the_solvers_own_errors():
     assert_allclose(reported.values, errors, atol=1e-12)
     assert np.log10(np.quantile(errors, 0.999)) <= -2.3 and np.log10(errors.mean()) <= -3.3
     resolved = solution.errors(resolve=True)
+    assert_allclose(resolved.values, plain_errors(solution.resolve, resolved.states, True), atol=1e-9)
     assert resolved.q999 <= reported.q999 - 0.7 and resolved.mean <= reported.mean - 0.7
 
 
@@ -68,6 +69,18 @@ def test_refinement_by_errors_meets_table_five(points, largest, mean):
     errors = plain_errors(solution, solution.errors().states, True)
     assert solution.converged and solution.points <= points
     assert np.log10(np.quantile(errors, 0.999)) <= largest and np.log10(errors.mean()) <= mean
+
+
+@pytest.mark.parametrize("countries", [3, 4, 5])
+def test_level_4_improves_on_level_3(countries):
+    coarse, fine = (IRBC(countries).solve(level=level, verbose=False) for level in (3, 4))
+    assert fine.converged and fine.errors().mean < coarse.errors().mean - 1
+
+
+def test_an_explosive_fixed_point_of_the_grid_is_named():
+    with pytest.warns(UserWarning, match=r"explosive: k\d runs away|did not converge") as caught:
+        IRBC(4).solve(level=4, degree=1, max_iterations=150, verbose=False)
+    assert any("explosive" in str(each.message) for each in caught)
 
 
 def test_the_surplus_rule_beats_a_regular_grid_with_more_points():
