@@ -28,6 +28,8 @@ from sparsegrid.solvers.results.solution import Solution
 
 _SMALL = 500  # points
 _MOST_HOWARD_STEPS = 64
+_GROWTH = 3.0  # a change this many times the least so far takes them back
+_MOST_SETBACKS = 4  # and so do this many sweeps in a row without progress
 _HOWARD_GAIN = 0.01  # they end when their change is this share of the sweep's
 
 
@@ -53,7 +55,21 @@ class ValueIteration(FixedPoint):
         self._beta = discount.evaluate(state=problem.space.centre, markov=problem.space.chain.table[0])["value"].item()
 
     def guess(self, points: Points) -> FloatArray:
-        return checked_guess(self._problem, self._operator, points, 0)
+        """From V = 0 the first controls spend everything, and tomorrow is so far outside the box that V recovers only
+        slowly. So without a guess for V, it starts as what the guessed controls are worth for a while.
+        """
+        stored, queries = checked_guess(self._problem, self._operator, points, 0), Queries(points.states, points.markov)
+        if self._problem.choice_count > 1 or stored[:, 0].any():
+            return stored
+        values, spreads = stored[:, :1], []
+        for _ in range(_MOST_HOWARD_STEPS):
+            self._set_tomorrow(points, values)
+            worth = self._operator.worth(queries, stored, self.team)
+            spreads.append(np.ptp(worth - values) if np.isfinite(worth).all() else np.inf)
+            if not _HOWARD_GAIN * spreads[0] < spreads[-1] < _GROWTH * spreads[0]:
+                break
+            values = worth
+        return np.hstack([values, stored[:, 1:]])
 
     def sizes(self, values: FloatArray) -> FloatArray:
         return np.full(values.shape[1], np.ptp(values))
@@ -61,7 +77,8 @@ class ValueIteration(FixedPoint):
     def begin_stage(self, iterate: Iterate) -> None:
         super().begin_stage(iterate)
         self._queries = Queries(iterate.points.states, iterate.points.markov)
-        self._howard_steps, self._least_change, self._setbacks = _MOST_HOWARD_STEPS, np.inf, 0
+        self._plain: FloatArray | None = None  # the values that the last Howard steps began from
+        self._least_spread, self._setbacks, self._plain_steps_left, self._pause = np.inf, 0, 0, 1
         queries = len(iterate.points) * len(self._problem.space.shocks.rule[1]) // self.team.size
         self._operator.device = "gpu" if wants_gpu(self.options.device, queries, len(iterate.points)) else "cpu"
 
@@ -79,24 +96,34 @@ class ValueIteration(FixedPoint):
         return [refine_values(piece, self._problem.choice_count, self.options) for piece in iterate.policy]
 
     def accelerate(self, iterate: Iterate, step: Step) -> FloatArray:
-        """Howard steps. A sparse grid does not keep the operator monotone, so there are fewer if they do not help."""
-        self._setbacks = 0 if step.change < self._least_change else self._setbacks + 1
-        self._least_change = min(self._least_change, step.change)
-        if self._setbacks and self._setbacks % 4 == 0:
-            self._howard_steps //= 2
-        stored = step.result.values.copy()
-        if not len(step.failed):
-            stored[:, self.watched] = self._howard(iterate.points, iterate.values[:, self.watched], stored)
+        """Howard steps. A sparse grid does not keep the operator monotone, and extrapolation even less. So under poor
+        controls they may do harm. They are then taken back, and wait for ever more plain steps.
+        """
+        values, stored = iterate.values[:, self.watched], step.result.values.copy()
+        changes = stored[:, self.watched] - values
+        spread = np.ptp(changes) if self._shifts else step.change
+        self._setbacks = 0 if self._plain is None or spread < 0.9 * self._least_spread else self._setbacks + 1
+        harmful = len(step.failed) or not spread <= _GROWTH * self._least_spread or self._setbacks >= _MOST_SETBACKS
+        if self._plain is not None and harmful:
+            stored, self._plain = self._plain, None
+            self._plain_steps_left, self._pause = self._pause, 2 * self._pause
+            return stored
+        self._least_spread = spread if self._plain is None else min(self._least_spread, spread)
+        self._plain, self._plain_steps_left = None, self._plain_steps_left - 1
+        if len(step.failed):
+            return stored
+        if self._shifts:  # the slowest mode, V's level, goes in one step (MacQueen 1966)
+            shift = (changes.max() + changes.min()) / 2 / (1 - self._beta)
+            values = values + shift
+            stored[:, self.watched] += self._beta * shift
+        if self._plain_steps_left < 0:
+            self._plain = stored.copy()
+            stored[:, self.watched] = self._howard(iterate.points, values, stored)
         return stored
 
     def _howard(self, points: Points, values: FloatArray, stored: FloatArray) -> FloatArray:
         """Steps on V = offset + continuation(V). What the light quadrature nodes add stays in the offset."""
         result, infeasible = stored[:, self.watched], self._operator.infeasible
-        if self._shifts:  # the slowest mode, V's level, goes in one step (MacQueen 1966)
-            shift = ((result - values).max() + (result - values).min()) / 2 / (1 - self._beta)
-            values, result = values + shift, result + self._beta * shift
-        if not self._howard_steps:
-            return result
 
         def continuation(values: FloatArray) -> FloatArray:
             self._set_tomorrow(points, values)
@@ -107,7 +134,7 @@ class ValueIteration(FixedPoint):
         enough = least * _HOWARD_GAIN * (5 if self._operator.choices[0].has_light_nodes else 1)
         with np.errstate(invalid="ignore"):
             offset = result - continuation(values)
-            for _ in range(self._howard_steps):
+            for _ in range(_MOST_HOWARD_STEPS):
                 values = anderson.advance(values, result)
                 result = offset + continuation(values)
                 fill_infeasible(result, infeasible)

@@ -64,7 +64,7 @@ class BellmanModel(Model):
         return 0.0
 
     def guess(self, s: Any) -> Any:
-        """A first value function."""
+        """A first value function. In place of 0, a model without choices starts from its guessed controls' worth."""
         return 0.0
 
     def error_sample(self) -> str:

@@ -60,7 +60,7 @@ class Pursuit:
         return self._misfit.take(rows, axis=0) - values[:, None] * surplus.astype(np.float32)
 
     @staticmethod
-    def _losses(misfit: FloatArray) -> FloatArray:
+    def _losses(misfit: Any) -> Any:
         return np.abs(misfit) ** np.float32(_POWER) @ np.ones(misfit.shape[1], dtype=np.float32)
 
     def _supports(self, grid: Grid) -> list[Support]:

@@ -99,7 +99,7 @@ class Expectation:
         """
         kernel, markov = self.kernel, np.ascontiguousarray(markov, dtype=np.int32)
         assert self._tables is not None
-        policy, nodes = policy or self._tables.interpolants, self.nodes
+        policy, nodes = [*policy] or [*self._tables.interpolants], self.nodes
         size = max(_BATCH_FLOATS // (nodes * len(policy) * (kernel.states + kernel.outputs)), 1)
         size = size if device == "cpu" else min(size, max(len(states) // 4, 1))
 

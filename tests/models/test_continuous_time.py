@@ -43,7 +43,7 @@ def test_growth_with_gamma_equal_to_alpha():
 
 def test_resolve_is_right_in_the_cells_beside_a_state_constraint():
     k = np.array([1.01, 1.1, 1.5, 11.5, 11.99])
-    resolved = solved(CTGrowth(gamma=0.33), level=5).resolve(np.column_stack([k, 0 * k]))
+    resolved = solved(CTGrowth(gamma=0.33), refine=0.03).resolve(np.column_stack([k, 0 * k]))
     assert_allclose(resolved[:, 1], (0.05 + 0.05 * 0.67) / 0.33 * k, rtol=0.15)
 
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 
 import sparsegrid as sg
-from sparsegrid.models import AmericanOption, Growth
+from sparsegrid.models import AmericanOption, Growth, Ramsey, RamseyPlanner
 from sparsegrid.solvers import BellmanModel, MarkovChain, ModelError, SolveWarning, Unknown, value_iteration
 
 
@@ -184,3 +184,16 @@ def test_the_gpu_path_gives_the_same_solution(model, fake_gpu):
     on_gpu, on_cpu = (solve(model, level=2, device=device) for device in ("gpu", "cpu"))
     assert any(kind == "launch" for kind, _ in fake_gpu.log)
     assert_allclose(on_gpu.policy[0].values[:, 0], on_cpu.policy[0].values[:, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("level", [4, 5, 6, 7])
+@pytest.mark.parametrize("start", [0.0, 1.0], ids=["from the reward", "from a constant"])
+def test_howard_steps_do_not_diverge_while_tomorrow_is_far_outside_the_box(level, start):
+    class Planner(RamseyPlanner):
+        def guess(self, s):
+            return start
+
+    solution, euler = Planner().solve(level=level, verbose=False), Ramsey().solve(verbose=False)
+    assert solution.converged and solution.iterations < 100
+    states = solution.policy[0].grid.points
+    assert_allclose(solution(states)[:, 1], euler(states)[:, 0], rtol=0.01)
