@@ -65,7 +65,7 @@ class Point:
         return x, -report["obj_val"]
 
 
-def baseline(limit: float = 90.0) -> None:
+def baseline(limit: float = 300.0) -> None:
     """Plain iteration, warm-started, for `limit` seconds at most."""
     import Tasmanian
 

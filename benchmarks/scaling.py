@@ -38,6 +38,7 @@ def one_run() -> None:
         seconds.append(taken), points.append(len(states))
         return result
 
+    MODEL.solve(level=2, verbose=False)  # starts MPI, and loads the libraries
     PointSolver.solve = timed_solve
     MPITeam._gather = lambda *given: (whole := gather(*given), sizes.append(whole.nbytes))[0]
     solution, total = timed(lambda: MODEL.solve(level=4, verbose=False))
@@ -84,7 +85,8 @@ def projection() -> None:
     for nodes in (64, 128, 256, 512, 1024, 2048):
         work = len(grid) * point / (CORES * nodes)
         network = 2 * values.nbytes / BANDWIDTH + 4 * LATENCY * np.log2(nodes)
-        sweep = max(work * (1 + 1 / 48), REQUEST * len(chunk_ends(len(grid), nodes)))
+        chunks = np.diff(chunk_ends(len(grid), nodes))
+        sweep = max(work + chunks[-2] * point / CORES, REQUEST * len(chunks))  # one rank ends a last chunk late
         alone = len(grid) * point / CORES + repeated
         row(nodes, sweep, repeated, float(network), f"{alone / nodes / (sweep + repeated + network):.0%}")
 
@@ -108,4 +110,7 @@ elif __name__ == "__main__":
     )
     for ranks, (total, iterations, serial, each, size) in enumerate(runs, 1):
         row(ranks, total, runs[0][0] / total, iterations, f"{serial:.1%}", ", ".join(f"{t:.0f}" for t in each), size)
+    copies = [subprocess.Popen([sys.executable, __file__, "run"], stdout=subprocess.PIPE) for _ in range(2)]
+    together = np.mean([json.loads(copy.communicate()[0])[0] for copy in copies])
+    print(f"\nTwo independent copies take {together:.3g} s, so the machine allows {2 * runs[0][0] / together:.2f}.")
     projection()

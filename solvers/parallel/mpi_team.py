@@ -19,13 +19,14 @@ from sparsegrid.solvers.parallel.team import Team, Work, aligned
 T = TypeVar("T")
 
 _FINEST = 48  # the smallest chunk is this many times smaller than a rank's share
+_MOST_CHUNKS = 8192  # unless the master could not answer so many requests
 _EAGER = 2e-3  # seconds of waiting before the first sleep
 
 
 @lru_cache(maxsize=4)
 def chunk_ends(count: int, ranks: int) -> IntArray:
     """0, and then where each chunk ends. Each takes a third of a rank's share of what is left."""
-    ends, smallest = [0], max(count // (_FINEST * ranks), 1)
+    ends, smallest = [0], max(count // min(_FINEST * ranks, max(_MOST_CHUNKS, 2 * ranks)), 1)
     while ends[-1] < count:
         ends.append(min(ends[-1] + max((count - ends[-1]) // (3 * ranks), smallest), count))
     return np.array(ends)
