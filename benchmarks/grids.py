@@ -12,6 +12,7 @@ from common import best_time, header, row, timed  # isort: skip
 
 import numpy as np
 import Tasmanian
+from grid_cases import first_fit_time, function, grid_of
 
 import sparsegrid as sg
 
@@ -27,17 +28,6 @@ ROWS = [
     (50, 4, 26, 3e-1),
 ]
 RANDOM = np.random.default_rng(0)
-
-
-def function(outputs: int) -> Any:
-    """It has a kink, and each dimension matters less than the one before."""
-    return lambda x: (
-        1
-        / (
-            np.abs(0.5 - x**4 @ (1 / np.maximum(np.arange(x.shape[1]), 1) ** 1.5))[:, None]
-            + np.linspace(0.1, 0.3, outputs)
-        )
-    )
 
 
 def theirs(d: int, level: int, outputs: int, order: int = 1, rule: str = "localp") -> Any:
@@ -79,17 +69,6 @@ def megabytes(code: str) -> float:
     return max(float(subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parent)), 0.1)
 
 
-def grid_of(points: Any) -> sg.Grid:
-    """Ours, on Tasmanian's points. Where parents are missing, the two may refine a few points differently."""
-    rows, dims = np.nonzero(points != 0.5)
-    places = (points[rows, dims] * 2**30).astype(np.int64)
-    on_boundary, lowest_bit = places % 2**30 == 0, np.maximum(places & -places, 1)
-    levels = np.where(on_boundary, 2, 31 - np.log2(lowest_bit).astype(int))
-    cells = np.where(on_boundary, places >> 30, places // lowest_bit // 2)
-    offsets = np.searchsorted(rows, np.arange(len(points) + 1))
-    return sg.Grid.from_sparse_coordinates(np.zeros(points.shape[1]), 1, offsets, dims, levels, cells)
-
-
 def compare(d: int, level: int, outputs: int, refine: float | None) -> None:
     case = (d, level, outputs, refine)
     f, (peer, peer_whole) = our_fit(*case), timed(lambda: their_fit(*case))
@@ -103,9 +82,7 @@ def compare(d: int, level: int, outputs: int, refine: float | None) -> None:
         if refine is None
         else ""
     )
-    values, peer_values, packed = f.values, peer.getLoadedValues(), f.grid.pack()
-    fresh = iter([sg.Grid.unpack(*packed) for _ in range(3)])  # so that planning the fit is part of its time
-    fit = min(timed(lambda: next(fresh).fit(values))[1] for _ in range(3))
+    fit, peer_values = first_fit_time(f.grid, f.values), peer.getLoadedValues()
     peer_fit = their_best(peer, lambda: peer.loadNeededValues(peer_values))
     batch, peer_batch = best_time(lambda: f(x)), their_best(peer, lambda: peer.evaluateBatch(x))
     one = their_best(peer, lambda: [peer.evaluate(q) for q in x[:20]]) / best_time(lambda: [f(q) for q in x[:20]], 0.1)

@@ -6,12 +6,11 @@ SG++ keeps one output in each vector of surpluses, so every row has one. Its bou
 from collections.abc import Iterator
 from typing import Any
 
-from common import best_time, header, row, timed  # isort: skip
+from common import best_time, header, row  # isort: skip
 
 import numpy as np
 import pysgpp
-
-import sparsegrid as sg
+from grid_cases import first_fit_time, function, grid_of
 
 BASES = {"interior": pysgpp.Grid.createLinearGrid, "modified": pysgpp.Grid.createModLinearGrid}
 EVALUATORS = [
@@ -23,11 +22,6 @@ EVALUATORS = [
 # Dimensions, level, and rounds of refinement by SG++'s own rule.
 ROWS = [(2, 10, 0), (4, 7, 0), (8, 5, 0), (20, 4, 0), (50, 3, 0), (100, 3, 0), (2, 3, 14), (10, 3, 4)]
 RANDOM = np.random.default_rng(0)
-
-
-def function(x: Any) -> Any:
-    """It has a kink, and each dimension matters less than the one before."""
-    return 1 / (np.abs(0.5 - x**4 @ (1 / np.maximum(np.arange(x.shape[1]), 1) ** 1.5)) + 0.1)
 
 
 def their_points(grid: Any) -> Any:
@@ -46,7 +40,7 @@ def theirs(basis: str, d: int, level: int, rounds: int) -> Any:
     grid = BASES[basis](d)
     grid.getGenerator().regular(level)
     for _ in range(rounds):
-        surpluses = their_surpluses(grid, function(their_points(grid)))
+        surpluses = their_surpluses(grid, function(1)(their_points(grid))[:, 0])
         grid.getGenerator().refine(pysgpp.SurplusRefinementFunctor(surpluses, 100))
     return grid
 
@@ -75,23 +69,12 @@ def their_best(grid: Any, surpluses: Any, x: Any) -> tuple[float, str, Any]:
     return min(results, key=lambda result: result[0])
 
 
-def grid_of(points: Any, basis: str) -> sg.Grid:
-    """Ours, on SG++'s points."""
-    rows, dims = np.nonzero(points != 0.5)
-    places = (points[rows, dims] * 2**30).astype(np.int64)
-    lowest_bit = places & -places
-    levels, cells = 30 - np.log2(lowest_bit).astype(int), places // lowest_bit // 2
-    offsets = np.searchsorted(rows, np.arange(len(points) + 1))
-    return sg.Grid.from_sparse_coordinates(np.zeros(points.shape[1]), 1, offsets, dims, levels, cells, basis)
-
-
 def compare(basis: str, d: int, level: int, rounds: int) -> None:
     peer = theirs(basis, d, level, rounds)
     points = their_points(peer)
-    values, x = function(points), RANDOM.random((3072, d))
-    fresh = iter([grid_of(points, basis) for _ in range(3)])  # so that planning the fit is part of its time
-    fit = min(timed(lambda: next(fresh).fit(values))[1] for _ in range(3))
+    values, x = function(1)(points)[:, 0], RANDOM.random((3072, d))
     f = grid_of(points, basis).fit(values)
+    fit = first_fit_time(f.grid, values)
     peer_batch, evaluator, found = their_best(peer, their_surpluses(peer, values), x)
     row(
         f"{d}, " + ("adaptive" if rounds else str(level)),
