@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from sparsegrid.models import LifeCycle, OptimalStopping
 from sparsegrid.models.utility import crra
-from sparsegrid.solvers.modelling.variables import Namespace
+from sparsegrid.solvers.specification.variables import Namespace
 
 TOLERANCE = 1e-6
 

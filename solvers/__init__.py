@@ -8,12 +8,12 @@ from sparsegrid.solvers.hjb.distribution import clear_market, stationary_distrib
 from sparsegrid.solvers.hjb.method import hjb_iteration
 from sparsegrid.solvers.hjb.model import HJBModel, PoissonChain, StateConstraint
 from sparsegrid.solvers.messages import ModelError, NotSettled, SolveWarning
-from sparsegrid.solvers.modelling.declarations import Discrete, Normal, State, Unknown
-from sparsegrid.solvers.modelling.markov import MarkovChain
 from sparsegrid.solvers.modelling.parameters import parameter
-from sparsegrid.solvers.modelling.quadrature import GaussHermite, Monomial, QuasiMonteCarlo, SparseGaussHermite
 from sparsegrid.solvers.parallel import launch as _launch
 from sparsegrid.solvers.results.solution import Solution
+from sparsegrid.solvers.specification.declarations import Discrete, Normal, State, Unknown
+from sparsegrid.solvers.specification.markov import MarkovChain
+from sparsegrid.solvers.specification.quadrature import GaussHermite, Monomial, QuasiMonteCarlo, SparseGaussHermite
 
 __all__ = [
     "BellmanModel",

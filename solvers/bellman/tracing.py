@@ -17,7 +17,7 @@ from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.modelling.model import blame, call, call_for_dict
 from sparsegrid.solvers.modelling.space import StateSpace
 from sparsegrid.solvers.modelling.tracer import Tracer
-from sparsegrid.solvers.modelling.variables import Variable, Variables
+from sparsegrid.solvers.specification.variables import Variable, Variables
 from sparsegrid.solvers.tracing.tape import Tape
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from sparsegrid.solvers.modelling.declarations import Unknown
 from sparsegrid.solvers.modelling.model import Model
+from sparsegrid.solvers.specification.declarations import Unknown
 
 if TYPE_CHECKING:
     from sparsegrid.solvers.results.solution import Solution

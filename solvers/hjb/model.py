@@ -13,8 +13,8 @@ from scipy.linalg import expm
 from sparsegrid.differences.conditions import Condition
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.messages import ModelError
-from sparsegrid.solvers.modelling.markov import MarkovChain
 from sparsegrid.solvers.modelling.model import Model
+from sparsegrid.solvers.specification.markov import MarkovChain
 
 if TYPE_CHECKING:
     from sparsegrid.solvers.results.solution import Solution

@@ -16,13 +16,13 @@ import numpy as np
 from sparsegrid.differences import AssetPricing, Dirichlet, Neumann, Reflecting
 from sparsegrid.solvers.hjb.model import HJBModel, PoissonChain, StateConstraint
 from sparsegrid.solvers.messages import ModelError, unknown_name
-from sparsegrid.solvers.modelling.declarations import Normal
 from sparsegrid.solvers.modelling.model import blame, call, call_for_dict
-from sparsegrid.solvers.modelling.quadrature import Monomial
-from sparsegrid.solvers.modelling.shocks import Shocks
 from sparsegrid.solvers.modelling.space import StateSpace
 from sparsegrid.solvers.modelling.tracer import Tracer
-from sparsegrid.solvers.modelling.variables import Variable, Variables
+from sparsegrid.solvers.specification.declarations import Normal
+from sparsegrid.solvers.specification.quadrature import Monomial
+from sparsegrid.solvers.specification.shocks import Shocks
+from sparsegrid.solvers.specification.variables import Variable, Variables
 from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.solvers.tracing.traced import broadcast
 

@@ -14,8 +14,8 @@ from sparsegrid.solvers.modelling.parameters import check_parameters
 from sparsegrid.solvers.tracing.traced import is_users_file
 
 if TYPE_CHECKING:
-    from sparsegrid.solvers.modelling.markov import MarkovChain
-    from sparsegrid.solvers.modelling.quadrature import Quadrature
+    from sparsegrid.solvers.specification.markov import MarkovChain
+    from sparsegrid.solvers.specification.quadrature import Quadrature
 
 
 class Model:

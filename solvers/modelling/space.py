@@ -10,12 +10,12 @@ import numpy as np
 
 from sparsegrid.solvers.arrays import Arrays, BoolArray, FloatArray, Metadata
 from sparsegrid.solvers.messages import ModelError, unknown_name
-from sparsegrid.solvers.modelling.declarations import State
-from sparsegrid.solvers.modelling.markov import MarkovChain
 from sparsegrid.solvers.modelling.model import Model, blame, call, call_for_dict
 from sparsegrid.solvers.modelling.parameters import check_parameters
-from sparsegrid.solvers.modelling.shocks import Shocks
-from sparsegrid.solvers.modelling.variables import Variable, Variables
+from sparsegrid.solvers.specification.declarations import State
+from sparsegrid.solvers.specification.markov import MarkovChain
+from sparsegrid.solvers.specification.shocks import Shocks
+from sparsegrid.solvers.specification.variables import Variable, Variables
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,9 @@ import numpy as np
 
 from sparsegrid.solvers.arrays import Arrays, FloatArray, Metadata
 from sparsegrid.solvers.messages import ModelError
-from sparsegrid.solvers.modelling.declarations import Discrete, Normal
-from sparsegrid.solvers.modelling.quadrature import Quadrature, Rule, default_quadrature, tensor_product
-from sparsegrid.solvers.modelling.variables import Variable, Variables
+from sparsegrid.solvers.specification.declarations import Discrete, Normal
+from sparsegrid.solvers.specification.quadrature import Quadrature, Rule, default_quadrature, tensor_product
+from sparsegrid.solvers.specification.variables import Variable, Variables
 
 
 @dataclass(frozen=True, eq=False)

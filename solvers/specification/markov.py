@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.messages import ModelError
-from sparsegrid.solvers.modelling.variables import Variable, Variables
+from sparsegrid.solvers.specification.variables import Variable, Variables
 
 
 class MarkovChain:
