@@ -13,12 +13,19 @@ from sparsegrid.solvers.parallel import launch as _launch
 from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.specification.declarations import Discrete, Normal, State, Unknown
 from sparsegrid.solvers.specification.markov import MarkovChain
-from sparsegrid.solvers.specification.quadrature import GaussHermite, Monomial, QuasiMonteCarlo, SparseGaussHermite
+from sparsegrid.solvers.specification.quadrature import (
+    EvenlySpaced,
+    GaussHermite,
+    Monomial,
+    QuasiMonteCarlo,
+    SparseGaussHermite,
+)
 
 __all__ = [
     "BellmanModel",
     "Discrete",
     "EquilibriumModel",
+    "EvenlySpaced",
     "GaussHermite",
     "HJBModel",
     "MarkovChain",

@@ -14,7 +14,6 @@ from sparsegrid.solvers import (
     MarkovChain,
     Normal,
     NotSettled,
-    QuasiMonteCarlo,
     Solution,
     State,
     Unknown,
@@ -71,7 +70,10 @@ class MenuCost(BellmanModel):
         return MarkovChain([[1 - falls, falls], [1 - self.rho, self.rho]], e=[1, self.e_low])
 
     def shocks(self) -> dict[str, Any]:
-        nodes, weights = QuasiMonteCarlo(64).rule(self.goods)
+        from scipy.stats import norm, qmc
+
+        # A jump takes one of 64 equally likely values: the first Sobol points, each moved to the middle of its cell.
+        nodes, weights = norm.ppf(qmc.Sobol(self.goods, scramble=False).random(64) + 1 / 128), np.full(64, 1 / 64)
         jump = Discrete([np.zeros(self.goods), *nodes @ self.jump_factor.T], [1 - self.p_a, *self.p_a * weights])
         return {"jump": jump} | ({"money": Normal(self.sigma_g)} if self.aggregate else {})
 

@@ -2,45 +2,74 @@
 
 import itertools
 import math
+import numbers
+import re
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
-from sparsegrid.solvers.arrays import FloatArray
-from sparsegrid.solvers.messages import ModelError
+from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.messages import ModelError, unknown_name
 
 MAX_NODES = 100_000
+_EVEN_SPACING_PAYS = (5, 5, 25, 250)  # from so many nodes on, for 0 to 3 shocks
 
 Rule = tuple[FloatArray, FloatArray]  # nodes (n, shocks) and weights (n,)
 
 
 class Quadrature(ABC):
+    """A way to replace an expectation over normal shocks by a weighted sum over a few values, the nodes."""
+
+    def __post_init__(self) -> None:
+        if type(self) not in RULES.values():  # a user's own rule may have fields of any kind
+            return
+        for name, value in vars(self).items():
+            if isinstance(value, bool) or not isinstance(value, numbers.Real) or not (value >= 1 and value % 1 == 0):
+                raise ModelError(f"{type(self).__name__} has {name}={value!r}; give a whole number, at least 1")
+            object.__setattr__(self, name, int(float(value)))
+
     @abstractmethod
     def rule(self, shocks: int) -> Rule:
         """The nodes (n, shocks) and the weights (n,) for this many standard normal shocks."""
 
+    def describe(self) -> str:
+        """The rule as text, such as "GaussHermite(nodes=5)". `read_quadrature` makes the rule from it again."""
+        return repr(self)
+
 
 @dataclass(frozen=True)
 class GaussHermite(Quadrature):
-    """The tensor product of `nodes` Gauss-Hermite nodes for each shock: exact to degree 2 nodes - 1 in each."""
+    """Every combination of Gauss-Hermite nodes. It suits smooth models with up to three or four shocks.
+
+    Parameters
+    ----------
+    nodes : int
+        The number for each shock. The rule is exact for polynomials of degree `2 * nodes - 1` in each shock.
+    """
 
     nodes: int = 5
 
     def rule(self, shocks: int) -> Rule:
-        _check_count(self.nodes**shocks)
         return tensor_product([_gauss_hermite(self.nodes)] * shocks)
 
 
 @dataclass(frozen=True)
 class Monomial(Quadrature):
-    """Stroud's rules: degree 3 has the 2k nodes ±√k on the axes, and degree 5 has 2k² + 1 nodes."""
+    """Stroud's rules, which need few nodes. They suit smooth models with many shocks.
+
+    Parameters
+    ----------
+    degree : {3, 5}
+        The rule is exact for polynomials of this total degree. With k shocks, it has 2k or 2k² + 1 nodes.
+    """
 
     degree: int = 3
 
     def rule(self, shocks: int) -> Rule:
+        _check_count(2 * shocks)
         axes = np.vstack([np.eye(shocks), -np.eye(shocks)])
         if self.degree == 3:
             return math.sqrt(shocks) * axes, np.full(2 * shocks, 1 / (2 * shocks))
@@ -56,12 +85,18 @@ class Monomial(Quadrature):
 
 @dataclass(frozen=True)
 class SparseGaussHermite(Quadrature):
-    """Smolyak's combination of Gauss-Hermite rules (Heiss and Winschel 2008): exact to total degree 2 level - 1."""
+    """Smolyak's combination of Gauss-Hermite rules (Heiss and Winschel 2008), for smooth models with many shocks.
+
+    Parameters
+    ----------
+    level : int
+        The rule is exact for polynomials of total degree `2 * level - 1`. Some of its weights are negative.
+    """
 
     level: int = 3
 
     def rule(self, shocks: int) -> Rule:
-        _check_count(math.comb(2 * shocks + self.level - 1, self.level - 1) if self.level > 0 else 0)
+        _check_count(math.comb(2 * shocks + self.level - 1, self.level - 1))
         merged: dict[tuple[float, ...], float] = defaultdict(float)
         for extra in range(max(self.level - shocks, 0), self.level):
             sign = (-1) ** (self.level - 1 - extra) * math.comb(shocks - 1, self.level - 1 - extra)
@@ -74,26 +109,104 @@ class SparseGaussHermite(Quadrature):
 
 @dataclass(frozen=True)
 class QuasiMonteCarlo(Quadrature):
-    """The first `nodes` Sobol points, a power of 2, moved to the middles of their cells. It suits kinked integrands."""
+    """Scrambled Sobol points of equal weight. They suit kinks and jumps in models with more than three shocks.
+
+    The nodes are the same in every run. They have exactly the shocks' means, variances and zero correlations.
+
+    Parameters
+    ----------
+    nodes : int
+        The number in all: a power of 2, and at least twice the number of shocks.
+    """
 
     nodes: int = 256
 
     def rule(self, shocks: int) -> Rule:
         from scipy.special import ndtri
-        from scipy.stats import qmc
 
         _check_count(self.nodes)
         if self.nodes & (self.nodes - 1):
             raise ModelError(f"QuasiMonteCarlo has {self.nodes} nodes; choose a power of 2")
-        uniform = qmc.Sobol(shocks, scramble=False).random(self.nodes) + 0.5 / self.nodes
-        return ndtri(uniform), np.full(self.nodes, 1 / self.nodes)
+        weights = np.full(self.nodes, 1 / self.nodes)
+        # Each shock takes the middle of each of `nodes` equally likely cells once: the even cells, and their mirrors.
+        # Few points can make two shocks move as one. Then the next scrambling is taken.
+        for seed in range(20 if self.nodes >= 2 * shocks else 0):
+            half = ndtri((2 * _scrambled_sobol(self.nodes // 2, shocks, seed) + 0.5) / self.nodes)
+            if np.linalg.cond(half) < 1e4:
+                return _standardized(np.vstack([half, -half]), weights)
+        enough = 2 ** math.ceil(math.log2(4 * shocks))
+        raise ModelError(f"QuasiMonteCarlo has {self.nodes} nodes, too few for {shocks} shocks; give it {enough:,}")
+
+
+@dataclass(frozen=True)
+class EvenlySpaced(Quadrature):
+    """Evenly spaced nodes, weighted by the normal density. They suit kinks and jumps, with up to three shocks.
+
+    Gauss-Hermite leaves wide gaps near the mean, and a borrowing limit or a default can fall into one. These nodes
+    are dense there and still reach four to six standard deviations. They have exactly the shocks' means, variances
+    and zero correlations. With several shocks the mesh is turned, so that no two nodes share a value of one shock.
+
+    Parameters
+    ----------
+    nodes : int
+        The most nodes in all. About 40 suit one shock, 200 two, and 1,000 three.
+    """
+
+    nodes: int = 200
+
+    def rule(self, shocks: int) -> Rule:
+        _check_count(self.nodes)
+        if shocks > 3:
+            raise ModelError(f"EvenlySpaced is for up to 3 shocks, and there are {shocks}; use QuasiMonteCarlo")
+        if self.nodes < 5**shocks:
+            raise ModelError(f"EvenlySpaced has {self.nodes} nodes; for {shocks} shock(s), give at least {5**shocks}")
+        reach = math.ceil(self.nodes ** (1 / shocks))
+        mesh = np.indices([2 * reach + 1] * shocks).reshape(shocks, -1).T - reach
+        squares = (mesh**2).sum(axis=1)
+        inside = squares < np.partition(squares, self.nodes)[self.nodes]  # whole rings, so that it is symmetric
+        # The tails that are cut off must matter less than the gaps between the nodes, so the radius grows with them.
+        radius = min(math.sqrt(2 * (shocks - 1) + 6 * math.log(self.nodes) / shocks), 6.5)
+        nodes = mesh[inside] @ _turn(shocks) * radius / math.sqrt(squares[inside].max())
+        weights = np.exp(-(nodes**2).sum(axis=1) / 2)
+        return _standardized(nodes, weights / weights.sum())
+
+
+RULES = {rule.__name__: rule for rule in (GaussHermite, Monomial, SparseGaussHermite, QuasiMonteCarlo, EvenlySpaced)}
+
+
+def read_quadrature(given: Quadrature | str) -> Quadrature:
+    """The rule itself, or the one that a text describes.
+
+    >>> read_quadrature("GaussHermite(7)")
+    GaussHermite(nodes=7)
+    """
+    if isinstance(given, Quadrature):
+        return given
+    parts = re.fullmatch(r"(\w+)(?:\((?:(?:(\w+)=)?(\d+))?\))?", "".join(given.split()) if type(given) is str else "")
+    if parts is None:
+        raise ModelError(f"{given!r} is no quadrature rule; write one like GaussHermite(7), from {', '.join(RULES)}")
+    name, argument, number = parts.groups()
+    if name not in RULES:
+        raise ModelError(unknown_name("quadrature rule", name, RULES))
+    if argument not in (None, known := fields(RULES[name])[0].name):
+        raise ModelError(f"{name} has no argument {argument!r}; write {name}({known}={number})")
+    return RULES[name]() if number is None else RULES[name](int(number))
 
 
 def default_quadrature(shocks: int) -> Quadrature:
+    """The rule of a model that names none."""
     return GaussHermite(5) if shocks <= 2 else GaussHermite(3) if shocks == 3 else Monomial()
 
 
+def quadrature_for_kinks(shocks: int, nodes: int) -> Quadrature:
+    """The best rule for kinks and jumps with at most `nodes` nodes, or with the fewest that this many shocks need."""
+    if shocks <= 3 and nodes >= _EVEN_SPACING_PAYS[shocks]:
+        return EvenlySpaced(nodes)
+    return QuasiMonteCarlo(max(2 ** int(math.log2(nodes)), 2 ** math.ceil(math.log2(4 * shocks))))
+
+
 def tensor_product(rules: Sequence[Rule]) -> Rule:
+    """The rule for independent groups of shocks: every combination of the groups' nodes."""
     _check_count(math.prod(len(weights) for _, weights in rules))
     nodes, weights = np.zeros((1, 0)), np.ones(1)
     for more_nodes, more_weights in rules:
@@ -109,9 +222,40 @@ def _gauss_hermite(count: int) -> Rule:
     return nodes[:, None], weights / weights.sum()
 
 
+def _scrambled_sobol(count: int, shocks: int, seed: int) -> IntArray:
+    """Owen's (1995) scrambling of `count` Sobol points, as cells (count, shocks). Each column holds each cell once."""
+    from scipy.stats import qmc
+
+    cells = np.rint(qmc.Sobol(shocks, scramble=False).random(count) * count).astype(int)
+    random = np.random.RandomState(seed)  # unlike the newer generators', its numbers stay the same in every NumPy
+    scrambled, digits = cells.copy(), count.bit_length() - 1
+    for digit in range(digits):  # each binary digit is flipped or not, by a coin that depends on those before it
+        coins = (random.random_sample((2**digit, shocks)) < 0.5).astype(int)
+        scrambled ^= np.take_along_axis(coins, cells >> (digits - digit), axis=0) << (digits - digit - 1)
+    return scrambled
+
+
+def _turn(shocks: int) -> FloatArray:
+    """A rotation after which neither an axis nor a diagonal runs along the mesh."""
+    turn = np.eye(shocks)
+    for (i, j), angle in zip(itertools.combinations(range(shocks), 2), (0.5536, 0.3927, 0.9), strict=False):
+        turn[:, [i, j]] = turn[:, [i, j]] @ [[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]]
+    return turn
+
+
+def _standardized(nodes: FloatArray, weights: FloatArray) -> Rule:
+    """Move nodes of mean zero as little as will give them exactly the identity as their covariance."""
+    variances, axes = np.linalg.eigh(nodes.T @ (weights[:, None] * nodes))
+    return nodes @ (axes / np.sqrt(variances)) @ axes.T, weights
+
+
 def _check_count(nodes: int) -> None:
     if not 1 <= nodes <= MAX_NODES:
         raise ModelError(
-            f"the quadrature would have {nodes:,} nodes, and the limits are 1 and {MAX_NODES:,}; "
+            f"the quadrature would have {_count(nodes)} nodes, and the limits are 1 and {MAX_NODES:,}; "
             "for many shocks, return Monomial() or SparseGaussHermite() from quadrature()"
         )
+
+
+def _count(nodes: int) -> str:
+    return f"{nodes:,}" if nodes < 10**15 else f"about 1e{math.log10(nodes):.0f}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,14 @@ import numpy as np
 from sparsegrid.solvers.arrays import Arrays, FloatArray, Metadata
 from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.specification.declarations import Discrete, Normal
-from sparsegrid.solvers.specification.quadrature import Quadrature, Rule, default_quadrature, tensor_product
+from sparsegrid.solvers.specification.given import in_order_of, real_array, row_labels
+from sparsegrid.solvers.specification.quadrature import (
+    Quadrature,
+    Rule,
+    default_quadrature,
+    read_quadrature,
+    tensor_product,
+)
 from sparsegrid.solvers.specification.variables import Variable, Variables
 
 
@@ -29,6 +36,7 @@ class Shocks:
 
     @classmethod
     def declared(cls, shocks: Mapping[str, Any], quadrature: Quadrature | None) -> Shocks:
+        """From what a model's `shocks` and `quadrature` return."""
         parts = [_checked(name, shock) for name, shock in shocks.items()]
         std = np.concatenate([np.zeros(0), *(std for _, std, _ in parts)])
         normals = int(np.count_nonzero(std))
@@ -37,6 +45,17 @@ class Shocks:
         rule = (quadrature or default_quadrature(normals)).rule(normals) if normals else tensor_product([])
         variables = Variables(tuple(variable for variable, _, _ in parts))
         return cls(variables, std, *rule, *tensor_product([outcomes for _, _, outcomes in parts]))
+
+    @property
+    def normals(self) -> int:
+        """How many shocks need a rule of quadrature. Discrete shocks, and those of no variance, are summed exactly."""
+        return int(np.count_nonzero(self.std))
+
+    def with_quadrature(self, quadrature: Quadrature | str) -> Shocks:
+        """The same shocks under another rule, given as itself or as its description."""
+        chosen = read_quadrature(quadrature)
+        nodes, weights = chosen.rule(self.normals) if self.normals else tensor_product([])
+        return replace(self, normal_nodes=nodes, normal_weights=weights)
 
     @cached_property
     def rule(self) -> Rule:
@@ -70,9 +89,22 @@ class Shocks:
     def unpack(cls, metadata: Metadata, arrays: Arrays) -> Shocks:
         stored = (np.array(arrays[f"shocks.{name}"], dtype=np.float64) for name in _ARRAYS)
         shocks = cls(Variables.unpack(metadata["variables"]), *stored)
-        if shocks.rule[0].shape != (len(shocks.rule[1]), len(shocks.variables)):
-            raise ValueError("the model's shocks are damaged")
+        if flaw := shocks._flaw():
+            raise ValueError(f"the model's shocks are damaged: {flaw}")
         return shocks
+
+    def _flaw(self) -> str:
+        size, nodes, outcomes = len(self.variables), self.normal_weights.size, self.probabilities.size
+        shapes = ((size,), (nodes, self.normals), (nodes,), (outcomes, size), (outcomes,))
+        for name, shape in zip(_ARRAYS, shapes, strict=True):
+            if getattr(self, name).shape != shape or not np.isfinite(getattr(self, name)).all():
+                return f"their {name.replace('_', ' ')} must be finite numbers, of shape {shape}"
+        if (self.std < 0).any() or (self.probabilities < 0).any():
+            return "a standard deviation or a probability is negative"
+        for name, weights in (("quadrature weights", self.normal_weights), ("probabilities", self.probabilities)):
+            if abs(weights.sum() - 1) > 1e-6:
+                return f"their {name} sum to {weights.sum():.10g}, not to 1"
+        return ""
 
 
 _ARRAYS = ("std", "normal_nodes", "normal_weights", "outcomes", "probabilities")
@@ -88,10 +120,12 @@ def _checked(name: str, shock: Any) -> tuple[Variable, FloatArray, Rule]:
         return variable, std, (mean[None], np.ones(1))
     if not isinstance(shock, Discrete):
         raise ModelError(f"shock {name!r} is {shock!r}; in shocks(), give Normal(std) or Discrete(nodes, weights)")
-    nodes = np.array(shock.nodes, dtype=np.float64)
+    nodes = real_array(shock.nodes, f"the nodes of shock {name!r}")
     if nodes.ndim not in (1, 2) or not nodes.size or not np.isfinite(nodes).all():
         raise ModelError(f"shock {name!r} needs finite nodes, of shape (n,) or (n, size)")
-    weights = np.full(len(nodes), 1 / len(nodes)) if shock.weights is None else np.array(shock.weights, dtype=float)
+    given = np.full(len(nodes), 1 / len(nodes)) if shock.weights is None else shock.weights
+    what = f"the list of weights of shock {name!r}"
+    weights = real_array(in_order_of(row_labels(shock.nodes), given, what), what)
     if weights.shape != (len(nodes),) or not (weights >= 0).all() or abs(weights.sum() - 1) > 1e-8:
         raise ModelError(
             f"shock {name!r} has {len(nodes)} nodes, and {weights.size} weights that sum to {weights.sum():.10g}; "
