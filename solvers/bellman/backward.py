@@ -9,9 +9,9 @@ import numpy as np
 from sparsegrid.gpu.device import wants_gpu
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.bellman.check import checked_guess
+from sparsegrid.solvers.bellman.criteria import refine_values
 from sparsegrid.solvers.bellman.operator import Queries
 from sparsegrid.solvers.bellman.problem import BellmanProblem
-from sparsegrid.solvers.bellman.refinement import refine_values
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.iteration.iterate import Iterate, Points, Step
 from sparsegrid.solvers.iteration.options import Options

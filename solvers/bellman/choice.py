@@ -18,7 +18,7 @@ from sparsegrid.solvers.bellman.ipopt import Maximization
 from sparsegrid.solvers.expectation.expectation import Expectation
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.ipopt import ipopt_is_usable
-from sparsegrid.solvers.modelling.space import StateSpace
+from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.tracing.compiler import Request
 from sparsegrid.solvers.tracing.tape import Tape
 

@@ -12,17 +12,17 @@ from sparsegrid.gpu.device import wants_gpu
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.bellman.backward import BackwardInduction
 from sparsegrid.solvers.bellman.check import checked_guess
+from sparsegrid.solvers.bellman.criteria import refine_values
 from sparsegrid.solvers.bellman.model import BellmanModel
 from sparsegrid.solvers.bellman.operator import Queries, fill_infeasible
 from sparsegrid.solvers.bellman.problem import BellmanProblem
-from sparsegrid.solvers.bellman.refinement import refine_values
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.iteration.anderson import Anderson
 from sparsegrid.solvers.iteration.driver import Method
 from sparsegrid.solvers.iteration.fixed_point import FixedPoint
 from sparsegrid.solvers.iteration.iterate import Iterate, Points, Step
 from sparsegrid.solvers.iteration.options import Options
-from sparsegrid.solvers.iteration.solving import solve
+from sparsegrid.solvers.modelling.solving import solve
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.solution import Solution
 

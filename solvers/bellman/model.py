@@ -78,6 +78,6 @@ class BellmanModel(Model):
 
     def check(self, **options: Any) -> str:
         from sparsegrid.solvers.bellman.method import method_for
-        from sparsegrid.solvers.iteration.solving import check
+        from sparsegrid.solvers.modelling.solving import check
 
         return check(self, BellmanModel, method_for, options)

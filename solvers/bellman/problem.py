@@ -20,7 +20,7 @@ from sparsegrid.solvers.expectation.expectation import Expectation
 from sparsegrid.solvers.expectation.leaving import leaves_box
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.parallel.team import Team
-from sparsegrid.solvers.results.problem import Paths, Problem, by_markov_state
+from sparsegrid.solvers.runtime.problem import Paths, Problem, by_markov_state
 from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.threads import thread_count
 

@@ -15,8 +15,8 @@ from sparsegrid.solvers.arrays import Metadata
 from sparsegrid.solvers.bellman.model import BellmanModel
 from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.modelling.model import blame, call, call_for_dict
-from sparsegrid.solvers.modelling.space import StateSpace
 from sparsegrid.solvers.modelling.tracer import Tracer
+from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.specification.variables import Variable, Variables
 from sparsegrid.solvers.tracing.tape import Tape
 

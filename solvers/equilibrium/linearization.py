@@ -6,7 +6,7 @@ import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.equilibrium.steady_state import SteadyState, deterministic_residuals
-from sparsegrid.solvers.modelling.space import StateSpace
+from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.tracing.tape import Tape
 
 

@@ -10,14 +10,14 @@ import numpy as np
 from sparsegrid.gpu.device import Device, wants_gpu
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.equilibrium.check import check_guess
+from sparsegrid.solvers.equilibrium.look_ahead import ErrorRefinement
 from sparsegrid.solvers.equilibrium.model import EquilibriumModel
 from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
-from sparsegrid.solvers.equilibrium.refinement import ErrorRefinement
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.iteration.fixed_point import FixedPoint
 from sparsegrid.solvers.iteration.iterate import Iterate, Points
 from sparsegrid.solvers.iteration.options import Options
-from sparsegrid.solvers.iteration.solving import solve
+from sparsegrid.solvers.modelling.solving import solve
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.solution import Solution
 

@@ -54,6 +54,6 @@ class EquilibriumModel(Model):
 
     def check(self, **options: Any) -> str:
         from sparsegrid.solvers.equilibrium.method import TimeIteration
-        from sparsegrid.solvers.iteration.solving import check
+        from sparsegrid.solvers.modelling.solving import check
 
         return check(self, EquilibriumModel, TimeIteration, options)

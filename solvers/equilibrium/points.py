@@ -11,7 +11,7 @@ from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.equilibrium.ipopt import Complementarity
 from sparsegrid.solvers.expectation.expectation import Expectation
 from sparsegrid.solvers.ipopt import ipopt_is_usable
-from sparsegrid.solvers.modelling.space import StateSpace
+from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.tracing.compiler import Request
 from sparsegrid.solvers.tracing.tape import Tape
 

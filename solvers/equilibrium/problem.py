@@ -18,9 +18,9 @@ from sparsegrid.solvers.equilibrium.steady_state import SteadyState, find_steady
 from sparsegrid.solvers.expectation.leaving import leaves_box
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.modelling.model import call
-from sparsegrid.solvers.modelling.space import StateSpace
 from sparsegrid.solvers.modelling.tracer import Tracer
-from sparsegrid.solvers.results.problem import Paths, Problem
+from sparsegrid.solvers.runtime.problem import Paths, Problem
+from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.threads import thread_count
 
 _TODAY = ["state", "markov", "unknown"]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray
-from sparsegrid.solvers.modelling.space import StateSpace
+from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.tracing.tape import Tape
 
 _FRACTIONS = 0.5 ** np.arange(30)[:, None]

@@ -2,7 +2,7 @@ from collections.abc import Mapping, Sequence
 
 from sparsegrid.fused.trie import Trie
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
-from sparsegrid.solvers.modelling.space import StateSpace
+from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.tracing.compiler import Routine
 
 class ExpectationKernel:

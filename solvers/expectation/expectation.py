@@ -16,8 +16,8 @@ from sparsegrid.fused.trie import Trie, build_trie
 from sparsegrid.gpu.device import Device
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.expectation.tables import Tables
-from sparsegrid.solvers.modelling.space import StateSpace
 from sparsegrid.solvers.specification.quadrature import Rule
+from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.tracing.compiler import Request, compile_routines
 from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.threads import thread_count

@@ -9,7 +9,7 @@ from sparsegrid.limits import check_point_count
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.hjb.problem import HJBProblem
 from sparsegrid.solvers.iteration.options import Options
-from sparsegrid.solvers.iteration.refinement import refine_by_surplus
+from sparsegrid.solvers.iteration.refiner import refine_by_surplus
 from sparsegrid.solvers.iteration.schedule import regular_grids
 
 _FULLEST = 20_000  # points

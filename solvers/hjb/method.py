@@ -22,7 +22,7 @@ from sparsegrid.solvers.hjb.scheme import Linearization, Scheme
 from sparsegrid.solvers.iteration.iterate import Iterate, Points, Step
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.iteration.schedule import warm_grids
-from sparsegrid.solvers.iteration.solving import solve
+from sparsegrid.solvers.modelling.solving import solve
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.solution import Solution
 

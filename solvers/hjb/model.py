@@ -94,7 +94,7 @@ class HJBModel(Model):
 
     def check(self, **options: Any) -> str:
         from sparsegrid.solvers.hjb.method import HJBIteration
-        from sparsegrid.solvers.iteration.solving import check
+        from sparsegrid.solvers.modelling.solving import check
 
         return check(self, HJBModel, HJBIteration, options)
 

@@ -16,7 +16,7 @@ from sparsegrid.solvers.hjb.model import HJBModel
 from sparsegrid.solvers.hjb.operators import Operators
 from sparsegrid.solvers.hjb.tracing import CONDITIONS, Structure, trace
 from sparsegrid.solvers.hjb.upwind import VALUE, Narrowed, Term, Upwind
-from sparsegrid.solvers.results.problem import Paths, Problem, by_markov_state
+from sparsegrid.solvers.runtime.problem import Paths, Problem, by_markov_state
 from sparsegrid.solvers.tracing.tape import Tape
 
 

@@ -17,11 +17,11 @@ from sparsegrid.differences import AssetPricing, Dirichlet, Neumann, Reflecting
 from sparsegrid.solvers.hjb.model import HJBModel, PoissonChain, StateConstraint
 from sparsegrid.solvers.messages import ModelError, unknown_name
 from sparsegrid.solvers.modelling.model import blame, call, call_for_dict
-from sparsegrid.solvers.modelling.space import StateSpace
 from sparsegrid.solvers.modelling.tracer import Tracer
 from sparsegrid.solvers.specification.declarations import Normal
 from sparsegrid.solvers.specification.quadrature import Monomial
 from sparsegrid.solvers.specification.shocks import Shocks
+from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.specification.variables import Variable, Variables
 from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.solvers.tracing.traced import broadcast

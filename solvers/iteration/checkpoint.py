@@ -17,9 +17,9 @@ from sparsegrid.solvers.iteration.iterate import Iterate, Points
 from sparsegrid.solvers.iteration.options import GRID_OPTIONS, Options
 from sparsegrid.solvers.messages import SolveWarning
 from sparsegrid.solvers.parallel.team import Team
-from sparsegrid.solvers.results.problem import Problem
 from sparsegrid.solvers.results.record import History
 from sparsegrid.solvers.results.solution import Solution
+from sparsegrid.solvers.runtime.problem import Problem
 
 _SHORTEST_WAIT, _LONGEST_WAIT = 2.0, 300.0  # seconds
 _COST = 0.01  # by default, the share of the time that saving may take

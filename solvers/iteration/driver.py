@@ -11,9 +11,9 @@ from sparsegrid.solvers.iteration.iterate import Iterate, Step
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.iteration.progress import Progress
 from sparsegrid.solvers.parallel.team import Interrupted, Team
-from sparsegrid.solvers.results.problem import Problem
 from sparsegrid.solvers.results.record import Record
 from sparsegrid.solvers.results.solution import Solution
+from sparsegrid.solvers.runtime.problem import Problem
 from sparsegrid.threads import thread_count
 
 _UNFINISHED = "it is a checkpoint of a solve that has not ended"

@@ -10,11 +10,11 @@ from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.iteration.anderson import Anderson
 from sparsegrid.solvers.iteration.iterate import Iterate, Points, Step
 from sparsegrid.solvers.iteration.options import Options
-from sparsegrid.solvers.iteration.refinement import refine_by_surplus
+from sparsegrid.solvers.iteration.refiner import refine_by_surplus
 from sparsegrid.solvers.iteration.schedule import regular_grids, warm_grids
 from sparsegrid.solvers.parallel.team import Team
-from sparsegrid.solvers.results.problem import Problem
 from sparsegrid.solvers.results.solution import Solution
+from sparsegrid.solvers.runtime.problem import Problem
 
 _ROUGH = 1e-4  # a grid that is not the last is left at this change, relative to the outputs' sizes
 _LONGEST_STAGE = 150  # or after this many iterations

@@ -9,7 +9,7 @@ from sparsegrid import Grid, Interpolant, SmolyakGrid
 from sparsegrid.limits import check_memory
 from sparsegrid.solvers.iteration.anderson import MEMORY
 from sparsegrid.solvers.iteration.options import Options
-from sparsegrid.solvers.modelling.space import StateSpace
+from sparsegrid.solvers.specification.space import StateSpace
 
 _SMALL = 100  # a grid of this many points costs too little to need a coarser one
 _SHRINKAGE = 4  # a coarser grid must be this many times smaller to pay for restarting the acceleration

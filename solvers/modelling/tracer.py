@@ -11,8 +11,8 @@ import numpy as np
 
 from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.modelling.model import Model, blame, call, call_for_dict
-from sparsegrid.solvers.modelling.space import StateSpace
 from sparsegrid.solvers.specification.declarations import Unknown
+from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.specification.variables import Namespace, Variable, Variables
 from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.solvers.tracing.traced import Recorder

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sparsegrid.solvers.modelling.space import StateSpace
 from sparsegrid.solvers.results.simulation import BURN_IN, draw_paths
+from sparsegrid.solvers.specification.space import StateSpace
 
 if TYPE_CHECKING:
     from sparsegrid.solvers.results.solution import Solution

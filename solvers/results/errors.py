@@ -11,9 +11,9 @@ import numpy as np
 from sparsegrid import Interpolant
 from sparsegrid.arrays import as_integer
 from sparsegrid.solvers.arrays import FloatArray, IntArray, Metadata
-from sparsegrid.solvers.results.problem import Problem
 from sparsegrid.solvers.results.simulation import BURN_IN, draw_paths
 from sparsegrid.solvers.results.table import Table, Tabular
+from sparsegrid.solvers.runtime.problem import Problem
 
 _SAMPLES = {"simulation": "along a simulation", "box": "drawn uniformly from the box"}
 

@@ -13,8 +13,8 @@ from sparsegrid import Interpolant
 from sparsegrid.arrays import as_integer
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.messages import unknown_name
-from sparsegrid.solvers.results.problem import Paths, Problem
 from sparsegrid.solvers.results.table import Table, Tabular
+from sparsegrid.solvers.runtime.problem import Paths, Problem
 
 BURN_IN = 500  # periods after which a path has forgotten its start
 _MOST_FLOATS = 2**30

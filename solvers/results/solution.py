@@ -16,10 +16,10 @@ from sparsegrid.solvers.arrays import FloatArray, Metadata
 from sparsegrid.solvers.messages import SolveWarning, abridged
 from sparsegrid.solvers.results.box import box_of, too_small
 from sparsegrid.solvers.results.errors import Errors, measure_errors
-from sparsegrid.solvers.results.problem import Problem
 from sparsegrid.solvers.results.record import Record
 from sparsegrid.solvers.results.simulation import Simulation, draw_paths, impulse_response
 from sparsegrid.solvers.results.table import Table
+from sparsegrid.solvers.runtime.problem import Problem
 
 _MOST = 2**31 - 1
 

@@ -14,7 +14,7 @@ from sparsegrid.solvers.arrays import Arrays, FloatArray, IntArray, Metadata
 from sparsegrid.solvers.messages import ModelError, abridged, unknown_name
 from sparsegrid.solvers.modelling.model import Model, show_line
 from sparsegrid.solvers.modelling.parameters import parameter_values
-from sparsegrid.solvers.modelling.space import StateSpace
+from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.specification.variables import Variables
 from sparsegrid.solvers.tracing.tape import Tape, pack_tapes, unpack_tapes
 

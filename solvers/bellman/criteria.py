@@ -8,7 +8,7 @@ import numpy as np
 from sparsegrid import Grid, Interpolant
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.iteration.options import Options
-from sparsegrid.solvers.iteration.refinement import refine_by_surplus
+from sparsegrid.solvers.iteration.refiner import refine_by_surplus
 
 
 def refine_values(piece: Interpolant, choices: int, options: Options) -> Grid:

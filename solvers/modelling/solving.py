@@ -14,11 +14,11 @@ from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.iteration.schedule import default_level
 from sparsegrid.solvers.messages import ModelError, NotSettled, SolveWarning
 from sparsegrid.solvers.modelling.model import Model, call, call_for_dict, misspelt_methods
-from sparsegrid.solvers.modelling.space import StateSpace
 from sparsegrid.solvers.parallel.joining import join_team
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.box import box_of, box_trouble, fitted_box
 from sparsegrid.solvers.results.solution import Solution
+from sparsegrid.solvers.specification.space import StateSpace
 
 MakeMethod = Callable[[Any, Options, Team], Method]
 
