@@ -6,16 +6,18 @@ from sparsegrid.solvers.tracing.compiler import Routine
 
 class Maximizer:
     n: int
-    def __init__(self, expectation: ExpectationKernel, routines: Mapping[str, Routine], equal: BoolArray) -> None: ...
+    def __init__(
+        self, expectation: ExpectationKernel, routines: Mapping[str, Routine], equal: BoolArray, units: FloatArray
+    ) -> None: ...
     def solve_all(
         self,
         states: FloatArray,
         markov: IntArray,
         x: FloatArray,
-        values: FloatArray,
         accuracy: float,
-        tilts: FloatArray,
-    ) -> None: ...
+        least_stakes: float,
+        added_slopes: FloatArray,
+    ) -> FloatArray: ...
     def first_order(
         self, state: FloatArray, markov: int, x: FloatArray
     ) -> tuple[float, FloatArray, FloatArray, FloatArray]: ...

@@ -3,7 +3,8 @@
 W is an interpolant, and the maximum often lies on its kinks, where Newton's method stalls. So each step solves a
 quadratic program with the exact curvature of the reward and the constraints, in which W is the least of its tangent
 planes at the places tried so far (a proximal bundle method; Kiwiel 1990). A step that gains little leaves x where it
-is, and adds its plane. The search ends when the program promises less than the accuracy.
+is, and adds its plane. The search ends when the program expects to gain less than the accuracy times the *stakes*: how
+much the objective varies with the controls near x. So no test depends on the model's units.
 """
 
 from cython.parallel cimport prange, threadid
@@ -24,6 +25,7 @@ cdef extern from "bellman/qp.h" nogil:
         SG_UNUSED, SG_CUT, SG_INEQUALITY, SG_EQUALITY
     ctypedef struct sg_qp:
         int n, count
+        double unit
         int32_t *kinds
         int32_t *active
         int32_t *pivots
@@ -34,11 +36,14 @@ cdef extern from "bellman/qp.h" nogil:
         double *system
         double *solution
         double *scale
+        double *lengths
     double sg_dot(int n, const double *a, const double *b)
     double sg_qp_solve(sg_qp *q)
     bint sg_inverse_root(int n, double *a, double *row)
 
 cdef double LOCALITY = 0.05  # a plane is raised by this times its squared distance, since W need not be concave
+cdef double LEAST_DAMPING = 1e-3  # of the stakes; it keeps a step finite where nothing is curved
+cdef double ROUNDING = 1e-14  # of the value; a smaller gain is noise
 
 # A place that was tried. `slopes` are W's, and `future` its value.
 cdef struct Place:
@@ -52,9 +57,9 @@ cdef struct Place:
 cdef struct Point:
     Scratch *scratch
     const double *state
-    const double *tilt
-    int markov, centre
-    double discount, damping, least_damping, reward
+    const double *added_slopes
+    int markov, centre, evaluations
+    double discount, damping, least_damping, reward, stakes
     Place *places
     sg_qp qp
     double *lower
@@ -71,17 +76,23 @@ cdef struct Point:
     double *entries
 
 
+cdef inline double negligible(const Point *p, double value, double accuracy) noexcept nogil:
+    return max(max(accuracy, 1e-13) * p.stakes, ROUNDING * fabs(value))
+
+
 cdef class Maximizer:
     cdef ExpectationKernel expectation
     cdef Arena arena
     cdef Routine bounds, discount, payoff, payoff_slopes, curvature
     cdef Pattern of_reward, of_slacks, of_curvature
     cdef const int32_t *equal
+    cdef const double *units
     cdef Point *points
+    cdef double least_stakes  # for where every slope vanishes, as it may at a maximum
     cdef readonly int n
     cdef int m, cuts, first_cut
 
-    def __init__(self, ExpectationKernel expectation, routines, equal):
+    def __init__(self, ExpectationKernel expectation, routines, equal, units):
         cdef Arena arena = Arena()
         cdef int n = expectation.unknowns, m = len(equal), thread, k
         self.expectation, self.arena, self.n, self.m = expectation, arena, n, m
@@ -93,6 +104,7 @@ cdef class Maximizer:
         self.of_slacks = as_pattern(arena, routines["payoff_slopes"].patterns[1])
         self.of_curvature = as_pattern(arena, routines["curvature"].patterns[0])
         self.equal = <int32_t *> arena.hold(equal, np.int32)
+        self.units = <double *> arena.hold(units, np.float64)
         self.points = <Point *> arena.zeros(expectation.threads, sizeof(Point))
         cdef int count = self.first_cut + self.cuts
         cdef Point *p
@@ -110,19 +122,28 @@ cdef class Maximizer:
             p.qp.offsets, p.qp.weights = arena.floats(count), arena.floats(count)
             p.qp.system, p.qp.pivots = arena.floats((count + 1) * (count + 1)), <int32_t *> arena.floats(count + 1)
             p.qp.solution, p.qp.scale = arena.floats(count + 1), arena.floats(count + 1)
+            p.qp.lengths = arena.floats(count + 1)
 
     def solve_all(
-        self, const double[:, ::1] states, const int32_t[::1] markov, double[:, ::1] x, double[::1] values,
-        double accuracy, const double[:, ::1] tilts
+        self, const double[:, ::1] states, const int32_t[::1] markov, double[:, ::1] x, double accuracy,
+        double least_stakes, const double[:, ::1] added_slopes
     ):
-        """From the guesses in `x`, with `tilts` times x added to W.
+        """Search from the guesses in `x` (q, n), which is overwritten, with `added_slopes` times x added to W.
 
-        A value is -inf if the bounds cross or the guess is worth that, and NaN on failure.
+        Gives (q, 3): each value, the gain that was too small to pursue, and how often W was evaluated. A value is -inf
+        if the bounds cross or the guess is worth that, and NaN on failure.
         """
+        cdef double[:, ::1] found = np.zeros((states.shape[0], 3))
         cdef Py_ssize_t i
+        cdef Point *p
+        self.least_stakes = least_stakes
         cdef int threads = self.expectation.threads if states.shape[0] > 1 else 1
         for i in prange(states.shape[0], nogil=True, num_threads=threads, schedule="dynamic"):
-            values[i] = self.solve(self.visit(threadid(), &states[i, 0], markov[i], &tilts[i, 0]), &x[i, 0], accuracy)
+            p = self.visit(threadid(), &states[i, 0], markov[i], &added_slopes[i, 0])
+            found[i, 0] = self.solve(p, &x[i, 0], accuracy)
+            found[i, 1] = negligible(p, found[i, 0], accuracy) if isfinite(found[i, 0]) else 0
+            found[i, 2] = p.evaluations
+        return found.base
 
     def measure(self, const double[:, ::1] states, const int32_t[::1] markov, double[:, ::1] x):
         """The objective (q,), and the slopes of W (q, n)."""
@@ -165,9 +186,9 @@ cdef class Maximizer:
         outputs[0], outputs[1] = first, second
         run(routine, inputs, count, outputs, p.scratch.work)
 
-    cdef Point *visit(self, int thread, const double *state, int markov, const double *tilt) noexcept nogil:
+    cdef Point *visit(self, int thread, const double *state, int markov, const double *added_slopes) noexcept nogil:
         cdef Point *p = &self.points[thread]
-        p.state, p.markov, p.tilt = state, markov, tilt
+        p.state, p.markov, p.added_slopes, p.evaluations = state, markov, added_slopes, 0
         self.call(&self.bounds, p, 2, NULL, NULL, p.lower, p.upper)
         self.call(&self.discount, p, 2, NULL, NULL, &p.discount, NULL)
         return p
@@ -189,11 +210,12 @@ cdef class Maximizer:
             p.scratch, &self.expectation.rule, p.state, p.markov, place.x, &place.future, place.slopes
         )
         place.future *= p.discount
+        p.evaluations += 1
         for i in range(self.n):
             place.slopes[i] *= p.discount
-            if p.tilt != NULL:
-                place.slopes[i] += p.tilt[i]
-                place.future += p.tilt[i] * place.x[i]
+            if p.added_slopes != NULL:
+                place.slopes[i] += p.added_slopes[i]
+                place.future += p.added_slopes[i] * place.x[i]
             if isfinite(place.future) and not isfinite(place.slopes[i]):
                 place.future = NAN
         return place.future
@@ -297,6 +319,25 @@ cdef class Maximizer:
             total += fabs(gradient[i]) * p.sizes[i]
         return total
 
+    cdef void weigh(self, Point *p) noexcept nogil:
+        """Set the stakes, and the least damping, at the centre.
+
+        Near a pole, as of 1 / c, the reward's slope holds only over a short distance, which its curvature tells.
+        """
+        cdef const Place *centre = &p.places[p.centre]
+        cdef double slope, bend, distance
+        cdef int n = self.n, i
+        p.stakes = self.reach(p, centre.slopes)
+        for i in range(n):
+            slope, bend = fabs(p.gradient[i]), fabs(p.curvature[i * n + i])
+            distance = slope / bend if slope < bend * p.sizes[i] else p.sizes[i]
+            p.stakes += slope * distance
+        p.stakes = max(p.stakes, self.least_stakes)
+        if p.stakes == 0:  # no control matters here; any size will do to meet the constraints
+            p.stakes = fabs(p.reward + centre.future) if p.reward + centre.future != 0 else 1
+        p.stakes = max(p.stakes, ROUNDING * fabs(p.reward + centre.future))
+        p.qp.unit, p.least_damping = p.stakes, LEAST_DAMPING * p.stakes / n
+
     cdef bint is_feasible(self, Point *p) noexcept nogil:
         cdef int j
         for j in range(self.m):
@@ -322,9 +363,10 @@ cdef class Maximizer:
             for i in range(n):
                 if p.lower[i] > p.upper[i]:
                     return -INFINITY
-                p.sizes[i] = min(1 + fabs(guess[i]), p.upper[i] - p.lower[i])
+                p.sizes[i] = min(self.units[i] + fabs(guess[i]), p.upper[i] - p.lower[i])
                 margin = 0.01 * attempt * p.sizes[i]
-                x[i], p.sizes[i] = min(max(guess[i], p.lower[i] + margin), p.upper[i] - margin), p.sizes[i] + 1e-8
+                x[i] = min(max(guess[i], p.lower[i] + margin), p.upper[i] - margin)
+                p.sizes[i] += 1e-8 * self.units[i]
             p.reward = self.today(p, x, p.slacks)
             value = p.reward + self.tomorrow(p, &p.places[0]) if isfinite(p.reward) else p.reward
             if isfinite(value):
@@ -340,46 +382,46 @@ cdef class Maximizer:
         for i in range(self.cuts):
             p.qp.kinds[self.first_cut + i], p.places[i].age = SG_UNUSED, -1
         p.centre, p.qp.kinds[self.first_cut], p.qp.weights[self.first_cut] = 0, SG_CUT, 1
-        p.least_damping = 1e-3 * (self.reach(p, p.gradient) + self.reach(p, p.places[0].slopes)) / n + 1e-12
-        p.damping = p.least_damping
         return value if value < INFINITY else NAN
 
     cdef double plan(self, Point *p) noexcept nogil:
-        """Solve the program. Gives the gain that it promises, with the penalties on the slacks."""
+        """Solve the program. Gives the gain that it expects, with the penalties on the slacks."""
         cdef int j
         cdef double floor
         memcpy(p.qp.offsets, p.slacks, self.m * sizeof(double))
-        cdef double promise = sg_qp_solve(&p.qp)
+        cdef double forecast = sg_qp_solve(&p.qp)
         for j in range(self.m):
             floor = p.least_damping / (self.reach(p, p.jacobian + j * self.n) + 1e-100)
             p.penalties[j] = max(2 * fabs(p.qp.weights[j]), p.penalties[j] / 2 + fabs(p.qp.weights[j]), floor)
-        return promise + self.penalty(p, p.slacks)
+        return forecast + self.penalty(p, p.slacks)
 
     cdef double solve(self, Point *p, double *x, double accuracy) noexcept nogil:
-        cdef double value = self.start(p, x), promise, gain, reward, cut_gain
+        cdef double value = self.start(p, x), forecast, gain, reward, cut_gain
         cdef int n = self.n, turn, k, j
         cdef bint stale = True
         cdef Place *trial
         if not isfinite(value):
             return value
         self.curve(p, p.places[0].x, p.qp.weights)
+        self.weigh(p)
+        p.damping = p.least_damping
         if self.m and self.pose(p) and isfinite(self.plan(p)):  # for the multipliers
             self.curve(p, p.places[0].x, p.qp.weights)
             p.damping = p.least_damping
         for turn in range(200 + 30 * n):
             if stale and not self.pose(p):
                 return NAN
-            promise, value = self.plan(p), p.reward + p.places[p.centre].future
+            forecast, value = self.plan(p), p.reward + p.places[p.centre].future
             k = self.free_place(p)
-            if not isfinite(promise) or k < 0:
+            if not isfinite(forecast) or k < 0:
                 return NAN
-            if promise <= max(accuracy, 1e-14 * fabs(value), 1e-10 * p.least_damping) and self.is_feasible(p):
+            if forecast <= negligible(p, value, accuracy) and self.is_feasible(p):
                 memcpy(x, p.places[p.centre].x, n * sizeof(double))
                 return value
             trial, p.qp.kinds[self.first_cut + k] = &p.places[k], SG_UNUSED
             self.take_step(p, trial.x)
             reward = self.today(p, trial.x, p.trial_slacks)
-            if isfinite(reward) and self.penalty(p, p.trial_slacks) > 0.1 * promise:  # correct for their curvature
+            if isfinite(reward) and self.penalty(p, p.trial_slacks) > 0.1 * forecast:  # correct for their curvature
                 for j in range(self.m):
                     p.qp.offsets[j] = p.trial_slacks[j] - sg_dot(n, p.jacobian + j * n, p.step)
                 if not isfinite(sg_qp_solve(&p.qp)):
@@ -391,19 +433,20 @@ cdef class Maximizer:
             stale = True
             if isfinite(gain):
                 p.qp.kinds[self.first_cut + k], trial.age = SG_CUT, turn
-                if gain >= 0.05 * promise:
+                if gain >= 0.05 * forecast:
                     if self.differentiate(p, trial.x):
                         p.centre, p.reward = k, reward
                         memcpy(p.slacks, p.trial_slacks, self.m * sizeof(double))
                         self.curve(p, trial.x, p.qp.weights)
-                        p.damping = max(p.damping / 4, p.least_damping) if gain >= 0.5 * promise else p.damping
+                        self.weigh(p)
+                        p.damping = max(p.damping / 4, p.least_damping) if gain >= 0.5 * forecast else p.damping
                         continue
                     self.differentiate(p, p.places[p.centre].x)
                 else:
                     self.set_cut(p, k)
                     j = self.first_cut + k
                     cut_gain = p.qp.offsets[j] + sg_dot(n, p.qp.rows + j * n, p.qp.z) - sg_dot(n, p.qp.z, p.qp.z) / 2
-                    stale = cut_gain + self.penalty(p, p.slacks) > 0.6 * promise  # the new plane changes too little
+                    stale = cut_gain + self.penalty(p, p.slacks) > 0.6 * forecast  # the new plane changes too little
             if stale:
                 for j in range(n):
                     p.entries[j] = p.step[j] / p.sizes[j]

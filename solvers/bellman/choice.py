@@ -15,6 +15,7 @@ from sparsegrid.gpu.device import Device
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.bellman.composition import lagrangian
 from sparsegrid.solvers.bellman.ipopt import Maximization
+from sparsegrid.solvers.bellman.units import control_units, first_guess, lesser_spread, slack_units
 from sparsegrid.solvers.expectation.expectation import Expectation
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.ipopt import ipopt_is_usable
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 _HEAVY_WEIGHT, _HEAVY_SHARE = 0.9, 1 / 8  # nodes are heavy if so few of them carry so much of the weight
 _ACROSS = np.linspace(0, 1, 9)  # a scan's places between a control's bounds
 _AROUND = np.array([-1 / 16, -1 / 64, -1 / 256, 1 / 256, 1 / 64, 1 / 16])  # and its steps from the maximum found
+_LEAST_STAKES = 0.1
 _INFEASIBLE = 2  # Ipopt's status
 
 
@@ -58,13 +60,22 @@ class Choice:
         self.has_light_nodes = len(heavy) <= _HEAVY_SHARE * len(order) and (weights > 0).all()
         if self.has_light_nodes:
             self._heavy = Expectation(space, transition, value, further, (nodes[heavy], weights[heavy]))
+        self._stakes: float | None = None
+        self._sample = _sample(space)
+        sample = self.today(*self._sample)
+        self.units = control_units(self._bounds, self._payoff, transition, sample, space.shocks.mean)
+        self._slack_units = slack_units(self._payoff, sample, self._guess(sample), self.units)
         if self.controls:
             compiled = require("sparsegrid.solvers.bellman._maximize")
-            self._maximizer: Maximizer = compiled.Maximizer(self._full.kernel, self._full.routines, self._equal)
-            self._rough: Maximizer = compiled.Maximizer(self._heavy.kernel, self._heavy.routines, self._equal)
+            self._maximizer: Maximizer = compiled.Maximizer(
+                self._full.kernel, self._full.routines, self._equal, self.units
+            )
+            self._rough: Maximizer = compiled.Maximizer(
+                self._heavy.kernel, self._heavy.routines, self._equal, self.units
+            )
 
     def set_tomorrow(self, tables: Tables, period: int) -> None:
-        self._period = period
+        self._period, self._stakes = period, None
         for expectation in (self._full, self._heavy):
             expectation.set_tables(tables)
             if self._problem.horizon is not None:
@@ -72,24 +83,22 @@ class Choice:
 
     def guess(self, states: FloatArray, markov: IntArray) -> FloatArray:
         """The declared guesses, within their bounds. A control without one starts inside its bounds."""
-        declared = self._bounds.evaluate(**self.today(states, markov))
-        lower, upper = declared["lower"], declared["upper"]
-        with np.errstate(invalid="ignore"):
-            inside = np.where(np.isfinite(upper - lower), (lower + upper) / 2, np.clip(1.0, lower + 1, upper - 1))
-        absent = ~self._bounds.depends("guess", "state", "markov") & np.isnan(declared["guess"])
-        return np.clip(np.where(absent, inside, declared["guess"]), lower, upper)
+        return self._guess(self.today(states, markov))
+
+    def _guess(self, today: dict[str, FloatArray]) -> FloatArray:
+        return first_guess(self._bounds, today, self.units)
 
     def today(self, states: FloatArray, markov: IntArray) -> dict[str, FloatArray]:
         return {"state": states, "markov": self._problem.markov_values(markov, self._period)}
 
     def reward(self, states: FloatArray, markov: IntArray, x: FloatArray, slack: float = 1e-3) -> FloatArray:
-        """-inf where the bounds cross, or an inequality fails by more than `slack`, which allows for interpolation."""
+        """-inf where the bounds cross, or an inequality fails by more than `slack` times its usual size."""
         today = self.today(states, markov)
         payoff, bounds = self._payoff.evaluate(**today, unknown=x), self._bounds.evaluate(**today)
         slacks = np.where(self._equal, 0 if self.controls else -np.abs(payoff["slack"]), payoff["slack"])
-        broken = (slacks < -(slack if self.controls else 1e-12)).any(axis=1) | (bounds["lower"] > bounds["upper"]).any(
-            axis=1
-        )
+        broken = (slacks < -self._slack_units * (slack if self.controls else 1e-12)).any(axis=1) | (
+            bounds["lower"] > bounds["upper"]
+        ).any(axis=1)
         return np.where(broken, -np.inf, payoff["reward"][:, 0])
 
     def continuation(
@@ -131,34 +140,42 @@ class Choice:
         self, states: FloatArray, markov: IntArray, best: FloatArray, rows: IntArray, start: FloatArray, accuracy: float
     ) -> None:
         """Search from `start` at these rows, and keep in `best` what is clearly better."""
-        x, values = np.array(start, order="C"), np.empty(len(rows))
+        x = np.array(start, order="C")
         if self.has_light_nodes:
-            x, values = self._search_heavy(states[rows], markov[rows], x, accuracy)
+            values, margins = self._search_heavy(states[rows], markov[rows], x, accuracy)
         else:
-            self._maximizer.solve_all(states[rows], markov[rows], x, values, accuracy, np.zeros_like(x))
-        better = (values > best[rows, 0] + accuracy) | (np.isnan(best[rows, 0]) & ~np.isnan(values))
+            values, margins, _ = self._maximizer.solve_all(
+                states[rows], markov[rows], x, accuracy, self._least_stakes(), np.zeros_like(x)
+            ).T
+        better = (values > best[rows, 0] + margins) | (np.isnan(best[rows, 0]) & ~np.isnan(values))
         best[rows[better]] = np.column_stack([values, x])[better]
+
+    def _least_stakes(self) -> float:
+        """A small part of how tomorrow's value varies with today's state."""
+        if self._stakes is None:
+            self._stakes = _LEAST_STAKES * lesser_spread(self.continuation(*self._sample, self.guess(*self._sample)))
+        return self._stakes
 
     def _search_heavy(
         self, states: FloatArray, markov: IntArray, x: FloatArray, accuracy: float
     ) -> tuple[FloatArray, FloatArray]:
         """The light nodes are costly, and smooth in sum. So search with their tangent plane, until it stays put."""
         (worth, slopes), values = self._maximizer.measure(states, markov, x), np.full(len(x), np.nan)
-        rows = np.arange(len(x))
+        rows, margins = np.arange(len(x)), np.zeros(len(x))
         for _ in range(8):
-            point, trial, status = (states[rows], markov[rows]), x[rows], np.empty(len(rows))
-            tilts = np.nan_to_num(slopes - self._rough.measure(*point, trial)[1], posinf=0, neginf=0)
-            self._rough.solve_all(*point, trial, status, accuracy, tilts)
+            point, trial = (states[rows], markov[rows]), x[rows]
+            light = np.nan_to_num(slopes - self._rough.measure(*point, trial)[1], posinf=0, neginf=0)
+            status, margins[rows], _ = self._rough.solve_all(*point, trial, accuracy, self._least_stakes(), light).T
             moved = (trial != x[rows]).any(axis=1)
             worth[moved], slopes[moved] = self._maximizer.measure(
                 states[rows[moved]], markov[rows[moved]], trial[moved]
             )
             worth = np.where(np.isfinite(status), worth, status)
-            better = (worth > values[rows] + accuracy) | np.isnan(values[rows])
+            better = (worth > values[rows] + margins[rows]) | np.isnan(values[rows])
             x[rows[better]], values[rows[better]] = trial[better], worth[better]
             going = better & moved & np.isfinite(worth)
             rows, worth, slopes = rows[going], worth[going], slopes[going]
-        return x, values
+        return values, margins
 
     def _scan(self, states: FloatArray, markov: IntArray, x: FloatArray) -> FloatArray:
         """The best other place along any one control: across its bounds, and close to x."""
@@ -171,7 +188,7 @@ class Choice:
         return found
 
     def _scan_trials(self, states: FloatArray, markov: IntArray, x: FloatArray) -> Iterator[FloatArray]:
-        bounds, reach = self._bounds.evaluate(**self.today(states, markov)), 2 * (1 + np.abs(x))
+        bounds, reach = self._bounds.evaluate(**self.today(states, markov)), 2 * (self.units + np.abs(x))
         lower = np.where(np.isfinite(bounds["lower"]), bounds["lower"], x - reach)
         upper = np.where(np.isfinite(bounds["upper"]), bounds["upper"], x + reach)
         for column in range(self.controls):
@@ -190,8 +207,13 @@ class Choice:
             if (lower > upper).any():
                 best[row, 0] = -np.inf
                 continue
-            problem = Maximization(self._maximizer, states[row], int(markov[row]), self._equal)
+            problem = Maximization(self._maximizer, states[row], int(markov[row]), self._equal, self.units)
             x, value, status = problem.solve(best[row, 1:], lower, upper)
             if status == _INFEASIBLE or not np.isnan(value):
                 best[row] = [-np.inf if np.isnan(value) else value, *x]
             self.improve(states, markov, best, np.array([row]), x[None], accuracy)
+
+
+def _sample(space: StateSpace) -> tuple[FloatArray, IntArray]:
+    random = np.random.default_rng(0)
+    return random.uniform(space.lower, space.upper, (32, len(space.lower))), np.arange(32) % len(space.chain)

@@ -15,9 +15,10 @@ enum { SG_UNUSED, SG_CUT, SG_INEQUALITY, SG_EQUALITY };
 
 typedef struct {
     int n, count;
+    double unit; /* the size of the objective */
     int32_t *kinds, *active, *pivots;
     double *rows, *offsets, *weights, *z;
-    double *system, *solution, *scale; /* scratch, for count + 1 equations */
+    double *system, *solution, *scale, *lengths; /* scratch, for count + 1 equations */
 } sg_qp;
 
 SG_INLINE double sg_dot(int n, const double *a, const double *b) {
@@ -27,20 +28,27 @@ SG_INLINE double sg_dot(int n, const double *a, const double *b) {
     return sum;
 }
 
-/* The weights, and last t, that make the `size` active rows hold exactly. A trace of ridge lets them be dependent. */
+/* The weights, and last t, that make the `size` active rows hold exactly. A trace of ridge lets them be dependent.
+ * The system is freed of units first, so that the pivots do not depend on them. */
 SG_INLINE int sg_qp_equalities(sg_qp *q, int size) {
     const int m = size + 1;
+    const double root = sqrt(q->unit);
     for (int i = 0; i < size; i++) {
         const int k = q->active[i];
+        const double *row = q->rows + k * q->n;
+        q->lengths[i] = q->kinds[k] == SG_CUT ? root : sqrt(sg_dot(q->n, row, row));
         for (int j = 0; j <= i; j++)
-            q->system[i * m + j] = q->system[j * m + i] = sg_dot(q->n, q->rows + k * q->n, q->rows + q->active[j] * q->n);
+            q->system[i * m + j] = q->system[j * m + i] =
+                sg_dot(q->n, row, q->rows + q->active[j] * q->n) / (q->lengths[i] * q->lengths[j]);
         q->system[i * m + i] *= 1.0 + 2e-14;
         q->system[size * m + i] = q->kinds[k] == SG_CUT, q->system[i * m + size] = -(q->kinds[k] == SG_CUT);
-        q->solution[i] = -q->offsets[k];
+        q->solution[i] = -q->offsets[k] / (q->lengths[i] * root);
     }
     q->system[m * m - 1] = 0.0, q->solution[size] = 1.0;
     if (!sg_lu_factor(m, q->system, q->scale, q->pivots)) return 0;
     sg_lu_solve(m, q->system, q->scale, q->pivots, q->solution);
+    for (int i = 0; i < size; i++) q->solution[i] *= root / q->lengths[i];
+    q->solution[size] *= q->unit;
     return 1;
 }
 
