@@ -9,15 +9,17 @@ if TYPE_CHECKING:
     from sparsegrid.files import load
     from sparsegrid.grid import Grid
     from sparsegrid.interpolant import Interpolant
+    from sparsegrid.leja.grid import LejaGrid
     from sparsegrid.smolyak.grid import SmolyakGrid
     from sparsegrid.threads import use_threads
 
-__all__ = ["Grid", "Interpolant", "Refinement", "SmolyakGrid", "approximate", "load", "use_threads"]
+__all__ = ["Grid", "Interpolant", "LejaGrid", "Refinement", "SmolyakGrid", "approximate", "load", "use_threads"]
 
 # Each name is imported on first use, so that the command starts quickly, and `doctor` runs even on a broken build.
 _HOMES = {
     "Grid": "grid",
     "Interpolant": "interpolant",
+    "LejaGrid": "leja.grid",
     "Refinement": "adaptive.refinement",
     "SmolyakGrid": "smolyak.grid",
     "approximate": "adaptive.approximation",

@@ -60,6 +60,13 @@ def as_levels(level: ArrayLike, dimensions: int, name: str = "level", highest: i
     return np.array([as_integer(entry, f"{name}[{k}]", 1, highest) for k, entry in enumerate(given)], np.int32)
 
 
+def as_mask(mask: ArrayLike, shape: tuple[int, ...], name: str) -> BoolArray:
+    array = np.asarray(mask, order="C")
+    if array.dtype != bool or array.shape != shape:
+        raise ValueError(f"{name} must be booleans of shape {shape}, not {array.dtype} of shape {array.shape}")
+    return array
+
+
 def as_box(lower: ArrayLike, upper: ArrayLike) -> tuple[FloatArray, FloatArray]:
     """Read-only copies of the bounds. A single number serves every dimension."""
     low, high = as_floats(lower, "lower"), as_floats(upper, "upper")

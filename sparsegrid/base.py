@@ -21,6 +21,7 @@ Packed = tuple[dict[str, Any], dict[str, NDArray[Any]]]
 
 BASIS_NUMBERS = ("boundary", "modified", "interior", "smolyak")  # as in basis.h
 COORDINATES_AT_ONCE = 1 << 20  # handed to a user's function: 8 MB
+_NO_RECURRENCE = read_only(np.zeros((1, 2)))
 
 
 class Kernel(Protocol):
@@ -43,6 +44,19 @@ class FlatGrid(NamedTuple):
     starts: IntArray  # the rank at which it starts, and the end
     positions: IntArray
     rows: IntArray | None  # the row of each rank, if the two orders differ
+    recurrence: FloatArray = _NO_RECURRENCE
+
+
+class Paths(NamedTuple):
+    """A grid as the fused evaluator reads it: for each point, the dimensions in which its level is above 1."""
+
+    basis: int
+    degree: int
+    offsets: IntArray  # point i has the entries offsets[i]:offsets[i + 1] of the next three
+    dims: IntArray
+    levels: IntArray  # of a polynomial, its degree plus 1
+    cells: IntArray | None  # polynomials have none
+    recurrence: FloatArray = _NO_RECURRENCE  # of the Leja polynomials: see basis.h
 
 
 class BaseGrid(ABC):
@@ -148,6 +162,9 @@ class BaseGrid(ABC):
 
     @abstractmethod
     def kernel(self, surpluses: FloatArray) -> Kernel: ...
+
+    @abstractmethod
+    def paths(self) -> Paths: ...
 
     @abstractmethod
     def flat(self) -> FlatGrid: ...

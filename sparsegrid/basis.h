@@ -16,7 +16,7 @@
 #define SG_FUNCTION static inline __attribute__((always_inline, unused))
 #endif
 
-enum { SG_BOUNDARY = 0, SG_MODIFIED = 1, SG_INTERIOR = 2, SG_CHEBYSHEV = 3 };
+enum { SG_BOUNDARY = 0, SG_MODIFIED = 1, SG_INTERIOR = 2, SG_CHEBYSHEV = 3, SG_LEJA_UNIFORM = 4, SG_LEJA_NORMAL = 5 };
 
 /* The global basis has no cells: its functions are T_n(2u - 1), along their tangents outside [0, 1]. They come from a
  * recurrence, which starts at T_0. */
@@ -36,6 +36,26 @@ SG_FUNCTION void sg_chebyshev_next(sg_chebyshev *c, double *value, double *slope
     const double t = 2.0 * c->x * c->t - c->t_below, dt = 2.0 * (c->t + c->x * c->dt) - c->dt_below;
     c->t_below = c->t, c->dt_below = c->dt, c->t = t, c->dt = dt;
     *value = t + dt * c->beyond, *slope = 2.0 * dt;
+}
+
+/* The Leja bases are global too. Polynomial n + 1 is polynomial n times (u - recurrence[2n]) * recurrence[2n + 1].
+ * Under the uniform weight they follow their tangents outside [0, 1]. */
+typedef struct {
+    const double *recurrence;
+    double u, beyond, p, dp;
+} sg_leja;
+
+SG_FUNCTION sg_leja sg_leja_start(int basis, const double *recurrence, double u) {
+    const double inside = basis == SG_LEJA_NORMAL ? u : u > 0.0 ? (u < 1.0 ? u : 1.0) : 0.0;
+    const sg_leja start = {recurrence, inside, u - inside, 1.0, 0.0};
+    return start;
+}
+
+/* Move to the next degree, and give its value and d/du. */
+SG_FUNCTION void sg_leja_next(sg_leja *c, double *value, double *slope) {
+    const double distance = c->u - c->recurrence[0], scale = c->recurrence[1];
+    c->dp = (c->dp * distance + c->p) * scale, c->p *= distance * scale, c->recurrence += 2;
+    *value = c->p + c->dp * c->beyond, *slope = c->dp;
 }
 
 /* A level has 2^bits cells. */

@@ -3,7 +3,14 @@
 from importlib import import_module
 from types import ModuleType
 
-_GRID = ("tree._trie", "kernels._evaluate", "kernels._hierarchize", "fused._walk", "differences._sweeps")
+_GRID = (
+    "tree._trie",
+    "kernels._evaluate",
+    "kernels._hierarchize",
+    "fused._walk",
+    "leja._updates",
+    "differences._sweeps",
+)
 _SOLVERS = ("expectation._kernel", "equilibrium._newton", "bellman._maximize", "hjb._ilu")
 MODULES = (*(f"sparsegrid.{name}" for name in _GRID), *(f"sparsegrid.solvers.{name}" for name in _SOLVERS))
 

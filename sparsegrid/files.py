@@ -29,6 +29,7 @@ KINDS = {
 }
 GRIDS = {
     "local": "sparsegrid.grid:Grid",
+    "leja": "sparsegrid.leja.grid:LejaGrid",
     "smolyak": "sparsegrid.smolyak.grid:SmolyakGrid",
 }
 

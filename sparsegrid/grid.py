@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sparsegrid.arrays import Array, BoolArray, FloatArray, IntArray, as_integer, as_levels, read_only
-from sparsegrid.base import BASIS_NUMBERS, BaseGrid, FlatGrid, Kernel, Packed
+from sparsegrid.arrays import Array, BoolArray, FloatArray, IntArray, as_integer, as_levels, as_mask, read_only
+from sparsegrid.base import BASIS_NUMBERS, BaseGrid, FlatGrid, Kernel, Packed, Paths
 from sparsegrid.kernels.evaluation import Evaluation
 from sparsegrid.kernels.hierarchization import Hierarchization
 from sparsegrid.limits import MAX_LEVEL, MAX_TOTAL_LEVEL
@@ -46,7 +46,7 @@ class Grid(BaseGrid):
     def _define(self, lower: ArrayLike, upper: ArrayLike, basis: str, degree: int) -> None:
         super().__init__(lower, upper)
         if not isinstance(basis, str) or basis not in BASES:
-            other = "; for Chebyshev polynomials, use SmolyakGrid" if str(basis) == "smolyak" else ""
+            other = f"; for polynomials, use {basis.title()}Grid" if str(basis) in ("smolyak", "leja") else ""
             raise ValueError(f"basis is {basis!r}; choose 'boundary', 'modified' or 'interior'{other}")
         self._basis, self._degree = basis, as_integer(degree, "degree", 1, 3)
         self._regular_levels = None
@@ -122,6 +122,9 @@ class Grid(BaseGrid):
     def kernel(self, surpluses: FloatArray) -> Kernel:
         return self._evaluation.bind(self._by_rank(surpluses))
 
+    def paths(self) -> Paths:
+        return Paths(BASES.index(self._basis), self._degree, *self.sparse_coordinates())
+
     def flat(self) -> FlatGrid:
         points, tree = self._set, self._set.subspaces
         rows = None if self._ranks is None else self._by_rank(np.arange(len(self)))
@@ -138,9 +141,9 @@ class Grid(BaseGrid):
         `directions`, (n, d), says in which dimensions each point gets children. `ancestors` adds all missing ones.
         """
         limits = as_levels(max_level, self.dimensions, "max_level", MAX_TOTAL_LEVEL)
-        rows = np.flatnonzero(self._as_mask(mask, (len(self),), "mask") & (self.levels < limits.max()))
+        rows = np.flatnonzero(as_mask(mask, (len(self),), "mask") & (self.levels < limits.max()))
         if directions is not None:
-            directions = self._as_mask(directions, (len(self), self.dimensions), "directions")[rows]
+            directions = as_mask(directions, (len(self), self.dimensions), "directions")[rows]
         ranks = rows if self._ranks is None else self._ranks[rows]
         points = self._set.refined(ranks, directions, np.minimum(limits, self.finest_levels))
         points = points.completed()[0] if ancestors else points
@@ -148,7 +151,7 @@ class Grid(BaseGrid):
 
     def subset(self, mask: ArrayLike) -> Grid:
         """The points in `mask`, (n,), in their present order."""
-        mask = self._as_mask(mask, (len(self),), "mask")
+        mask = as_mask(mask, (len(self),), "mask")
         kept = self._by_rank(mask)
         grid = self._with_points(self._set.subset(np.flatnonzero(kept)))
         if self._ranks is not None:
@@ -230,10 +233,3 @@ class Grid(BaseGrid):
     def _check_comparable(self, other: Grid) -> None:
         if other.dimensions != self.dimensions or (other.basis == "boundary") != (self._basis == "boundary"):
             raise ValueError(f"the points of {self!r} and {other!r} cannot be compared")
-
-    @staticmethod
-    def _as_mask(mask: ArrayLike, shape: tuple[int, ...], name: str) -> BoolArray:
-        array = np.asarray(mask, order="C")
-        if array.dtype != bool or array.shape != shape:
-            raise ValueError(f"{name} must be booleans of shape {shape}, not {array.dtype} of shape {array.shape}")
-        return array

@@ -9,6 +9,7 @@ MAX_DIMENSIONS = 100_000
 MAX_LEVEL = 30  # in one dimension, so that a cell fits 32 bits
 MAX_TOTAL_LEVEL = 60  # so that all the cells of a point fit 64 bits
 MAX_SMOLYAK_LEVEL = 12  # polynomials of degree 2,048
+MAX_LEJA_LEVEL = 101  # polynomials of degree 100
 
 
 def check_point_count(count: int) -> None:

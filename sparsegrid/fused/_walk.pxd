@@ -17,6 +17,9 @@ cdef extern from "fused/fused.h" nogil:
         const double *lower
         const double *span
         const double *surpluses
+        const double *recurrence
+        const double *centre
+        const double *columns
     ctypedef struct sg_walker:
         double *at
         double *root
@@ -31,6 +34,11 @@ cdef extern from "fused/fused.h" nogil:
         int64_t *kept_in_cloud
         double *sums
         double *stack
+        double *position
+        double *first
+        double *coordinates
+        double *grid_slopes
+        int32_t *grid_slope_row
     void sg_fused_begin(const sg_trie *trie, sg_walker *walker, const double *x)
     void sg_fused_value(const sg_trie *trie, sg_walker *walker, const double *x, double *out)
     void sg_fused_gradient(

@@ -45,13 +45,18 @@ cdef class Arena:
         to.lower = <double *> self.hold(trie.lower, np.float64)
         to.span = <double *> self.hold(trie.span, np.float64)
         to.surpluses = <double *> self.hold(surpluses, np.float64)
+        to.recurrence = <double *> self.hold(trie.recurrence, np.float64)
+        to.centre = to.columns = NULL
+        if len(trie.centre):
+            to.centre = <double *> self.hold(trie.centre, np.float64)
+            to.columns = <double *> self.hold(trie.columns, np.float64)
         return to
 
     cdef sg_walker walker(self, tries, int width) except *:
         """One thread's scratch, with room for any of the tries."""
         dimensions = len(tries[0].lower)
         slots = max([len(trie.slot_dimension) for trie in tries])
-        capacity = max([len(trie.branches) for trie in tries]) + 1
+        capacity = max([len(trie.branches) for trie in tries]) + dimensions
         kept = max([trie.kept_count for trie in tries])
         depth = max([trie.depth for trie in tries]) + 1
         cdef sg_walker to
@@ -64,6 +69,9 @@ cdef class Arena:
         to.rows = <const double **> self.zeros(2 * capacity, sizeof(double *))
         to.kept_in_cloud = <int64_t *> self.zeros(kept, sizeof(int64_t))
         to.sums, to.stack = self.floats(kept * width), self.floats(depth * width)
+        to.position, to.first = self.floats(dimensions), self.floats(dimensions)
+        to.coordinates, to.grid_slopes = self.floats(dimensions), self.floats(dimensions * width)
+        to.grid_slope_row = <int32_t *> self.zeros(dimensions, sizeof(int32_t))
         return to
 
 

@@ -35,6 +35,8 @@ typedef struct {
     const sg_edge *edges;
     const int32_t *kept;           /* for each branch, where the sum of its shared subtree is kept */
     const double *lower, *span, *surpluses;
+    const double *recurrence;      /* of the Leja bases */
+    const double *centre, *columns; /* the frame's, or NULL */
 } sg_trie;
 
 /* One thread's scratch. */
@@ -47,6 +49,8 @@ typedef struct {
     const double **rows;
     int64_t capacity, cloud, *kept_in_cloud;
     double *sums, *stack;
+    double *position, *first, *coordinates, *grid_slopes; /* for a frame */
+    int32_t *grid_slope_row;
 } sg_walker;
 
 typedef double sg_four __attribute__((vector_size(32), aligned(8), may_alias));
@@ -60,11 +64,13 @@ sg_tabulate(const sg_trie *trie, sg_walker *walker, int dimension, double x, int
     const int first = trie->first_slot[dimension], levels = trie->first_slot[dimension + 1] - first + 1;
     double before = 1.0, growth_before = 0.0;
     walker->at[dimension] = x;
-    if (trie->basis == SG_CHEBYSHEV) {
-        sg_chebyshev recurrence = sg_chebyshev_start(u);
+    if (trie->basis >= SG_CHEBYSHEV) {
+        sg_chebyshev chebyshev = sg_chebyshev_start(u);
+        sg_leja leja = sg_leja_start(trie->basis, trie->recurrence, u);
         for (int slot = first; slot < first + levels - 1; slot++) {
             double value, slope;
-            sg_chebyshev_next(&recurrence, &value, &slope);
+            if (trie->basis == SG_CHEBYSHEV) sg_chebyshev_next(&chebyshev, &value, &slope);
+            else sg_leja_next(&leja, &value, &slope);
             walker->ratio[slot] = with_slope && value == 0.0 ? SG_TINY : value;
             if (with_slope) walker->growth[slot] = slope / (walker->ratio[slot] * span);
         }
@@ -158,15 +164,40 @@ SG_DISPATCH static void sg_combine(int width, int64_t count, const double *weigh
     }
 }
 
+/* to += the frame's matrix times (y - from). */
+SG_DISPATCH static void sg_turn(const sg_trie *trie, const double *y, const double *from, double *restrict to) {
+    const int d = trie->dimensions;
+    for (int k = 0; k < d; k++) {
+        const double distance = y[k] - from[k], *restrict column = trie->columns + (int64_t)k * d;
+        if (distance != 0.0)
+            for (int i = 0; i < d; i++) to[i] += distance * column[i];
+    }
+}
+
+/* The grid's coordinates at the first query of a cloud. */
+static inline const double *sg_first_coordinates(const sg_trie *trie, sg_walker *walker, const double *x) {
+    if (!trie->columns) return x;
+    memcpy(walker->position, x, trie->dimensions * sizeof(double));
+    memset(walker->first, 0, trie->dimensions * sizeof(double));
+    sg_turn(trie, x, trie->centre, walker->first);
+    return walker->first;
+}
+
 /* Start a cloud at its first query. */
 static inline void sg_fused_begin(const sg_trie *trie, sg_walker *walker, const double *x) {
     walker->cloud++;
+    x = sg_first_coordinates(trie, walker, x);
     for (int dimension = 0; dimension < trie->dimensions; dimension++)
         sg_tabulate(trie, walker, dimension, x[dimension], 0);
 }
 
 /* The interpolant at one query of the cloud. Only the varying coordinates of x are read. */
 static inline void sg_fused_value(const sg_trie *trie, sg_walker *walker, const double *x, double *out) {
+    if (trie->columns) {
+        memcpy(walker->coordinates, walker->first, trie->dimensions * sizeof(double));
+        sg_turn(trie, x, walker->position, walker->coordinates);
+        x = walker->coordinates;
+    }
     for (int i = 0; i < trie->varying_count; i++) {
         const int dimension = trie->varying[i];
         if (x[dimension] != walker->at[dimension]) sg_tabulate(trie, walker, dimension, x[dimension], 0);
@@ -218,8 +249,7 @@ SG_DISPATCH static void sg_subtree(const sg_trie *trie, const sg_walker *walker,
     }
 }
 
-/* The interpolant at x, and its slope in each dimension whose slope_row is not -1. This ends the current cloud. */
-static inline void sg_fused_gradient(const sg_trie *trie, sg_walker *walker, const double *x, const int32_t *slope_row,
+static inline void sg_grid_gradient(const sg_trie *trie, sg_walker *walker, const double *x, const int32_t *slope_row,
                                      double *out, double *slopes) {
     const int width = trie->width;
     for (int dimension = 0; dimension < trie->dimensions; dimension++) {
@@ -232,6 +262,19 @@ static inline void sg_fused_gradient(const sg_trie *trie, sg_walker *walker, con
         for (int dimension = 0; dimension < trie->dimensions; dimension++)
             if (slope_row[dimension] >= 0)
                 sg_add_scaled(width, walker->root_growth[dimension], out, slopes + (int64_t)slope_row[dimension] * width);
+}
+
+/* The interpolant at x, and its slope in each dimension whose slope_row is not -1. This ends the current cloud. */
+static inline void sg_fused_gradient(const sg_trie *trie, sg_walker *walker, const double *x, const int32_t *slope_row,
+                                     double *out, double *slopes) {
+    const int d = trie->dimensions, width = trie->width;
+    if (!trie->columns) return sg_grid_gradient(trie, walker, x, slope_row, out, slopes);
+    for (int i = 0; i < d; i++) walker->grid_slope_row[i] = i;
+    sg_grid_gradient(trie, walker, sg_first_coordinates(trie, walker, x), walker->grid_slope_row, out, walker->grid_slopes);
+    for (int i = 0; i < d; i++) walker->rows[i] = walker->grid_slopes + (int64_t)i * width;
+    for (int k = 0; k < d; k++)
+        if (slope_row[k] >= 0)
+            sg_combine(width, d, trie->columns + (int64_t)k * d, walker->rows, slopes + (int64_t)slope_row[k] * width);
 }
 
 #endif

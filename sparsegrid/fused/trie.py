@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sparsegrid.base import BASIS_NUMBERS
+from sparsegrid.base import BASIS_NUMBERS, BaseGrid
 
 Int32Array = NDArray[np.int32]
+Frame = tuple[NDArray[np.float64], NDArray[np.float64]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,9 @@ class Trie:
     kept_count: int
     lower: NDArray[np.float64]
     span: NDArray[np.float64]
+    recurrence: NDArray[np.float64]
+    centre: NDArray[np.float64]  # empty without a frame
+    columns: NDArray[np.float64]
     varying: Int32Array
     first_slot: Int32Array
     slot_dimension: Int32Array
@@ -43,11 +47,17 @@ def padded(surpluses: NDArray[np.float64]) -> NDArray[np.float64]:
     return table
 
 
-def build_trie(grid: Any, varying: NDArray[np.bool_]) -> Trie:
-    """The trie for clouds of queries that differ only in the dimensions marked `varying`."""
-    parts = grid.sparse_coordinates() if grid.kind == "local" else grid.sparse_degrees()
-    offsets, dimensions, levels, *cells = (np.asarray(part, dtype=np.int64) for part in parts)
-    levels = levels if cells else levels + 1  # a polynomial's degree takes the place of a level
+def build_trie(grid: BaseGrid, varying: NDArray[np.bool_], frame: Frame | None = None) -> Trie:
+    """The trie for clouds of queries that differ only in the grid's dimensions marked `varying`.
+
+    With a `frame` (centre, matrix), a query is a position y, at which the grid's coordinates are matrix @ (y - centre),
+    and slopes are with respect to y.
+    """
+    paths = grid.paths()
+    offsets, dimensions, levels = (np.asarray(part, np.int64) for part in (paths.offsets, paths.dims, paths.levels))
+    centre, matrix = (np.zeros(0), np.zeros((0, 0))) if frame is None else (np.array(part, float) for part in frame)
+    if frame is not None and (centre.shape, matrix.shape) != ((grid.dimensions,), (grid.dimensions,) * 2):
+        raise ValueError(f"a frame of shapes {centre.shape} and {matrix.shape} does not fit {grid!r}")
     slots = np.zeros(grid.dimensions, dtype=np.int64)
     np.maximum.at(slots, dimensions, levels - 1)
     first_slot = np.concatenate([[0], np.cumsum(slots)])
@@ -56,14 +66,14 @@ def build_trie(grid: Any, varying: NDArray[np.bool_]) -> Trie:
     # Each coordinate becomes one step for each of its levels from 2 up, with a point's varying dimensions first.
     owner = np.repeat(np.arange(len(grid)), np.diff(offsets))
     order = np.lexsort((~varying[dimensions], owner))
-    if cells:
+    if paths.cells is not None:
         counts = levels[order] - 1
         coordinate = np.repeat(order, counts)
         level = 2 + np.arange(len(coordinate)) - np.repeat(np.cumsum(counts) - counts, counts)
         shift = levels[coordinate] - level
-        if grid.basis == "boundary":  # there, levels 2 and 3 both have two cells
+        if BASIS_NUMBERS[paths.basis] == "boundary":  # there, levels 2 and 3 both have two cells
             shift -= (level == 2) & (shift > 0)
-        side = (cells[0][coordinate] >> shift) & 1
+        side = (paths.cells[coordinate] >> shift) & 1
     else:
         coordinate, level, side = order, levels[order], np.zeros_like(order)
     slot = first_slot[dimensions[coordinate]] + level - 2
@@ -90,12 +100,15 @@ def build_trie(grid: Any, varying: NDArray[np.bool_]) -> Trie:
     )
     return Trie(
         len(grid),
-        BASIS_NUMBERS.index(grid.basis),
-        grid.degree,
+        paths.basis,
+        paths.degree,
         int(lengths.max()),
         int(keeps.sum()),
         np.array(grid.lower),
         grid.upper - grid.lower,
+        paths.recurrence,
+        centre,
+        np.ascontiguousarray(matrix.T),
         *(np.ascontiguousarray(table, dtype=np.int32) for table in tables),
     )
 

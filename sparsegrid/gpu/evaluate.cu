@@ -12,12 +12,17 @@
 #define SUMS 4
 
 /* One factor of a basis function. In "interior" it is relative to the hat of level 1, as in kernels/c/tables.h. */
-SG_FUNCTION double factor(int basis, int degree, int level, double u, int32_t *cell) {
+SG_FUNCTION double factor(int basis, int degree, const double *recurrence, int level, double u, int32_t *cell) {
     double value = 1.0, slope;
+    *cell = 0;
     if (basis == SG_CHEBYSHEV) {
-        sg_chebyshev recurrence = sg_chebyshev_start(u);
-        for (int n = 0; n < level; n++) sg_chebyshev_next(&recurrence, &value, &slope);
-        *cell = 0;
+        sg_chebyshev chebyshev = sg_chebyshev_start(u);
+        for (int n = 0; n < level; n++) sg_chebyshev_next(&chebyshev, &value, &slope);
+        return value;
+    }
+    if (basis > SG_CHEBYSHEV) {
+        sg_leja leja = sg_leja_start(basis, recurrence, u);
+        for (int n = 0; n < level; n++) sg_leja_next(&leja, &value, &slope);
         return value;
     }
     sg_basis(basis, degree, level, u, cell, &value, &slope);
@@ -42,7 +47,8 @@ SG_FUNCTION int64_t search(const int64_t *positions, int64_t low, int64_t high, 
 /* `queries` are in the unit box. `span` is the least power of two that is at least `outputs`, and WARP at most. */
 extern "C" __global__ void __launch_bounds__(WARP * QUERIES, 1)
 evaluate(const int32_t *__restrict__ entries, const int64_t *__restrict__ offsets, const int64_t *__restrict__ starts,
-         const int64_t *__restrict__ positions, const double *__restrict__ surpluses,
+         const int64_t *__restrict__ positions, const double *__restrict__ recurrence,
+         const double *__restrict__ surpluses,
          const double *__restrict__ queries, double *__restrict__ out, int32_t count, int32_t subspaces,
          int32_t dimensions, int32_t outputs, int32_t span, int32_t basis, int32_t degree) {
     __shared__ double weights[QUERIES][WARP];
@@ -60,9 +66,9 @@ evaluate(const int32_t *__restrict__ entries, const int64_t *__restrict__ offset
             for (int s = subspace, shift = 0; s; s = entries[3 * s]) {
                 const int level = entries[3 * s + 2];
                 int32_t cell;
-                weight *= factor(basis, degree, level, u[entries[3 * s + 1]], &cell);
+                weight *= factor(basis, degree, recurrence, level, u[entries[3 * s + 1]], &cell);
                 key |= (int64_t)cell << shift;
-                shift += basis == SG_CHEBYSHEV ? 0 : sg_cell_bits(basis, level);
+                shift += basis >= SG_CHEBYSHEV ? 0 : sg_cell_bits(basis, level);
             }
             const int64_t low = starts[subspace], high = starts[subspace + 1];
             const bool full = high - low == offsets[subspace + 1] - offsets[subspace];

@@ -34,7 +34,8 @@ class GpuKernel:
                 indices: list[NDArray[Any]] = [
                     array.astype(np.int64) for array in (flat.offsets, flat.starts, flat.positions)
                 ]
-                _resident[grid] = flat, [_upload(device, array) for array in [flat.entries.astype(np.int32), *indices]]
+                tables = [flat.entries.astype(np.int32), *indices, flat.recurrence]
+                _resident[grid] = flat, [_upload(device, array) for array in tables]
             self._flat, arrays = _resident[grid]
             self._arrays = [
                 *arrays,

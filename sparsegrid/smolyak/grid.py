@@ -9,15 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sparsegrid.arrays import FloatArray, IntArray, as_levels
-from sparsegrid.base import BASIS_NUMBERS, BaseGrid, FlatGrid, Kernel, Packed
-from sparsegrid.compiled import require
-from sparsegrid.fused.trie import Trie, build_trie, padded
+from sparsegrid.base import BASIS_NUMBERS, BaseGrid, FlatGrid, Kernel, Packed, Paths
+from sparsegrid.fused.polynomial import PolynomialKernel
+from sparsegrid.fused.trie import Trie, build_trie
 from sparsegrid.grid import Grid
 from sparsegrid.limits import MAX_SMOLYAK_LEVEL
 from sparsegrid.smolyak.transforms import Transforms
-from sparsegrid.threads import thread_count
-
-_THREADED_FROM = 1 << 15  # terms
 
 
 class SmolyakGrid(BaseGrid):
@@ -73,7 +70,11 @@ class SmolyakGrid(BaseGrid):
         return self._transforms.transposed(self.support_volumes()[:, None])[:, 0]
 
     def kernel(self, surpluses: FloatArray) -> Kernel:
-        return _Polynomial(self, self._trie, surpluses)
+        return PolynomialKernel(self._trie, surpluses, self._upper)
+
+    def paths(self) -> Paths:
+        offsets, dims, degrees = self.sparse_degrees()
+        return Paths(BASIS_NUMBERS.index(self.basis), self.degree, offsets, dims, degrees + 1, None)
 
     def flat(self) -> FlatGrid:
         """Each polynomial is a subspace of one point."""
@@ -112,24 +113,3 @@ class SmolyakGrid(BaseGrid):
             own = levels == level
             centres[own] = centres[offsets[parents[own]] + place[own]]
         return centres
-
-
-class _Polynomial:
-    def __init__(self, grid: SmolyakGrid, trie: Trie, coefficients: FloatArray) -> None:
-        self._grid, self._trie, self._table, self._outputs = grid, trie, padded(coefficients), coefficients.shape[1]
-
-    def evaluate(self, queries: FloatArray, clip: bool) -> FloatArray:
-        return np.ascontiguousarray(self._walk(queries, clip, 1)[:, 0])
-
-    def gradient(self, queries: FloatArray, clip: bool) -> FloatArray:
-        slopes = self._walk(queries, clip, 1 + queries.shape[1])[:, 1:]
-        if clip:
-            slopes[(queries < self._grid.lower) | (queries > self._grid.upper)] = 0
-        return np.ascontiguousarray(slopes.transpose(0, 2, 1))
-
-    def _walk(self, queries: FloatArray, clip: bool, rows: int) -> FloatArray:
-        out = np.empty((len(queries), rows, self._table.shape[1]))
-        threads = thread_count() if len(queries) * len(self._table) >= _THREADED_FROM else 1
-        queries = queries.clip(self._grid.lower, self._grid.upper) if clip else queries
-        require("sparsegrid.fused._walk").walk(self._trie, self._table, queries, out, threads)
-        return out[:, :, : self._outputs]

@@ -46,6 +46,14 @@ def test_any_number_of_outputs_on_both_kinds_of_grid(outputs, fake_gpu):
         agree(grid.fit(rng.normal(size=(len(grid), outputs))), rng)
 
 
+@pytest.mark.parametrize("weight", ["uniform", "normal"])
+def test_the_kernel_agrees_with_the_cpu_on_leja_grids(weight, fake_gpu):
+    rng = np.random.default_rng(0)
+    grid = sg.LejaGrid([0, 1, 2], 4, [4, 2, 3], weight)
+    grid = grid.grown(rng.random(len(grid)) < 0.5)
+    agree(grid.fit(rng.normal(size=(len(grid), 5))), rng)
+
+
 def test_a_new_fit_uploads_only_its_surpluses_and_a_new_call_nothing(fake_gpu):
     grid = sg.Grid([0, 0], [1, 1], level=4)
     grid.fit(grid.points)([0.3, 0.4], device="gpu")

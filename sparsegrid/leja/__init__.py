@@ -1,0 +1,1 @@
+"""Sparse polynomials on Leja points, with any downward-closed set of degrees."""

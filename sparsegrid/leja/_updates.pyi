@@ -1,0 +1,3 @@
+from sparsegrid.arrays import FloatArray, IntArray
+
+def update_rows(table: FloatArray, targets: IntArray, sources: IntArray, factors: FloatArray, threads: int) -> None: ...
