@@ -4,13 +4,18 @@ BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 COMPILED := $(shell find sparsegrid solvers -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
 
-.PHONY: run test lint install clean
+.PHONY: run test test-cyipopt lint install clean
 
 run: install
 	$(BIN)/mpiexec -n 2 $(BIN)/sparsegrid solve irbc --set countries=2 --set irreversible=true --level 7
 
 test: install
 	$(BIN)/pytest
+
+# `test` uses the Ipopt inside CasADi. This builds cyipopt beside the environment, and tests the way through it.
+test-cyipopt: install
+	test -d build/cyipopt || bash tests/support/build_cyipopt.sh --target build/cyipopt
+	PYTHONPATH=$(abspath build/cyipopt) $(BIN)/pytest -k ipopt
 
 # mypy does not follow setup.py's folder mapping, so it reads a copy in the installed shape.
 lint: install

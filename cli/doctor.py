@@ -81,9 +81,9 @@ def _mpi() -> str:
 
 
 def _ipopt() -> str:
-    from sparsegrid.solvers.ipopt import parallel_trouble, require_ipopt
+    from sparsegrid.solvers.ipopt import describe_ipopt
 
-    return "; ".join(filter(None, [".".join(map(str, require_ipopt().IPOPT_VERSION)), parallel_trouble()]))
+    return describe_ipopt()
 
 
 def _gpu() -> str:

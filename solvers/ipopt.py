@@ -1,15 +1,19 @@
-"""The one place that calls Ipopt."""
+"""The one place that calls Ipopt: the user's own through cyipopt, if that is installed, and else CasADi's."""
 
+import ctypes
+import importlib
 import importlib.util
+import sys
 import threading
+import warnings
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray
-from sparsegrid.solvers.parallel.launch import started_mpi
+from sparsegrid.solvers.messages import SolveWarning
+from sparsegrid.solvers.parallel.launch import launched, started_mpi
 
 Bounds = tuple[FloatArray, FloatArray]
 
@@ -27,16 +31,16 @@ _OPTIONS = {
     "bound_frac": 1e-6,
 }
 _ONE_AT_A_TIME = threading.Lock()  # MUMPS is not thread-safe
-
-
+_CASADI = "sparsegrid.solvers.casadi_ipopt"
 _HANGS = (
     "this Ipopt links a parallel MUMPS, and cannot be told to keep to one rank, so it would hang under MPI; "
-    "use Ipopt 3.14.17 or later, or one built with the sequential MUMPS"
+    "use Ipopt 3.14.17 or later, or run `pip uninstall cyipopt` to use the Ipopt inside CasADi"
 )
 
 
 def ipopt_is_usable() -> bool:
-    return _is_installed() and (_ranks() == 1 or not parallel_trouble())
+    """Whether the points that the compiled solvers fail can be passed on to Ipopt."""
+    return _chosen() is not None and (_ranks() == 1 or not parallel_trouble())
 
 
 def parallel_trouble() -> str:
@@ -45,50 +49,34 @@ def parallel_trouble() -> str:
 
 
 def prepare_ipopt(required: bool) -> str:
-    """Before the first sweep: raise if Ipopt is `required` and cannot be used. Else say what a user should know."""
+    """Before the first sweep: raise if Ipopt is `required` and cannot be used. Else say what a user should know.
+
+    Most solves never need Ipopt, so a process alone loads it here only if it is required.
+    """
     if required:
-        require_ipopt()
-    if not _is_installed() or ipopt_is_usable():
+        require_ipopt(strictly=True)
+    if _ranks() == 1 or _chosen() is None or ipopt_is_usable():
         return ""
     if required:
         raise ValueError(_HANGS)
     return f"{_HANGS}; until then, Newton's failures are not passed on to it"
 
 
-@cache
-def _links_parallel_mumps() -> bool:
-    """A parallel MUMPS needs ScaLAPACK, which nothing else in Ipopt does."""
-    require_ipopt()
-    maps = Path("/proc/self/maps")
-    loaded = maps.read_text().lower() if maps.exists() else ""
-    return "mumps" in loaded and "scalapack" in loaded
+def require_ipopt(strictly: bool = False) -> Any:
+    """The module that reaches Ipopt. `strictly`, CasADi's may not stand in for a cyipopt that is broken."""
+    if strictly and (trouble := _cyipopt_trouble()):
+        raise ValueError(trouble)
+    if (module := _chosen()) is None:
+        raise ValueError(f"Ipopt is not available ({_load(_CASADI)[1]}); run `pip install --force-reinstall casadi`")
+    return module
 
 
-@cache
-def _is_installed() -> bool:
-    return importlib.util.find_spec("cyipopt") is not None
-
-
-def _ranks() -> int:
-    return 1 if (mpi := started_mpi()) is None else mpi.COMM_WORLD.size
-
-
-def _rank_options() -> dict[str, int]:
-    """What makes each rank's Ipopt work alone."""
-    alone = _ranks() == 1 or not _links_parallel_mumps()
-    return {} if alone else {"mumps_mpi_communicator": started_mpi().COMM_SELF.py2f()}
-
-
-def require_ipopt() -> Any:
-    """The cyipopt module, or an error that says how to get it."""
-    try:
-        import cyipopt
-    except ImportError as error:
-        raise ValueError(
-            f"Ipopt is not available ({error}); on a laptop run `pip install cyipopt-wheels==1.7.0.dev0`, "
-            "or `pip install cyipopt` to build against a system Ipopt"
-        ) from None
-    return cyipopt
+def describe_ipopt() -> str:
+    """Its version and where it comes from, and whether it can be used under MPI."""
+    module = require_ipopt(strictly=True)
+    version = ".".join(map(str, module.IPOPT_VERSION)) or "an unknown version"
+    source = "from CasADi" if module.__name__ == _CASADI else "through cyipopt"
+    return "; ".join(filter(None, [f"{version}, {source}", parallel_trouble()]))
 
 
 def run_ipopt(
@@ -104,3 +92,56 @@ def run_ipopt(
         found, report = solver.solve(start)
         solver.close()
     return found, report
+
+
+@cache
+def _chosen() -> Any:
+    if (trouble := _cyipopt_trouble()) and launched()[1] == 0:
+        warnings.warn(f"{trouble}, as this solve does", SolveWarning, stacklevel=2)
+    return _load("cyipopt")[0] or _load(_CASADI)[0]
+
+
+@cache
+def _load(name: str) -> tuple[Any, str]:
+    """The module, or None and why. A build against other libraries can fail with any exception."""
+    try:
+        return importlib.import_module(name), ""
+    except Exception as error:
+        return None, " ".join(str(error).split()) or type(error).__name__
+
+
+def _cyipopt_trouble() -> str:
+    module, cause = _load("cyipopt")
+    if module is not None or ("cyipopt" not in sys.modules and importlib.util.find_spec("cyipopt") is None):
+        return ""
+    return (
+        f"cyipopt cannot be imported ({cause}); load the Ipopt that it was built with, or run `pip uninstall cyipopt` "
+        "and then either `pip install cyipopt` to build it again, or nothing to use the Ipopt inside CasADi"
+    )
+
+
+@cache
+def _links_parallel_mumps() -> bool:
+    module = require_ipopt()
+    library = module.LIBRARY if module.__name__ == _CASADI else sys.modules[module.Problem.__module__].__file__
+    return library is not None and needs_parallel_mumps(library)
+
+
+def needs_parallel_mumps(path: str) -> bool:
+    """Whether the library at `path`, with those that it depends on, holds MUMPS and a real MPI.
+
+    What else the process has loaded does not count. A sequential MUMPS brings its own stand-in for MPI, which is known
+    by its routine `mumps_copy`.
+    """
+    library = ctypes.CDLL(path)
+    return hasattr(library, "dmumps_c") and hasattr(library, "PMPI_Init") and not hasattr(library, "mumps_copy_")
+
+
+def _ranks() -> int:
+    return 1 if (mpi := started_mpi()) is None else mpi.COMM_WORLD.size
+
+
+def _rank_options() -> dict[str, int]:
+    """What makes each rank's Ipopt work alone. Only an Ipopt with a parallel MUMPS has this option."""
+    alone = _ranks() == 1 or not _links_parallel_mumps()
+    return {} if alone else {"mumps_mpi_communicator": started_mpi().COMM_SELF.py2f()}
