@@ -1,4 +1,4 @@
-"""How this process was started: alone, or as one rank of many. MPI starts only in the second case."""
+"""Start MPI if this process is one rank of many, and end the whole job if one rank cannot go on."""
 
 import importlib.util
 import os
@@ -9,26 +9,12 @@ from types import TracebackType
 from typing import Any, NoReturn
 
 from sparsegrid.solvers.messages import exit_status
-
-# What each launcher sets: the number of processes, and this one's rank.
-_LAUNCHERS = (
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-    ("PMI_SIZE", "PMI_RANK"),
-    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
-    ("PALS_LOCAL_SIZE", "PALS_RANKID"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
-)
-_PROCESS = os.getpid()  # a forked child is no rank
+from sparsegrid.solvers.parallel.environment import at_prompt, claim_launch, is_child, read_launch
 
 
 def launched() -> tuple[int, int]:
-    """The launcher's count of processes, and this one's rank, without starting MPI."""
-    if os.environ.get("SPARSEGRID_MPI") != "0" and os.getpid() == _PROCESS:
-        for names in _LAUNCHERS:
-            size, rank = (os.environ.get(name, "") for name in names)
-            if size.isdecimal() and rank.isdecimal():
-                return int(size), int(rank)
-    return 1, 0
+    """The least number of processes that the launcher has started, and this one's rank, without starting MPI."""
+    return read_launch()[:2]
 
 
 def require_mpi() -> Any:
@@ -45,7 +31,10 @@ def require_mpi() -> Any:
 def unstarted_mpi() -> Any:
     """mpi4py's module. If it has not been imported yet, importing it here does not start MPI."""
     if "mpi4py.MPI" not in sys.modules and importlib.util.find_spec("mpi4py") is not None:
-        importlib.import_module("mpi4py").rc(initialize=False, finalize=True)
+        settings = importlib.import_module("mpi4py").rc
+        settings(initialize=False, finalize=True)
+        if "thread_level" not in vars(settings):  # the user's own choice stands
+            settings(thread_level="funneled")  # only one thread calls MPI, and some networks refuse or slow more
     return require_mpi()
 
 
@@ -56,32 +45,50 @@ def library_name(mpi: Any) -> str:
 def started_mpi() -> Any:
     """mpi4py's module if MPI is running in this process, else None."""
     mpi = sys.modules.get("mpi4py.MPI")
-    return mpi if mpi and os.getpid() == _PROCESS and mpi.Is_initialized() and not mpi.Is_finalized() else None
+    return mpi if mpi and not is_child() and mpi.Is_initialized() and not mpi.Is_finalized() else None
 
 
 def world() -> Any:
     """The communicator of all ranks, or None for a process alone."""
-    size, _ = launched()
-    if os.environ.get("SPARSEGRID_MPI") == "0" or (size == 1 and started_mpi() is None):
+    size, _, certain = read_launch()
+    if os.environ.get("SPARSEGRID_MPI") == "0" or (size == 1 and certain and started_mpi() is None):
         return None
-    mpi = _start_under_open_mpi() if "OMPI_COMM_WORLD_SIZE" in os.environ else require_mpi()
-    if size > 1 and not (mpi.Is_initialized() and mpi.COMM_WORLD.size > 1):
+    try:
+        mpi = unstarted_mpi()
+    except ValueError:
+        if size > 1:
+            raise
+        return None  # if there are other ranks, they know it, and report this
+    if mpi.Is_finalized():
+        raise ValueError("MPI has been finalized; call MPI.Finalize() only after the last solve")
+    if not mpi.Is_initialized() and not _would_abort(mpi):
+        _start(mpi)
+    if mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
+        claim_launch()
+    elif size > 1:
         raise ValueError(
-            f"{size} processes were started, but each believes that it is alone: the launcher is not from the MPI "
+            f"several processes were started, but each believes that it is alone: the launcher is not from the MPI "
             f"that mpi4py uses ({library_name(mpi)}). Use that MPI's mpiexec, or srun with the right --mpi; or set "
             "SPARSEGRID_MPI=0 if the processes are meant to be independent"
         )
     return mpi.COMM_WORLD if mpi.Is_initialized() else None
 
 
-def _start_under_open_mpi() -> Any:
-    """An MPICH without PMIx would abort as it starts, before we could explain. So it is not started."""
-    if "mpi4py.MPI" in sys.modules:
-        return require_mpi()
-    mpi = unstarted_mpi()
-    if "mpich" not in (about := mpi.Get_library_version().lower()) or "pmix" in about:
-        mpi.Init_thread()
-    return mpi
+def _would_abort(mpi: Any) -> bool:
+    """Under Open MPI's launcher, an MPICH without PMIx aborts as it starts, before we could explain."""
+    about = mpi.Get_library_version().lower()
+    return "OMPI_COMM_WORLD_SIZE" in os.environ and "mpich" in about and "pmix" not in about
+
+
+def _start(mpi: Any) -> None:
+    """With the thread level that mpi4py would ask for: its environment variables come before its `rc`."""
+    settings = sys.modules["mpi4py"].rc
+    level = os.environ.get("MPI4PY_RC_THREAD_LEVEL", settings.thread_level).lower()
+    if level not in ("single", "funneled", "serialized", "multiple"):
+        raise ValueError(f"MPI4PY_RC_THREAD_LEVEL is {level!r}; choose from single, funneled, serialized, multiple")
+    if os.environ.get("MPI4PY_RC_THREADS", str(settings.threads)).lower() in ("0", "n", "no", "off", "false"):
+        level = "single"
+    mpi.Init_thread(getattr(mpi, f"THREAD_{level.upper()}"))
 
 
 def abort(error: BaseException) -> NoReturn:
@@ -98,13 +105,16 @@ def end_job_on_uncaught_errors() -> None:
 
     def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
         size, rank = launched()
-        if size > 1 and rank:
+        if (mpi := started_mpi()) is not None and os.environ.get("SPARSEGRID_MPI") != "0":
+            size = max(size, mpi.COMM_WORLD.size)
+        ending = size > 1 and not at_prompt()
+        if ending and rank:
             time.sleep(1 + min(rank, 8) / 4)  # if lower ranks have the same error, only one reports it
         previous(kind, error, trace)
-        if size > 1:
+        if ending:
             _end_job(1)
 
-    if launched()[0] > 1:
+    if (launch := read_launch()).size > 1 or not launch.certain:
         sys.excepthook = hook
 
 
