@@ -29,7 +29,7 @@ class Tables:
 
     @classmethod
     def fit(cls, grids: Sequence[Any], values: FloatArray, team: Team) -> Tables:
-        """One copy for each compute node, valid until the next fit. Its ranks share out the grids and the outputs."""
+        """One copy for each compute node. Its ranks share out the grids and the outputs."""
         outputs, width = values.shape[1], padded_width(values.shape[1])
         whole = team.node_array((len(values) + len(grids)) * width).reshape(-1, width)
         tasks = len(grids) * outputs

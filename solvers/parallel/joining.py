@@ -53,6 +53,7 @@ def _joined(comm: Any, threads: int | None) -> Iterator[Team]:
     try:
         bind(team.node_rank)
         with use_threads(_threads_of_rank(team, threads)), _libraries().limit(limits=1, user_api="blas"):
+            team.threads = team.largest(thread_count())[0]
             yield team
     except BaseException as error:
         if not team.all_have_failed(_GRACE + min(team.rank, 8) / 4):  # staggered, so that one alone reports

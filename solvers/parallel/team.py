@@ -29,6 +29,7 @@ class Team:
     """One process alone."""
 
     rank = node_rank = 0
+    place = 0  # in the order of the shares, in which the ranks of a compute node follow each other
     size = node_size = 1
 
     def __init__(self) -> None:
@@ -40,6 +41,10 @@ class Team:
 
         A row must not depend on the chunk that it is in. Sweeps of one `kind` take about as long a row.
         """
+        return self.join(count, self.sweep_share(count, width, work, kind))
+
+    def sweep_share(self, count: int, width: int, work: Work, kind: object = None) -> FloatArray:
+        """As `sweep`, but each rank gets only its `share` of the rows, whoever computed them."""
         results = np.empty((count, width))
         for rows in self._pieces(kind or work.__code__, 0, count, count):
             results[rows] = work(rows)
@@ -48,11 +53,15 @@ class Team:
 
     def share(self, count: int) -> slice:
         """This rank's fixed part of `count` rows."""
-        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+        return slice(count * self.place // self.size, count * (self.place + 1) // self.size)
 
     def join(self, count: int, part: FloatArray) -> FloatArray:
         """The (count, width) array of every rank's `share`."""
         return part
+
+    def table(self, count: int, part: FloatArray) -> FloatArray:
+        """As `join`, but not to be written to, since the ranks of a compute node may have one copy between them."""
+        return read_only(part)
 
     def largest(self, *numbers: int) -> list[int]:
         """Each number's maximum over the ranks."""
@@ -63,7 +72,7 @@ class Team:
         return action()
 
     def node_array(self, size: int) -> FloatArray:
-        """Memory that the ranks of a compute node share, valid until the next call. It starts on a cache line."""
+        """Memory that the ranks of a compute node share. It starts on a cache line. All ranks call this together."""
         return aligned(np.empty(size + 8))[:size]
 
     def node_barrier(self) -> None:
@@ -94,3 +103,9 @@ class Team:
 
 def aligned(array: FloatArray) -> FloatArray:
     return array[-array.ctypes.data % 64 // 8 :]
+
+
+def read_only(array: FloatArray) -> FloatArray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
