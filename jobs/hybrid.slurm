@@ -5,7 +5,9 @@
 #SBATCH --ntasks-per-node=4
 #SBATCH --cpus-per-task=16
 #SBATCH --time=01:00:00
+# Two minutes before the end, the ranks are told to save and stop. Submit it again to resume.
+#SBATCH --signal=TERM@120
 set -euo pipefail
 
-export OMP_NUM_THREADS=$SLURM_CPUS_PER_TASK
-srun --cpus-per-task="$SLURM_CPUS_PER_TASK" python solve_irbc.py
+export OMP_NUM_THREADS=$SLURM_CPUS_PER_TASK SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
+srun --kill-on-bad-exit python solve_irbc.py

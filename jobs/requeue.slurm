@@ -10,11 +10,11 @@
 #SBATCH --open-mode=append
 set -uo pipefail
 
-export OMP_NUM_THREADS=$SLURM_CPUS_PER_TASK
+export OMP_NUM_THREADS=$SLURM_CPUS_PER_TASK SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
 # Two minutes before the end, this shell gets USR1. Without --batch or --full, scancel signals the ranks alone.
 trap 'out_of_time=yes; scancel --signal=TERM "$SLURM_JOB_ID"' USR1
 out_of_time=no
-srun --cpus-per-task="$SLURM_CPUS_PER_TASK" python solve_irbc.py &
+srun --kill-on-bad-exit python solve_irbc.py &
 step=$!
 wait $step
 status=$?

@@ -137,7 +137,7 @@ def _hessian(problem: Any, x: FloatArray, factor: FloatArray, multipliers: Float
     """The lower triangle by rows, which is CasADi's upper triangle by columns."""
     rows, columns = problem.hessianstructure()
     places, size = rows * (rows + 1) // 2 + columns, len(x) * (len(x) + 1) // 2
-    return np.bincount(places, problem.hessian(x, multipliers, factor[0]), size)
+    return np.bincount(places, problem.hessian(x, multipliers, factor[0]), size).astype(np.float64)
 
 
 _solver = lru_cache(maxsize=16)(_Solver)

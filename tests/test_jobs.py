@@ -59,3 +59,21 @@ def test_at_the_wall_time_it_saves_and_requeues(job, tmp_path):
     script.write_text(text)
     assert "resuming from" in run(["bash", "requeue.slurm"], tmp_path, **job).stderr
     assert sg.load(tmp_path / "irbc.npz").converged
+
+
+def test_every_slurm_script_is_warned_of_the_wall_time_and_ends_when_a_rank_does():
+    scripts = [path.read_text() for path in (Path(__file__).parents[1] / "jobs").glob("*.slurm")]
+    assert len(scripts) == 4
+    assert all("\n#SBATCH --signal=" in text and "\nsrun --kill-on-bad-exit " in text for text in scripts)
+
+
+def test_under_pbs_crays_launcher_gets_its_own_flags_and_a_signal_before_the_wall_time(job, tmp_path):
+    launcher = tmp_path / "pals" / "mpiexec"
+    launcher.parent.mkdir()
+    launcher.write_text(
+        "#!/bin/bash\ntrap 'echo mpiexec $@; exit' USR1\nfor _ in {1..600}; do sleep 0.05; done\nexit 1\n"
+    )
+    launcher.chmod(0o755)
+    job |= {"PATH": f"{launcher.parent}{os.pathsep}{job['PATH']}", "OMP_NUM_THREADS": 16, "SAVE_AFTER": 2}
+    given = output_of(run(["bash", "hybrid.pbs"], tmp_path, **job))
+    assert given == "mpiexec -n 2 --ppn 2 --depth 16 --cpu-bind depth python solve_irbc.py\n"
