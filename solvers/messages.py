@@ -1,6 +1,7 @@
 """The errors that the solvers raise, and the pieces that their messages share."""
 
 import difflib
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 
@@ -25,6 +26,16 @@ def exit_status(error: BaseException) -> int:
 
 def abridged(items: Sequence[str], most: int = 12) -> str:
     return ", ".join(items[:most]) + (f", ... ({len(items)} in all)" if len(items) > most else "")
+
+
+def as_python_reads(name: str) -> str:
+    """Some letters have two forms, such as ϵ and ε, or ϕ and φ. In a program's names, Python reads both as one."""
+    return unicodedata.normalize("NFKC", name) if isinstance(name, str) else name
+
+
+def spelled_as(name: str, known: Iterable[str]) -> str:
+    """The known name that Python reads as it reads `name`. If there is none, `name` itself."""
+    return next((other for other in known if as_python_reads(other) == as_python_reads(name)), name)
 
 
 def unknown_name(what: str, name: str, known: Iterable[str]) -> str:

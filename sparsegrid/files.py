@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Iterator
 from importlib import import_module
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,8 +37,23 @@ FilePath = str | os.PathLike[str]
 Arrays = dict[str, NDArray[Any]]
 
 
+class UnwritablePath(ValueError, OSError):
+    """No file can be written there. It is both bad input and a failure of the file system."""
+
+
 def load(path: FilePath) -> Any:
-    """Open any file that the package saves: an interpolant, a refinement or a solution."""
+    """Open any file that the package saves. This never runs code from the file.
+
+    Parameters
+    ----------
+    path : str or path
+        A file written by the `save` of an interpolant, a refinement or a solution, or a checkpoint.
+
+    Returns
+    -------
+    Interpolant, Refinement or Solution
+        What was saved. A file that is damaged, or whose parts disagree, raises a ValueError that gives the cause.
+    """
     kind, metadata, arrays = read(path)
     if kind not in KINDS:
         raise ValueError(f"{path} holds a {kind!r}, which this version of sparsegrid cannot open; upgrade it")
@@ -56,20 +71,29 @@ def write(path: FilePath, kind: str, metadata: dict[str, Any], arrays: Arrays) -
     if "header" in arrays:
         raise ValueError("an array cannot be named 'header'")
     members = {"header": np.frombuffer(json.dumps(header, default=_plain).encode(), np.uint8), **arrays}
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in members.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+@contextlib.contextmanager
+def replacing(path: FilePath, encoding: str | None = None) -> Iterator[IO[Any]]:
+    """An open file, which takes the place of `path` once the block has ended well. Until then the old file stays.
+
+    It takes text if an `encoding` is given, and bytes otherwise.
+    """
     target, temporary = _target_and_temporary(path)
     try:
-        with open(temporary, "xb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                for name, array in members.items():
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+        with open(temporary, "x" if encoding else "xb", encoding=encoding, newline="" if encoding else None) as file:
+            yield file
             file.flush()
             os.fsync(file.fileno())
         with contextlib.suppress(OSError):
             shutil.copymode(target, temporary)
         os.replace(temporary, target)
     except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
@@ -82,7 +106,7 @@ def check_writable(path: FilePath) -> None:
         temporary.touch(exist_ok=False)
         temporary.unlink()
     except OSError as error:
-        raise ValueError(f"cannot write {path}: {error.strerror}") from None
+        raise UnwritablePath(f"cannot write {path}: {error.strerror}") from None
 
 
 def read(path: FilePath) -> tuple[str, dict[str, Any], Arrays]:
@@ -150,11 +174,11 @@ def _target_and_temporary(path: FilePath) -> tuple[Path, Path]:
     """The file behind any link, and a fresh name beside it."""
     target = Path(os.path.realpath(os.path.expanduser(path)))
     if os.path.isdir(target) or os.fspath(path).endswith(os.sep):
-        raise ValueError(f"cannot write {path}: it is a folder; give a file's name")
+        raise UnwritablePath(f"cannot write {path}: it is a folder; give a file's name")
     if os.path.exists(target) and not (os.path.isfile(target) and os.access(target, os.W_OK)):
-        raise ValueError(f"cannot write {path}: it is read-only, or not an ordinary file")
+        raise UnwritablePath(f"cannot write {path}: it is read-only, or not an ordinary file")
     if not os.path.isdir(target.parent):
-        raise ValueError(f"cannot write {path}: the folder {target.parent} does not exist")
+        raise UnwritablePath(f"cannot write {path}: the folder {target.parent} does not exist")
     return target, target.with_name(f".{target.name[:40]}.{os.urandom(6).hex()}.tmp")
 
 
@@ -164,7 +188,7 @@ def _expecting_damage() -> Iterator[None]:
         yield
     except KeyError as error:
         raise ValueError(f"it is damaged: {error} is missing") from None
-    except (TypeError, IndexError) as error:
+    except (TypeError, IndexError, AttributeError, OverflowError) as error:
         raise ValueError(f"it is damaged: {error}") from None
 
 

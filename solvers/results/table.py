@@ -3,67 +3,107 @@
 from __future__ import annotations
 
 import csv
+import html
 import os
 from collections.abc import Mapping
-from typing import Any, TextIO
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sparsegrid.solvers.messages import unknown_name
+from sparsegrid.files import replacing
+from sparsegrid.solvers.messages import spelled_as, unknown_name
 
 _SHOWN = 40  # rows
 
 
 class Table:
-    """`table["mean"]` is one column. Text in it is only ever the names of variables, which are identifiers."""
+    """Columns of equal length, by name: `table["mean"]` is one column, and `table.columns` is a dict of them all."""
 
     def __init__(self, columns: Mapping[str, ArrayLike]) -> None:
         self.columns: dict[str, NDArray[Any]] = {name: np.asarray(column) for name, column in columns.items()}
 
     def __getitem__(self, name: str) -> NDArray[Any]:
-        if name not in self.columns:
+        if name not in self:
             raise KeyError(unknown_name("column", name, self.columns))
-        return self.columns[name]
+        return self.columns[spelled_as(name, self.columns)]
+
+    def __contains__(self, name: str) -> bool:
+        return spelled_as(name, self.columns) in self.columns
 
     def __len__(self) -> int:
-        return len(next(iter(self.columns.values())))
+        return len(next(iter(self.columns.values()), ()))
 
     def to_pandas(self) -> Any:
+        """The same columns as a pandas DataFrame."""
         try:
             import pandas
         except ImportError:
             raise ImportError("to_pandas needs pandas; run `pip install pandas`") from None
         return pandas.DataFrame(self.columns)
 
-    def to_csv(self, file: str | os.PathLike[str] | TextIO) -> None:
-        """To a path or an open file, with every digit of each number."""
+    def to_csv(self, file: str | os.PathLike[str] | IO[str]) -> None:
+        """Write the table as CSV, with every digit of each number.
+
+        Parameters
+        ----------
+        file : str, path or open text file
+            A file at this path is replaced whole or, if the writing fails, left as it was.
+        """
         if isinstance(file, str | os.PathLike):
-            with open(os.path.expanduser(file), "w", newline="", encoding="utf-8") as opened:
+            is_stream = os.path.exists(file) and not (os.path.isfile(file) or os.path.isdir(file))  # a pipe, a terminal
+            with open(file, "w", newline="", encoding="utf-8") if is_stream else replacing(file, "utf-8") as opened:
                 return self.to_csv(opened)
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(self.columns)
+        writer.writerow(map(_never_a_formula, self.columns))
         for start in range(0, len(self), 10_000):
-            writer.writerows(zip(*(c[start : start + 10_000].tolist() for c in self.columns.values()), strict=True))
+            parts = (column[start : start + 10_000] for column in self.columns.values())
+            cells = (
+                map(_never_a_formula, part.tolist()) if part.dtype.kind in "UO" else part.tolist() for part in parts
+            )
+            writer.writerows(zip(*cells, strict=True))
 
     def __repr__(self) -> str:
-        shown = [
+        padded = [[cell.rjust(max(map(len, cells))) for cell in cells] for cells in self._shown()]
+        return "\n".join([*("  ".join(row) for row in zip(*padded, strict=True)), *self._rest()])
+
+    def _repr_html_(self) -> str:
+        rows = [
+            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+            for index, row in enumerate(zip(*self._shown(), strict=True))
+            for tag in ["td" if index else "th"]
+        ]
+        head, body = ("".join(f"<tr>{row}</tr>" for row in part) for part in (rows[:1], rows[1:]))
+        rest = "".join(f"<p>{line}</p>" for line in self._rest())
+        return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>{rest}"
+
+    def _shown(self) -> list[list[str]]:
+        """Each column's name and first cells."""
+        return [
             [name, *(f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in column[:_SHOWN].tolist())]
             for name, column in self.columns.items()
         ]
-        padded = [[cell.rjust(max(map(len, cells))) for cell in cells] for cells in shown]
-        rest = [f"... ({len(self):,} rows in all)"] if len(self) > _SHOWN else []
-        return "\n".join([*("  ".join(row) for row in zip(*padded, strict=True)), *rest])
+
+    def _rest(self) -> list[str]:
+        return [f"... ({len(self):,} rows in all)"] if len(self) > _SHOWN else []
 
 
 class Tabular:
     """A result that has a table."""
 
     def table(self) -> Table:
+        """The result as named columns."""
         raise NotImplementedError
 
     def to_pandas(self) -> Any:
+        """The result's table as a pandas DataFrame."""
         return self.table().to_pandas()
 
-    def to_csv(self, file: str | os.PathLike[str] | TextIO) -> None:
+    def to_csv(self, file: str | os.PathLike[str] | IO[str]) -> None:
+        """Write the result's table as CSV to `file`, a path or an open text file."""
         self.table().to_csv(file)
+
+
+def _never_a_formula(cell: Any) -> Any:
+    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
