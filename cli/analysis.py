@@ -13,11 +13,12 @@ from sparsegrid.cli.reading.parameters import assignments
 from sparsegrid.cli.reading.states import read_columns
 from sparsegrid.cli.reading.text import parse_number
 from sparsegrid.cli.reports import describe_fully, print_json
-from sparsegrid.files import check_writable
+from sparsegrid.files import check_writable, replacing
 from sparsegrid.solvers import Solution
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.results.table import Table
 
+_NOT_CSV = (".xlsx", ".xls", ".ods", ".json", ".mat", ".dta", ".parquet", ".npz", ".npy", ".gz", ".zip", ".png", ".pdf")
 _PLOT_OPTIONS = ("x", "y", "variables", "markov_state", "period", "periods", "shock", "size", "seed")
 
 
@@ -57,6 +58,13 @@ def errors(given: Namespace) -> int:
 
 
 def simulate(given: Namespace) -> int:
+    if given.impulse is None and given.size is not None:
+        raise ValueError("--size is the size of an impulse; add --impulse SHOCK, or leave it out")
+    if given.impulse is not None and given.moments:
+        raise ValueError("--impulse and --moments ask for two different tables; give one of them")
+    if given.impulse is not None and (given.burn_in, given.markov_state) != (None, None):
+        raise ValueError("--burn-in and --markov-state do not go with --impulse")
+    given.burn_in, given.size = given.burn_in or 0, 1.0 if given.size is None else given.size
     solution = _solution(given)
     horizon, chosen = solution.problem.horizon, _states(given.start, "--start")
     start = solution.problem.state_with(chosen) if chosen else None
@@ -77,10 +85,12 @@ def simulate(given: Namespace) -> int:
 def plot(given: Namespace) -> int:
     os.environ["MPLBACKEND"] = "Agg"
     given.out = given.out or f"{Path(given.file).with_suffix('')}-{given.kind}.png"
+    given.out += "" if Path(given.out).suffix or os.path.isdir(given.out) else ".png"
     solution = _solution(given)
     options = {name: getattr(given, name) for name in _PLOT_OPTIONS if getattr(given, name) is not None}
     figure = solution.plot(given.kind, **options, **({"at": _states(given.at, "--at")} if given.at else {}))
-    figure.savefig(given.out, dpi=130)
+    with replacing(given.out) as file:
+        figure.savefig(file, format=Path(given.out).suffix[1:], dpi=130)
     print(f"wrote {given.out}")
     return _status(solution)
 
@@ -105,6 +115,8 @@ def _solution(given: Namespace) -> Solution:
         raise ValueError(f"{given.file} holds no solution of a model; open it in Python, with sparsegrid.load")
     if given.out:
         check_writable(given.out)
+        if given.run != "analysis:plot" and (suffix := Path(given.out).suffix.lower()) in _NOT_CSV:
+            raise ValueError(f"--out writes CSV, which is not what a {suffix} file holds; end its name with .csv")
         if os.path.realpath(given.out) in map(os.path.realpath, (given.file, getattr(given, "states", given.file))):
             raise ValueError(f"--out would overwrite {given.out}, which this command reads; choose another name")
     if not solution.converged:

@@ -3,12 +3,29 @@
 import argparse
 import difflib
 import re
+import sys
 from typing import Any, NoReturn
 
 PLOTS = ("policy", "grid", "errors", "convergence", "paths", "impulse")
 
 
+class _Once(argparse.Action):
+    """Refuses an empty value, as from an unset shell variable. Of two values the last is kept, with a warning."""
+
+    def __call__(self, parser: argparse.ArgumentParser, given: Any, value: Any, flag: str | None = None) -> None:
+        if value == "":
+            parser.error(f"{flag or self.metavar} is empty")
+        earlier = vars(given).setdefault("earlier", {})
+        if earlier.setdefault(self.dest, value) != value:
+            print(f"warning: {flag} is given twice; {value} is used, and not {earlier[self.dest]}", file=sys.stderr)
+        setattr(given, self.dest, value)
+
+
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.register("action", None, _Once)
+
     def error(self, message: str) -> NoReturn:
         if wrong := re.search(r"invalid choice: '(.*?)' \(choose from (.*)\)", message):
             for nearest in difflib.get_close_matches(wrong[1].lower(), re.findall(r"[\w-]+", wrong[2]), n=1):
@@ -40,7 +57,7 @@ def make_parser() -> argparse.ArgumentParser:
         if reads == "model":
             add("model", metavar="MODEL", help="a built-in name, or my_model.py, or my_model.py:ClassName")
             add("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter; wins over --params")
-            add("--params", metavar="FILE", help="parameters, in TOML or JSON")
+            add("--params", action="append", default=[], metavar="FILE", help="in TOML or JSON; a later file wins")
         elif reads:
             add("file", metavar="FILE", help="a saved solution")
         return add
@@ -73,12 +90,12 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add("--periods", type=int, metavar="T", help="by default 1,000, the horizon, or 40 for an impulse")
     add("--paths", type=int, metavar="N")
-    add("--burn-in", type=int, default=0, metavar="T", help="periods to drop first")
+    add("--burn-in", type=int, metavar="T", help="periods to drop first")
     add("--start", action="append", default=[], metavar="STATE=VALUE", help="by default the steady state")
     add("--markov-state", type=int, metavar="I", help="the first; by default it is drawn")
     add("--moments", action="store_true", help="print only the moments of each variable")
     add("--impulse", metavar="SHOCK", help="print the generalized impulse response to this shock")
-    add("--size", type=float, default=1.0, help="of the impulse, in standard deviations")
+    add("--size", type=float, help="of the impulse, in standard deviations; by default 1")
     add("--seed", type=int, default=0)
     add("--out", metavar="FILE", help="instead of standard output")
 
@@ -86,7 +103,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--kind", choices=PLOTS, default="policy")
     add("--x", metavar="STATE", help="on the horizontal axis")
     add("--y", metavar="STATE", help="on the vertical axis of a grid, or with a line for each of three values")
-    add("--variables", nargs="+", metavar="NAME", help="by default the first six")
+    add("--variables", action="extend", nargs="+", metavar="NAME", help="by default the first six")
     add("--at", action="append", metavar="STATE=VALUE", help="where the other states are held")
     add("--markov-state", type=int, metavar="I")
     add("--period", type=int, metavar="T")

@@ -15,7 +15,7 @@ from sparsegrid.solvers.modelling.parameters import parameter_fields
 
 def load_model(given: Namespace) -> Model:
     kind = find_model(given.model)
-    from_file = {} if given.params is None else read_parameters(given.params, kind)
+    from_file = {name: value for path in given.params for name, value in read_parameters(path, kind).items()}
     values = from_file | typed_parameters(assignments(given.set, "--set"), kind)
     for field in parameter_fields(kind):
         if field.name not in values and field.default is MISSING and field.default_factory is MISSING:

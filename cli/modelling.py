@@ -1,5 +1,6 @@
 """`sparsegrid new`, `check` and `models`."""
 
+import os
 import textwrap
 from argparse import Namespace
 from importlib.resources import files
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from sparsegrid.cli.loading import find_model, load_model
+from sparsegrid.files import replacing
 from sparsegrid.solvers.modelling.parameters import parameter_fields
 from sparsegrid.solvers.results.storage import problem_class
 
@@ -16,13 +18,10 @@ _SOLVERS = {"equilibrium": "time iteration", "bellman": "value iteration", "hjb"
 def new(given: Namespace) -> int:
     path = Path(given.file if given.file.endswith(".py") else f"{given.file}.py").expanduser()
     text = files("sparsegrid.cli").joinpath("templates", f"{given.kind}.template").read_text("utf-8")
-    try:
-        with path.open("x", encoding="utf-8") as file:
-            file.write(text)
-    except FileExistsError:
-        raise ValueError(f"{path} already exists, and is left as it is; choose another name") from None
-    except OSError as error:
-        raise ValueError(f"cannot write {path}: {error.strerror}") from None
+    if os.path.lexists(path):
+        raise ValueError(f"{path} already exists, and is left as it is; choose another name")
+    with replacing(path, "utf-8") as file:
+        file.write(text)
     print(f"wrote {path}; now run: sparsegrid solve {path}")
     return 0
 

@@ -22,7 +22,7 @@ def solve(given: Namespace) -> int:
         model = load_model(given)
         if given.out is not None:
             team.on_master(lambda: check_writable(given.out))
-            inputs = (given.model.partition(".py:")[0].removesuffix(".py") + ".py", given.params)
+            inputs = (given.model.partition(".py:")[0].removesuffix(".py") + ".py", *given.params)
             if any(path and os.path.realpath(path) == os.path.realpath(given.out) for path in inputs):
                 raise ValueError(f"--out would overwrite {given.out}, which this solve reads; choose another name")
     options = {field.name: getattr(given, field.name, None) for field in fields(Options)}

@@ -1,46 +1,44 @@
 """Read a model's parameters from TOML, JSON and NAME=VALUE."""
 
+import difflib
 import json
 import math
 import re
+import sys
 import tomllib
 from collections.abc import Iterable, Mapping
+from dataclasses import MISSING, Field
 from typing import Any
 
-from sparsegrid.cli.reading.text import matching_name, parse_number, read_text
+import numpy as np
+
+from sparsegrid.cli.reading.text import parse_number, read_text
 from sparsegrid.solvers.messages import unknown_name
-from sparsegrid.solvers.modelling.parameters import parameter_fields, parameter_type
+from sparsegrid.solvers.modelling.parameters import allows_none, parameter_fields, parameter_type
+from sparsegrid.solvers.specification.given import matching_name
 
 _FLAGS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 _BARE_VALUE = re.compile(r"(?m)^(\s*[^\s#=\[][^#=\n]*=\s*)([^\s#\[{\"'][^#\n]*?)[\s;]*(#.*)?$")
+_BARE_KEY = re.compile(r"(?m)^([ \t]*)(\w+)(?=[ \t]*=)")
+_VALUE = r"[+-]?[\d.,]*\d[\d.,]*(?:[eE][+-]?\d+)?|(?i:\b(?:true|false|yes|no|on|off|inf|none)\b)"
+_FORMATS = "write `name = value` on each line (TOML), or JSON"
 _BARE_JSON = re.compile(r'(":\s*)(-?\d+,\d+(?:[eE][+-]?\d+)?|True|False|TRUE|FALSE)\b')
 
 
 def assignments(texts: Iterable[str], flag: str) -> dict[str, str]:
+    """The names and the values, still as text, of a flag that may be repeated."""
     for text in texts:
         if "=" not in text:
             raise ValueError(f"{flag} {text}: write NAME=VALUE, with no space around the =")
-    return dict(text.split("=", 1) for text in texts)
+    return _without_repeats(text.partition("=")[::2] for text in texts)
 
 
 def read_parameters(path: str, model: type) -> dict[str, Any]:
-    """They may stand at the top, or in one table of any name."""
-    lines = read_text(path).split("\n")
-    first = next((index for index, line in enumerate(lines) if line.strip()), 0)
+    """The values in a TOML or JSON file. They may stand at the top, or in one table of any name."""
     names = [field.name for field in parameter_fields(model)]
-    if not re.search(r"[={\[#]", lines[first]) and not matching_name(
-        re.split(r"[\s:,;]", lines[first].strip())[0], names
-    ):
-        lines[first] = ""  # a title
-    text = "\n".join(lines).translate(str.maketrans("“”", '""'))
+    lines = read_text(path).translate(str.maketrans("“”", '""')).split("\n")
     try:
-        if text.lstrip().startswith(("{", "//")) or path.lower().endswith(".json"):
-            text = _BARE_JSON.sub(r'\1"\2"', re.sub(r",(?=\s*[}\]])|(?m:^\s*//.*)", "", text))
-            data = json.loads(text, object_pairs_hook=_without_repeats)
-        else:  # quoting each bare value lets it have a decimal comma or a capital letter
-            data = tomllib.loads(
-                _BARE_VALUE.sub(lambda match: match[1] + json.dumps(match[2], ensure_ascii=False), text)
-            )
+        data = _parsed(path, "\n".join(_without_title(path, lines, names)))
         if not isinstance(data, dict):
             raise ValueError("it must hold names and values")
         tables = [name for name, value in data.items() if isinstance(value, dict)]
@@ -61,28 +59,108 @@ def typed_parameters(values: Mapping[str, Any], model: type) -> dict[str, Any]:
     for given, value in values.items():
         if (name := matching_name(given, fields)) is None:
             raise ValueError(unknown_name("parameter", given, fields))
-        kind = parameter_type(fields[name])
-        typed.append((name, _from_text(name, value, kind) if isinstance(value, str) and kind is not str else value))
+        typed.append((name, _typed(fields[name], value)))
     return _without_repeats(typed)
 
 
-def _from_text(name: str, text: str, kind: type | None) -> Any:
+def _without_title(path: str, lines: list[str], names: list[str]) -> list[str]:
+    """Blank the lines of words above the parameters. One that may be a mistyped parameter is refused."""
+    for index, line in enumerate(lines):
+        if not (text := line.strip()) or text.startswith("#"):
+            continue
+        if re.search(r"[={\[]", text) or text.startswith("//"):
+            return [""] * index + lines[index:]
+        word = re.findall(r"[^\W\d]\w*|$", text)[0]
+        is_pair = re.fullmatch(rf"\W*\w+?\W*?(?:{_VALUE})\W*(?:#.*)?", text)
+        is_near = difflib.get_close_matches(word.lower(), [name.lower() for name in names], cutoff=0.7)
+        if (is_pair and (is_near or re.search(r"\.\d|\d,\d|:|<-", text))) or matching_name(word, names):
+            form = "YAML is not read" if path.lower().endswith((".yaml", ".yml")) else f"{text!r} has no ="
+            raise ValueError(f"line {index + 1}: {form}; {_FORMATS}. A title needs a # before it")
+        if re.search(_VALUE, text):
+            print(f"warning: {path}, line {index + 1}: {text!r} is taken for a title, and not used", file=sys.stderr)
+    raise ValueError(f"it holds no parameters; {_FORMATS}")
+
+
+def _parsed(path: str, text: str) -> Any:
+    try:
+        if text.lstrip().startswith(("{", "//")) or path.lower().endswith(".json"):
+            text = _BARE_JSON.sub(r'\1"\2"', re.sub(r",(?=\s*[}\]])|(?m:^\s*//.*)", "", text))
+            return json.loads(text, object_pairs_hook=_without_repeats)
+        # Quotes let a value have a decimal comma or a capital letter, and let a name be Greek.
+        text = _BARE_VALUE.sub(lambda match: match[1] + json.dumps(match[2], ensure_ascii=False), text)
+        return tomllib.loads(_BARE_KEY.sub(r'\1"\2"', text))
+    except (json.JSONDecodeError, tomllib.TOMLDecodeError) as error:
+        raise ValueError(f"{error}; {_FORMATS}") from None
+
+
+def _typed(field: Field[Any], value: Any) -> Any:
+    """Where the annotation names no plain type, the default shows whether this is a number or a vector."""
+    default = field.default if field.default_factory is MISSING else field.default_factory()
+    kind, where = parameter_type(field), f"parameter {field.name!r}"
+    is_vector = kind is None and (
+        isinstance(default, tuple | list | np.ndarray) or re.search(r"(?i)tuple|list|sequence|array", str(field.type))
+    )
+    if isinstance(value, str):
+        word = value.strip().lower()
+        if word in ("none", "null") and (allows_none(field) or (kind is None and not isinstance(default, str))):
+            return None
+        if kind is bool or (kind is None and word in ("true", "false")):
+            return _FLAGS.get(word, value)
+        if kind is not str:
+            value = _number(value, where) if kind else _untyped(value, where, bool(is_vector))
+        if (
+            isinstance(value, str)
+            and kind is None
+            and isinstance(default, int | float)
+            and "str" not in str(field.type)
+        ):
+            return _number(value, where)
+    if isinstance(value, list) and kind is None:
+        if "str" not in str(field.type) and not any(isinstance(item, str) for item in np.array(default, object).flat):
+            value = _with_numbers(value, where)
+        is_array = isinstance(default, np.ndarray) or "ndarray" in str(field.type).lower()
+        return np.array(value) if is_array else tuple(value) if isinstance(default, tuple) else value
+    return value
+
+
+def _untyped(text: str, where: str, is_vector: bool) -> Any:
+    """What the text looks like: JSON, a list of numbers, a number, or else itself."""
+    try:
+        return json.loads(text)
+    except ValueError:
+        text = text.strip()
+    if text.startswith(("[", "(")):
+        if not re.fullmatch(r"[\[(][^][();]*[])]", text) or re.search(r"[\w.]\s+[\w.+-]", text):
+            raise ValueError(
+                f"{where}: cannot read {text!r}; write a vector as [1, 2], and a matrix as [[1, 2], [3, 4]]"
+            )
+        return [_untyped(item, where, False) for item in text.strip("[]()").split(",") if item.strip()]
+    if is_vector and re.search("[,; ]", text):
+        raise ValueError(f"{where}: write a vector in brackets, with decimal points, as [0.5, 1.5]; found {text!r}")
+    return (
+        _number(text, where)
+        if re.fullmatch(r"(?i)[+−-]?([\d.,_]*\d[\d.,]*([ed][+-]?\d+)?|inf(inity)?)", text)
+        else text
+    )
+
+
+def _with_numbers(value: Any, where: str) -> Any:
+    """Numbers in a list may have been saved as text."""
+    if isinstance(value, list):
+        return [_with_numbers(item, where) for item in value]
+    return _untyped(value, where, False) if isinstance(value, str) else value
+
+
+def _number(text: str, where: str) -> float:
     word = text.strip().lower()
-    if kind is bool or (kind is None and word in ("true", "false")):
-        return _FLAGS.get(word, text)
     if word.lstrip("+-") in ("inf", "infinity"):
         return -math.inf if word.startswith("-") else math.inf
-    if kind is None:
-        try:
-            return None if word == "none" else json.loads(text)
-        except ValueError:
-            return text
-    return parse_number(re.sub(r"(?<=\d)_(?=\d)", "", text), f"parameter {name!r}")
+    return parse_number(re.sub(r"(?<=\d)_(?=\d)", "", text), where)
 
 
 def _without_repeats(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for name, value in pairs:
-        if found.setdefault(name, value) is not value and found[name] != value:
+        if found.setdefault(name, value) is not value and not np.array_equal(found[name], value):
             raise ValueError(f"{name!r} is given twice, as {found[name]} and {value}; keep one")
     return found

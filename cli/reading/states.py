@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from sparsegrid.cli.reading.text import decimal_mark, matching_name, parse_number, read_text
+from sparsegrid.cli.reading.text import decimal_mark, parse_number, read_text
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.messages import abridged
+from sparsegrid.solvers.specification.given import matching_name, refuse_misspelt
 
 _SEPARATORS = ";\t,| "
 _MOST_TITLE_LINES = 50
@@ -69,6 +70,8 @@ def _places(where: str, header: list[str], names: Sequence[str]) -> dict[str, in
             raise ValueError(f"{where}: the header has {len(found)} columns for {name}; keep one")
         if found:
             places[name] = found[0]
+    unused = [cell for place, cell in enumerate(header) if place not in places.values()]
+    refuse_misspelt(unused, set(names) - set(places), f"{where}: ")
     return places
 
 

@@ -4,8 +4,6 @@ import codecs
 import math
 import re
 import sys
-import unicodedata
-from collections.abc import Iterable
 from pathlib import Path
 
 _MARKS = (
@@ -14,6 +12,15 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_BINARY = {
+    b"MATLAB 5.0 MAT": "a MATLAB",
+    b"MATLAB 7.3 MAT": "a MATLAB",
+    b"\x93NUMPY": "a NumPy",
+    b"<stata_dta>": "a Stata",
+    b"\x89HDF": "an HDF5",
+}
+_ADVICE = "save states as CSV, and parameters as TOML or JSON"
+_WIDE = str.maketrans("０１２３４５６７８９．，－＋", "0123456789.,-+")  # as East Asian keyboards type them
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -25,7 +32,10 @@ def read_text(path: str) -> str:
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror}") from None
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError(f"{path} is a workbook or an archive, not text; save it as CSV, TOML or JSON")
+        raise ValueError(f"{path} is a workbook or an archive, not text; {_ADVICE}")
+    for start, program in _BINARY.items():
+        if data.startswith(start):
+            raise ValueError(f"{path} is {program} file, not text; {_ADVICE}")
     unmarked = "utf-16-le" if data[1:2] == b"\0" else "utf-16-be" if data[:1] == b"\0" else "utf-8"
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), unmarked)
     try:
@@ -36,7 +46,10 @@ def read_text(path: str) -> str:
                 f"{path} is cut off, or is not text: it starts as {encoding}, and does not go on so"
             ) from None
         text = data.decode("cp1252", "replace")
-    return re.sub(r"\r+\n|\r", "\n", re.sub("[\ufeff\u200b\x1a]", "", text).replace("\xa0", " ")).rstrip("\0")
+    if re.search("[\0-\x08]", text.rstrip("\0")):
+        raise ValueError(f"{path} is not text; {_ADVICE}")
+    text = re.sub(r"\r+\n|\r", "\n", re.sub("[\ufeff\u200b\x1a]", "", text).replace("\xa0", " ")).rstrip("\0")
+    return re.sub(r"(?m)^```\w*$", "", text)  # as around text copied from a web page
 
 
 def decimal_mark(text: str) -> str:
@@ -69,17 +82,6 @@ def parse_number(text: str, where: str, mark: str = "") -> float:
     return float(plain)
 
 
-def matching_name(text: str, names: Iterable[str]) -> str | None:
-    """The name that `text` spells: exactly, or else in another letter case, if only one does."""
-    names, text = list(names), unicodedata.normalize("NFKC", text).strip().strip("\"'“”").strip()
-    alike = [name for name in names if _folded(name) == _folded(text)]
-    return text if text in names else alike[0] if len(alike) == 1 else None
-
-
-def _folded(name: str) -> str:
-    return re.sub("[ _-]+", "_", name.casefold()).rstrip("_")
-
-
 def _tidy(text: str) -> str:
-    text = text.strip().strip("\"'").strip().lower().replace("\u2212", "-").replace("\u2013", "-")
+    text = text.translate(_WIDE).strip().strip("\"'").strip().lower().replace("\u2212", "-").replace("\u2013", "-")
     return re.sub(r"(?<=\d)d(?=[+-]?\d+$)", "e", text.replace("\u202f", " ").replace("\u2019", "'"))

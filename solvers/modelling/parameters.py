@@ -4,6 +4,7 @@ import dataclasses
 import math
 import numbers
 import operator
+import re
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,22 @@ def parameter(
     below: float | None = None,
     at_most: float | None = None,
 ) -> Any:
-    """A parameter with a description and a range: `beta: float = parameter(0.99, "discount factor", below=1)`."""
+    """Declare a parameter with a description and a range: `beta: float = parameter(0.99, "discount factor", below=1)`.
+
+    Parameters
+    ----------
+    default
+        Its value, unless another is given to the model's class or on the command line.
+    doc : str
+        What it means. `sparsegrid models` shows this.
+    above, at_least, below, at_most : float, optional
+        Its range. A value outside is refused when the model is made. For a vector, the range holds for each element.
+
+    Returns
+    -------
+    dataclasses.Field
+        To assign in the body of a class marked `@dataclass(frozen=True)`.
+    """
     limits = dict(zip(_LIMITS, (above, at_least, below, at_most), strict=True))
     metadata = {"doc": doc, "limits": {word: limit for word, limit in limits.items() if limit is not None}}
     return dataclasses.field(default=default, metadata=metadata)
@@ -35,19 +51,31 @@ def parameter_fields(model: Any) -> list[dataclasses.Field[Any]]:
 
 
 def parameter_type(field: dataclasses.Field[Any]) -> type | None:
-    """bool, int, float or str, if the field is annotated as one of them."""
-    return _TYPES.get(getattr(field.type, "__name__", str(field.type)))
+    """bool, int, float or str, if the field is annotated as one of them, alone or with None."""
+    kinds = _alternatives(field) - {"None"}
+    return float if kinds == {"int", "float"} else _TYPES.get(kinds.pop()) if len(kinds) == 1 else None
+
+
+def allows_none(field: dataclasses.Field[Any]) -> bool:
+    """Whether the parameter may be None."""
+    return "None" in _alternatives(field) or field.default is None
 
 
 def check_parameters(model: Any) -> None:
     """Give each parameter its declared type (`gamma=2` becomes 2.0), or refuse it."""
-    for name, value in vars(type(model)).items():
-        if isinstance(value, dataclasses.Field):
-            raise ModelError(f"{name!r} is a parameter, so put @dataclass(frozen=True) above {type(model).__name__}")
+    for owner in type(model).__mro__:
+        for name in (name for name, value in vars(owner).items() if isinstance(value, dataclasses.Field)):
+            raise ModelError(f"{name!r} is a parameter, so put @dataclass(frozen=True) above {owner.__name__}")
     for field in parameter_fields(model):
-        value = _converted(field.name, getattr(model, field.name), parameter_type(field))
+        _refuse_unused_default(model, field)
+        value, kind = getattr(model, field.name), parameter_type(field)
+        if value is None and allows_none(field):
+            continue
+        if len(_alternatives(field)) > 1 and (isinstance(value, numbers.Integral) or not np.isscalar(value)):
+            kind = None  # among several types, a whole number stays one
+        value = _converted(field.name, value, kind)
         limits = field.metadata.get("limits", {})
-        if value is not None and not all(np.all(_LIMITS[word](value, limit)) for word, limit in limits.items()):
+        if value is not None and not _is_within(value, limits):
             allowed = " and ".join(f"{word.replace('_', ' ')} {limit:g}" for word, limit in limits.items())
             raise ModelError(f"parameter {field.name!r} is {value}; it must be {allowed}")
         object.__setattr__(model, field.name, value)
@@ -56,6 +84,40 @@ def check_parameters(model: Any) -> None:
 def parameter_values(model: Any) -> dict[str, Any]:
     """The parameters as JSON values."""
     return {field.name: _plain(getattr(model, field.name)) for field in parameter_fields(model)}
+
+
+def _alternatives(field: dataclasses.Field[Any]) -> set[str]:
+    """The names of the types in an annotation such as `float | None` or `Optional[float]`, which may be text."""
+    text = field.type.__name__ if isinstance(field.type, type) else str(field.type)
+    text = re.sub(r"\w+\.|['\" ]", "", text).replace("NoneType", "None")
+    text = re.sub(r"^Optional\[(.*)\]$", r"\1|None", text)
+    return set(re.sub(r"^Union\[([\w,]*)\]$", lambda match: match[1].replace(",", "|"), text).split("|"))
+
+
+def _refuse_unused_default(model: Any, field: dataclasses.Field[Any]) -> None:
+    """A dataclass ignores a new default that lacks its type or its decorator, or that comes from a second parent."""
+    for owner in type(model).__mro__:
+        own = vars(owner).get("__dataclass_fields__", {}).get(field.name)
+        inherited = (getattr(parent, "__dataclass_fields__", {}).get(field.name) for parent in owner.__mro__[1:])
+        if own is field and all(other is not field for other in inherited):
+            return
+        value = vars(owner).get(field.name, dataclasses.MISSING)
+        if value is dataclasses.MISSING or hasattr(value, "__set__"):
+            continue
+        if not np.array_equal(np.array(value, dtype=object), np.array(getattr(model, field.name), dtype=object)):
+            kind = getattr(field.type, "__name__", field.type)
+            raise ModelError(
+                f"{owner.__name__} sets {field.name} to {value!r}, which Python would not use; in "
+                f"{type(model).__name__}, write `{field.name}: {kind} = {value!r}`, under @dataclass(frozen=True)"
+            )
+        return
+
+
+def _is_within(value: Any, limits: dict[str, float]) -> bool:
+    try:
+        return all(np.all(_LIMITS[word](np.asarray(value), limit)) for word, limit in limits.items())
+    except (TypeError, ValueError):  # it is no number
+        return False
 
 
 def _converted(name: str, value: Any, kind: type | None) -> Any:
@@ -74,8 +136,8 @@ def _converted(name: str, value: Any, kind: type | None) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        value = np.asarray(value).tolist()
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):

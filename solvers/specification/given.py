@@ -1,11 +1,14 @@
-"""Arrays as users give them: lists, NumPy arrays in any layout, and pandas objects with their labels."""
+"""Arrays and labels as users give them: lists, NumPy arrays in any layout, and pandas objects."""
 
+import difflib
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray
-from sparsegrid.solvers.messages import ModelError, abridged
+from sparsegrid.solvers.messages import ModelError, abridged, as_python_reads, spelled_as
 
 
 def real_array(value: Any, what: str) -> FloatArray:
@@ -34,3 +37,24 @@ def in_order_of(labels: list[Any] | None, value: Any, what: str) -> Any:
         return value
     found, wanted = (abridged([str(label) for label in each]) for each in (own, labels))
     raise ModelError(f"{what} has the labels {found}, which are not {wanted}; use the same labels, or plain arrays")
+
+
+def matching_name(text: str, names: Iterable[str]) -> str | None:
+    """The name that `text` spells: exactly, or else in another letter case, if only one does."""
+    names, text = list(names), text.strip().strip("\"'“”").strip()
+    if text in names or (text := spelled_as(text, names)) in names:
+        return text
+    alike = [name for name in names if _folded(name) == _folded(text)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def refuse_misspelt(unused: Iterable[str], missing: Iterable[str], where: str = "") -> None:
+    """A column that is nearly named like an optional one was probably meant as that one."""
+    by_folded = {_folded(label.strip()): label for label in unused}
+    for name in {"markov_state", "period"}.intersection(missing):
+        for near in difflib.get_close_matches(name, by_folded, n=1, cutoff=0.65 if name == "markov_state" else 0.8):
+            raise ValueError(f"{where}the column {by_folded[near]!r} would not be used; name it {name}, or remove it")
+
+
+def _folded(name: str) -> str:
+    return re.sub("[ _-]+", "_", as_python_reads(name).casefold()).rstrip("_")

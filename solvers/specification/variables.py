@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +10,8 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from sparsegrid.solvers.messages import ModelError, abridged, unknown_name
+from sparsegrid.limits import MAX_DIMENSIONS
+from sparsegrid.solvers.messages import ModelError, abridged, as_python_reads, spelled_as, unknown_name
 from sparsegrid.solvers.tracing.traced import broadcast
 
 
@@ -27,7 +29,11 @@ class Variable(NamedTuple):
         size = next((shape[0] for shape in shapes if shape), None) if size is None else size
         if size is not None and (not isinstance(size, int | np.integer) or size < 1):
             raise ModelError(f"{name!r} has size {size!r}; it must be a whole number, at least 1")
-        return cls(name, None if size is None else int(size), first)
+        if size is not None and size > MAX_DIMENSIONS:
+            raise ModelError(f"{name!r} has {size:,} elements, and the limit is {MAX_DIMENSIONS:,}")
+        if not isinstance(first, int | np.integer) or first < 0:
+            raise ModelError(f"{name!r} is numbered from first={first!r}; it must be a whole number, at least 0")
+        return cls(name, None if size is None else int(size), int(first))
 
     @property
     def names(self) -> list[str]:
@@ -44,9 +50,10 @@ class Variables:
     members: tuple[Variable, ...] = ()
 
     def __post_init__(self) -> None:
-        if len(set(self.names)) < len(self.names):
-            twice = next(name for name in self.names if self.names.count(name) > 1)
-            raise ModelError(f"the name {twice!r} is declared twice; rename one of the two")
+        for names in (self.names, [member.name for member in self.members]):
+            for twice, count in Counter(map(as_python_reads, names)).most_common(1):
+                if count > 1:
+                    raise ModelError(f"the name {twice!r} is declared twice; rename one of the two")
 
     @classmethod
     def fitting(cls, values: Mapping[str, Any]) -> Variables:
@@ -78,9 +85,12 @@ class Variables:
     def flatten(self, values: Mapping[str, Any], what: str) -> list[Any]:
         """The flat vector of a dict with exactly one entry for each variable; `what` says what the variables are."""
         known = [member.name for member in self.members]
-        for name in values:
-            if name not in known:
+        for given in sorted(set(values) - set(known), key=list(values).index):
+            if (name := spelled_as(given, known)) not in known:
                 raise ModelError(unknown_name(what, name, known))
+            if name in values:
+                raise ModelError(f"there are two entries for the {what} {name!r}, one spelled {given!r}; keep one")
+            values = {name if key == given else key: value for key, value in values.items()}
         flat: list[Any] = []
         for name, size, _ in self.members:
             if name not in values:
@@ -107,14 +117,14 @@ class Namespace:
     """The `s`, `x`, `e` and `E` of a model's methods: `s.k`, or `s["k"]`."""
 
     def __init__(self, what: str, values: Mapping[str, Any]) -> None:
-        self.__dict__.update(values, __what__=what)
+        self.__dict__.update({as_python_reads(name): value for name, value in values.items()}, __what__=what)
 
     def __getattr__(self, name: str) -> Any:
         known = [key for key in self.__dict__ if key != "__what__"]
         raise AttributeError(unknown_name(self.__dict__.get("__what__", "name"), name, known))
 
     def __getitem__(self, name: str) -> Any:
-        return getattr(self, name)
+        return getattr(self, as_python_reads(name))
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(f"{name!r} cannot be assigned here; use a local variable")

@@ -2,6 +2,7 @@ import io
 import json
 import os
 import re
+import resource
 import sys
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
@@ -123,7 +124,7 @@ def test_check_names_a_mistake_at_its_line(old, new, message):
         ("slove irbc", "did you mean 'solve'"),
         ("solve nothing.py", "no such file"),
         ("solve irbc --set countrys=2", "did you mean 'countries'"),
-        ("solve growth --set beta=1", "'beta' is 1.0; it must be above 0 and below 1"),  # pitfall 12
+        ("solve growth --set beta=1", "'beta' is 1.0; it must be above 0 and below 1"),
         ("solve irbc --set beta=nan", "'beta': 'nan' is not a finite number"),
         ("solve irbc --set countries=2.5", "whole number"),
         ("solve irbc --set irreversible=maybe", "true or false"),
@@ -132,11 +133,36 @@ def test_check_names_a_mistake_at_its_line(old, new, message):
         ("solve irbc --set countries=50 --level 5", "GB"),
         ("solve irbc --out no/folder.npz", "does not exist"),
         ("solve irbc --checkpoint no/folder.npz", "does not exist"),
+        ("solve irbc --set beta=0.9 --set beta=0.8", "given twice"),
+        ("solve irbc --out=", "--out is empty"),
+        ("simulate s.npz --size 2", "add --impulse"),
+        ("simulate s.npz --impulse e --moments", "give one of them"),
         ("info nothing.npz", "cannot read nothing.npz"),
     ],
 )
 def test_bad_input_gets_one_line_and_status_2(text, message):
     assert message in refusal(text)
+
+
+def test_every_file_of_parameters_is_used():
+    Path("a.toml").write_text("beta = 0.9\ngamma = 3")
+    Path("b.json").write_text('{"gamma": 4}')
+    found = json.loads(succeeds("solve ramsey --level 2 --params a.toml --params b.json --json"))["parameters"]
+    assert (found["beta"], found["gamma"]) == (0.9, 4)
+
+
+@pytest.mark.parametrize("text", ["simulate s.npz --out old.csv", "plot s.npz --out old.png"])
+def test_a_full_disk_leaves_the_old_file_whole(text):
+    succeeds("solve ramsey --level 2 --out s.npz")
+    succeeds(text)
+    before, limits = {path: path.read_bytes() for path in Path().iterdir()}, resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (5000, limits[1]))
+    try:
+        status, _, err = command(text)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert status == 2 and text.split()[-1] in err
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
 def test_fit_bounds_and_start_from():
@@ -174,7 +200,7 @@ def test_a_model_without_a_file_solves_as_in_a_notebook():
         ("pycuda", ["--device", "gpu"], "pip install pycuda"),
     ],
 )
-def test_pitfall_24_a_missing_part_is_named_by_solve_and_by_doctor(module, options, advice, tmp_path):
+def test_a_missing_part_is_named_by_solve_and_by_doctor(module, options, advice, tmp_path):
     script = f"""
         import sys
         sys.modules[{module!r}] = None

@@ -1,8 +1,12 @@
 """Files as people save them read like clean ones, or the message names the row and the cause."""
 
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
 import pytest
 
-from sparsegrid.cli.reading.parameters import read_parameters
+from sparsegrid.cli.reading.parameters import read_parameters, typed_parameters
 from sparsegrid.cli.reading.states import read_columns
 from sparsegrid.models import IRBC
 
@@ -25,6 +29,7 @@ def saved(folder, text, name="file.csv", encoding="utf-8"):
         'k,z\n"1,125","-0,5"\n2,"1,0e-3"\n',
         "Z\tnote\t K \n-0,5\tcafé, noir\t1,125\n\n\t\t\n0,001\t\t2\n",
         "States of k and z, März\n\n,k,z,\n0,1.125,-0.5,\n,k,z,\n1,+2.,1D-3,\n",
+        "```csv\nk,z\n1.125,-0.5\n2,0.001\n```\n",
         "k and z\n# k z\n 1.125   -0.5\n 2  0.001\n",
         '"k","remark","z"\n1.125,"two\nlines",-0.5\n2,x,0.001\n',
     ],
@@ -96,3 +101,64 @@ def test_parameters(name, text, encoding, tmp_path):
 def test_ambiguous_or_broken_parameters(name, text, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         read_parameters(saved(tmp_path, text, name), IRBC)
+
+
+@pytest.mark.parametrize("line", ["betta: 0.9", "betta 0.9", "discount <- 0.9", "beta0.9", "irreversable true", "rho"])
+def test_a_mistyped_first_line_is_no_title(line, tmp_path):
+    with pytest.raises(ValueError, match=r"line 2: .* has no ="):
+        read_parameters(saved(tmp_path, f"Calibration\n{line}\nphi = 1", "p.toml"), IRBC)
+
+
+def test_a_title_that_holds_a_number_is_pointed_out(tmp_path, capsys):
+    assert read_parameters(saved(tmp_path, "Table 2\nphi = 1", "p.toml"), IRBC) == {"phi": 1}
+    assert "'Table 2' is taken for a title" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [("p.yaml", "beta: 0.9", "YAML"), ("p.mat", "MATLAB 5.0 MAT-file", "MATLAB"), ("p.csv", "name,value\nrho,1", "")],
+)
+def test_other_formats_are_refused_with_those_that_are_read(name, text, cause, tmp_path):
+    with pytest.raises(ValueError, match=f"{cause}.*TOML"):
+        read_parameters(saved(tmp_path, text, name), IRBC)
+
+
+@dataclass(frozen=True)
+class Typed:
+    cap: float | None = None
+    count: "int | None" = 3
+    loose: Any = 1.0
+    shares: tuple[float, ...] = (1.0,)
+    table: np.ndarray = field(default_factory=lambda: np.ones(2))
+    label: str = ""
+    φ: float = 0.0
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "right"),
+    [
+        *((name, text, 0.5) for name in ("cap", "loose", "\u03d5") for text in (".5", "0,5", "+5E-1")),
+        ("count", "None", None),
+        ("shares", "(.5, 1.)", (0.5, 1.0)),
+        ("shares", "[1,2]", (1, 2)),
+        ("table", "[[1, 2]]", np.array([[1, 2]])),
+        ("shares", ["0.25", "1"], (0.25, 1)),
+        ("label", "007", "007"),
+    ],
+)
+def test_text_becomes_the_parameters_type(name, text, right):
+    (found,) = typed_parameters({name: text}, Typed).values()
+    assert type(found) is type(right) and np.array_equal(found, right)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"), [("cap", "half"), ("loose", "1/3"), ("shares", "1,2"), ("shares", "[1 2]"), ("table", "[1;2]")]
+)
+def test_text_that_is_not_of_the_parameters_type_is_refused(name, text):
+    with pytest.raises(ValueError, match=f"parameter '{name}'"):
+        typed_parameters({name: text}, Typed)
+
+
+def test_a_greek_name_in_a_file(tmp_path):
+    assert read_parameters(saved(tmp_path, "\u03d5 = 2", "p.toml"), Typed) == {"φ": 2}
+    assert read_columns(saved(tmp_path, "\u03b5\n2\n"), ["\u03f5"])[0] == {"\u03f5": 2}

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sparsegrid.models import OLG, Ramsey
 from sparsegrid.solvers import SolveWarning
+from sparsegrid.solvers.results.table import Table
 
 STEADY = (0.36 * 0.95) ** (1 / 0.64)
 
@@ -53,7 +54,7 @@ def test_results_go_to_csv_and_pandas(solution, tmp_path):
     assert_array_equal(solution(pd.DataFrame({"z": [0.01], "note": ["x"], "k": [0.2]})), solution([[0.2, 0.01]]))
 
 
-def test_pitfall_9_a_narrow_box_is_reported_and_can_be_fitted():
+def test_a_narrow_box_is_reported_and_can_be_fitted():
     model, narrow = Ramsey(), {"k": (3.7, 3.95)}
     with pytest.warns(SolveWarning, match=r"k is outside its bounds in \d\d\.\d% of the simulated periods"):
         solution = model.solve(bounds=narrow, verbose=False)
@@ -72,3 +73,10 @@ def test_every_axis_of_every_figure_is_labelled(solution, kind):
     panels = [axes for axes in figure.axes if axes.get_label() != "<colorbar>"]
     assert panels and all(axes.get_xlabel() and axes.get_ylabel() and axes.has_data() for axes in panels)
     pyplot.close(figure)
+
+
+def test_text_in_a_table_stays_text(tmp_path):
+    table = Table({"<b>": ["=1+1", "<script>"], "x": [-1.0, 2.0]})
+    table.to_csv(tmp_path / "t.csv")
+    assert (tmp_path / "t.csv").read_text() == "<b>,x\n'=1+1,-1.0\n<script>,2.0\n"
+    assert "<th>&lt;b&gt;</th>" in table._repr_html_() and "<td>&lt;script&gt;</td><td>2</td>" in table._repr_html_()
