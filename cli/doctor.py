@@ -61,7 +61,7 @@ def _compiler() -> str:
     from sparsegrid.solvers.tracing.compiler import cache_folder, find_compiler
 
     if (command := find_compiler()) is None:
-        raise ValueError("none was found, so models run on CasADi's slow evaluator; install gcc or clang, or set CC")
+        raise ValueError("none was found, so models run on a slower evaluator; install gcc or clang, or set CC")
     return f"{_first_line(*command, '--version')}; compiled models are kept in {cache_folder()}"
 
 

@@ -11,7 +11,7 @@ _GRID = (
     "leja._updates",
     "differences._sweeps",
 )
-_SOLVERS = ("expectation._kernel", "equilibrium._newton", "bellman._maximize", "hjb._ilu")
+_SOLVERS = ("expectation._kernel", "equilibrium._newton", "bellman._maximize", "hjb._ilu", "tracing._interpreter")
 MODULES = (*(f"sparsegrid.{name}" for name in _GRID), *(f"sparsegrid.solvers.{name}" for name in _SOLVERS))
 
 

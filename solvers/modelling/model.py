@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.modelling.parameters import check_parameters
+from sparsegrid.solvers.tracing.refusals import advice_for
+from sparsegrid.solvers.tracing.tables import traced_take
 from sparsegrid.solvers.tracing.traced import is_users_file
 
 if TYPE_CHECKING:
@@ -78,7 +80,7 @@ class Model:
 
 def call(model: Model, method: str, *arguments: Any) -> Any:
     """Call one of the user's methods. Whatever it raises comes back as a ModelError that shows the user's line."""
-    with blame(model, method):
+    with blame(model, method), traced_take():
         try:
             return getattr(model, method)(*arguments)
         except NotImplementedError:
@@ -128,6 +130,7 @@ def blame(model: Model, method: str) -> Iterator[None]:
         place = show_line(f"{frames[-1].filename}:{frames[-1].lineno}") if frames else _first_line(model, method)
         cause = error.__cause__ if isinstance(error.__cause__, TypeError) else error  # NumPy wraps our own advice
         text = str(cause) if isinstance(cause, ValueError | TypeError | AttributeError) else repr(cause)
+        text = advice_for(error) or text
         where = f"{type(model).__name__}.{method}()" + (f", {place}" if place else "")
         raise ModelError(f"{where}: {' '.join(text.split())}") from error
 

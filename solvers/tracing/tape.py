@@ -60,7 +60,7 @@ class Tape:
 
     def depends(self, output: str, *inputs: str) -> BoolArray:
         """Which elements of an output depend on any of these inputs."""
-        reached = self._reached(dict.fromkeys(inputs, True))
+        reached = self.reached(dict.fromkeys(inputs, True))
         return np.array([reached[step] for step in self.outputs[output]], dtype=bool)
 
     def uses(self, name: str) -> BoolArray:
@@ -91,7 +91,7 @@ class Tape:
         The first tape computes that work, as its output "hoisted". The second takes it as one more input, and
         finishes the job.
         """
-        reached = self._reached(varying)
+        reached = self.reached(varying)
         used = [i for index, step in enumerate(self.steps) if reached[index] for i in _operands(step)]
         used += [step for ids in self.outputs.values() for step in ids]
         hoisted = sorted({i for i in used if not reached[i] and self.steps[i][0] not in LEAVES})
@@ -100,23 +100,6 @@ class Tape:
             steps[index] = ("input", len(self.inputs), element)
         body = replace(self, inputs={**self.inputs, "hoisted": len(hoisted)}, steps=steps)
         return replace(self, outputs={"hoisted": hoisted}).select("hoisted"), body.select(*self.outputs)
-
-    def symbolic(self, casadi: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-        """CasADi column vectors for the inputs (with "constants" last), and for the outputs."""
-        sizes = {**self.inputs, "constants": len(self.constants)}
-        inputs = {name: casadi.SX.sym(name, size) for name, size in sizes.items()}
-        elements = [vector.nonzeros() for vector in inputs.values()]
-        values: list[Any] = []
-        for op, a, b in self.steps:
-            if op == "integer":
-                values.append(casadi.SX(a))
-            elif op in LEAVES:
-                values.append(casadi.SX(elements[a][b] if op == "input" else elements[-1][a]))
-            else:
-                operation = OPERATIONS[op]
-                values.append(operation.symbolic(casadi, *(values[a], values[b])[: operation.operands]))
-        empty = casadi.SX(0, 1)
-        return inputs, {name: casadi.vertcat(empty, *(values[i] for i in ids)) for name, ids in self.outputs.items()}
 
     def pack(self, prefix: str) -> tuple[Metadata, Arrays]:
         names = sorted({op for op, _, _ in self.steps})
@@ -161,7 +144,8 @@ class Tape:
                     values.append(np.asarray(result, dtype=np.float64))
         return values
 
-    def _reached(self, sources: Mapping[str, ArrayLike]) -> list[bool]:
+    def reached(self, sources: Mapping[str, ArrayLike]) -> list[bool]:
+        """Which steps depend on these input elements (a mask, or True, for each input)."""
         masks = [np.broadcast_to(sources.get(name, False), size).tolist() for name, size in self.inputs.items()]
         reached: list[bool] = []
         for op, a, b in self.steps:
