@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from sparsegrid import Grid, Interpolant
-from sparsegrid.limits import check_point_count
+from sparsegrid.differences.lines import ONE
+from sparsegrid.limits import MAX_LEVEL, check_memory, check_point_count
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.hjb.problem import HJBProblem
+from sparsegrid.solvers.hjb.product import axes_of, even_axis, product_grid, refined_product
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.iteration.refiner import refine_by_surplus
-from sparsegrid.solvers.iteration.schedule import regular_grids
+from sparsegrid.solvers.iteration.schedule import regular_grids, warm_grids
+
+RELATIVE_CRITERIA = ("relative", "product")  # under these, `refine` has no unit
 
 _FULLEST = 20_000  # points
+_WORTHWHILE = 1.15  # less growth of a product grid does not pay for another solve
+_CHEAP, _MOST_SMALL_STEPS = 1000, 4  # except on so few points, so many times
 _KEPT = 0.1  # a point without children is dropped if its surplus is below this share of `refine`
 
 
@@ -20,6 +28,8 @@ def first_grids(problem: HJBProblem, options: Options) -> list[Grid]:
     """Coarsest first."""
     if options.basis != "boundary":
         raise ValueError(f"basis is {options.basis!r}, but an HJB equation also holds on the faces; use 'boundary'")
+    if options.criterion == "product" and not problem.structure.full:
+        return [_first_product(problem, options)]
     if not problem.structure.full:
         return regular_grids(problem.space, 4 * len(problem.terms), options)
     if options.adaptive:
@@ -30,6 +40,29 @@ def first_grids(problem: HJBProblem, options: Options) -> list[Grid]:
     for dim, level in problem.structure.full:
         grid = full_in(grid, dim, level)
     return [grid]
+
+
+def warm_grid(first: Grid, earlier: Interpolant, options: Options) -> Grid:
+    """Where a solve from an earlier solution begins: on its grid too, if refinement could have led there."""
+    if options.criterion != "product":
+        return warm_grids(first, [earlier], options)[0].with_ancestors()
+    old = earlier.grid
+    if not np.array_equal([old.lower, old.upper], [first.lower, first.upper]) or (axes := axes_of(old)) is None:
+        return first
+    allowed = [axis[axis % (ONE >> min(options.max_level - 1, MAX_LEVEL)) == 0] for axis in axes]
+    axes = [np.union1d(*pair) for pair in zip(allowed, axes_of(first) or (), strict=True)]
+    return product_grid(first, axes) if math.prod(map(len, axes)) <= (options.max_points or math.inf) else first
+
+
+def _first_product(problem: HJBProblem, options: Options) -> Grid:
+    axes = [even_axis(level) for level in np.broadcast_to(options.level, len(problem.space.states)).tolist()]
+    count = math.prod(map(len, axes))
+    if count > (options.max_points or count):
+        raise ValueError(
+            f"the product grid of level {options.level} has {count:,} points, more than max_points={options.max_points}"
+        )
+    check_memory(2000 * count * len(problem.space.chain), f"a product grid of {count:,} points", "lower the level")
+    return product_grid(Grid(problem.space.lower, problem.space.upper, 1, degree=options.degree), axes)
 
 
 def full_in(grid: Grid, dim: int, level: int) -> Grid:
@@ -48,10 +81,7 @@ def fuller_grid(grid: Grid, attempt: int, options: Options) -> Grid | None:
     level = 1 + int(np.log2(max(budget ** (1 / grid.dimensions) - 1, 1)))
     if level < 3 or attempt > 3:
         return None
-    full = Grid(grid.lower, grid.upper, 1, degree=grid.degree)
-    for dim in range(grid.dimensions):
-        full = full_in(full, dim, min(level, options.max_level))
-    return full
+    return product_grid(grid, [even_axis(min(level, options.max_level))] * grid.dimensions)
 
 
 class Adaptation:
@@ -63,10 +93,21 @@ class Adaptation:
     def __init__(self, regular: Grid, options: Options) -> None:
         self._regular, self._options = regular, options
         self._dropped: Grid | None = None
+        self._small_steps = 0
 
-    def following(self, grid: Grid, values: FloatArray) -> Grid:
-        """The same object if nothing is to be added. `values` is V, (n, Markov states)."""
-        options, fitted = self._options, grid.fit(values)
+    def following(self, grid: Grid, outputs: FloatArray, scales: FloatArray) -> Grid:
+        """The same object if nothing is to be added. Both arrays are (n, Markov states, outputs), with V first."""
+        options = self._options
+        if options.criterion == "product":
+            budget = options.max_points or math.inf
+            finer = refined_product(grid, outputs, scales, options.refine or 0, options.max_level, budget)
+            if len(finer) < _WORTHWHILE * len(grid):  # a small grid may yet be closing in on a kink
+                self._small_steps += 1
+                return finer if len(grid) < _CHEAP and self._small_steps <= _MOST_SMALL_STEPS else grid
+            return finer
+        fitted = grid.fit(outputs[:, :, 0])
+        if options.criterion == "relative":
+            fitted = Interpolant(grid, fitted.surpluses / scales[:, :, 0])
         finer = refine_by_surplus(fitted, options)
         if self._dropped is not None:
             finer = finer.subset((self._dropped.find(finer) < 0) | (grid.find(finer) >= 0))

@@ -29,6 +29,7 @@ class HJBModel(Model):
     """
 
     kind = "hjb"
+    criteria = ("surplus", "relative", "product")
 
     def discount_rate(self, s: Any) -> Any:
         """Per unit of time."""

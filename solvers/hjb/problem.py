@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sparsegrid import Interpolant
-from sparsegrid.differences import Neumann
+from sparsegrid.differences import Differences, Neumann
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray, Metadata
 from sparsegrid.solvers.hjb.model import HJBModel
 from sparsegrid.solvers.hjb.operators import Operators
@@ -194,7 +194,7 @@ class HJBProblem(Problem):
     def _term_interpolants(self) -> Callable[[tuple[Interpolant, ...]], list[Interpolant]]:
         @lru_cache(maxsize=1)
         def fit(policy: tuple[Interpolant, ...]) -> list[Interpolant]:
-            operators = Operators(self, policy[0].grid)
+            operators = Operators(self, Differences(policy[0].grid))
             values = operators(operators.hierarchy.hierarchize(np.column_stack([f.values[:, 0] for f in policy])))
             self._continue_slopes(values, policy[0].grid.points)
             return [policy[0].grid.fit(values[:, :, index].T) for index in range(len(policy))]

@@ -7,17 +7,24 @@ On a Dirichlet face, and where it is better to stop, the equation is V' = the gi
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sparsegrid import Grid
+from sparsegrid.differences import Differences
 from sparsegrid.solvers.arrays import BoolArray, FloatArray
+from sparsegrid.solvers.hjb.linear import LinearSolver, System
 from sparsegrid.solvers.hjb.operators import Operators
+from sparsegrid.solvers.hjb.product import axes_of
+from sparsegrid.solvers.hjb.scales import control_scales, value_scales
 from sparsegrid.solvers.hjb.upwind import Upwind
 
 if TYPE_CHECKING:
     from sparsegrid.solvers.hjb.problem import HJBProblem
+
+_ROUNDING = 1e-4  # the share of the terms' own sizes in an equation's scale, which keeps `tol` above their rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +37,20 @@ class Linearization:
     coefficients: FloatArray  # of the terms, in the residual
     fixed: BoolArray  # where the equation is V = a given value
     residual: FloatArray
-    local_error: float  # about the largest change in a surplus that the residual calls for
+    scale: FloatArray  # of the residual
+    corrections: FloatArray  # about the change in each surplus that the residual calls for, times the usual rate
 
     @property
-    def norm(self) -> float:
-        return float(np.abs(self.residual).max())
+    def outputs(self) -> FloatArray:
+        """V and the controls, (n, M, outputs)."""
+        return np.concatenate([self.terms[0][:, :, None], np.nan_to_num(self.controls, posinf=0, neginf=0)], axis=2)
+
+    def norm(self, by: Linearization | None = None) -> float:
+        """The largest residual, over its scale here or at another V."""
+        return float((np.abs(self.residual) / (by or self).scale).max())
+
+    def local_error(self, by: Linearization | None = None) -> float:
+        return float((self.corrections / (by or self).scale).max())
 
 
 class Scheme:
@@ -44,51 +60,109 @@ class Scheme:
         self.states = np.repeat(grid.points, self._shape[1], axis=0)
         self.markov = np.tile(np.arange(self._shape[1]), len(grid))
         self._upwind = Upwind(problem, self.states, self.markov)
-        self.operators = Operators(problem, grid)
+        self._plain, self.is_product = Differences(grid), axes_of(grid) is not None
+        self.hierarchy = self._plain.hierarchy
+        self.first_order = np.full(len(grid), grid.degree == 1)  # where the slopes are of the first order
         self._rates = np.array(problem.structure.rates)
-        self._decay = self._at_points("discount_rate") + self._rates.sum(axis=1)
+        self._discount = self._at_points("discount_rate")
         self._stopping = self._at_points("stopping_value") if "stopping_value" in problem.tapes else None
         self._given = problem.dirichlet_values(self.states, self.markov).reshape(self._shape)  # NaN elsewhere
         self._on_dirichlet_face = ~np.isnan(self._given)
+        self.even = np.flatnonzero(grid.levels <= 5)  # points that do not crowd where the grid was refined
+        self.rate = usual_rate(problem)
+
+    @cached_property
+    def operators(self) -> Operators:
+        return Operators(self._problem, self._plain.with_first_order(self.first_order))
+
+    @cached_property
+    def _solve(self) -> LinearSolver:
+        return LinearSolver(self.operators, self.is_product)
+
+    @property
+    def is_monotone(self) -> bool:
+        """Whether steps of any length converge. Controls that depend on V or its curvature may not be the best ones."""
+        slopes_alone = all(len(dims) == 1 for dims in self._problem.structure.derivatives)
+        return self.is_product and slopes_alone and bool(self.first_order.all())
+
+    def use_first_order(self, points: BoolArray) -> None:
+        """From now on take first-order slopes at these points, (n,), and those of the grid's degree at the others."""
+        self.first_order = points
+        for name in ("operators", "_solve"):
+            vars(self).pop(name, None)
 
     def surpluses(self, values: FloatArray) -> FloatArray:
         """Of these values (n, M), with the right ones on Dirichlet faces."""
-        return self.operators.hierarchy.hierarchize(np.where(self._on_dirichlet_face, self._given, values))
+        return self.hierarchy.hierarchize(np.where(self._on_dirichlet_face, self._given, values))
 
-    def linearize(self, surpluses: FloatArray) -> Linearization:
+    def linearize(self, surpluses: FloatArray, controls: FloatArray | None = None) -> Linearization:
+        """Under the best controls, or under these, (n * M, controls)."""
         terms = self.operators(surpluses)
-        controls = self._upwind.controls(dict(zip(self.operators.terms, terms.reshape(len(terms), -1), strict=True)))
-        payoff, generator = self._upwind.generator(controls)
-        coefficients = np.zeros_like(terms)
-        for t, term in enumerate(self.operators.terms):
-            coefficients[t] = -generator[term].reshape(self._shape) if term in generator else 0 if t else self._decay
+        if controls is None:
+            flat = dict(zip(self.operators.terms, terms.reshape(len(terms), -1), strict=True))
+            controls = self._upwind.controls(flat)
         with np.errstate(all="ignore"):  # the caller looks for NaN
-            residual = np.einsum("tnm,tnm->nm", coefficients, terms) - payoff.reshape(self._shape)
-            residual -= terms[0] @ self._rates.T
+            payoff, generator = self._upwind.generator(controls)
+            coefficients, payoff, values = np.zeros_like(terms), payoff.reshape(self._shape), terms[0]
+            coefficients[0] = self._discount + self._rates.sum(axis=1)
+            for t, term in enumerate(self.operators.terms):
+                if term in generator:
+                    np.negative(generator[term].reshape(self._shape), out=coefficients[t])
+            residual = np.einsum("tnm,tnm->nm", coefficients, terms) - payoff - values @ self._rates.T
             fixed, given = self._on_dirichlet_face, self._given
             if self._stopping is not None:
-                fixed = fixed | (terms[0] - self._stopping < residual)
+                # Stop where setting this point's residual to 0, with the others as they are, would take V below S.
+                gap = values - self._stopping
+                fixed = fixed | (gap * np.where(gap > 0, self.operators.sizes(coefficients), self.rate) < residual)
                 given = np.where(self._on_dirichlet_face, given, self._stopping)
             if fixed.any():
-                residual = np.where(fixed, terms[0] - given, residual)
-                coefficients[:, fixed], coefficients[0, fixed] = 0, 1
-            local_error = float(np.abs(residual / np.maximum(self.operators.sizes(coefficients), 1e-300)).max())
+                residual, payoff = np.where(fixed, self.rate * (values - given), residual), np.where(fixed, 0, payoff)
+                coefficients[:, fixed], coefficients[0, fixed] = 0, self.rate
+            scales = value_scales(values, values[self.even])
+            flows = np.abs(coefficients[0] * values) + np.quantile(np.abs(payoff[self.even]), 0.5)
+            scale = self.rate * scales + _ROUNDING * flows
+            if not np.ptp(values):  # a guess that says nothing of V's size
+                scale = scale + np.abs(residual).mean()
+            corrections = self.rate * np.abs(residual) / np.maximum(self.operators.sizes(coefficients), 1e-300)
         controls = controls.reshape(*self._shape, controls.shape[1])
-        return Linearization(surpluses, terms, controls, coefficients, fixed, residual, local_error)
+        return Linearization(surpluses, terms, controls, coefficients, fixed, residual, scale, corrections)
 
-    def step(self, start: Linearization, delta: float, accuracy: float) -> Linearization | None:
-        """None if the linear system could not be solved."""
+    def step(self, start: Linearization, length: float) -> Linearization | None:
+        """Delta is `length` over the model's usual rate. None if the linear system could not be solved."""
         coefficients = start.coefficients.copy()
-        coefficients[0] += 1 / delta
+        coefficients[0] += self.rate / length
         jumps = -self._rates * ~start.fixed[:, :, None]
-        change = self.operators.solve(coefficients, jumps, start.residual, accuracy)
+        change = self._solve(System(coefficients, jumps, start.residual, start.scale))
         return None if change is None else self.linearize(start.surpluses - change)
+
+    def scales(self, at: Linearization) -> FloatArray:
+        """The scale of each of `at.outputs`. Controls do not count where V is given."""
+        controls = at.outputs[:, :, 1:]
+        scales = control_scales(controls, controls[self.even][~at.fixed[self.even]])
+        scales[at.fixed] = np.inf
+        return np.concatenate([at.scale[:, :, None] / self.rate, scales], axis=2)
 
     def falls(self, at: Linearization, dim: int) -> FloatArray:
         """By how much V falls from each point to the next one on its line in this dimension."""
-        lines, falls = self.operators.hierarchy.lines[dim], np.zeros(self._shape)
+        lines, falls = self.hierarchy.lines[dim], np.zeros(self._shape)
         falls[lines.rows[:-1]] = -np.diff(at.terms[0][lines.rows], axis=0) * ~lines.last[:-1, None]
         return falls * ~at.fixed
 
     def _at_points(self, name: str) -> FloatArray:
         return self._problem.number(name, self.states, self.markov).reshape(self._shape)
+
+
+def usual_rate(problem: HJBProblem) -> float:
+    """One over the time for which the future matters: the discount rate, or the pace at which the problem ends."""
+    states = Grid(problem.space.lower, problem.space.upper, 2).points
+    markov, widths = np.zeros(len(states), dtype=np.int64), problem.space.upper - problem.space.lower
+    rate = float(np.median(problem.number("discount_rate", states, markov)))
+    if problem.may_end:
+        unknown = np.full((len(states), len(problem.variables["control"])), np.nan)  # so steered states drop out
+        dynamics = problem.dynamics(states, markov, unknown)
+        variances = problem.variances(dynamics["volatility"])
+        for dim, kinds in enumerate(problem.structure.faces):
+            if "dirichlet" in kinds or rate <= 0:
+                pace = np.abs(dynamics["drift"][:, dim]) / widths[dim] + variances.get((dim, dim), 0) / widths[dim] ** 2
+                rate = float(np.fmax(rate, np.median(pace)))
+    return rate if rate > 0 else 1 / problem.structure.time_step

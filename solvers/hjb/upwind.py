@@ -7,20 +7,20 @@ is not concave, the one with the larger Hamiltonian wins. A state constraint dro
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
+from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.hjb.holding import CONTROLS, DRIFT, bracket, hold
 from sparsegrid.solvers.tracing.tape import Tape
 
 if TYPE_CHECKING:
     from sparsegrid.solvers.hjb.problem import HJBProblem
 
 LEAST_SLOPE = 1e-10  # in a state in which V must increase, relative to V's size over the width of the box
-_MOST_TRIALS = 80
 
 
 class Term(NamedTuple):
@@ -67,6 +67,7 @@ class Upwind:
     def __init__(self, problem: HJBProblem, states: FloatArray, markov: IntArray) -> None:
         self._problem, self._structure, space = problem, problem.structure, problem.space
         self._given = {name: tape.prepare(states, space.chain.table[markov]) for name, tape in problem.narrowed.items()}
+        self._widths = space.upper - space.lower
         self._blocked = {  # where a state constraint stops the state from going down, and up
             dim: (
                 (states[:, dim] <= space.lower[dim]) & (self._structure.faces[dim][0] == "constraint"),
@@ -120,8 +121,7 @@ class Upwind:
             bottom, top = self._blocked[dim]
             backward, forward = np.where(bottom, forward, backward), np.where(top, backward, forward)
         if dim in self._structure.increasing:
-            space = self._problem.space
-            least = np.maximum(LEAST_SLOPE * np.abs(terms[VALUE]) / (space.upper[dim] - space.lower[dim]), 1e-100)
+            least = np.maximum(LEAST_SLOPE * np.abs(terms[VALUE]) / self._widths[dim], 1e-100)
             backward, forward = np.maximum(backward, least), np.maximum(forward, least)
         return backward, forward
 
@@ -145,58 +145,18 @@ class Upwind:
 
         backward, forward = (trial(np.arange(len(rows)), slope[rows]) for slope in slopes[depth])
         bottom, top = self._blocked[dim]
-        down, up = (backward[:, 1] < 0) & ~bottom[rows], (forward[:, 1] > 0) & ~top[rows]
+        down, up = (backward[:, DRIFT] < 0) & ~bottom[rows], (forward[:, DRIFT] > 0) & ~top[rows]
         if len(both := np.flatnonzero(down & up)):
-            lower, higher = (self._hamiltonian(terms, rows[both], side[both, 2:]) for side in (backward, forward))
+            lower, higher = (self._hamiltonian(terms, rows[both], side[both, CONTROLS]) for side in (backward, forward))
             up[both] = higher >= lower
-        controls = np.where(up[:, None], forward[:, 2:], backward[:, 2:])
+        controls = np.where(up[:, None], forward[:, CONTROLS], backward[:, CONTROLS])
         if len(still := np.flatnonzero(~down & ~up)):
-            ends = _bracket(trial, still, forward[still], backward[still], dim in self._structure.increasing)
-            controls[still] = _hold(trial, drift_of, still, *ends)
+            usual = np.abs(terms[VALUE][rows[still]]) / self._widths[dim]
+            usual[usual == 0] = 1
+            ends = bracket(trial, still, forward[still], backward[still], usual, dim in self._structure.increasing)
+            controls[still] = hold(trial, drift_of, still, *ends)
         return controls
 
     def _hamiltonian(self, terms: Terms, rows: IntArray, controls: FloatArray) -> FloatArray:
         payoff, coefficients = self.generator(controls, rows)
         return payoff + sum(weight * terms[term][rows] for term, weight in coefficients.items() if term in terms)
-
-
-Trial = Callable[[IntArray, FloatArray], FloatArray]
-
-
-def _bracket(trial: Trial, part: IntArray, low: FloatArray, high: FloatArray, positive: bool) -> list[FloatArray]:
-    """Two trials: one moves the state down, one up. The drift rises with the slope, as the Hamiltonian is convex.
-
-    The one-sided slopes are such a pair, except at a state constraint: there the missing one is searched for.
-    """
-    for sign, end, other in ((-1, low, high), (1, high, low)):
-        for count in range(_MOST_TRIALS):
-            wrong: BoolArray = sign * end[:, 1] < 0
-            if not wrong.any():
-                break
-            other[wrong], slope = end[wrong], end[wrong, 0]
-            further = slope * 4.0 ** (sign * (1 + count // 2)) if positive else slope + sign * 4.0**count
-            end[wrong] = trial(part[wrong], further)
-        end[sign * end[:, 1] < 0] = np.nan
-    return [low, high]
-
-
-def _hold(trial: Trial, drift_of: Trial, part: IntArray, low: FloatArray, high: FloatArray) -> FloatArray:
-    """The controls that give no drift: a mixture of those at two slopes, which are bisected until it is the best one.
-
-    A single control that enters the drift linearly needs no bisection. Mixing also serves bang-bang controls.
-    """
-    controls, open_ = np.empty_like(low[:, 2:]), np.arange(len(part))
-    for _ in range(_MOST_TRIALS):
-        spread = high[:, 1] - low[:, 1]
-        shares = np.where(spread[:, None] == 0, 0.5, np.column_stack([high[:, 1], -low[:, 1]]) / spread[:, None])
-        controls[open_] = shares[:, :1] * low[:, 2:] + shares[:, 1:] * high[:, 2:]
-        width = np.abs(high[:, 0] - low[:, 0]) / (np.abs(high[:, 0]) + np.abs(low[:, 0]))
-        rough = (np.abs(drift_of(part[open_], controls[open_])) > 1e-7 * spread) & (width > 1e-10)
-        rough |= (controls.shape[1] > 1) & (width > 1e-5)
-        if not rough.any():
-            break
-        open_, low, high = open_[rough], low[rough], high[rough]
-        middle = trial(part[open_], (low[:, 0] + high[:, 0]) / 2)
-        falls = middle[:, 1] < 0
-        low[falls], high[~falls] = middle[falls], middle[~falls]
-    return controls

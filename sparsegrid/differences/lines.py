@@ -85,10 +85,21 @@ class Lines:
 
     def combine(self, weights: FloatArray) -> Matrix:
         """The matrix from surpluses along the lines to the weighted sums; `weights` is (n, 5), in line order."""
+        return self._weigh(weights) @ self._features
+
+    def plain(self, weights: FloatArray) -> Matrix:
+        """The same matrix, but from the values at the points of each line. A line needs points on its faces."""
+        count, inner = len(self.rows), np.flatnonzero(~self.first)
+        segments, steepness = count + inner + self._line[inner], 1 / self.lengths[0, inner]
+        entries = np.concatenate([np.ones(count), steepness, -steepness])
+        places = (np.r_[:count, segments, segments], np.r_[:count, self.rows[inner], self.rows[inner - 1]])
+        return self._weigh(weights) @ sparse.csr_array((entries, places), shape=self._features.shape)
+
+    def _weigh(self, weights: FloatArray) -> Matrix:
         used = weights[self._ranks] != 0
         offsets = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
         entries = (weights[self._ranks][used], self._columns[used], offsets)
-        return sparse.csr_array(entries, shape=(len(self.rows), self._features.shape[0])) @ self._features
+        return sparse.csr_array(entries, shape=(len(self.rows), self._features.shape[0]))
 
     @cached_property
     def values(self) -> Matrix:

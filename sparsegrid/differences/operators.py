@@ -4,7 +4,7 @@ hierarchization. Plain differences do not converge on a sparse grid, where a nei
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from sparsegrid.arrays import FloatArray, as_floats, as_integer, as_rows
+from sparsegrid.arrays import BoolArray, FloatArray, as_floats, as_integer, as_rows
 from sparsegrid.differences import stencils
 from sparsegrid.differences.conditions import AssetPricing, Condition, Dirichlet, Neumann
 from sparsegrid.differences.hierarchy import Hierarchy
@@ -37,6 +37,7 @@ class Difference:
     along_lines: Matrix  # from surpluses to differences that are still hierarchical in all other dimensions
     scale: FloatArray  # of each row; not 1 only on a face with an asset-pricing condition
     offset: FloatArray  # what the boundary conditions add
+    plain: Callable[[], Matrix]  # builds the stencils alone; on a product grid, those times `scale` are `matrix`
 
     def __call__(self, values: ArrayLike) -> FloatArray:
         """The differences of values (n,) or (n, m), in the same shape."""
@@ -77,6 +78,7 @@ class Differences:
         if not isinstance(grid, Grid):
             raise ValueError(f"differences need a Grid, not {type(grid).__name__}")
         self.grid, self.hierarchy = grid, Hierarchy(grid)
+        self._first_order: BoolArray | None = None
         self._faces = {self._dimension(dim): _as_faces(dim, given) for dim, given in (boundaries or {}).items()}
 
     def forward(self, dim: int, order: int = 1) -> Difference:
@@ -101,7 +103,7 @@ class Differences:
             for side, condition in enumerate(self._faces.get(dim, ())):
                 if isinstance(condition, Neumann):
                     lengths[side, self.hierarchy.lines[dim].on_face(side)] = 0
-        return self._operator(dim, stencils.second(lengths))
+        return self._operator(dim, stencils.second(lengths), order, derivative=2)
 
     def mixed(self, first: int, second: int) -> Difference:
         """The product of two central differences. It ignores the conditions, which are not about a slope's slope."""
@@ -110,7 +112,9 @@ class Differences:
         free = self.with_boundaries({})
         outer, inner = free.central(first), free.central(second)
         along_lines = outer.along_lines @ (self.hierarchy.hierarchization(second) @ inner.along_lines)
-        return Difference(self.hierarchy, first, along_lines, outer.scale, outer.offset)
+        return Difference(
+            self.hierarchy, first, along_lines, outer.scale, outer.offset, lambda: outer.plain() @ inner.plain()
+        )
 
     def with_boundaries(self, boundaries: Boundaries) -> Differences:
         """The operators of the same grid under other conditions. That is quicker than starting afresh."""
@@ -118,9 +122,19 @@ class Differences:
         other._faces = {self._dimension(dim): _as_faces(dim, given) for dim, given in boundaries.items()}
         return other
 
+    def with_first_order(self, points: BoolArray) -> Differences:
+        """The same operators, but with first-order slopes at these points, (n,), whatever the order asked for."""
+        other = copy(self)
+        other._first_order = points
+        return other
+
     def _one_sided(self, dim: int, side: int, order: int) -> Difference:
         lines, order = self.hierarchy.lines[self._dimension(dim)], as_integer(order, "order", 1, 2)
-        return self._operator(dim, stencils.one_sided(lines.lengths, side, order, ~(lines.first | lines.last)))
+        weights = stencils.one_sided(lines.lengths, side, order, ~(lines.first | lines.last))
+        if self._first_order is not None:
+            plain = self._first_order[lines.rows]
+            weights[plain] = np.eye(5)[RIGHT if side else LEFT]
+        return self._operator(dim, weights, order)
 
     def _dimension(self, dim: int) -> int:
         return as_integer(dim, "the dimension", 0, self.grid.dimensions - 1)
@@ -136,7 +150,7 @@ class Differences:
                 lengths[1 - side, ends] = lengths[side, ends]
         return lengths
 
-    def _operator(self, dim: int, weights: FloatArray) -> Difference:
+    def _operator(self, dim: int, weights: FloatArray, order: int = 1, derivative: int = 1) -> Difference:
         """Replace the slopes towards the ghost points, beyond the faces, by what the conditions make of them."""
         lines, faces, has_faces = self.hierarchy.lines[dim], self._faces.get(dim, _FREE), self.grid.basis == "boundary"
         scale, offset = np.ones(len(self.grid)), np.zeros(len(self.grid))
@@ -155,7 +169,11 @@ class Differences:
                 if not has_faces and np.ptp(value) > 0:
                     raise ValueError("an AssetPricing value that varies over the face needs the basis 'boundary'")
                 spacing = lines.lengths[side, ends] if has_faces else lines.lengths[:, ends].mean(axis=0)
-                weights[ends, inner] += ghost / (1 + inwards * value[rows] * spacing)
+                growth = inwards * value[rows] * spacing  # of the slope's logarithm, over one segment inwards
+                if order == 2 and has_faces:  # from the inner segment's middle to the face
+                    weights[ends, inner] = np.exp(-np.clip(growth / 2, -5, 5)) * value[rows] ** (derivative - 1)
+                else:
+                    weights[ends, inner] += ghost / np.where(growth > -0.9, 1 + growth, 0.1)  # keeps its sign
                 if has_faces:  # a weight that varies over the face must multiply values, not surpluses
                     scale[rows], weights[ends, inner] = weights[ends, inner], 1
                 continue
@@ -165,7 +183,7 @@ class Differences:
             if value.any():
                 offset[rows] += ghost * self.hierarchy.hierarchize(value, dim)[rows]
         offset = self.hierarchy.dehierarchize(offset, dim) if offset.any() else offset
-        return Difference(self.hierarchy, dim, lines.combine(weights), scale, offset)
+        return Difference(self.hierarchy, dim, lines.combine(weights), scale, offset, lambda: lines.plain(weights))
 
     def _on_face(self, condition: Condition, dim: int, side: int) -> FloatArray:
         """The condition's value at the place where each point's line meets the face."""

@@ -1,0 +1,120 @@
+"""Implicit steps on one grid, and the safeguards that make them converge.
+
+The first-order scheme on a product grid is monotone, and there steps of any length converge. Every other scheme can
+diverge. So a step that makes the residual much worse is taken back, and tried again with a shorter length. If
+second-order steps get nowhere on a product grid, first-order ones take over, and stay in charge around the trouble.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sparsegrid import Grid, Interpolant
+from sparsegrid.solvers.arrays import BoolArray, FloatArray
+from sparsegrid.solvers.hjb.kinks import find_kinks, widened
+from sparsegrid.solvers.hjb.scheme import Linearization, Scheme
+
+if TYPE_CHECKING:
+    from sparsegrid.solvers.hjb.problem import HJBProblem
+
+# Lengths of a step, in units of one over the model's usual rate: from a guess, and from a solution on another grid.
+_COLD, _WARM = 0.05, 20.0
+_SHORTEST, _LONGEST = 1e-10, 1e7
+_WORST_RISE = 100  # of the residual, in a step that makes V itself no worse
+_PATIENCE = 60  # steps without progress, before giving up
+_SECOND_ORDER_PATIENCE = 6  # the same, before first-order steps take over
+_SETTLED = 1e-2  # the residual at which they hand back
+_MOST_RETREATS = 3  # to the first order, after which it stays everywhere
+
+
+@dataclass
+class Stall:
+    """Counts the steps since the residual last fell by a tenth."""
+
+    least: float = np.inf
+    steps: int = 0
+
+    def note(self, residual: float) -> None:
+        self.least, self.steps = (residual, 0) if residual < 0.9 * self.least else (self.least, self.steps + 1)
+
+
+class Steps:
+    """From the `values` (n, M) of V, which are `warm` if they come from a solution. `at` is the present equation."""
+
+    def __init__(self, problem: HJBProblem, grid: Grid, values: FloatArray, warm: bool) -> None:
+        self._problem, self.scheme = problem, Scheme(problem, grid)
+        self._length, self._stall, self.count = _WARM if warm else _COLD, Stall(), 0
+        self._may_retreat = self.scheme.is_product and grid.degree > 1
+        self._retreats, self._troubled = 0, np.zeros(len(grid), dtype=bool)
+        self.provisional = self._may_retreat and not warm  # whether the first order only prepares for the second
+        if self._may_retreat:
+            self.scheme.use_first_order(self._troubled | self.provisional | self._kinks(values))
+        self.at = self.scheme.linearize(self.scheme.surpluses(values))
+
+    @classmethod
+    def from_policy(cls, problem: HJBProblem, grid: Grid, policy: Sequence[Interpolant]) -> Steps:
+        """From a solution on another grid. Between its points V has no curvature, or a false one. So where the
+        controls depend on that, V is worked out afresh, as the value of the old controls."""
+        outputs = np.stack([piece(grid.points) for piece in policy], axis=1)
+        self = cls(problem, grid, outputs[:, :, 0], warm=True)
+        if any(len(dims) == 2 for dims in problem.structure.derivatives):
+            old = self.scheme.linearize(self.at.surpluses, outputs.reshape(-1, outputs.shape[2])[:, 1:])
+            trial = self.scheme.step(old, _LONGEST)
+            if trial is not None and np.isfinite(trial.norm()) and not self.at.norm(trial) < trial.norm():
+                self.at = trial
+        return self
+
+    def take(self) -> str:
+        """One step. If there is no hope of converging, it says why."""
+        self.count += 1
+        if self.provisional and self.at.norm() < _SETTLED:
+            self.provisional = False
+            self._change_order(self._troubled | self._kinks(self.at.terms[0]))
+        can_retreat = self._may_retreat and not self.scheme.first_order.all()
+        moved = self._longest_harmless_step(attempts=3 if can_retreat else 100)
+        self._stall.note(self.at.norm())
+        if can_retreat and (not moved or self._stall.steps > _SECOND_ORDER_PATIENCE):
+            self._retreat()
+        elif not moved:
+            return f"the iteration diverges, however short the step (the residual is {self.at.norm():.2g})"
+        elif self._stall.steps > _PATIENCE:
+            return f"the residual has stalled at {self._stall.least:.2g}; try criterion='product', or degree=1"
+        return ""
+
+    def _longest_harmless_step(self, attempts: int) -> bool:
+        at, monotone = self.at, self.scheme.is_monotone
+        for _ in range(attempts):
+            if (trial := self.scheme.step(at, self._length)) is not None and is_harmless(at, trial, monotone):
+                better = monotone or trial.norm(at) < at.norm() or trial.local_error(at) < at.local_error()
+                self.at, self._length = trial, min(self._length * (4 if better else 1), _LONGEST)
+                return True
+            self._length /= 4
+            if self._length < _SHORTEST:
+                break
+        return False
+
+    def _retreat(self) -> None:
+        misses = np.nan_to_num(np.abs(self.at.residual) / self.at.scale, nan=1e300).max(axis=1)
+        self._troubled = widened(self.scheme.hierarchy, self._troubled | (misses > 0.1 * misses.max()), 3)
+        self._retreats += 1
+        self.provisional, self._length = self._retreats <= _MOST_RETREATS, _WARM
+        self._change_order(np.ones_like(self._troubled))
+
+    def _change_order(self, first_order: BoolArray) -> None:
+        self.scheme.use_first_order(first_order)
+        self.at, self._stall = self.scheme.linearize(self.at.surpluses), Stall()
+
+    def _kinks(self, values: FloatArray) -> BoolArray:
+        return find_kinks(self.scheme.hierarchy, values, self._problem.structure.increasing)
+
+
+def is_harmless(before: Linearization, after: Linearization, monotone: bool) -> bool:
+    """Whether to keep a step. Near a kink the residual may rise, though V itself comes closer to the solution."""
+    rise = after.norm(before) / max(before.norm(), 1e-300)
+    if monotone or rise <= 2:
+        return bool(np.isfinite(rise))
+    return rise <= _WORST_RISE and after.local_error(before) <= before.local_error()
