@@ -58,6 +58,22 @@ SG_FUNCTION void sg_leja_next(sg_leja *c, double *value, double *slope) {
     *value = c->p + c->dp * c->beyond, *slope = c->dp;
 }
 
+/* Either kind of polynomial. */
+typedef struct {
+    sg_chebyshev chebyshev;
+    sg_leja leja;
+} sg_polynomials;
+
+SG_FUNCTION sg_polynomials sg_polynomials_start(int basis, const double *recurrence, double u) {
+    const sg_polynomials start = {sg_chebyshev_start(u), sg_leja_start(basis, recurrence, u)};
+    return start;
+}
+
+SG_FUNCTION void sg_polynomials_next(int basis, sg_polynomials *c, double *value, double *slope) {
+    if (basis == SG_CHEBYSHEV) sg_chebyshev_next(&c->chebyshev, value, slope);
+    else sg_leja_next(&c->leja, value, slope);
+}
+
 /* A level has 2^bits cells. */
 SG_FUNCTION int sg_cell_bits(int basis, int level) {
     return basis == SG_BOUNDARY && level > 2 ? level - 2 : level - 1;

@@ -1,8 +1,9 @@
-"""Hand a trie to fused.h, and walk it at a batch of queries."""
+"""Hand a trie to fused.h, and evaluate it at a batch of queries."""
 
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 from cython.parallel cimport prange, threadid
-from libc.stdint cimport int32_t, int64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t
+from libc.string cimport memcpy, memset
 
 import numpy as np
 
@@ -34,6 +35,7 @@ cdef class Arena:
     cdef sg_trie trie(self, trie, surpluses) except *:
         """The padded `surpluses` are read in place."""
         cdef sg_trie to
+        memset(&to, 0, sizeof(to))
         to.basis, to.degree, to.dimensions, to.width = trie.basis, trie.degree, len(trie.lower), surpluses.shape[1]
         to.varying_count = len(trie.varying)
         to.varying = <int32_t *> self.hold(trie.varying, np.int32)
@@ -46,20 +48,34 @@ cdef class Arena:
         to.span = <double *> self.hold(trie.span, np.float64)
         to.surpluses = <double *> self.hold(surpluses, np.float64)
         to.recurrence = <double *> self.hold(trie.recurrence, np.float64)
-        to.centre = to.columns = NULL
-        if len(trie.centre):
-            to.centre = <double *> self.hold(trie.centre, np.float64)
-            to.columns = <double *> self.hold(trie.columns, np.float64)
+        to.is_varying = <int32_t *> self.hold(trie.is_varying, np.int32)
+        if (frame := trie.frame) is not None:
+            to.frame.centre = <double *> self.hold(frame.centre, np.float64)
+            to.frame.matrix = <double *> self.hold(frame.matrix, np.float64)
+            to.frame.columns = <double *> self.hold(frame.columns, np.float64)
+            to.frame.axes = <double *> self.hold(frame.axes, np.float64)
+            to.frame.tolerance = <double *> self.hold(frame.tolerance, np.float64)
+        if (terms := trie.expansion) is not None:
+            to.expansion.factors, to.expansion.cofactor_count = len(terms.order), len(terms.cofactors)
+            to.expansion.shared_factors, to.expansion.constant_row = terms.shared_factors, terms.constant_row
+            to.expansion.first_factor = <int32_t *> self.hold(terms.first_factor, np.int32)
+            to.expansion.order = <int32_t *> self.hold(terms.order, np.int32)
+            to.expansion.bounds = <int32_t *> self.hold(terms.bounds, np.int32)
+            to.expansion.entries = <sg_entry *> self.hold(terms.entries, np.int32)
+            to.expansion.cofactors = <sg_cofactor *> self.hold(terms.cofactors, np.int32)
+            to.expansion.kept_factor = <int32_t *> self.hold(terms.kept_factor, np.int32)
         return to
 
     cdef sg_walker walker(self, tries, int width) except *:
         """One thread's scratch, with room for any of the tries."""
         dimensions = len(tries[0].lower)
         slots = max([len(trie.slot_dimension) for trie in tries])
-        capacity = max([len(trie.branches) for trie in tries]) + dimensions
+        factors = max([len(trie.expansion.order) if trie.expansion else 0 for trie in tries])
+        capacity = max([len(trie.branches) for trie in tries]) + dimensions + factors + SG_AHEAD
         kept = max([trie.kept_count for trie in tries])
         depth = max([trie.depth for trie in tries]) + 1
         cdef sg_walker to
+        memset(&to, 0, sizeof(to))
         to.at, to.root, to.root_growth = self.floats(dimensions), self.floats(dimensions), self.floats(dimensions)
         to.ratio, to.growth = self.floats(slots), self.floats(slots)
         to.side = <int32_t *> self.zeros(slots, sizeof(int32_t))
@@ -70,23 +86,59 @@ cdef class Arena:
         to.kept_in_cloud = <int64_t *> self.zeros(kept, sizeof(int64_t))
         to.sums, to.stack = self.floats(kept * width), self.floats(depth * width)
         to.position, to.first = self.floats(dimensions), self.floats(dimensions)
-        to.coordinates, to.grid_slopes = self.floats(dimensions), self.floats(dimensions * width)
-        to.grid_slope_row = <int32_t *> self.zeros(dimensions, sizeof(int32_t))
+        to.coordinates, to.grid_slopes = self.floats(dimensions), self.floats(dimensions * width + 8)
+        to.grid_slope_row = <int32_t *> self.hold(np.arange(dimensions), np.int32)
+        to.turned, to.hints = self.floats(8 * (width + 8)), <int32_t *> self.zeros(SG_HINTS, sizeof(int32_t))
+        return to
+
+    cdef sg_block block(self, trie, int width, int lanes, int wanted) except *:
+        """One thread's room for expansions about `lanes` positions, up to `wanted`. The trie must have an expansion."""
+        terms, dimensions = trie.expansion, len(trie.lower)
+        factors, cofactors = len(terms.order), len(terms.cofactors)
+        cdef sg_block to
+        to.lanes, to.stride = (lanes + 7) // 8 * 8 if lanes > 1 else 1, (width + 7) // 8 * 8
+        rows = <Py_ssize_t> to.lanes * to.stride
+        to.positions, to.coordinates = self.floats(to.lanes * dimensions), self.floats(to.lanes * dimensions)
+        to.values, to.slopes = self.floats(factors * to.lanes), self.floats(factors * to.lanes)
+        to.weights, to.live = self.floats(cofactors * to.lanes), <uint8_t *> self.zeros(cofactors, 1)
+        to.entries = <sg_entry *> self.zeros(len(terms.entries) + 1, sizeof(sg_entry))
+        to.bounds = <int32_t *> self.zeros(len(terms.bounds), sizeof(int32_t))
+        to.sums = self.floats(factors * rows if wanted else 0)
+        to.own_sums = self.floats(factors * rows if wanted else 0)
+        to.totals, to.shared_totals = self.floats(rows), self.floats(rows)
         return to
 
 
-def walk(trie, surpluses, const double[:, ::1] queries, double[:, :, ::1] out, int threads):
+def expand(trie, surpluses, const double[:, ::1] queries, double[:, :, ::1] out, int threads):
     """`out` is (q, 1, width) for the values, or (q, 1 + d, width) for the values and then the slopes."""
     cdef Arena arena = Arena()
     cdef sg_trie held = arena.trie(trie, surpluses)
-    cdef const int32_t *slope_row = <int32_t *> arena.hold(np.arange(queries.shape[1]), np.int32)
+    cdef int wanted = SG_VALUES if out.shape[1] == 1 else SG_SLOPES, lanes = max(min(queries.shape[0], LANES), 1)
     cdef sg_walker *walkers = <sg_walker *> arena.zeros(threads, sizeof(sg_walker))
+    cdef sg_block *blocks = <sg_block *> arena.zeros(threads, sizeof(sg_block))
     cdef Py_ssize_t i
     for i in range(threads):
-        walkers[i] = arena.walker([trie], held.width)
-    for i in prange(queries.shape[0], nogil=True, num_threads=threads, schedule="static"):
-        if out.shape[1] == 1:
-            sg_fused_begin(&held, &walkers[threadid()], &queries[i, 0])
-            sg_fused_value(&held, &walkers[threadid()], &queries[i, 0], &out[i, 0, 0])
+        blocks[i] = arena.block(trie, held.width, lanes, wanted)
+        if wanted:
+            walkers[i] = arena.walker([trie], held.width)
+    for i in prange((queries.shape[0] + lanes - 1) // lanes, nogil=True, num_threads=threads, schedule="static"):
+        expand_block(
+            &held, &walkers[threadid()], &blocks[threadid()], min(lanes, queries.shape[0] - i * lanes), wanted,
+            &queries[i * lanes, 0], &out[i * lanes, 0, 0]
+        )
+
+
+cdef void expand_block(
+    const sg_trie *trie, sg_walker *walker, sg_block *block, int count, int wanted, const double *queries, double *out
+) noexcept nogil:
+    cdef Py_ssize_t d = trie.dimensions, width = trie.width, lane
+    cdef double *own
+    memcpy(block.positions, queries, count * d * sizeof(double))
+    sg_fused_expand(trie, block, count, wanted)
+    for lane in range(count):
+        if wanted:
+            own = out + lane * (1 + d) * width
+            sg_fused_resume(trie, walker, block, lane)
+            sg_fused_gradient(trie, walker, queries + lane * d, walker.grid_slope_row, own, own + width)
         else:
-            sg_fused_gradient(&held, &walkers[threadid()], &queries[i, 0], slope_row, &out[i, 0, 0], &out[i, 1, 0])
+            memcpy(out + lane * width, block.totals + lane * block.stride, width * sizeof(double))

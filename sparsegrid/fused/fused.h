@@ -1,280 +1,125 @@
-/* Evaluate one interpolant at a cloud of queries that agree in their *shared* dimensions and differ in the others,
+/* Evaluate one interpolant at a cloud of queries that agree in the grid's *shared* dimensions and differ in the others,
  * the *varying* ones. The quadrature nodes of one point are such a cloud.
  *
- * The points form a trie. A point's path lists its varying dimensions first, then its shared ones, with one edge for
- * each level above the first. Its weight is its trie parent's times one ratio of 1-D basis values, and a subtree with
- * weight zero is skipped. Below each trie node that is reached through varying dimensions alone hangs a subtree in the
- * shared dimensions. Its sum is the same for the whole cloud, so it is computed when first needed, and kept.
- *
- * In the Chebyshev basis a slot is a (dimension, degree), a path has one edge for each dimension, and there is one side.
- *
- * Rows of surpluses and of results are `width` doubles, a multiple of 4.
+ * Start a cloud with sg_fused_begin, at any of its queries. Or expand about the centres of a block of clouds with
+ * sg_fused_expand, and start each with sg_fused_resume. A query that differs from the centre in one coordinate, as the
+ * nodes of a monomial rule do, then costs a few rows (expansion.h). Any other query walks the trie (trie.h).
  */
 #ifndef SG_FUSED_H
 #define SG_FUSED_H
 
-#include <math.h>
-#include <stdint.h>
-#include <string.h>
-
-#include "basis.h"
-#include "vector.h"
-
-/* A slot is one (dimension, level above 1). The query's cell there picks the child; -1 is absent. */
-typedef struct { int32_t slot, child[2]; } sg_edge;
-
-/* Edges [begin, middle) go into varying dimensions, and [middle, end) into shared ones. */
-typedef struct { int32_t row, begin, middle, end; } sg_branch;
-
-typedef struct {
-    int basis, degree, dimensions, width, varying_count;
-    const int32_t *varying;        /* the varying dimensions */
-    const int32_t *first_slot;     /* (dimensions + 1) */
-    const int32_t *slot_dimension;
-    const sg_branch *branches;     /* the root is first; one that is no point has a row of zeros */
-    const sg_edge *edges;
-    const int32_t *kept;           /* for each branch, where the sum of its shared subtree is kept */
-    const double *lower, *span, *surpluses;
-    const double *recurrence;      /* of the Leja bases */
-    const double *centre, *columns; /* the frame's, or NULL */
-} sg_trie;
-
-/* One thread's scratch. */
-typedef struct {
-    double *at, *root, *root_growth;  /* for each dimension: the coordinate tabulated, and level 1 there */
-    double *ratio, *growth;           /* for each slot: the ratio to the level before, and d log(ratio) / dx */
-    int32_t *side;
-    int32_t *queue;                   /* two queues, one for each part of a path, `capacity` entries each */
-    double *weights;
-    const double **rows;
-    int64_t capacity, cloud, *kept_in_cloud;
-    double *sums, *stack;
-    double *position, *first, *coordinates, *grid_slopes; /* for a frame */
-    int32_t *grid_slope_row;
-} sg_walker;
-
-typedef double sg_four __attribute__((vector_size(32), aligned(8), may_alias));
-
-/* Stands in for a basis value of zero whose slope is wanted: small enough to vanish from every sum. */
-#define SG_TINY 1e-100
-
-SG_INLINE void
-sg_tabulate(const sg_trie *trie, sg_walker *walker, int dimension, double x, int with_slope) {
-    const double span = trie->span[dimension], u = (x - trie->lower[dimension]) / span;
-    const int first = trie->first_slot[dimension], levels = trie->first_slot[dimension + 1] - first + 1;
-    double before = 1.0, growth_before = 0.0;
-    walker->at[dimension] = x;
-    if (trie->basis >= SG_CHEBYSHEV) {
-        sg_chebyshev chebyshev = sg_chebyshev_start(u);
-        sg_leja leja = sg_leja_start(trie->basis, trie->recurrence, u);
-        for (int slot = first; slot < first + levels - 1; slot++) {
-            double value, slope;
-            if (trie->basis == SG_CHEBYSHEV) sg_chebyshev_next(&chebyshev, &value, &slope);
-            else sg_leja_next(&leja, &value, &slope);
-            walker->ratio[slot] = with_slope && value == 0.0 ? SG_TINY : value;
-            if (with_slope) walker->growth[slot] = slope / (walker->ratio[slot] * span);
-        }
-        return;
-    }
-    for (int level = 1; level <= levels; level++) {
-        int32_t cell;
-        double value, slope, growth = 0.0;
-        sg_basis(trie->basis, trie->degree, level, u, &cell, &value, &slope);
-        if (with_slope) {
-            if (value == 0.0) value = SG_TINY;
-            growth = slope / (value * span);
-        }
-        if (level == 1) {
-            walker->root[dimension] = value;
-            walker->root_growth[dimension] = growth;
-        } else {
-            walker->ratio[first + level - 2] = before == 0.0 ? 0.0 : value / before;
-            walker->growth[first + level - 2] = growth - growth_before;
-            walker->side[first + level - 2] = cell & 1;
-        }
-        before = value;
-        growth_before = growth;
-    }
-}
-
-static inline double sg_root_weight(const sg_trie *trie, const sg_walker *walker) {
-    double weight = 1.0;
-    if (trie->basis == SG_INTERIOR)
-        for (int dimension = 0; dimension < trie->dimensions; dimension++) weight *= walker->root[dimension];
-    return weight;
-}
-
-/* Breadth first and without branches: an absent or weightless child is written, then overwritten. */
-SG_INLINE int64_t
-sg_descend(const sg_trie *trie, const sg_walker *walker, int32_t start, double weight, int shared,
-           int32_t *restrict queue, double *restrict weights, const double **restrict rows) {
-    const double *restrict ratio = walker->ratio;
-    const int32_t *restrict side = walker->side;
-    int64_t count = 1;
-    queue[0] = start;
-    weights[0] = weight;
-    for (int64_t head = 0; head < count; head++) {
-        const sg_branch branch = trie->branches[queue[head]];
-        const double above = weights[head];
-        const sg_edge *edge = trie->edges + (shared ? branch.middle : branch.begin);
-        const sg_edge *last = trie->edges + (shared ? branch.end : branch.middle);
-        rows[head] = trie->surpluses + (int64_t)branch.row * trie->width;
-        for (; edge < last; edge++) {
-            const int32_t child = edge->child[side[edge->slot]];
-            queue[count] = child;
-            weights[count] = above * ratio[edge->slot];
-            count += (child >= 0) & (ratio[edge->slot] != 0.0);
-        }
-    }
-    return count;
-}
-
-SG_INLINE void
-sg_combine_block(int fours, int offset, int64_t count, const double *weights, const double **rows, double *out) {
-    sg_four sums[14];
-    for (int k = 0; k < fours; k++) sums[k] = (sg_four){0.0, 0.0, 0.0, 0.0};
-    for (int64_t i = 0; i < count; i++) {
-        const sg_four *row = (const sg_four *)(rows[i] + offset);
-        for (int k = 0; k < fours; k++) sums[k] += weights[i] * row[k];
-    }
-    for (int k = 0; k < fours; k++) ((sg_four *)(out + offset))[k] = sums[k];
-}
-
-/* out = sum of weights[i] * rows[i], with the sums held in registers. */
-SG_DISPATCH static void sg_combine(int width, int64_t count, const double *weights, const double **rows, double *out) {
-    for (int offset = 0; offset < width; offset += 4 * 14) {
-#define SG_BLOCK(fours) sg_combine_block(fours, offset, count, weights, rows, out); break
-        switch ((width - offset) / 4) {
-            case 1: SG_BLOCK(1);
-            case 2: SG_BLOCK(2);
-            case 3: SG_BLOCK(3);
-            case 4: SG_BLOCK(4);
-            case 5: SG_BLOCK(5);
-            case 6: SG_BLOCK(6);
-            case 7: SG_BLOCK(7);
-            case 8: SG_BLOCK(8);
-            case 9: SG_BLOCK(9);
-            case 10: SG_BLOCK(10);
-            case 11: SG_BLOCK(11);
-            case 12: SG_BLOCK(12);
-            case 13: SG_BLOCK(13);
-            default: SG_BLOCK(14);
-        }
-#undef SG_BLOCK
-    }
-}
-
-/* to += the frame's matrix times (y - from). */
-SG_DISPATCH static void sg_turn(const sg_trie *trie, const double *y, const double *from, double *restrict to) {
-    const int d = trie->dimensions;
-    for (int k = 0; k < d; k++) {
-        const double distance = y[k] - from[k], *restrict column = trie->columns + (int64_t)k * d;
-        if (distance != 0.0)
-            for (int i = 0; i < d; i++) to[i] += distance * column[i];
-    }
-}
-
-/* The grid's coordinates at the first query of a cloud. */
-static inline const double *sg_first_coordinates(const sg_trie *trie, sg_walker *walker, const double *x) {
-    if (!trie->columns) return x;
-    memcpy(walker->position, x, trie->dimensions * sizeof(double));
-    memset(walker->first, 0, trie->dimensions * sizeof(double));
-    sg_turn(trie, x, trie->centre, walker->first);
-    return walker->first;
-}
+#include "frame.h"
+#include "trie.h"
 
 /* Start a cloud at its first query. */
 static inline void sg_fused_begin(const sg_trie *trie, sg_walker *walker, const double *x) {
-    walker->cloud++;
-    x = sg_first_coordinates(trie, walker, x);
-    for (int dimension = 0; dimension < trie->dimensions; dimension++)
-        sg_tabulate(trie, walker, dimension, x[dimension], 0);
+    memcpy(walker->position, x, trie->dimensions * sizeof(double));
+    sg_coordinates(trie, x, walker->first);
+    walker->cloud++, walker->tabulated = 0, walker->block = NULL;
 }
 
-/* The interpolant at one query of the cloud. Only the varying coordinates of x are read. */
-static inline void sg_fused_value(const sg_trie *trie, sg_walker *walker, const double *x, double *out) {
-    if (trie->columns) {
-        memcpy(walker->coordinates, walker->first, trie->dimensions * sizeof(double));
-        sg_turn(trie, x, walker->position, walker->coordinates);
-        x = walker->coordinates;
-    }
-    for (int i = 0; i < trie->varying_count; i++) {
-        const int dimension = trie->varying[i];
-        if (x[dimension] != walker->at[dimension]) sg_tabulate(trie, walker, dimension, x[dimension], 0);
-    }
-    const int64_t count =
-        sg_descend(trie, walker, 0, sg_root_weight(trie, walker), 0, walker->queue, walker->weights, walker->rows);
-    for (int64_t i = 0; i < count; i++) {
-        const int32_t branch = walker->queue[i], kept = trie->kept[branch];
-        if (kept < 0) continue;
-        double *sum = walker->sums + (int64_t)kept * trie->width;
-        if (walker->kept_in_cloud[kept] != walker->cloud) {
-            double *weights = walker->weights + walker->capacity;
-            const double **rows = walker->rows + walker->capacity;
-            const int64_t terms = sg_descend(trie, walker, branch, 1.0, 1, walker->queue + walker->capacity, weights, rows);
-            sg_combine(trie->width, terms, weights, rows, sum);
-            walker->kept_in_cloud[kept] = walker->cloud;
-        }
-        walker->rows[i] = sum;
+/* Expand about the first `count` of the block's `positions`. The trie must have an expansion. */
+static inline void sg_fused_expand(const sg_trie *trie, sg_block *block, int count, int wanted) {
+    for (int64_t at = 0; at < (int64_t)count * trie->dimensions; at += trie->dimensions)
+        sg_coordinates(trie, block->positions + at, block->coordinates + at);
+    sg_expand_coordinates(trie, block, count, wanted);
+}
+
+/* Start the cloud around one lane of a block that was expanded for SG_AXES or more. */
+static inline void sg_fused_resume(const sg_trie *trie, sg_walker *walker, const sg_block *block, int lane) {
+    memcpy(walker->position, block->positions + (int64_t)lane * trie->dimensions, trie->dimensions * sizeof(double));
+    memcpy(walker->first, block->coordinates + (int64_t)lane * trie->dimensions, trie->dimensions * sizeof(double));
+    walker->cloud++, walker->tabulated = 0, walker->block = block, walker->lane = lane, walker->queries = 0;
+}
+
+/* The interpolant at the cloud's centre, but with the coordinate `axis` at t. */
+static inline void sg_along_axis(const sg_trie *trie, sg_walker *walker, int axis, double t, double *out) {
+    const sg_block *block = walker->block;
+    const int first = trie->expansion.first_factor[axis], factors = trie->expansion.first_factor[axis + 1] - first;
+    double *values = walker->weights + walker->capacity;
+    int count = 1;
+    sg_factors(trie, axis, t, 1, values, NULL);
+    walker->weights[0] = 1.0, walker->rows[0] = sg_row_of(block, block->totals, 0, walker->lane);
+    for (int k = 0; k < factors; k++) {
+        walker->weights[count] = values[k] - block->values[(int64_t)(first + k) * block->lanes + walker->lane];
+        walker->rows[count] = sg_row_of(block, block->sums, first + k, walker->lane);
+        count += walker->weights[count] != 0.0;
     }
     sg_combine(trie->width, count, walker->weights, walker->rows, out);
 }
 
-SG_INLINE void sg_add_scaled(int width, double scale, const double *row, double *to) {
-    for (int k = 0; k < width; k += 4) *(sg_four *)(to + k) += scale * *(const sg_four *)(row + k);
+/* How many coordinates of x differ from `from`. If it is one, `axis` is that one. */
+SG_DISPATCH static int64_t sg_differences(int d, const double *x, const double *from, int *axis) {
+    int64_t count = 0, sum = 0;
+    for (int64_t k = 0; k < d; k++) count += x[k] != from[k], sum += x[k] != from[k] ? k : 0;
+    *axis = (int)sum;
+    return count;
 }
 
-/* The subtree's sum goes to `sum`, and the rows after it are the stack. An edge scales its whole subtree by its
- * ratio, so it adds that subtree's sum, times its growth, to the slope in its dimension. */
-SG_DISPATCH static void sg_subtree(const sg_trie *trie, const sg_walker *walker, int32_t index, double weight,
-                                   const int32_t *slope_row, double *sum, double *slopes) {
-    const int width = trie->width;
-    const sg_branch branch = trie->branches[index];
-    const double *own = trie->surpluses + (int64_t)branch.row * width;
-    for (int k = 0; k < width; k += 4) *(sg_four *)(sum + k) = weight * *(const sg_four *)(own + k);
-    for (const sg_edge *edge = trie->edges + branch.begin; edge < trie->edges + branch.end; edge++) {
-        const int32_t child = edge->child[walker->side[edge->slot]];
-        double scale = weight * walker->ratio[edge->slot];
-        if (child < 0 || fabs(scale) < SG_TINY * 1e-50) continue;
-        const sg_branch below = trie->branches[child];
-        const double *row = trie->surpluses + (int64_t)below.row * width;
-        if (below.begin < below.end) {
-            sg_subtree(trie, walker, child, scale, slope_row, sum + width, slopes);
-            row = sum + width;
-            scale = 1.0;
+/* The interpolant at one query of the cloud. */
+static inline void sg_fused_value(const sg_trie *trie, sg_walker *walker, const double *x, double *out) {
+    const sg_block *block = walker->block;
+    int axis = 0;
+    double distance;
+    const int64_t differences = block ? sg_differences(trie->dimensions, x, walker->position, &axis) : -1;
+    if (!differences)
+        return (void)memcpy(out, sg_row_of(block, block->totals, 0, walker->lane), trie->width * sizeof(double));
+    if (!trie->frame.centre) {
+        if (differences == 1 && trie->is_varying[axis]) return sg_along_axis(trie, walker, axis, x[axis], out);
+        return sg_trie_value(trie, walker, x, out);
+    }
+    /* Finding the axis takes the whole matrix, and checking it takes one row. Each cloud has its queries in the same
+     * order, so the last cloud's axis is tried first. */
+    int32_t *hint = &walker->hints[walker->queries++ & (SG_HINTS - 1)];
+    if (block && trie->is_varying[*hint] && sg_is_on_axis(trie, *hint, x, walker->position, &distance))
+        return sg_along_axis(trie, walker, *hint, walker->first[*hint] + distance, out);
+    memcpy(walker->coordinates, walker->first, trie->dimensions * sizeof(double));
+    sg_turn(trie, x, walker->position, walker->coordinates);
+    if (block && trie->varying_count) {
+        double farthest = -1.0;
+        for (int i = 0; i < trie->varying_count; i++) {
+            const int k = trie->varying[i];
+            const double moved = fabs(walker->coordinates[k] - walker->first[k]) / trie->span[k];
+            if (moved > farthest) farthest = moved, *hint = k;
         }
-        sg_add_scaled(width, scale, row, sum);
-        const int32_t wanted = slope_row[trie->slot_dimension[edge->slot]];
-        if (wanted >= 0) sg_add_scaled(width, scale * walker->growth[edge->slot], row, slopes + (int64_t)wanted * width);
+        if (farthest >= 0.0 && sg_is_on_axis(trie, *hint, x, walker->position, &distance))
+            return sg_along_axis(trie, walker, *hint, walker->first[*hint] + distance, out);
     }
+    sg_trie_value(trie, walker, walker->coordinates, out);
 }
 
-static inline void sg_grid_gradient(const sg_trie *trie, sg_walker *walker, const double *x, const int32_t *slope_row,
-                                     double *out, double *slopes) {
-    const int width = trie->width;
+/* The interpolant and its slopes in the grid's coordinates, at the cloud's centre. */
+static inline void sg_centre_gradient(const sg_trie *trie, sg_walker *walker, const int32_t *slope_row, double *out,
+                                      double *slopes) {
+    const sg_block *block = walker->block;
+    const int32_t *first = trie->expansion.first_factor;
+    memcpy(out, sg_row_of(block, block->totals, 0, walker->lane), trie->width * sizeof(double));
     for (int dimension = 0; dimension < trie->dimensions; dimension++) {
-        sg_tabulate(trie, walker, dimension, x[dimension], slope_row[dimension] >= 0);
-        if (slope_row[dimension] >= 0) memset(slopes + (int64_t)slope_row[dimension] * width, 0, width * sizeof(double));
+        int count = 0;
+        if (slope_row[dimension] < 0) continue;
+        for (int64_t factor = first[dimension]; factor < first[dimension + 1]; factor++) {
+            walker->weights[count] = block->slopes[factor * block->lanes + walker->lane];
+            walker->rows[count] = sg_row_of(block, block->sums, factor, walker->lane);
+            count += walker->weights[count] != 0.0;
+        }
+        sg_combine(trie->width, count, walker->weights, walker->rows, slopes + (int64_t)slope_row[dimension] * trie->width);
     }
-    sg_subtree(trie, walker, 0, sg_root_weight(trie, walker), slope_row, walker->stack, slopes);
-    memcpy(out, walker->stack, width * sizeof(double));
-    if (trie->basis == SG_INTERIOR)
-        for (int dimension = 0; dimension < trie->dimensions; dimension++)
-            if (slope_row[dimension] >= 0)
-                sg_add_scaled(width, walker->root_growth[dimension], out, slopes + (int64_t)slope_row[dimension] * width);
 }
 
-/* The interpolant at x, and its slope in each dimension whose slope_row is not -1. This ends the current cloud. */
+/* The interpolant at any x, and its slope in each position whose slope_row is not -1. */
 static inline void sg_fused_gradient(const sg_trie *trie, sg_walker *walker, const double *x, const int32_t *slope_row,
                                      double *out, double *slopes) {
-    const int d = trie->dimensions, width = trie->width;
-    if (!trie->columns) return sg_grid_gradient(trie, walker, x, slope_row, out, slopes);
-    for (int i = 0; i < d; i++) walker->grid_slope_row[i] = i;
-    sg_grid_gradient(trie, walker, sg_first_coordinates(trie, walker, x), walker->grid_slope_row, out, walker->grid_slopes);
-    for (int i = 0; i < d; i++) walker->rows[i] = walker->grid_slopes + (int64_t)i * width;
-    for (int k = 0; k < d; k++)
-        if (slope_row[k] >= 0)
-            sg_combine(width, d, trie->columns + (int64_t)k * d, walker->rows, slopes + (int64_t)slope_row[k] * width);
+    const int turned = trie->frame.centre != NULL;
+    const int32_t *rows = turned ? walker->grid_slope_row : slope_row;
+    double *to = turned ? walker->grid_slopes : slopes;
+    if (walker->block && walker->block->wanted == SG_SLOPES &&
+        !memcmp(x, walker->position, trie->dimensions * sizeof(double))) {
+        sg_centre_gradient(trie, walker, rows, out, to);
+    } else {
+        sg_coordinates(trie, x, walker->coordinates);
+        sg_trie_gradient(trie, walker, walker->coordinates, rows, out, to);
+    }
+    if (turned) sg_turn_slopes(trie, walker, slope_row, slopes);
 }
 
 #endif

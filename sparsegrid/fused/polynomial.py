@@ -16,17 +16,17 @@ class PolynomialKernel:
         self._lower, self._upper = trie.lower, upper
 
     def evaluate(self, queries: FloatArray, clip: bool) -> FloatArray:
-        return np.ascontiguousarray(self._walk(queries, clip, 1)[:, 0])
+        return np.ascontiguousarray(self._expand(queries, clip, 1)[:, 0])
 
     def gradient(self, queries: FloatArray, clip: bool) -> FloatArray:
-        slopes = self._walk(queries, clip, 1 + queries.shape[1])[:, 1:]
+        slopes = self._expand(queries, clip, 1 + queries.shape[1])[:, 1:]
         if clip:
             slopes[(queries < self._lower) | (queries > self._upper)] = 0
         return np.ascontiguousarray(slopes.transpose(0, 2, 1))
 
-    def _walk(self, queries: FloatArray, clip: bool, rows: int) -> FloatArray:
+    def _expand(self, queries: FloatArray, clip: bool, rows: int) -> FloatArray:
         out = np.empty((len(queries), rows, self._table.shape[1]))
         threads = thread_count() if len(queries) * len(self._table) >= _THREADED_FROM else 1
         queries = queries.clip(self._lower, self._upper) if clip else queries
-        require("sparsegrid.fused._walk").walk(self._trie, self._table, queries, out, threads)
+        require("sparsegrid.fused._walk").expand(self._trie, self._table, queries, out, threads)
         return out[:, :, : self._outputs]

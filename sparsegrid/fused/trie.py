@@ -1,20 +1,21 @@
-"""Arrange a grid's points in the trie that fused.h walks."""
+"""Arrange a grid's points in the trie that trie.h walks."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from sparsegrid.base import BASIS_NUMBERS, BaseGrid
+from sparsegrid.fused.expansion import Expansion, build_expansion
+from sparsegrid.fused.frame import Frame, build_frame
 
 Int32Array = NDArray[np.int32]
-Frame = tuple[NDArray[np.float64], NDArray[np.float64]]
 
 
 @dataclass(frozen=True, eq=False)
 class Trie:
-    """The arrays of fused.h's `sg_trie`, which explains them. Row `points` of the surpluses must be zeros."""
+    """The arrays of layout.h's `sg_trie`, which explains them. Row `points` of the surpluses must be zeros."""
 
     points: int
     basis: int
@@ -24,9 +25,10 @@ class Trie:
     lower: NDArray[np.float64]
     span: NDArray[np.float64]
     recurrence: NDArray[np.float64]
-    centre: NDArray[np.float64]  # empty without a frame
-    columns: NDArray[np.float64]
+    frame: Frame | None
+    expansion: Expansion | None
     varying: Int32Array
+    is_varying: Int32Array
     first_slot: Int32Array
     slot_dimension: Int32Array
     branches: Int32Array  # (branches, 4)
@@ -47,7 +49,7 @@ def padded(surpluses: NDArray[np.float64]) -> NDArray[np.float64]:
     return table
 
 
-def build_trie(grid: BaseGrid, varying: NDArray[np.bool_], frame: Frame | None = None) -> Trie:
+def build_trie(grid: BaseGrid, varying: NDArray[np.bool_], frame: tuple[ArrayLike, ArrayLike] | None = None) -> Trie:
     """The trie for clouds of queries that differ only in the grid's dimensions marked `varying`.
 
     With a `frame` (centre, matrix), a query is a position y, at which the grid's coordinates are matrix @ (y - centre),
@@ -55,9 +57,6 @@ def build_trie(grid: BaseGrid, varying: NDArray[np.bool_], frame: Frame | None =
     """
     paths = grid.paths()
     offsets, dimensions, levels = (np.asarray(part, np.int64) for part in (paths.offsets, paths.dims, paths.levels))
-    centre, matrix = (np.zeros(0), np.zeros((0, 0))) if frame is None else (np.array(part, float) for part in frame)
-    if frame is not None and (centre.shape, matrix.shape) != ((grid.dimensions,), (grid.dimensions,) * 2):
-        raise ValueError(f"a frame of shapes {centre.shape} and {matrix.shape} does not fit {grid!r}")
     slots = np.zeros(grid.dimensions, dtype=np.int64)
     np.maximum.at(slots, dimensions, levels - 1)
     first_slot = np.concatenate([[0], np.cumsum(slots)])
@@ -90,13 +89,15 @@ def build_trie(grid: BaseGrid, varying: NDArray[np.bool_], frame: Frame | None =
     keeps = middle < end
     children = edges[shared_edge, 1:]
     keeps[children[children >= 0]] = False
+    kept = np.where(keeps, np.cumsum(keeps) - 1, -1)
     tables = (
         np.flatnonzero(varying),
+        varying,
         first_slot,
         slot_dimension,
         np.column_stack([rows, np.concatenate([[0], end[:-1]]), middle, end]),
         edges,
-        np.where(keeps, np.cumsum(keeps) - 1, -1),
+        kept,
     )
     return Trie(
         len(grid),
@@ -107,8 +108,8 @@ def build_trie(grid: BaseGrid, varying: NDArray[np.bool_], frame: Frame | None =
         np.array(grid.lower),
         grid.upper - grid.lower,
         paths.recurrence,
-        centre,
-        np.ascontiguousarray(matrix.T),
+        None if frame is None else build_frame(*frame, grid.upper - grid.lower),
+        build_expansion(paths, varying, kept[ends], int(keeps.sum())),
         *(np.ascontiguousarray(table, dtype=np.int32) for table in tables),
     )
 

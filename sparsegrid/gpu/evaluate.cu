@@ -15,14 +15,9 @@
 SG_FUNCTION double factor(int basis, int degree, const double *recurrence, int level, double u, int32_t *cell) {
     double value = 1.0, slope;
     *cell = 0;
-    if (basis == SG_CHEBYSHEV) {
-        sg_chebyshev chebyshev = sg_chebyshev_start(u);
-        for (int n = 0; n < level; n++) sg_chebyshev_next(&chebyshev, &value, &slope);
-        return value;
-    }
-    if (basis > SG_CHEBYSHEV) {
-        sg_leja leja = sg_leja_start(basis, recurrence, u);
-        for (int n = 0; n < level; n++) sg_leja_next(&leja, &value, &slope);
+    if (basis >= SG_CHEBYSHEV) {
+        sg_polynomials polynomials = sg_polynomials_start(basis, recurrence, u);
+        for (int n = 0; n < level; n++) sg_polynomials_next(basis, &polynomials, &value, &slope);
         return value;
     }
     sg_basis(basis, degree, level, u, cell, &value, &slope);
