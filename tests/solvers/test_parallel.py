@@ -80,7 +80,7 @@ def test_sub_communicators_solve_side_by_side_with_one_copy_of_the_surpluses(tmp
 
 
 @pytest.mark.parametrize("place", ["before", "model", "sweep"])
-def test_pitfall_19_an_error_on_one_rank_ends_the_job(place, tmp_path):
+def test_an_error_on_one_rank_ends_the_job(place, tmp_path):
     script = f"""
         from sparsegrid.models import Ramsey
         from sparsegrid.solvers.equilibrium.points import PointSolver
@@ -106,13 +106,13 @@ def test_bad_input_on_all_ranks_is_reported_once(tmp_path):
     assert done.returncode == 2 and done.stderr.count("error: cannot write") == 1 and "iteration" not in done.stderr
 
 
-def test_pitfall_20_a_foreign_mpiexec_is_explained(tmp_path):
+def test_a_foreign_mpiexec_is_explained(tmp_path):
     """Another MPI's launcher sets variables that ours ignores."""
     done = run([*COMMAND, "solve", "irbc", "--out", "x.npz"], tmp_path, MV2_COMM_WORLD_SIZE=2, MV2_COMM_WORLD_RANK=0)
     assert done.returncode == 2 and "each believes that it is alone" in done.stderr and not list(tmp_path.iterdir())
 
 
-def test_pitfall_21_more_threads_than_bound_cores_warn(tmp_path):
+def test_more_threads_than_bound_cores_warn(tmp_path):
     script = """
         import os
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
@@ -136,7 +136,7 @@ def test_each_rank_takes_its_own_gpu(tmp_path, fake_driver):
     output_of(run_script(script, tmp_path, 2, PYTHONPATH=FAKE_CUDA, FAKE_GPUS=2))
 
 
-def test_pitfall_17_an_ipopt_that_would_hang_is_not_used(monkeypatch):
+def test_an_ipopt_that_would_hang_is_not_used(monkeypatch):
     monkeypatch.setattr(ipopt, "_ranks", lambda: 2)
     monkeypatch.setattr(ipopt, "_links_parallel_mumps", lambda: True)
     monkeypatch.setattr(ipopt.require_ipopt(), "IPOPT_VERSION", (3, 14, 11))

@@ -41,7 +41,7 @@ class Static(EquilibriumModel):
         return {"x": self.equation(s.w, x.x)}
 
 
-def test_newton_and_ipopt_agree_and_pitfall_16_threads_do_not_matter():
+def test_newton_and_ipopt_agree_and_threads_do_not_matter():
     newton = solve(KINKED, level=3, tol=1e-9)
     options = {"level": 3, "start_from": solve(KINKED, level=3, tol=1e-6), "tol": 1e-9, "max_iterations": 3}
     with pytest.warns(SolveWarning, match="max_iterations"):
@@ -51,7 +51,7 @@ def test_newton_and_ipopt_agree_and_pitfall_16_threads_do_not_matter():
     states = newton.errors(samples=60).states
     by_ipopt = newton.problem.resolve(newton.policy, states, np.zeros(60, int), {"point_solver": "ipopt"})
     assert_allclose(by_ipopt, newton.resolve(states), atol=1e-6, rtol=0)
-    for outputs in (by_ipopt, newton.resolve(states)):  # pitfall 18
+    for outputs in (by_ipopt, newton.resolve(states)):  # Ipopt loosens bounds by 1e-8, unless told not to
         assert outputs[:, 3:].min() == 0 and (outputs[:, :2] - 0.99 * states[:, :2]).min() > -1e-9
 
 
@@ -128,7 +128,7 @@ def test_the_gpu_path_gives_the_same_solution(model, fake_gpu):
     assert_allclose(on_gpu.policy[0].values, on_cpu.policy[0].values, atol=1e-7, rtol=0)
 
 
-def test_pitfall_8_a_point_without_a_solution_is_counted_and_named():
+def test_a_point_without_a_solution_is_counted_and_named():
     with pytest.warns(SolveWarning, match="1 of 5 points could not be solved, the first at w=2"):
         solution = solve(Static(lambda w, x: x**2 + w - 1.9, Unknown(1)), level=3)
     assert (solution.converged, solution.failed_points, solution.record.failed_states) == (False, 1, [[2.0]])
@@ -136,17 +136,17 @@ def test_pitfall_8_a_point_without_a_solution_is_counted_and_named():
         solution([1.5])
 
 
-def test_pitfall_8_a_point_is_rescued_from_its_neighbours():
+def test_a_point_is_rescued_from_its_neighbours():
     solution = solve(Static(lambda w, x: np.log(x - w), Unknown(1.9)), level=3)
     assert solution.converged and solution([2.0]) == pytest.approx(3)
 
 
 @pytest.mark.parametrize("unknown", [Unknown(5, lower=0), Unknown(0, lower=0), Unknown(5, 0.001, 10)])
-def test_pitfall_10_it_steps_back_from_a_pole_at_a_bound(unknown):
+def test_it_steps_back_from_a_pole_at_a_bound(unknown):
     assert solve(Static(lambda w, x: 50 * x - w / x, unknown), level=2)([2.0]) == pytest.approx(0.2)
 
 
-def test_pitfall_11_a_zero_probability_adds_nothing():
+def test_a_zero_probability_adds_nothing():
     class Absorbing(Static):
         def markov(self):
             return MarkovChain([[1, 0], [1, 0]], y=[1, 0])
@@ -160,7 +160,7 @@ def test_pitfall_11_a_zero_probability_adds_nothing():
     assert solve(Absorbing(None, Unknown(0)), level=2)([2.0], 1) == pytest.approx(np.log(2))
 
 
-def test_pitfall_15_a_new_calibration_compiles_nothing_and_a_new_equation_does(tmp_path):
+def test_a_new_calibration_compiles_nothing_and_a_new_equation_does(tmp_path):
     script = """
         from sparsegrid.models import Ramsey
         class Mine(Ramsey):

@@ -53,7 +53,7 @@ def test_an_infinite_horizon_has_its_closed_form_and_howard_steps_pay():
     assert solution.iterations < plain.iterations / 10
 
 
-def test_pitfall_12_a_finite_horizon_may_leave_the_future_undiscounted(tmp_path):
+def test_a_finite_horizon_may_leave_the_future_undiscounted(tmp_path):
     solve(Cake(beta=1, periods=4), level=5, refine=1e-6, degree=2).save(tmp_path / "cake.npz")
     solution, slope = sg.load(tmp_path / "cake.npz"), 1
     for period in (3, 2, 1, 0):
@@ -140,7 +140,7 @@ def test_discrete_choices_match_a_dense_solver():
     assert_array_equal(path["wear"][1:] == 0, (path["value_replace"] > path["value_keep"])[:-1])
 
 
-def test_pitfall_11_minus_infinity_counts_only_with_a_positive_probability():
+def test_minus_infinity_counts_only_with_a_positive_probability():
     class Risky(Cake):
         def markov(self):
             return MarkovChain(self.matrix, alive=[1, 0])

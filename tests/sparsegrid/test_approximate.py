@@ -86,20 +86,20 @@ def test_the_stepwise_form_survives_a_file_between_steps(tmp_path):
     assert_array_equal(refinement.interpolant(X), sg.approximate(bump, *SQUARE, refine=1e-3)(X))
 
 
-def test_pitfall_3_a_singularity_ends_with_distinct_points():
+def test_a_singularity_ends_with_distinct_points():
     with pytest.warns(RuntimeWarning, match="the finest"):
         f = sg.approximate(lambda x: np.log(np.maximum(x[:, 0], 1e-14)), [0], [0.6], max_level=40)
     points = f.grid.points[:, 0]
     assert len(set(points)) == len(points) < 2000 and (points.min(), points.max()) == (0, 0.6)
 
 
-def test_pitfall_4_the_interior_basis_cannot_fit_a_constant():
+def test_the_interior_basis_cannot_fit_a_constant():
     with pytest.warns(RuntimeWarning, match="max_level=10.*try 'boundary' or 'modified'"):
         f = sg.approximate(lambda x: np.ones(len(x)), *SQUARE, basis="interior", max_level=10)
     assert f.stopped_at == "max_level"
 
 
-def test_pitfall_6_half_a_million_points_take_few_rounds():
+def test_half_a_million_points_take_few_rounds():
     rounds = []
     with pytest.warns(RuntimeWarning):
         f = sg.approximate(

@@ -98,7 +98,7 @@ def test_without_a_gpu_it_says_what_is_missing(tmp_path):
     assert "there is no GPU to use: CUDA did not start (cuInit failed" in done.stderr
 
 
-def test_pitfall_23_cuda_starts_late_and_never_in_a_forked_child(tmp_path, fake_driver):
+def test_cuda_starts_late_and_never_in_a_forked_child(tmp_path, fake_driver):
     script = """
         import os, sys, numpy as np, sparsegrid as sg
         f = sg.Grid([0], [1], level=18).fit(lambda x: x[:, 0])

@@ -47,7 +47,7 @@ def test_each_degree_converges_at_its_order_on_the_genz_functions(basis, degree)
         assert degree + 0.6 < np.log2(errors[0] / errors[1]) / 3 < degree + 1.4
 
 
-def test_pitfall_1_outside_the_box():
+def test_beyond_the_box_it_extends_clips_or_refuses():
     f = sg.Grid([0], [1]).fit(lambda x: 1 + x[:, 0])
     assert (f([1.5]), f([1.5], outside="clip")) == (2.5, 2)
     with pytest.raises(ValueError, match=r"\[1.5\], is outside"):
@@ -55,12 +55,12 @@ def test_pitfall_1_outside_the_box():
 
 
 @pytest.mark.parametrize("dim", [0, 1])
-def test_pitfall_5_a_missing_parent(dim):
+def test_a_missing_parent_does_not_spoil_the_surpluses(dim):
     grid = sg.Grid.from_sparse_coordinates([0, 0], [1, 1], [0, 0, 1, 3], [dim, 0, 1], [2, 2, 2], [0, 0, 0])
     assert grid.fit(np.ones(3)).surpluses.tolist() == [1, 0, 0]
 
 
-def test_pitfall_7_and_every_other_kind_of_array():
+def test_integers_and_every_other_kind_of_array_read_as_floats():
     f = sg.Grid([0], [10]).fit(lambda x: x[:, 0] ** 2)
     assert f([5]) == f(np.array([[5]]))[0] == f([5.0]) == 25
     x = np.array([[0, 1], [1, 0], [1, 1]])
@@ -117,7 +117,7 @@ def test_no_result_depends_on_threads_batches_or_copies():
     assert_array_equal([f(row) for row in x[:50]], expected[:50])
 
 
-def test_pitfall_22_a_forked_pool_does_not_hang(tmp_path):
+def test_a_forked_pool_does_not_hang(tmp_path):
     script = """
         import multiprocessing, numpy as np, sparsegrid as sg
         f, x = sg.Grid([0, 0], [1, 1], level=9).fit(lambda x: x[:, 0] * x[:, 1]), np.random.rand(100_000, 2)

@@ -59,5 +59,5 @@ def test_a_grid_too_large_for_a_dense_solve():
     assert_allclose(grid.fit(lambda x: x.sum(axis=1) ** 3)(x), x.sum(axis=1) ** 3, rtol=1e-10)
 
 
-def test_pitfall_2_it_follows_the_tangent_beyond_the_box():
+def test_it_follows_the_tangent_beyond_the_box():
     assert_allclose(sg.SmolyakGrid([-1], [1], level=3).fit(lambda x: x[:, 0] ** 4)([[2], [-3]]), [5, 9])
