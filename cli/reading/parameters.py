@@ -4,15 +4,15 @@ import difflib
 import json
 import math
 import re
-import sys
 import tomllib
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, Field
 from typing import Any
 
 import numpy as np
 
-from sparsegrid.cli.reading.text import parse_number, read_text
+from sparsegrid.cli.reading.text import decimal_mark, may_group_thousands, parse_number, read_text
 from sparsegrid.solvers.messages import unknown_name
 from sparsegrid.solvers.modelling.parameters import allows_none, parameter_fields, parameter_type
 from sparsegrid.solvers.specification.given import matching_name
@@ -22,7 +22,11 @@ _BARE_VALUE = re.compile(r"(?m)^(\s*[^\s#=\[][^#=\n]*=\s*)([^\s#\[{\"'][^#\n]*?)
 _BARE_KEY = re.compile(r"(?m)^([ \t]*)(\w+)(?=[ \t]*=)")
 _VALUE = r"[+-]?[\d.,]*\d[\d.,]*(?:[eE][+-]?\d+)?|(?i:\b(?:true|false|yes|no|on|off|inf|none)\b)"
 _FORMATS = "write `name = value` on each line (TOML), or JSON"
-_BARE_JSON = re.compile(r'(":\s*)(-?\d+,\d+(?:[eE][+-]?\d+)?|True|False|TRUE|FALSE)\b')
+# In JSON as people type it: a string, which stays as it is; what JSON forbids; or a value that needs quotes.
+_LOOSE_JSON = re.compile(
+    r'(?P<string>"(?:[^"\\\n]|\\.)*")|//.*|,(?=(?:\s|//.*\n)*[}\]])'
+    r"|:\s*(?P<bare>-?\d+,\d+(?:[eE][+-]?\d+)?|True|False|TRUE|FALSE|None)\b"
+)
 
 
 def assignments(texts: Iterable[str], flag: str) -> dict[str, str]:
@@ -48,6 +52,7 @@ def read_parameters(path: str, model: type) -> dict[str, Any]:
             data = _without_repeats([*data.pop(tables[0]).items(), *data.items()])
         if not data:
             raise ValueError("it holds no parameters")
+        _refuse_mixed_marks(data)
         return typed_parameters({k: v for k, v in data.items() if k.lower() != "title" or "title" in names}, model)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path}: {error}") from None
@@ -77,14 +82,28 @@ def _without_title(path: str, lines: list[str], names: list[str]) -> list[str]:
             form = "YAML is not read" if path.lower().endswith((".yaml", ".yml")) else f"{text!r} has no ="
             raise ValueError(f"line {index + 1}: {form}; {_FORMATS}. A title needs a # before it")
         if re.search(_VALUE, text):
-            print(f"warning: {path}, line {index + 1}: {text!r} is taken for a title, and not used", file=sys.stderr)
+            warnings.warn(f"{path}, line {index + 1}: {text!r} is taken for a title, and not used", stacklevel=3)
     raise ValueError(f"it holds no parameters; {_FORMATS}")
+
+
+def _refuse_mixed_marks(values: Mapping[str, Any]) -> None:
+    """Beside 0,98, the number 52.000 may well be fifty-two thousand."""
+    numbers = {name: text for name, text in values.items() if isinstance(text, str) and re.fullmatch(_VALUE, text)}
+    if with_comma := next((text for text in numbers.values() if decimal_mark(text) == ","), None):
+        for name, text in numbers.items():
+            if may_group_thousands(text):
+                raise ValueError(
+                    f"parameter {name!r}: beside {with_comma}, {text} could be {text.replace('.', ',')} or "
+                    f"{text.replace('.', '')}; use decimal points throughout, and no marks for thousands"
+                )
 
 
 def _parsed(path: str, text: str) -> Any:
     try:
         if text.lstrip().startswith(("{", "//")) or path.lower().endswith(".json"):
-            text = _BARE_JSON.sub(r'\1"\2"', re.sub(r",(?=\s*[}\]])|(?m:^\s*//.*)", "", text))
+            text = _LOOSE_JSON.sub(
+                lambda found: found["string"] or (f':"{found["bare"]}"' if found["bare"] else ""), text
+            )
             return json.loads(text, object_pairs_hook=_without_repeats)
         # Quotes let a value have a decimal comma or a capital letter, and let a name be Greek.
         text = _BARE_VALUE.sub(lambda match: match[1] + json.dumps(match[2], ensure_ascii=False), text)

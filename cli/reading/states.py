@@ -3,18 +3,20 @@
 import csv
 import io
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from sparsegrid.cli.reading.text import decimal_mark, parse_number, read_text
+from sparsegrid.cli.reading.text import decimal_mark, may_group_thousands, parse_number, read_text, with_leading_minus
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.messages import abridged
 from sparsegrid.solvers.specification.given import matching_name, refuse_misspelt
 
 _SEPARATORS = ";\t,| "
 _MOST_TITLE_LINES = 50
+_MISSING = re.compile(r"(?i)|[+-]?(nan?|n/a|null|none|missing|inf(inity)?|\.|#.*)")  # what stands for a lost number
 
 
 def read_columns(
@@ -25,17 +27,38 @@ def read_columns(
     start, separator, header = _find_header(path, lines, names)
     places = _places(f"{path}, line {start + 1}", header, [*names, *optional])
     rows = list(_rows(path, lines, start + 1, separator, header))
+    if rows and not any(re.search(r"\d", cell) or _MISSING.fullmatch(cell.strip()) for cell in _used(rows[0], places)):
+        warnings.warn(f"{path}, line {rows.pop(0)[0]}: it holds no numbers, and is taken for the units", stacklevel=2)
     if not rows:
         raise ValueError(f"{path} has a header, but no rows of states")
-    cells = [row[place] for _, row in rows for place in places.values()]
-    mark = next(
-        filter(None, map(decimal_mark, cells)), "," if separator == ";" and any("," in c for c in cells) else ""
-    )
+    cells = [[with_leading_minus(cell) for cell in _used(row, places)] for row in rows]
+    mark = _decimal_mark(path, [cell for row in cells for cell in row], separator)
     columns = {
-        name: np.array([parse_number(row[place], f"{path}, line {line}, column {name}", mark) for line, row in rows])
-        for name, place in places.items()
+        name: np.array(
+            [
+                parse_number(row[place], f"{path}, line {line}, column {name}", mark)
+                for (line, _), row in zip(rows, cells, strict=True)
+            ]
+        )
+        for place, name in enumerate(places)
     }
     return columns, [line for line, _ in rows]
+
+
+def _used(row: tuple[int, list[str]], places: dict[str, int]) -> list[str]:
+    return [row[1][place] for place in places.values()]
+
+
+def _decimal_mark(path: str, cells: list[str], separator: str) -> str:
+    """That of the first number which shows one. Semicolons separate cells where the decimal mark is a comma."""
+    if (mark := next(filter(None, map(decimal_mark, cells)), "")) or separator != ";":
+        return mark
+    if any("," in cell for cell in cells):
+        return ","
+    if doubtful := next(filter(may_group_thousands, cells), ""):
+        doubt = f"{doubtful.strip()} is read with a decimal point; if it means {doubtful.strip().replace('.', '')}"
+        warnings.warn(f"{path}: {doubt}, save the numbers without marks for thousands", stacklevel=3)
+    return ""
 
 
 def _find_header(path: str, lines: list[str], names: Sequence[str]) -> tuple[int, str, list[str]]:

@@ -46,9 +46,10 @@ def read_text(path: str) -> str:
                 f"{path} is cut off, or is not text: it starts as {encoding}, and does not go on so"
             ) from None
         text = data.decode("cp1252", "replace")
-    if re.search("[\0-\x08]", text.rstrip("\0")):
+    text = re.sub(r"(?<=[^\0])\0+(?=[\"',;|\s]|$)", "", text)  # fixed-width exports pad a cell with these
+    if re.search("[\0-\x08]", text):
         raise ValueError(f"{path} is not text; {_ADVICE}")
-    text = re.sub(r"\r+\n|\r", "\n", re.sub("[\ufeff\u200b\x1a]", "", text).replace("\xa0", " ")).rstrip("\0")
+    text = re.sub(r"\r+\n|\r", "\n", re.sub("[\ufeff\u200b\x1a]", "", text).replace("\xa0", " "))
     return re.sub(r"(?m)^```\w*$", "", text)  # as around text copied from a web page
 
 
@@ -59,6 +60,11 @@ def decimal_mark(text: str) -> str:
     if not marks or _THOUSANDS.fullmatch(text):
         return ""
     return marks[-1] if marks.count(marks[-1]) == 1 else {".": ",", ",": "."}[marks[-1]]
+
+
+def may_group_thousands(text: str) -> bool:
+    """Whether the point in this number, as in 52.000, would mark thousands where decimal commas are used."""
+    return "." in text and _THOUSANDS.fullmatch(_tidy(text)) is not None
 
 
 def parse_number(text: str, where: str, mark: str = "") -> float:
@@ -80,6 +86,12 @@ def parse_number(text: str, where: str, mark: str = "") -> float:
         )
         raise ValueError(f"{where}: " + (f"{text.strip()!r} is not a finite number{mixed}" if tidy else "it is empty"))
     return float(plain)
+
+
+def with_leading_minus(text: str) -> str:
+    """Spreadsheets and ledgers may save -0.05 as (0.05) or as 0.05-."""
+    found = re.fullmatch(r"\(([\d., ']+)\)|([\d., ']+)-", text.strip())
+    return f"-{(found[1] or found[2]).strip()}" if found else text
 
 
 def _tidy(text: str) -> str:

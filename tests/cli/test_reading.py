@@ -30,6 +30,8 @@ def saved(folder, text, name="file.csv", encoding="utf-8"):
         "Z\tnote\t K \n-0,5\tcafé, noir\t1,125\n\n\t\t\n0,001\t\t2\n",
         "States of k and z, März\n\n,k,z,\n0,1.125,-0.5,\n,k,z,\n1,+2.,1D-3,\n",
         "```csv\nk,z\n1.125,-0.5\n2,0.001\n```\n",
+        "k;z;note\n1,125;(0,5);padded\0\0\n2;0,001;\n",
+        "k,z\n1.125,0.5-\n2,0.001\n",
         "k and z\n# k z\n 1.125   -0.5\n 2  0.001\n",
         '"k","remark","z"\n1.125,"two\nlines",-0.5\n2,x,0.001\n',
     ],
@@ -37,6 +39,23 @@ def saved(folder, text, name="file.csv", encoding="utf-8"):
 def test_states(text, encoding, tmp_path):
     columns, _ = read_columns(saved(tmp_path, text, encoding=encoding), ["k", "z"])
     assert {name: column.tolist() for name, column in columns.items()} == {"k": [1.125, 2], "z": [-0.5, 0.001]}
+
+
+def test_a_row_of_units_is_skipped_aloud_but_a_row_of_missing_numbers_is_refused(tmp_path):
+    with pytest.warns(UserWarning, match="line 2: .*taken for the units"):
+        assert read_columns(saved(tmp_path, "k,z\nEUR,-\n1,2\n"), ["k", "z"]) == ({"k": 1, "z": 2}, [3])
+    with pytest.raises(ValueError, match="line 2, column k"):
+        read_columns(saved(tmp_path, "k,z\nNA,NA\n1,2\n"), ["k", "z"])
+
+
+def test_a_point_that_may_mark_thousands_is_pointed_out(tmp_path):
+    with pytest.warns(UserWarning, match="if it means 52000"):
+        assert read_columns(saved(tmp_path, "k;z\n52.000;1\n"), ["k", "z"])[0]["k"] == 52
+
+
+def test_text_in_loose_json_stays_as_it_is(tmp_path):
+    text = '{"label": "a,] // b: True", // why\n"cap": None, // last\n}'
+    assert read_parameters(saved(tmp_path, text, "p.json"), Typed) == {"label": "a,] // b: True", "cap": None}
 
 
 def test_one_column_with_decimal_commas_and_states_that_differ_in_case(tmp_path):
@@ -81,6 +100,7 @@ def test_ambiguous_or_broken_states(text, message, tmp_path):
         ("p.json", 'Calibration\n{"parameters": {\n"BETA": 0,98,\n"countries": "3",\n"irreversible": True,\n}}'),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*is taken for a title")
 def test_parameters(name, text, encoding, tmp_path):
     assert IRBC(**read_parameters(saved(tmp_path, text, name, encoding), IRBC)) == IRBC(3, True, 0.98)
 
@@ -93,6 +113,7 @@ def test_parameters(name, text, encoding, tmp_path):
         ("p.toml", "beta: 0.9\nrho = 0.5", "line 1"),
         ("p.toml", "beta = 0.9\nBeta = 0.8", "given twice"),
         ("p.toml", "phi = 1,500", "could be 1.500 or 1500"),
+        ("p.toml", "beta = 0,98\nphi = 1.500", "could be 1,500 or 1500"),
         ("p.json", '{"beta": 0.9, "beta": 0.8}', "given twice"),
         ("p.json", '{"beta": 0.9\n"rho": 0.5}', "line 2"),
         ("p.json", "[0.9]", "names and values"),
@@ -109,9 +130,9 @@ def test_a_mistyped_first_line_is_no_title(line, tmp_path):
         read_parameters(saved(tmp_path, f"Calibration\n{line}\nphi = 1", "p.toml"), IRBC)
 
 
-def test_a_title_that_holds_a_number_is_pointed_out(tmp_path, capsys):
-    assert read_parameters(saved(tmp_path, "Table 2\nphi = 1", "p.toml"), IRBC) == {"phi": 1}
-    assert "'Table 2' is taken for a title" in capsys.readouterr().err
+def test_a_title_that_holds_a_number_is_pointed_out(tmp_path):
+    with pytest.warns(UserWarning, match="'Table 2' is taken for a title"):
+        assert read_parameters(saved(tmp_path, "Table 2\nphi = 1", "p.toml"), IRBC) == {"phi": 1}
 
 
 @pytest.mark.parametrize(
