@@ -1,7 +1,9 @@
 """Everything that the tracer accepts gives NumPy's result and the right slopes. The rest is refused with advice."""
 
 import math
+import re
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -371,6 +373,29 @@ def test_arrays_have_the_right_slopes():
         np.testing.assert_allclose(found[finite], right[finite], 1e-7, 1e-8, err_msg=str(case.__code__.co_firstlineno))
 
 
+def random_formula(random, depth):
+    """Nested operations that round exactly, on variables and on the constants at which algebra invites shortcuts."""
+    if depth == 0 or random.random() < 0.15:
+        return random.choice(["v[0]", "v[1]", "v[2]", "v[0]", "(v[1] * 1)", "(v[2] + 0)", "(v[0] * -1)", "(2.5-v[1])"])
+    forms = ["({} + {})", "({} - {})", "({} * {})", "({} / {})", "np.maximum({}, {})", "np.fmin({}, {})", "(-{})"]
+    forms += ["np.where({} > {}, {}, {})", "np.where({} == {}, {}, {})", "abs({})", "np.sqrt({})", "({} ** 2)"]
+    forms += ["(({} <= {}) * {})", "np.floor({})", "np.clip({}, -1, 1)", "np.where(~({} < {}) & (v[0] != 0), {}, {})"]
+    first, *others = (random_formula(random, depth - 1) for _ in range(4))
+    others = [random.choice([other, other, other, first, "0", "1", "-1.0", "0.5"]) for other in others]
+    return random.choice(forms).format(first, *others)
+
+
+def test_random_formulas_give_numpys_results():
+    random = np.random.default_rng(2)
+    formulas = [random_formula(random, 3) for _ in range(200)]
+    function, rows = eval(f"lambda v: [{', '.join(formulas)}]"), random.normal(0, 2, (20, 3))
+    right = np.array([function(row) for row in rows], dtype=float)
+    for _, results in each_way({0: trace(function, 3)}, {0: rows}):
+        for found in results:
+            wrong = ~np.isclose(found, right, rtol=1e-13, atol=0, equal_nan=True).all(axis=0)
+            assert np.array(formulas)[wrong].tolist() == []
+
+
 def test_every_function_that_is_accepted_is_compared_above(monkeypatch):
     unused = set(FUNCTIONS)
     for key, function in FUNCTIONS.items():
@@ -378,6 +403,14 @@ def test_every_function_that_is_accepted_is_compared_above(monkeypatch):
     for case in [*EVERYWHERE, *FINITE]:
         trace(case, 3)
     assert {function.__name__ for function in unused} <= {"trapz"}  # an older name
+
+
+def test_the_manual_lists_just_the_functions_that_are_accepted():
+    page = (Path(__file__).parents[2] / "docs" / "python.md").read_text()
+    rows = re.findall(r"^\|.*?\|(.*)", page.partition("## What can be traced")[2], re.MULTILINE)
+    listed = set(re.findall(r"`(\w+)`", "".join(rows)))
+    accepted = {*UFUNC_NAMES, *(function.__name__ for function in FUNCTIONS)}
+    assert listed ^ accepted <= {"trapz", "trapezoid", "unstack"}  # these depend on NumPy's version
 
 
 ROOT_2PI = math.sqrt(2 * math.pi)

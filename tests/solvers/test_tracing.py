@@ -92,7 +92,7 @@ def test_compiled_values_and_derivatives():
 
 
 @pytest.mark.parametrize(("compiler", "cause"), [("no-such-compiler", "no C compiler"), ("false", "failed")])
-def test_without_a_working_compiler_casadi_evaluates_and_says_so(monkeypatch, tmp_path, compiler, cause):
+def test_without_a_working_compiler_the_interpreter_runs_and_says_so(monkeypatch, tmp_path, compiler, cause):
     monkeypatch.setenv("CC", compiler)
     monkeypatch.setenv("SPARSEGRID_CACHE", str(tmp_path))
     with pytest.warns(SolveWarning, match=f"{cause}.*own evaluator"):
