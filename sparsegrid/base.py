@@ -113,13 +113,16 @@ class BaseGrid(ABC):
         """The weights w, (n,), for which `w @ values` is `fit(values).integral()`."""
         return self.unit_weights() * np.prod(self._upper - self._lower)
 
-    def sample(self, func: Function, start: int = 0, stop: int | None = None) -> FloatArray:
-        """The values of `func` at the points from `start` to `stop`, of which there must be at least one."""
-        stop = len(self) if stop is None else stop
+    def sample(
+        self, func: Function, start: int = 0, stop: int | None = None, rows: IntArray | None = None
+    ) -> FloatArray:
+        """The values of `func` at the points from `start` to `stop`, among all or among `rows`. There must be one."""
+        stop = len(self if rows is None else rows) if stop is None else stop
         step = max(COORDINATES_AT_ONCE // self.dimensions, 1)
         values = None
         for first in range(start, stop, step):
-            points = self.points_at(slice(first, min(first + step, stop)))
+            part = slice(first, min(first + step, stop))
+            points = self.points_at(part if rows is None else rows[part])
             chunk = as_rows(func(points), len(points), "the function's values")
             if values is None:
                 check_memory((stop - start) * chunk[:1].nbytes, "the function's values", "lower the level")
@@ -130,9 +133,9 @@ class BaseGrid(ABC):
         assert values is not None
         return values
 
-    def check_finite(self, table: FloatArray, name: str) -> None:
+    def check_finite(self, table: FloatArray, name: str, rows: IntArray | None = None) -> None:
         if (row := first_nonfinite_row(table)) is not None:
-            raise nonfinite_error(name, table[row], self.points_at(slice(row, row + 1))[0])
+            raise nonfinite_error(name, table[row], self.points_at([row if rows is None else rows[row]])[0])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self).unpack, self.pack()

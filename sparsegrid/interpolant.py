@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsegrid.adaptive.thresholds import as_thresholds, check_outputs, compare, magnitudes
+from sparsegrid.adaptive.thresholds import as_thresholds, check_outputs, compare, magnitudes, term_sizes
 from sparsegrid.arrays import FloatArray, as_flag, as_floats, as_rows, first_nonfinite_row, read_only, show_point
 from sparsegrid.base import BaseGrid, Kernel
 from sparsegrid.gpu.device import Device, wants_gpu
@@ -41,7 +41,7 @@ class Interpolant:
 
     @property
     def grid(self) -> Any:
-        """The `Grid` or `SmolyakGrid`."""
+        """The `Grid`, `LejaGrid` or `SmolyakGrid`."""
         return self._grid
 
     @property
@@ -104,14 +104,14 @@ class Interpolant:
         [4.0, 0.0, 8.0, 2.0]
         """
         grid = self.grid
-        if grid.kind != "local":
-            raise ValueError(f"only an interpolant on a Grid can be coarsened, and this one is on {grid!r}")
+        if grid.kind == "smolyak":
+            raise ValueError(f"only an interpolant on a Grid or a LejaGrid can be coarsened, not one on {grid!r}")
         thresholds = as_thresholds(threshold, "threshold")
         check_outputs(thresholds, self._table.shape[1], "threshold")
-        sizes = np.abs(self._table) / (magnitudes(self.values) if as_flag(relative, "relative") else 1.0)
+        sizes = term_sizes(grid, self._table) / (magnitudes(self.values) if as_flag(relative, "relative") else 1.0)
         large = compare(sizes, thresholds)[0]
         large[np.argmin(grid.levels)] = True  # a grid is never empty
-        kept = grid.subset(large).with_ancestors().find(grid) >= 0
+        kept = grid.closure(large) if grid.kind == "leja" else grid.subset(large).with_ancestors().find(grid) >= 0
         return Interpolant.adopt(grid.subset(kept), self._surpluses[kept])
 
     def save(self, path: str | os.PathLike[str]) -> None:

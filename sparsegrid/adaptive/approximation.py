@@ -26,6 +26,7 @@ def approximate(
     criterion: Criterion | None = None,
     directional: bool = False,
     max_points: int | None = None,
+    weight: str | None = None,
     comm: Any = None,
 ) -> Interpolant:
     """Fit `func`, which maps (q, d) to (q,) or (q, m), on an adaptive grid. It sees each point once.
@@ -34,11 +35,15 @@ def approximate(
     own is at least `refine`, which is one number or one for each output. If a limit ends that first, there is a
     RuntimeWarning, and the result's `stopped_at` names the limit.
 
+    With `basis="leja"`, start from `LejaGrid(lower, upper, level, weight)`, and raise the degrees of the terms whose
+    root mean square is at least `refine`. On a smooth function that takes far fewer points.
+
     max_level: the highest total level. Given one for each dimension, each also bounds its own.
     relative: divide each output's surpluses by its largest absolute value.
     criterion: maps the interpolant so far to a size for each point, to compare with `refine`, or to booleans.
     directional: add children only in the dimensions that need them.
     max_points: a budget, spent on the largest surpluses first.
+    weight: for `basis="leja"`, where the fit should be good: "uniform", the default, or "normal".
     comm: an mpi4py communicator. All its ranks make this call, share the calls of `func`, and get the result.
 
     >>> f = approximate(lambda x: abs(x[:, 0] - 0.25), [0], [1])  # the kink is at a point, so its children end it
@@ -60,9 +65,10 @@ def approximate(
             criterion=criterion,
             directional=directional,
             max_points=max_points,
+            weight=weight,
         )
     warning = None
-    while (values := sample_together(func, refinement._pending, comm)) is not None:
+    while (values := sample_together(func, refinement._grid, refinement._pending, comm)) is not None:
         with failing_together(comm):
             warning = refinement._advance(values)
     if warning is not None:

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsegrid.arrays import FloatArray
-from sparsegrid.base import Function
-from sparsegrid.grid import Grid
+from sparsegrid.arrays import FloatArray, IntArray
+from sparsegrid.base import BaseGrid, Function
 
 
 @contextmanager
@@ -30,17 +29,17 @@ def failing_together(comm: Any) -> Iterator[None]:
             raise RuntimeError(f"approximate failed on rank {rank} with {failure}")
 
 
-def sample_together(func: Function, grid: Grid | None, comm: Any) -> FloatArray | None:
-    """The values at all the grid's points, on every rank. Neighbours cost alike, so the ranks take them in turn."""
-    if comm is not None and len(set(comm.allgather(_fingerprint(grid)))) > 1:
+def sample_together(func: Function, grid: BaseGrid, rows: IntArray, comm: Any) -> FloatArray | None:
+    """The values at these rows, if any, on every rank. Neighbours cost alike, so the ranks take them in turn."""
+    if comm is not None and len(set(comm.allgather(_fingerprint(grid, rows)))) > 1:
         raise ValueError("the ranks want different points; give each the same arguments, and a repeatable criterion")
-    if grid is None or comm is None:
-        return None if grid is None else grid.sample(func)
+    if not len(rows) or comm is None:
+        return grid.sample(func, rows=rows) if len(rows) else None
     with failing_together(comm):
-        mine = np.arange(len(grid)) % comm.size == comm.rank
-        share = grid.subset(mine).sample(func) if mine.any() else None
-    shares = comm.allgather(share)[: len(grid)]
-    values = np.empty((len(grid), *shares[0].shape[1:]))
+        mine = rows[comm.rank :: comm.size]
+        share = grid.sample(func, rows=mine) if len(mine) else None
+    shares = comm.allgather(share)[: len(rows)]
+    values = np.empty((len(rows), *shares[0].shape[1:]))
     for rank, part in enumerate(shares):
         if part.shape[1:] != values.shape[1:]:
             raise ValueError(
@@ -50,6 +49,6 @@ def sample_together(func: Function, grid: Grid | None, comm: Any) -> FloatArray 
     return values
 
 
-def _fingerprint(grid: Grid | None) -> tuple[int, ...]:
-    arrays: list[Any] = [] if grid is None else [grid.lower, grid.upper, *grid.sparse_coordinates()]
+def _fingerprint(grid: BaseGrid, rows: IntArray) -> tuple[int, ...]:
+    arrays: list[Any] = [rows, *map(np.ascontiguousarray, grid.pack()[1].values())]
     return tuple(map(zlib.crc32, arrays))

@@ -15,6 +15,7 @@ from sparsegrid.adaptive.thresholds import check_outputs
 from sparsegrid.arrays import BoolArray, FloatArray, as_levels, as_rows, read_only
 from sparsegrid.grid import Grid
 from sparsegrid.interpolant import Interpolant
+from sparsegrid.leja.grid import LejaGrid
 from sparsegrid.limits import MAX_POINTS
 
 
@@ -42,12 +43,14 @@ class Refinement:
         criterion: Criterion | None = None,
         directional: bool = False,
         max_points: int | None = None,
+        weight: str | None = None,
     ) -> None:
-        dimensions = Grid(lower, upper, 1, basis, degree).dimensions
+        dimensions = _first_grid(lower, upper, 1, basis, degree, weight).dimensions
         self._rule = rule = Rule.checked(
             dimensions, level, refine, max_level, relative, directional, max_points, criterion
         )
-        grid = Grid(lower, upper, np.minimum(as_levels(level, dimensions), rule.max_levels), basis, degree)
+        levels = np.minimum(as_levels(level, dimensions), rule.max_levels)
+        grid = _first_grid(lower, upper, levels, basis, degree, weight)
         if rule.max_points is not None and rule.max_points < len(grid):
             raise ValueError(
                 f"max_points is {rule.max_points:,}, but the first grid has {len(grid):,}; lower the level"
@@ -58,12 +61,12 @@ class Refinement:
 
     @property
     def done(self) -> bool:
-        return self._pending is None
+        return not len(self._pending)
 
     @property
     def needed(self) -> FloatArray:
         """The points whose values `give` takes next, (q, d). No point comes twice, and there are none when `done`."""
-        return np.empty((0, self._grid.dimensions)) if self._pending is None else self._pending.points
+        return np.empty((0, self._grid.dimensions)) if self.done else read_only(self._grid.points_at(self._pending))
 
     @property
     def interpolant(self) -> Interpolant:
@@ -98,10 +101,10 @@ class Refinement:
 
     def _advance(self, values: ArrayLike) -> str | None:
         """`give`, but it returns the warning."""
-        if self._pending is None:
+        if self.done:
             raise ValueError("the refinement is done and needs no more values; take its `interpolant`")
         given = as_rows(values, len(self._pending), "values")
-        self._pending.check_finite(given, "values")
+        self._grid.check_finite(given, "values", self._pending)
         check_outputs(self._rule.thresholds, given[0].size, "refine")
         table = np.empty((len(self._grid), *given.shape[1:]))
         table[self._new] = given
@@ -120,14 +123,26 @@ class Refinement:
         self._ask(outcome, f.grid.find(outcome) < 0)
         return None
 
-    def _ask(self, grid: Grid, new: BoolArray) -> None:
-        self._grid, self._new = grid, new
-        self._pending = grid.subset(new) if new.any() else None  # the needed points, not yet as an array
+    def _ask(self, grid: Grid | LejaGrid, new: BoolArray) -> None:
+        self._grid, self._new, self._pending = grid, new, np.flatnonzero(new)
+
+
+def _first_grid(
+    lower: ArrayLike, upper: ArrayLike, level: ArrayLike, basis: str, degree: int, weight: str | None
+) -> Grid | LejaGrid:
+    if not (isinstance(basis, str) and basis == "leja"):
+        if weight is not None:
+            raise ValueError(f"weight is for basis='leja', and the basis is {basis!r}")
+        return Grid(lower, upper, level, basis, degree)
+    if degree != 1:
+        raise ValueError(f"degree is {degree!r}, but basis='leja' chooses its own degrees; bound them by max_level")
+    return LejaGrid(lower, upper, level, "uniform" if weight is None else weight)
 
 
 def unpack_refinement(metadata: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> Refinement:
     """The inverse of `Refinement.save`. Everything is checked."""
-    grid, options, new = Grid.unpack(metadata, arrays), metadata["options"], arrays["new"]
+    grid = LejaGrid.unpack(metadata, arrays) if "weight" in metadata else Grid.unpack(metadata, arrays)
+    options, new = metadata["options"], arrays["new"]
     self = Refinement.__new__(Refinement)
     self._rule = Rule.checked(grid.dimensions, refine=arrays["refine"], max_level=arrays["max_level"], **options)
     self._interpolant, self._values = None, np.empty(0)

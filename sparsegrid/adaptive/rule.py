@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sparsegrid.adaptive.degrees import most_promising, raised_degrees
 from sparsegrid.adaptive.selection import needed_directions, refined_within
-from sparsegrid.adaptive.thresholds import as_thresholds, compare, magnitudes
+from sparsegrid.adaptive.thresholds import as_thresholds, compare, magnitudes, term_sizes
 from sparsegrid.arrays import BoolArray, FloatArray, IntArray, as_flag, as_floats, as_integer, as_levels, show_point
 from sparsegrid.grid import Grid
 from sparsegrid.interpolant import Interpolant
+from sparsegrid.leja.grid import LejaGrid
 from sparsegrid.limits import MAX_POINTS, MAX_TOTAL_LEVEL
 
 Criterion = Callable[[Interpolant], ArrayLike]
@@ -61,15 +63,12 @@ class Rule:
             max_points = as_integer(max_points, "max_points", 1, MAX_POINTS)
         return cls(first_level, thresholds, max_levels, relative, directional, max_points, criterion)
 
-    def apply(self, f: Interpolant, values: FloatArray) -> Grid | Stop:
+    def apply(self, f: Interpolant, values: FloatArray) -> Any:
+        """The next grid, which is of the same kind, or a `Stop`."""
         grid = f.grid
         large, priorities = self._judge(f, values)
-        directions = needed_directions(grid, large, self.first_level) if self.directional else None
-        if self.max_points is None:
-            finer = grid.refined(large, self.max_levels, directions)
-        else:  # at the budget, ask for one more point, to learn whether any is wanted
-            budget = max(self.max_points, len(grid) + 1)
-            finer = refined_within(grid, large, priorities, budget, self.max_levels, directions)
+        # At the budget, ask for one more point, to learn whether any is wanted.
+        finer = self._finer(grid, large, priorities, self.max_points and max(self.max_points, len(grid) + 1))
         if len(finer) == len(grid):
             return self._stop_at_level(f, large, priorities)
         if len(grid) == self.max_points:
@@ -78,10 +77,21 @@ class Rule:
             return Stop("max_points", f"refinement stopped at max_points={len(grid):,}, {where}; raise max_points")
         return finer
 
+    def _finer(
+        self, grid: Grid | LejaGrid, large: BoolArray, priorities: FloatArray, budget: int | None
+    ) -> Grid | LejaGrid:
+        if isinstance(grid, LejaGrid):
+            finer = raised_degrees(grid, large, self.max_levels, self.directional)
+            return finer if budget is None else most_promising(finer, np.where(large, priorities, 0), budget)
+        directions = needed_directions(grid, large, self.first_level) if self.directional else None
+        if budget is None:
+            return grid.refined(large, self.max_levels, directions)
+        return refined_within(grid, large, priorities, budget, self.max_levels, directions)
+
     def _judge(self, f: Interpolant, values: FloatArray) -> tuple[BoolArray, FloatArray]:
         """Which points to refine, and how urgently."""
         count = len(values)
-        surpluses = np.abs(f.surpluses).reshape(count, -1)
+        surpluses = term_sizes(f.grid, f.surpluses.reshape(count, -1))
         if self.relative:
             surpluses /= magnitudes(values)
         if self.criterion is None:
@@ -100,7 +110,8 @@ class Rule:
 
     def _stop_at_level(self, f: Interpolant, large: BoolArray, priorities: FloatArray) -> Stop:
         grid = f.grid
-        offsets, dims, levels, _ = grid.sparse_coordinates()
+        paths = grid.paths()
+        offsets, dims, levels = paths.offsets, paths.dims, paths.levels
 
         def reaching(limits: IntArray) -> BoolArray:
             reached = np.zeros(len(grid), bool)
@@ -111,7 +122,7 @@ class Rule:
         if (held := large & ((grid.levels >= top) | reaching(self.max_levels))).any():
             reason, advice = "max_level", "raise max_level or refine"
             limit = f"max_level={top if (self.max_levels == top).all() else self.max_levels.tolist()}"
-        elif (held := large & reaching(grid.finest_levels)).any():
+        elif isinstance(grid, Grid) and (held := large & reaching(grid.finest_levels)).any():
             reason, advice = "resolution", "the function may jump or be unbounded there"
             limit = f"level {levels.max()}, the finest that the box allows"
         else:

@@ -1,5 +1,7 @@
 """Which surpluses are large: the test that refinement and coarsening share."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -18,6 +20,11 @@ def as_thresholds(data: ArrayLike, name: str) -> FloatArray:
 def check_outputs(thresholds: FloatArray, outputs: int, name: str) -> None:
     if thresholds.shape not in ((), (outputs,)):
         raise ValueError(f"{name} has {len(thresholds)} thresholds, but the function has {outputs} output(s)")
+
+
+def term_sizes(grid: Any, surpluses: FloatArray) -> FloatArray:
+    """Of a table (n, m). A local function counts by its height, and a polynomial by its root mean square."""
+    return np.abs(surpluses) * grid.norms()[:, None] if grid.kind == "leja" else np.abs(surpluses)
 
 
 def magnitudes(values: FloatArray) -> FloatArray:

@@ -121,10 +121,33 @@ class DegreeSet:
 
     def grown(self, mask: BoolArray, highest: IntArray, among: BoolArray | None = None) -> DegreeSet:
         """With each child of a term in `mask` whose parents are all here, or all in `among`. Old rows come first."""
-        (offsets, dims, degrees), d = self.terms, self.dimensions
         among = np.ones(len(self), bool) if among is None else among
-        children = _Table(self.parents * d + dims, self.owners)
-        rows, raised = self._candidates(np.flatnonzero(mask & among & (self.totals < highest.max())), children)
+        rows, raised = self._candidates(np.flatnonzero(mask & among & (self.totals < highest.max())))
+        return self._admitting(rows, raised, highest, among)
+
+    def deepened(self, entries: IntArray, highest: IntArray) -> DegreeSet:
+        """With the term of each entry raised by one degree there, and all its ancestors. Old rows come first."""
+        (_, dims, degrees), d = self.terms, self.dimensions
+        entries = entries[(self.totals[self.owners[entries]] < highest.max()) & (degrees < highest[dims])[entries]]
+        wanted = added = np.unique(self.owners[entries] * d + dims[entries])
+        while len(added := added[self._children[added] < 0]):
+            entry, place = self.entries_of(added // d)
+            added = np.setdiff1d(self.parents[entry] * d + added[place] % d, wanted)
+            wanted = np.append(wanted, added)
+        result, before = self, 0
+        while len(result) > before:  # each round admits the terms whose parents came in the last
+            before = len(result)
+            result = result._admitting(wanted // d, wanted % d, highest, np.ones(before, bool))
+        return result
+
+    @cached_property
+    def _children(self) -> _Table:
+        """The row of the child with the key `row * dimensions + dimension`."""
+        return _Table(self.parents * self.dimensions + self.terms.dims, self.owners)
+
+    def _admitting(self, rows: IntArray, raised: IntArray, highest: IntArray, among: BoolArray) -> DegreeSet:
+        """With the child of each row in the dimension `raised`, if all its parents are in `among`."""
+        (offsets, dims, degrees), d, children = self.terms, self.dimensions, self._children
         new = (children[rows * d + raised] < 0) & (highest[raised] > 0)
         rows, raised = rows[new], raised[new]
 
@@ -140,9 +163,9 @@ class DegreeSet:
         rows[candidate[later]], raised[candidate[later]] = others[later], dims[entry[later]]
         return self._with_children(*np.divmod(np.unique((rows * d + raised)[admissible]), d))
 
-    def _candidates(self, rows: IntArray, children: _Table) -> tuple[IntArray, IntArray]:
+    def _candidates(self, rows: IntArray) -> tuple[IntArray, IntArray]:
         """Pairs (row, dimension). A row can rise only where its parents have: ask the one with the fewest children."""
-        d, others = self.dimensions, rows[rows != self.root]
+        d, others, children = self.dimensions, rows[rows != self.root], self._children
         counts = np.bincount(self.parents, minlength=len(self))
         entry, place = self.entries_of(others)
         least = np.full(len(others), np.iinfo(np.int64).max)

@@ -115,6 +115,10 @@ class LejaGrid(BaseGrid):
         """Each basis function's root mean square under the weight, (n,). Times its surplus, that is a term's size."""
         return np.sqrt(self._products(sequence.means(self._weight, self._highest, self._weight, power=2)))
 
+    def mean_weights(self) -> FloatArray:
+        """The weights w, (n,), for which `w @ values` is the interpolant's mean under the grid's `weight`."""
+        return self._weights_of(self._products(sequence.means(self._weight, self._highest, self._weight)))
+
     def find(self, other: LejaGrid) -> IntArray:
         """Our row for each point of `other`, or -1. Points are compared by their degrees."""
         if not isinstance(other, LejaGrid) or (other.dimensions, other.weight) != (self.dimensions, self._weight):
@@ -139,6 +143,22 @@ class LejaGrid(BaseGrid):
         highest = as_levels(max_level, self.dimensions, "max_level", MAX_LEJA_LEVEL) - 1
         among = None if among is None else as_mask(among, (len(self),), "among")
         return self._with_terms(self._set.grown(as_mask(mask, (len(self),), "mask"), highest, among))
+
+    def deepened(self, entries: ArrayLike, max_level: ArrayLike = MAX_LEJA_LEVEL) -> LejaGrid:
+        """With one degree more at some entries of `sparse_degrees`. Unlike `grown`, it adds any missing ancestors.
+
+        Parameters
+        ----------
+        entries : array_like of int
+            Places in `dims` and `degrees`. Each names a term and one of its dimensions.
+        max_level : int or array_like
+            The highest level of a new point, in the sense of `level`.
+        """
+        highest = as_levels(max_level, self.dimensions, "max_level", MAX_LEJA_LEVEL) - 1
+        chosen, count = np.asarray(entries).ravel(), len(self._set.owners)
+        if chosen.size and (chosen.dtype.kind not in "iu" or chosen.min() < 0 or chosen.max() >= count):
+            raise ValueError(f"entries must be integers from 0 to {count - 1}")
+        return self._with_terms(self._set.deepened(chosen.astype(np.int64), highest))
 
     def closure(self, mask: ArrayLike) -> BoolArray:
         """`mask`, (n,), with the ancestors of its points and the centre: the smallest mask that `subset` accepts."""
@@ -169,8 +189,7 @@ class LejaGrid(BaseGrid):
         return self._products(sequence.means(self._weight, self._highest, "uniform"))
 
     def unit_weights(self) -> FloatArray:
-        targets, sources, factors = (part[::-1].copy() for part in self._updates)
-        return _updated(self.support_volumes()[:, None], sources, targets, -factors)[:, 0]
+        return self._weights_of(self.support_volumes())
 
     def kernel(self, surpluses: FloatArray) -> Kernel:
         return PolynomialKernel(self._trie, surpluses, self._upper)
@@ -229,6 +248,11 @@ class LejaGrid(BaseGrid):
         entry, source, below = (np.concatenate(part) for part in zip(*parts, strict=True))
         order = np.lexsort((entry, degrees[entry], dims[entry]))
         return self._set.owners[entry[order]], source[order], at_points[degrees[entry], below][order]
+
+    def _weights_of(self, means: FloatArray) -> FloatArray:
+        """From what a rule gives for each basis function to its weight on each value: hierarchizing, transposed."""
+        targets, sources, factors = (part[::-1].copy() for part in self._updates)
+        return _updated(means[:, None], sources, targets, -factors)[:, 0]
 
     def _products(self, by_degree: FloatArray) -> FloatArray:
         products = np.ones(len(self))

@@ -46,7 +46,7 @@ def recurrence(weight: str, degree: int) -> FloatArray:
 def polynomials(weight: str, degree: int, u: FloatArray) -> FloatArray:
     """Polynomials 0 to `degree` (columns) at `u` (rows)."""
     zeros, scales = recurrence(weight, degree).T
-    return np.cumprod(np.column_stack([np.ones(len(u)), (u[:, None] - zeros) * scales]), axis=1)
+    return np.multiply.accumulate(np.column_stack([np.ones(len(u)), (u[:, None] - zeros) * scales]), axis=1)
 
 
 def means(weight: str, degree: int, under: str, power: int = 1) -> FloatArray:
