@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 COMPILED := $(shell find sparsegrid solvers -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
 
-.PHONY: run test test-cyipopt lint install clean
+.PHONY: run test test-cyipopt lint docs build/typed install clean
 
 run: install
 	$(BIN)/mpiexec -n 2 $(BIN)/sparsegrid solve irbc --set countries=2 --set irreversible=true --level 7
@@ -17,20 +17,26 @@ test-cyipopt: install
 	test -d build/cyipopt || bash tests/support/build_cyipopt.sh --target build/cyipopt
 	PYTHONPATH=$(abspath build/cyipopt) $(BIN)/pytest -k ipopt
 
-# mypy does not follow setup.py's folder mapping, so it reads a copy in the installed shape.
-lint: install
+lint: install build/typed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/cython-lint $(filter-out %.h,$(COMPILED))
-	rm -rf build/typed && mkdir -p build/typed
-	cp -R sparsegrid build/typed/ && cp -R solvers models cli build/typed/sparsegrid/
 	cd build/typed && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../mypy -p sparsegrid
+
+# The manual as a site: open build/site/index.html.
+docs: install build/typed
+	$(BIN)/mkdocs build
+
+# mypy and MkDocs do not follow setup.py's folder mapping, so they read a copy in the installed shape.
+build/typed:
+	rm -rf $@ && mkdir -p $@
+	cp -R sparsegrid $@/ && cp -R solvers models cli $@/sparsegrid/
 
 install: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml setup.py $(COMPILED)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".[laptop,dev]"
+	$(BIN)/python -m pip install --quiet --editable ".[laptop,dev,docs]"
 	touch $@
 
 clean:

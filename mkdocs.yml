@@ -1,0 +1,76 @@
+# `make docs` builds the manual into build/site. Any warning, such as a broken link, fails the build.
+site_name: sparsegrid
+site_description: Global solutions of dynamic economic models
+site_dir: build/site
+strict: true
+use_directory_urls: false # so that the pages also open straight from the disk
+exclude_docs: site/*.py
+not_in_nav: source/**
+hooks: [docs/site/pages.py]
+extra_css: [site/style.css]
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  icon: { logo: material/grid }
+  features: [content.code.copy, navigation.sections, navigation.footer]
+  palette: { primary: blue grey, accent: deep orange }
+
+markdown_extensions:
+  - tables
+  - toc: { permalink: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.arithmatex: { generic: true }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [build/typed]
+          options:
+            docstring_style: numpy
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            docstring_section_style: list
+            filters: ["!^_", "^__call__$"]
+            heading_level: 1
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_labels: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+# docs/site/pages.py adds a page for each public name.
+nav:
+  - Home: index.md
+  - Start:
+      - Tutorial: tutorial.md
+      - The methods: methods.md
+  - Write a model:
+      - Equilibrium conditions: writing-a-model.md
+      - Bellman equations: value-iteration.md
+      - Continuous time: continuous-time.md
+      - The Python that you may use: python.md
+      - Built-in models: models.md
+  - Solve it:
+      - Accuracy and options: solving.md
+      - Simulations and figures: analysis.md
+      - The command: command.md
+      - Clusters: clusters.md
+  - Look up:
+      - Performance: performance.md
+      - Grids: grids.md
+      - Files and limits: files.md
+      - Architecture: architecture.md
+      - Public names: api.md
