@@ -69,19 +69,22 @@ class BaseGrid(ABC):
 
     @property
     def lower(self) -> FloatArray:
+        """The box's lower corner, (d,)."""
         return self._lower
 
     @property
     def upper(self) -> FloatArray:
+        """The box's upper corner, (d,)."""
         return self._upper
 
     @property
     def dimensions(self) -> int:
+        """The number of dimensions, d."""
         return len(self._lower)
 
     @property
     def points(self) -> FloatArray:
-        """(n, d), read-only. Built on first use: for a very large grid, pass a function to `fit` instead."""
+        """The grid's points, (n, d), read-only. For a very large grid, pass a function to `fit` instead."""
         return self._points
 
     @cached_property
@@ -91,11 +94,21 @@ class BaseGrid(ABC):
         return read_only(self.points_at(slice(None)))
 
     def fit(self, values: ArrayLike | Function) -> Interpolant:
-        """The interpolant through `values`, (n,) or (n, m), whose rows follow `points`.
+        """Interpolate between values at the grid's points.
 
-        A function from (q, d) to (q,) or (q, m) may stand for the values. It gets the points in chunks, so they are
-        never all in memory.
+        Parameters
+        ----------
+        values : array_like or function
+            (n,), or (n, m) for m outputs, with rows that follow `points`. Or a function from (q, d) to (q,) or (q, m):
+            it gets the points in chunks, so they are never all in memory.
 
+        Returns
+        -------
+        Interpolant
+            A function that takes those values at the points.
+
+        Examples
+        --------
         >>> from sparsegrid import Grid
         >>> float(Grid([0], [2], level=2).fit(lambda x: x[:, 0] ** 2)([1.5]))  # the line from (1, 1) to (2, 4)
         2.5
@@ -116,7 +129,9 @@ class BaseGrid(ABC):
     def sample(
         self, func: Function, start: int = 0, stop: int | None = None, rows: IntArray | None = None
     ) -> FloatArray:
-        """The values of `func` at the points from `start` to `stop`, among all or among `rows`. There must be one."""
+        """Internal. The values of `func` at the points from `start` to `stop`, among all or among `rows`. There must be
+        one.
+        """
         stop = len(self if rows is None else rows) if stop is None else stop
         step = max(COORDINATES_AT_ONCE // self.dimensions, 1)
         values = None
@@ -134,6 +149,7 @@ class BaseGrid(ABC):
         return values
 
     def check_finite(self, table: FloatArray, name: str, rows: IntArray | None = None) -> None:
+        """Internal. Raise a ValueError that names the first point whose row of the table is not finite."""
         if (row := first_nonfinite_row(table)) is not None:
             raise nonfinite_error(name, table[row], self.points_at([row if rows is None else rows[row]])[0])
 
@@ -145,15 +161,26 @@ class BaseGrid(ABC):
 
     @abstractmethod
     def points_at(self, rows: ArrayLike | slice) -> FloatArray:
-        """`points[rows]` as a new array, without building the others."""
+        """Some of the points, without building the others.
+
+        Parameters
+        ----------
+        rows : array_like of int, or slice
+            Which ones.
+
+        Returns
+        -------
+        ndarray, (q, d)
+            `points[rows]`, as a new array.
+        """
 
     @abstractmethod
     def hierarchize(self, values: FloatArray) -> FloatArray:
-        """The surpluses, as a new table."""
+        """Internal. The surpluses of these values, as a new table."""
 
     @abstractmethod
     def dehierarchize(self, surpluses: FloatArray) -> FloatArray:
-        """The values at the points, as a new table."""
+        """Internal. The values at the points, as a new table."""
 
     @abstractmethod
     def support_volumes(self) -> FloatArray:
@@ -161,22 +188,25 @@ class BaseGrid(ABC):
 
     @abstractmethod
     def unit_weights(self) -> FloatArray:
-        """The quadrature weights for the unit box, (n,)."""
+        """Internal. The quadrature weights for the unit box, (n,)."""
 
     @abstractmethod
-    def kernel(self, surpluses: FloatArray) -> Kernel: ...
+    def kernel(self, surpluses: FloatArray) -> Kernel:
+        """Internal. The compiled evaluator of these surpluses."""
 
     @abstractmethod
-    def paths(self) -> Paths: ...
+    def paths(self) -> Paths:
+        """Internal. The grid as the solvers' evaluator reads it."""
 
     @abstractmethod
-    def flat(self) -> FlatGrid: ...
+    def flat(self) -> FlatGrid:
+        """Internal. The grid as a GPU reads it."""
 
     @abstractmethod
     def pack(self) -> Packed:
-        """JSON metadata and arrays, from which `unpack` builds the same points in the same order."""
+        """Internal. JSON metadata and arrays, from which `unpack` builds the same points in the same order."""
 
     @classmethod
     @abstractmethod
     def unpack(cls, metadata: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> BaseGrid:
-        """Trusts nothing: it raises ValueError, KeyError or TypeError on damaged input."""
+        """Internal. Trusts nothing: it raises ValueError, KeyError or TypeError on damaged input."""

@@ -21,14 +21,24 @@ BASES = BASIS_NUMBERS[:3]
 
 
 class Grid(BaseGrid):
-    """The regular sparse grid on the box from `lower` to `upper`. It is immutable.
+    """A sparse grid of piecewise polynomials. It is immutable.
 
-    It holds the points whose levels l, one for each dimension, have 1 + sum(l - 1) <= `level`. Given a level for each
-    dimension, the largest bounds that sum, and each bounds its own dimension.
+    Parameters
+    ----------
+    lower, upper : array_like, (d,)
+        The corners of the box.
+    level : int or array_like
+        How fine the grid is, from 1, the centre alone. Each point has a level l in each dimension, and the grid holds
+        those with 1 + sum(l - 1) <= `level`. Given a level for each dimension, the largest bounds that sum, and each
+        bounds its own dimension.
+    basis : {"boundary", "modified", "interior"}
+        "boundary" has points on the boundary. "modified" has none, and extrapolates towards it. "interior" is zero on
+        it.
+    degree : {1, 2, 3}
+        Of the polynomial pieces. 1 is piecewise linear.
 
-    `basis` is "boundary" (with points on the boundary), "modified" (without, extrapolating towards it) or "interior"
-    (zero on it). `degree` is 1, 2 or 3.
-
+    Examples
+    --------
     >>> Grid([0], [8], level=3).points.ravel().tolist()
     [4.0, 0.0, 8.0, 2.0, 6.0]
     """
@@ -64,7 +74,20 @@ class Grid(BaseGrid):
         basis: str = "boundary",
         degree: int = 1,
     ) -> Grid:
-        """The grid of any distinct points, in the given order."""
+        """The grid of any distinct points, in the given order.
+
+        Parameters
+        ----------
+        lower, upper, basis, degree
+            As for `Grid`.
+        offsets, dims, levels, cells : array_like of int
+            The points, as `sparse_coordinates` gives them.
+
+        Returns
+        -------
+        Grid
+            Any such grid can be fitted, even if some points' parents are missing.
+        """
         self = cls.__new__(cls)
         self._define(lower, upper, basis, degree)
         given = coordinates.checked(BASES.index(basis), self.dimensions, offsets, dims, levels, cells)
@@ -74,10 +97,12 @@ class Grid(BaseGrid):
 
     @property
     def basis(self) -> str:
+        """The family of functions: "boundary", "modified" or "interior"."""
         return self._basis
 
     @property
     def degree(self) -> int:
+        """The degree of the polynomial pieces."""
         return self._degree
 
     @cached_property
@@ -105,6 +130,11 @@ class Grid(BaseGrid):
         return tree.trie.locate(*tree.split(positions), self._lower, self._upper)
 
     def sparse_coordinates(self) -> SparseCoordinates:
+        """The points as four arrays of integers: `offsets`, `dims`, `levels` and `cells`.
+
+        Point i is at the centre, except in the dimensions `dims[offsets[i]:offsets[i + 1]]`. The same slices of the
+        other two give its level in each, and its place among that level's points, from 0.
+        """
         return coordinates.decode(self._set.subspaces, self._by_row(self._set.positions))
 
     def support_volumes(self) -> FloatArray:
@@ -135,10 +165,23 @@ class Grid(BaseGrid):
     def refined(
         self, mask: ArrayLike, max_level: ArrayLike, directions: ArrayLike | None = None, ancestors: bool = False
     ) -> Grid:
-        """With the children of the points in `mask`, (n,), up to total level `max_level`.
+        """Add the children of some points: their neighbours one level finer, in each dimension.
 
-        Given a `max_level` for each dimension, the largest bounds the total, and each bounds its own dimension.
-        `directions`, (n, d), says in which dimensions each point gets children. `ancestors` adds all missing ones.
+        Parameters
+        ----------
+        mask : array_like of bool, (n,)
+            The points that get children.
+        max_level : int or array_like
+            The highest level of a child, in the sense of `level`.
+        directions : array_like of bool, (n, d), optional
+            The dimensions in which each point gets children. By default, all.
+        ancestors : bool
+            Also add every missing ancestor.
+
+        Returns
+        -------
+        Grid
+            The old and the new points, in a new order. `find` maps the rows.
         """
         limits = as_levels(max_level, self.dimensions, "max_level", MAX_TOTAL_LEVEL)
         rows = np.flatnonzero(as_mask(mask, (len(self),), "mask") & (self.levels < limits.max()))
@@ -150,7 +193,18 @@ class Grid(BaseGrid):
         return self if len(points) == len(self) else self._with_points(points)
 
     def subset(self, mask: ArrayLike) -> Grid:
-        """The points in `mask`, (n,), in their present order."""
+        """Keep some of the points.
+
+        Parameters
+        ----------
+        mask : array_like of bool, (n,)
+            The points to keep.
+
+        Returns
+        -------
+        Grid
+            Those points, in their present order.
+        """
         mask = as_mask(mask, (len(self),), "mask")
         kept = self._by_rank(mask)
         grid = self._with_points(self._set.subset(np.flatnonzero(kept)))
@@ -159,14 +213,28 @@ class Grid(BaseGrid):
         return grid
 
     def union(self, other: Grid) -> Grid:
+        """Join two grids.
+
+        Parameters
+        ----------
+        other : Grid
+            A grid with as many dimensions, and with points on the boundary just if this one has.
+
+        Returns
+        -------
+        Grid
+            The points of both, on this grid's box.
+        """
         self._check_comparable(other)
         return self._with_points(self._set.union(other._set))
 
     def with_ancestors(self) -> Grid:
+        """This grid with each point's parents, their parents, and so on."""
         points = self._set.completed()[0]
         return self if len(points) == len(self) else self._with_points(points)
 
     def has_children(self) -> BoolArray:
+        """Whether each point is the parent of another, (n,)."""
         result = np.zeros(len(self) + 1, bool)  # the last is for missing parents
         result[self.parent_rows()] = True
         return result[:-1]
@@ -176,7 +244,18 @@ class Grid(BaseGrid):
         return self._rows_of(self._set.ranks_at(self._set.subspaces.parents(self._by_row(self._set.positions))))
 
     def find(self, other: Grid) -> IntArray:
-        """Our row for each point of `other`, or -1. Points are compared by their place in the box."""
+        """Look up another grid's points in this one.
+
+        Parameters
+        ----------
+        other : Grid
+            Its points are compared by their place in the box.
+
+        Returns
+        -------
+        ndarray of int
+            This grid's row for each point of `other`, or -1.
+        """
         self._check_comparable(other)
         return self._rows_of(other._by_row(self._set.find(other._set)))
 

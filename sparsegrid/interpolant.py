@@ -21,7 +21,19 @@ STOPS = ("tolerance", "max_level", "max_points", "resolution")
 
 
 class Interpolant:
-    """Immutable, and safe to call from several threads. `grid.fit` and `approximate` make one from values."""
+    """A function of d variables with m outputs. `grid.fit` and `approximate` make one from values.
+
+    It is immutable, and safe to call from several threads.
+
+    Parameters
+    ----------
+    grid : Grid, LejaGrid or SmolyakGrid
+        Its points and basis functions.
+    surpluses : array_like, (n,) or (n, m)
+        The coefficient of each basis function.
+    stopped_at : str, optional
+        What ended its refinement.
+    """
 
     def __init__(self, grid: BaseGrid, surpluses: ArrayLike, stopped_at: str | None = None) -> None:
         if not isinstance(grid, BaseGrid):
@@ -34,7 +46,7 @@ class Interpolant:
 
     @classmethod
     def adopt(cls, grid: BaseGrid, surpluses: FloatArray, stopped_at: str | None = None) -> Interpolant:
-        """Without a check or a copy: for finite, C-ordered surpluses that nobody else will change."""
+        """Internal. Without a check or a copy: for finite, C-ordered surpluses that nobody else will change."""
         self = cls.__new__(cls)
         self._grid, self._surpluses, self._stopped_at = grid, read_only(surpluses), stopped_at
         return self
@@ -46,7 +58,7 @@ class Interpolant:
 
     @property
     def surpluses(self) -> FloatArray:
-        """(n,) or (n, m), read-only, in the order of `grid.points`."""
+        """The coefficient of each basis function: (n,) or (n, m), read-only, in the order of `grid.points`."""
         return self._surpluses
 
     @property
@@ -60,10 +72,22 @@ class Interpolant:
         return self._stopped_at
 
     def __call__(self, x: ArrayLike, *, outside: Outside = "extrapolate", device: Device = "cpu") -> FloatArray:
-        """The values at queries (q, d): (q,) or (q, m). One query (d,) drops the first axis.
+        """Evaluate the function.
 
-        Beyond the box, "extrapolate" follows the tangent at the edge in each dimension, "clip" takes the nearest place
-        in the box, and "raise" refuses. `device` is "cpu", "gpu", or "auto": any GPU, for a large batch.
+        Parameters
+        ----------
+        x : array_like, (q, d)
+            The queries. A single one, (d,), drops the first axis of the result.
+        outside : {"extrapolate", "clip", "raise"}
+            Beyond the box: follow the tangent at the edge in each dimension, take the nearest place in the box, or
+            refuse.
+        device : {"cpu", "gpu", "auto"}
+            Where to compute. "auto" takes a GPU, if there is one, for a large batch.
+
+        Returns
+        -------
+        ndarray, (q,) or (q, m)
+            The value at each query.
         """
         plain = outside == "extrapolate" and device == "cpu"
         if plain and (value := self._evaluate_one(x, self._surpluses.ndim == 1)) is not None:
@@ -74,9 +98,20 @@ class Interpolant:
         return values.reshape(shape + self._surpluses.shape[1:])[()]
 
     def gradient(self, x: ArrayLike, *, outside: Outside = "extrapolate") -> FloatArray:
-        """The derivatives at queries (q, d): (q, d) or (q, m, d).
+        """Differentiate the function.
 
-        At a kink they are taken from the right, and on the upper bound from the left.
+        Parameters
+        ----------
+        x : array_like, (q, d)
+            The queries. A single one, (d,), drops the first axis of the result.
+        outside : {"extrapolate", "clip", "raise"}
+            Beyond the box: follow the tangent at the edge in each dimension, take the nearest place in the box, or
+            refuse.
+
+        Returns
+        -------
+        ndarray, (q, d) or (q, m, d)
+            The derivatives. At a kink they are taken from the right, and on the upper bound from the left.
         """
         queries, shape = as_queries(x, self._grid, outside)
         gradient = self._kernel.gradient(queries, outside == "clip")
@@ -95,10 +130,23 @@ class Interpolant:
         return total if self._surpluses.ndim == 2 else float(total)
 
     def coarsened(self, threshold: ArrayLike, *, relative: bool = False) -> Interpolant:
-        """With only the points that have an absolute surplus of at least `threshold`, and their ancestors.
+        """Drop the points that matter little.
 
-        `threshold` and `relative` are as `refine` and `relative` in `approximate`. The kept points keep their values.
+        Parameters
+        ----------
+        threshold : float or array_like
+            Keep the points with an absolute surplus of at least this, and their ancestors. One number, or one for each
+            output.
+        relative : bool
+            Divide each output's surpluses by its largest absolute value.
 
+        Returns
+        -------
+        Interpolant
+            It has the same values at the points that are kept.
+
+        Examples
+        --------
         >>> from sparsegrid import Grid
         >>> Grid([0], [8], level=9).fit(lambda x: abs(x[:, 0] - 2)).coarsened(1e-9).grid.points.ravel().tolist()
         [4.0, 0.0, 8.0, 2.0]
@@ -115,7 +163,13 @@ class Interpolant:
         return Interpolant.adopt(grid.subset(kept), self._surpluses[kept])
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file that `sparsegrid.load` opens. If that fails, an older file at `path` stays whole."""
+        """Write a file that `sparsegrid.load` opens. If that fails, an older file at `path` stays whole.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, such as "f.npz".
+        """
         from sparsegrid import files
 
         files.write(path, "interpolant", *files.pack_interpolant(self))

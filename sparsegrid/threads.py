@@ -45,7 +45,18 @@ def available_cores() -> int:
 
 @contextmanager
 def use_threads(count: int | None) -> Iterator[None]:
-    """Run the kernels of this process on `count` threads within the block. None changes nothing."""
+    """Set the number of threads within a `with` block. No result depends on it.
+
+    Parameters
+    ----------
+    count : int or None
+        The threads on which this process evaluates and fits. None changes nothing.
+
+    Returns
+    -------
+    context manager
+        On leaving it, the earlier count holds again.
+    """
     global _override
     before = _override
     if count is not None:

@@ -29,23 +29,49 @@ def approximate(
     weight: str | None = None,
     comm: Any = None,
 ) -> Interpolant:
-    """Fit `func`, which maps (q, d) to (q,) or (q, m), on an adaptive grid. It sees each point once.
+    """Fit a function on a grid that adds points where they are needed.
 
-    Start from `Grid(lower, upper, level, basis, degree)`. A point gets its children when an absolute surplus of its
-    own is at least `refine`, which is one number or one for each output. If a limit ends that first, there is a
-    RuntimeWarning, and the result's `stopped_at` names the limit.
+    A point's surplus is what it changed in the fit. Where that is large, the point gets children: its neighbours one
+    level finer. With `basis="leja"`, the degrees of the large terms are raised instead, which takes far fewer points on
+    a smooth function.
 
-    With `basis="leja"`, start from `LejaGrid(lower, upper, level, weight)`, and raise the degrees of the terms whose
-    root mean square is at least `refine`. On a smooth function that takes far fewer points.
+    Parameters
+    ----------
+    func : function
+        From points (q, d) to values (q,) or (q, m). It sees each point once.
+    lower, upper : array_like, (d,)
+        The corners of the box.
+    level : int or array_like
+        Of the first grid, as for `Grid`.
+    refine : float or array_like
+        Refine where an absolute surplus, or a Leja term's root mean square, is at least this. One number, or one for
+        each output.
+    max_level : int or array_like
+        The highest total level. Given one for each dimension, each also bounds its own.
+    basis : str
+        "boundary", "modified" or "interior", as for `Grid`; or "leja", for a `LejaGrid`.
+    degree : {1, 2, 3}
+        Of the polynomial pieces. 1 is piecewise linear.
+    relative : bool
+        Divide each output's surpluses by its largest absolute value.
+    criterion : function, optional
+        From the interpolant so far to a size for each point, to compare with `refine`, or to booleans.
+    directional : bool
+        Add children only in the dimensions that need them.
+    max_points : int, optional
+        A budget, spent on the largest surpluses first.
+    weight : {"uniform", "normal"}, optional
+        For `basis="leja"`: where the fit should be good. By default, "uniform".
+    comm : mpi4py communicator, optional
+        All its ranks make this call, share the calls of `func`, and get the result.
 
-    max_level: the highest total level. Given one for each dimension, each also bounds its own.
-    relative: divide each output's surpluses by its largest absolute value.
-    criterion: maps the interpolant so far to a size for each point, to compare with `refine`, or to booleans.
-    directional: add children only in the dimensions that need them.
-    max_points: a budget, spent on the largest surpluses first.
-    weight: for `basis="leja"`, where the fit should be good: "uniform", the default, or "normal".
-    comm: an mpi4py communicator. All its ranks make this call, share the calls of `func`, and get the result.
+    Returns
+    -------
+    Interpolant
+        If a limit ended the refinement, there is a RuntimeWarning, and its `stopped_at` names the limit.
 
+    Examples
+    --------
     >>> f = approximate(lambda x: abs(x[:, 0] - 0.25), [0], [1])  # the kink is at a point, so its children end it
     >>> len(f.grid), f.stopped_at, float(f([0.75]))
     (7, 'tolerance', 0.5)

@@ -20,8 +20,17 @@ from sparsegrid.limits import MAX_POINTS
 
 
 class Refinement:
-    """`approximate` for a function that runs outside Python. It takes the same options.
+    """`approximate`, one step at a time, for a function that runs outside Python.
 
+    Parameters
+    ----------
+    lower, upper : array_like, (d,)
+        The corners of the box.
+    level, refine, max_level, basis, degree, relative, criterion, directional, max_points, weight
+        As for `approximate`.
+
+    Examples
+    --------
     >>> refinement = Refinement([0], [1], refine=0.01)
     >>> while not refinement.done:
     ...     refinement.give(abs(refinement.needed[:, 0] - 0.25))
@@ -61,6 +70,7 @@ class Refinement:
 
     @property
     def done(self) -> bool:
+        """Whether no more values are needed."""
         return not len(self._pending)
 
     @property
@@ -70,18 +80,30 @@ class Refinement:
 
     @property
     def interpolant(self) -> Interpolant:
-        """Through all the values given so far."""
+        """The interpolant through all the values given so far."""
         if self._interpolant is None:
             raise ValueError("there is no interpolant yet; first give() the values at the points in `needed`")
         return self._interpolant
 
     def give(self, values: ArrayLike) -> None:
-        """Take the values at `needed`, (q,) or (q, m). If they are refused, nothing changes."""
+        """Take the function's values, and choose the next points.
+
+        Parameters
+        ----------
+        values : array_like, (q,) or (q, m)
+            At the points in `needed`. If they are refused, nothing changes.
+        """
         if (warning := self._advance(values)) is not None:
             warnings.warn(warning, RuntimeWarning, stacklevel=2)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file from which `sparsegrid.load` goes on, in this process or a later one."""
+        """Write a file from which `sparsegrid.load` goes on, in this process or a later one.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, such as "f.npz".
+        """
         rule = self._rule
         if rule.criterion is not None:
             raise ValueError("a file holds no code, so a refinement with a criterion cannot be saved; pickle it")

@@ -1,8 +1,4 @@
-"""The conditions that may hold on a face of the box.
-
-For `Differences`, a `value` is a number, or a function that maps places on the face, (q, d), to (q,). In a model's
-`boundaries(s)`, it is any expression in the state.
-"""
+"""The conditions that may hold on a face of the box."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,7 +11,14 @@ class Condition:
 
 @dataclass(frozen=True)
 class Neumann(Condition):
-    """The slope across the face is given: V_x = value."""
+    """The slope across the face is given: V_x = value.
+
+    Parameters
+    ----------
+    value : float
+        The slope. For `Differences`, a function from places on the face, (q, d), to (q,) will do too. In a model's
+        `boundaries(s)`, it is any expression in the state.
+    """
 
 
 @dataclass(frozen=True)
@@ -27,9 +30,23 @@ class Reflecting(Neumann):
 
 @dataclass(frozen=True)
 class Dirichlet(Condition):
-    """The function itself is given: V = value."""
+    """The function itself is given: V = value.
+
+    Parameters
+    ----------
+    value : float
+        The function's value on the face. For `Differences`, a function from places on the face, (q, d), to (q,) will do
+        too. In a model's `boundaries(s)`, it is any expression in the state.
+    """
 
 
 @dataclass(frozen=True)
 class AssetPricing(Condition):
-    """The curvature is proportional to the slope: V_xx = value * V_x."""
+    """The curvature is proportional to the slope: V_xx = value * V_x.
+
+    Parameters
+    ----------
+    value : float
+        The second derivative over the first. For `Differences`, a function from places on the face, (q, d), to (q,)
+        will do too. In a model's `boundaries(s)`, it is any expression in the state.
+    """

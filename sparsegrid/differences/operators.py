@@ -30,7 +30,15 @@ _FREE: Faces = (None, None)
 
 @dataclass(frozen=True, eq=False)
 class Difference:
-    """An affine map of the values at a grid's points: `D(values)` is `D.matrix @ values + D.offset`."""
+    """A derivative on a grid, as the methods of `Differences` give it: `D(values)` is `D.matrix @ values + D.offset`.
+
+    Attributes
+    ----------
+    dim : int
+        The dimension along which it differentiates.
+    offset : ndarray, (n,)
+        What the boundary conditions add.
+    """
 
     _hierarchy: Hierarchy
     dim: int
@@ -40,7 +48,18 @@ class Difference:
     plain: Callable[[], Matrix]  # builds the stencils alone; on a product grid, those times `scale` are `matrix`
 
     def __call__(self, values: ArrayLike) -> FloatArray:
-        """The differences of values (n,) or (n, m), in the same shape."""
+        """Differentiate.
+
+        Parameters
+        ----------
+        values : array_like, (n,) or (n, m)
+            A function's values at the grid's points.
+
+        Returns
+        -------
+        ndarray
+            Its derivative at those points, in the same shape.
+        """
         return (self._linear(as_rows(values, self._hierarchy.size, "values")).T + self.offset).T
 
     @cached_property
@@ -64,11 +83,18 @@ class Difference:
 
 
 class Differences:
-    """The difference operators of a grid. Dimensions count from 0.
+    """Finite differences on a sparse grid.
 
-    `boundaries` maps a dimension to one condition for both its faces, or to a pair (lower, upper). On a face without
-    one, the function continues linearly.
+    Parameters
+    ----------
+    grid : Grid
+        It must hold its points' ancestors.
+    boundaries : dict
+        For a dimension, one condition for both its faces, or a pair (lower, upper). On a face without one, the function
+        continues linearly.
 
+    Examples
+    --------
     >>> grid = Grid([0], [4], level=3)  # the points 2, 0, 4, 1 and 3
     >>> Differences(grid, {0: Neumann(9)}).forward(0)(grid.points[:, 0] ** 2).tolist()
     [5.0, 1.0, 9.0, 3.0, 7.0]
@@ -82,21 +108,68 @@ class Differences:
         self._faces = {self._dimension(dim): _as_faces(dim, given) for dim, given in (boundaries or {}).items()}
 
     def forward(self, dim: int, order: int = 1) -> Difference:
-        """The slope towards the right neighbour. `order` 2 corrects it for the curvature."""
+        """The slope towards the right neighbour.
+
+        Parameters
+        ----------
+        dim : int
+            The dimension, from 0.
+        order : {1, 2}
+            2 corrects the slope for the curvature.
+
+        Returns
+        -------
+        Difference
+            The operator, to call on values at the grid's points.
+        """
         return self._one_sided(dim, 1, order)
 
     def backward(self, dim: int, order: int = 1) -> Difference:
-        """The slope towards the left neighbour."""
+        """The slope towards the left neighbour.
+
+        Parameters
+        ----------
+        dim : int
+            The dimension, from 0.
+        order : {1, 2}
+            2 corrects the slope for the curvature.
+
+        Returns
+        -------
+        Difference
+            The operator, to call on values at the grid's points.
+        """
         return self._one_sided(dim, 0, order)
 
     def central(self, dim: int) -> Difference:
-        """The slope of the parabola through a point and its two neighbours."""
+        """The slope of the parabola through a point and its two neighbours.
+
+        Parameters
+        ----------
+        dim : int
+            The dimension, from 0.
+
+        Returns
+        -------
+        Difference
+            The operator, to call on values at the grid's points.
+        """
         return self._operator(dim, stencils.central(self._lengths(dim)))
 
     def second(self, dim: int, order: int = 1) -> Difference:
-        """The second derivative of that parabola.
+        """The second derivative of the parabola through a point and its two neighbours.
 
-        A Neumann condition holds half a step beyond a point on its face. With `order` 2, it holds at the point.
+        Parameters
+        ----------
+        dim : int
+            The dimension, from 0.
+        order : {1, 2}
+            With 1, a Neumann condition holds half a step beyond a point on its face. With 2, it holds at the point.
+
+        Returns
+        -------
+        Difference
+            The operator, to call on values at the grid's points.
         """
         lengths = self._lengths(dim)
         if as_integer(order, "order", 1, 2) == 2:
@@ -106,7 +179,18 @@ class Differences:
         return self._operator(dim, stencils.second(lengths), order, derivative=2)
 
     def mixed(self, first: int, second: int) -> Difference:
-        """The product of two central differences. It ignores the conditions, which are not about a slope's slope."""
+        """The product of two central differences. It ignores the conditions, which are not about a slope's slope.
+
+        Parameters
+        ----------
+        first, second : int
+            The two dimensions, from 0.
+
+        Returns
+        -------
+        Difference
+            The operator, to call on values at the grid's points.
+        """
         if self._dimension(first) == self._dimension(second):
             return self.second(first)
         free = self.with_boundaries({})
@@ -117,13 +201,15 @@ class Differences:
         )
 
     def with_boundaries(self, boundaries: Boundaries) -> Differences:
-        """The operators of the same grid under other conditions. That is quicker than starting afresh."""
+        """Internal. The operators of the same grid under other conditions. That is quicker than starting afresh."""
         other = copy(self)
         other._faces = {self._dimension(dim): _as_faces(dim, given) for dim, given in boundaries.items()}
         return other
 
     def with_first_order(self, points: BoolArray) -> Differences:
-        """The same operators, but with first-order slopes at these points, (n,), whatever the order asked for."""
+        """Internal. The same operators, but with first-order slopes at these points, (n,), whatever the order asked
+        for.
+        """
         other = copy(self)
         other._first_order = points
         return other

@@ -77,6 +77,11 @@ class LejaGrid(BaseGrid):
             As for `LejaGrid`.
         offsets, dims, degrees : array_like of int
             As `sparse_degrees` gives them. They must be downward closed: with each term, they hold its parents.
+
+        Returns
+        -------
+        LejaGrid
+            One point for each term.
         """
         self = cls.__new__(cls)
         self._define(lower, upper, weight)
@@ -120,7 +125,18 @@ class LejaGrid(BaseGrid):
         return self._weights_of(self._products(sequence.means(self._weight, self._highest, self._weight)))
 
     def find(self, other: LejaGrid) -> IntArray:
-        """Our row for each point of `other`, or -1. Points are compared by their degrees."""
+        """Look up another grid's points in this one.
+
+        Parameters
+        ----------
+        other : LejaGrid
+            Its points are compared by their degrees.
+
+        Returns
+        -------
+        ndarray of int
+            This grid's row for each point of `other`, or -1.
+        """
         if not isinstance(other, LejaGrid) or (other.dimensions, other.weight) != (self.dimensions, self._weight):
             raise ValueError(f"the points of {self!r} and {other!r} cannot be compared")
         return self._set.find(other._set)
@@ -139,6 +155,11 @@ class LejaGrid(BaseGrid):
             The highest level of a child, in the sense of `level`.
         among : array_like of bool, (n,), optional
             Add only the children whose parents are all among these points.
+
+        Returns
+        -------
+        LejaGrid
+            The old points, and then the new.
         """
         highest = as_levels(max_level, self.dimensions, "max_level", MAX_LEJA_LEVEL) - 1
         among = None if among is None else as_mask(among, (len(self),), "among")
@@ -153,6 +174,11 @@ class LejaGrid(BaseGrid):
             Places in `dims` and `degrees`. Each names a term and one of its dimensions.
         max_level : int or array_like
             The highest level of a new point, in the sense of `level`.
+
+        Returns
+        -------
+        LejaGrid
+            The old points and the new.
         """
         highest = as_levels(max_level, self.dimensions, "max_level", MAX_LEJA_LEVEL) - 1
         chosen, count = np.asarray(entries).ravel(), len(self._set.owners)
@@ -161,11 +187,33 @@ class LejaGrid(BaseGrid):
         return self._with_terms(self._set.deepened(chosen.astype(np.int64), highest))
 
     def closure(self, mask: ArrayLike) -> BoolArray:
-        """`mask`, (n,), with the ancestors of its points and the centre: the smallest mask that `subset` accepts."""
+        """Complete a choice of points, so that `subset` accepts it.
+
+        Parameters
+        ----------
+        mask : array_like of bool, (n,)
+            The chosen points.
+
+        Returns
+        -------
+        ndarray of bool, (n,)
+            The same, with their ancestors and the centre.
+        """
         return self._set.closure(as_mask(mask, (len(self),), "mask"))
 
     def subset(self, mask: ArrayLike) -> LejaGrid:
-        """The points in `mask`, (n,), in their present order. They must include their ancestors: see `closure`."""
+        """Keep some of the points.
+
+        Parameters
+        ----------
+        mask : array_like of bool, (n,)
+            The points to keep. They must include their ancestors: see `closure`.
+
+        Returns
+        -------
+        LejaGrid
+            Those points, in their present order.
+        """
         return self._with_terms(self._set.subset(as_mask(mask, (len(self),), "mask")))
 
     def points_at(self, rows: ArrayLike | slice) -> FloatArray:

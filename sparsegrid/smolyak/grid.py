@@ -20,10 +20,18 @@ from sparsegrid.smolyak.transforms import Transforms
 class SmolyakGrid(BaseGrid):
     """Chebyshev polynomials on nested extrema, for smooth functions. It is immutable.
 
-    Level l in one dimension has 2^(l-1) + 1 points, and the polynomials up to degree 2^(l-1). Levels combine as in
-    `Grid`, so one level for each dimension gives the anisotropic grid of Judd, Maliar, Maliar and Valero (2014). An
-    interpolant's `surpluses` are its Chebyshev coefficients.
+    An interpolant's `surpluses` are its Chebyshev coefficients.
 
+    Parameters
+    ----------
+    lower, upper : array_like, (d,)
+        The corners of the box.
+    level : int or array_like
+        Level l in one dimension has 2^(l-1) + 1 points, and the polynomials up to degree 2^(l-1). Levels combine as in
+        `Grid`, so one level for each dimension gives the anisotropic grid of Judd, Maliar, Maliar and Valero (2014).
+
+    Examples
+    --------
     >>> f = SmolyakGrid([-1], [1], level=3).fit(lambda x: x[:, 0] ** 4)
     >>> f([[0.5], [2]]).round(12).tolist()  # beyond the box, it follows the tangent
     [0.0625, 5.0]
