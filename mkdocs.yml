@@ -39,11 +39,9 @@ plugins:
             docstring_style: numpy
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
             docstring_section_style: list
-            filters: ["!^_", "^__call__$"]
+            extensions: [griffe_inherited_docstrings]
             heading_level: 1
             inherited_members: true
-            members_order: source
-            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_labels: false

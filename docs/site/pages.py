@@ -6,6 +6,8 @@ The README becomes the home page, each source file that a page links to gets a p
 import dataclasses
 import html
 import importlib
+import inspect
+import json
 import posixpath
 import re
 from pathlib import Path
@@ -32,12 +34,28 @@ def reference_page(module: str, name: str) -> str:
 
 def reference_text(module: str, name: str) -> str:
     """MkDocs fills in the docstrings. A built-in model shows its parameters, not the methods that every model has."""
-    if module != "sparsegrid.models":
-        return f"::: {module}.{name}"
-    fields = dataclasses.fields(getattr(importlib.import_module(module), name))
-    rows = "".join(f"| `{field.name}` | {field.default} | {field.metadata.get('doc', '')} |\n" for field in fields)
-    options = "{members: false, inherited_members: false, merge_init_into_class: false}"
-    return f"::: {module}.{name}\n    options: {options}\n\n| Parameter | Default | Meaning |\n|---|---|---|\n{rows}"
+    value, table = getattr(importlib.import_module(module), name), ""
+    options = {"members": members_of(value), "merge_init_into_class": "\nParameters\n" in inspect.getdoc(value)}
+    if module == "sparsegrid.models":
+        rows = [
+            f"| `{field.name}` | {field.default} | {field.metadata['doc']} |" for field in dataclasses.fields(value)
+        ]
+        options["members"], table = [], "\n".join(["| Parameter | Default | Meaning |", "|---|---|---|", *rows])
+    return f"::: {module}.{name}\n    options: {json.dumps(options)}\n\n{table}"
+
+
+def members_of(value: object) -> list[str]:
+    """A class's methods and properties, its own first, without those whose docstring calls them internal."""
+    names = [
+        name for owner in getattr(value, "__mro__", ()) if "sparsegrid" in owner.__module__ for name in vars(owner)
+    ]
+    members = {name: getattr(value, name) for name in names if name[0] != "_" or name == "__call__"}
+    return [
+        name
+        for name, member in members.items()
+        if (inspect.isroutine(member) or isinstance(member, property))
+        and not (inspect.getdoc(member) or "").startswith("Internal.")
+    ]
 
 
 def on_config(config: MkDocsConfig) -> None:
