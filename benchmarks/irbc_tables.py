@@ -3,22 +3,17 @@
 Errors are log10 of the maximum and of the mean. In the reversible model they are taken along simulations, and the
 maximum is the median over five seeds. In the irreversible one they are taken over the box, and the "maximum" is the
 99.9% quantile. Each row runs in its own process, so its time includes compiling, and its memory is its own.
+Perturbation is in its better form: in logs along simulations, and in levels over the box.
 """
 
 import argparse
-import os
-import resource
-import subprocess
 import sys
-import tempfile
-import warnings
 from typing import Any, NamedTuple
 
-from common import CORES, errors, header, row, timed  # isort: skip
+from common import CORES, errors, header, row  # isort: skip
 
-import numpy as np
-
-from sparsegrid.models import IRBC
+from irbc_errors import Economy
+from irbc_runs import measure
 
 
 class Row(NamedTuple):
@@ -55,49 +50,24 @@ IRREVERSIBLE = {
 }
 
 
-def run(name: str, threads: int, degree: int | None) -> None:
+def run(name: str, threads: int, degree: int | None) -> bool:
     kinked, case = name in IRREVERSIBLE, (REVERSIBLE | IRREVERSIBLE)[name]
-    model = IRBC(case.dimensions // 2, irreversible=kinked)
-    options = case.options | ({"degree": degree} if degree else {})
-    solution, seconds = timed(lambda: model.solve(threads=threads, verbose=False, **options))
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
-    os.environ["OMP_NUM_THREADS"] = str(threads)
-    if kinked:
-        ours, resolved = ((found.q999, found.mean) for found in (solution.errors(), solution.errors(resolve=True)))
-    else:
-        ours = np.median(
-            [(found.max, found.mean) for found in (solution.errors(seed=seed) for seed in range(5))], axis=0
-        )
-    published = (case.largest, case.mean)
-    row(
-        name,
-        solution.record.options["degree"],
-        solution.points,
-        errors(ours),
-        case.points,
-        errors(published),
-        *([errors(resolved)] if kinked else []),
-        solution.iterations,
-        seconds,
-        megabytes,
-    )
-    sys.exit(not solution.converged)
+    economy = Economy(case.dimensions // 2, irreversible=kinked)
+    options, seeds = case.options | ({"degree": degree} if degree else {}), 1 if kinked else 5
+    ours = measure(economy, "sparsegrid", options, threads, seeds)
+    linear = measure(economy, "perturbation", {"order": 1, "logs": not kinked}, seeds=seeds)
+    assert ours and linear
+    published = errors((case.largest, case.mean))
+    row(name, ours.points, ours.errors, case.points, published, linear.errors, ours.seconds, ours.megabytes)
+    return ours.converged
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--row", choices=[*REVERSIBLE, *IRREVERSIBLE], help="only this one")
+    parser.add_argument("--row", nargs="+", choices=[*REVERSIBLE, *IRREVERSIBLE], help="only these")
     parser.add_argument("--threads", type=int, default=CORES)
     parser.add_argument("--degree", type=int, help="in place of the model's default")
     given = parser.parse_args()
-    warnings.filterwarnings("ignore", "the box is too small")
-    if given.row:
-        with tempfile.TemporaryDirectory() as os.environ["SPARSEGRID_CACHE"]:
-            run(given.row, given.threads, given.degree)
-    statuses = []
-    for table, more in ((REVERSIBLE, []), (IRREVERSIBLE, ["with `resolve`"])):
-        header(
-            "row", "degree", "points", "errors", "their points", "their errors", *more, "iterations", "seconds", "MB"
-        )
-        statuses += [subprocess.call([sys.executable, __file__, "--row", name, *sys.argv[1:]]) for name in table]
-    sys.exit(any(statuses))
+    header("row", "points", "errors", "their points", "their errors", "first-order perturbation", "seconds", "MB")
+    converged = [run(name, given.threads, given.degree) for name in given.row or [*REVERSIBLE, *IRREVERSIBLE]]
+    sys.exit(not all(converged))
