@@ -69,7 +69,8 @@ def megabytes(code: str) -> float:
     return max(float(subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parent)), 0.1)
 
 
-def compare(d: int, level: int, outputs: int, refine: float | None) -> None:
+def compare(d: int, level: int, outputs: int, refine: float | None) -> float:
+    """Gives the ratio for a batch of queries."""
     case = (d, level, outputs, refine)
     f, (peer, peer_whole) = our_fit(*case), timed(lambda: their_fit(*case))
     whole, misfit = best_time(lambda: our_fit(*case)), 0.0
@@ -107,6 +108,7 @@ def compare(d: int, level: int, outputs: int, refine: float | None) -> None:
         memory,
         threads,
     )
+    return peer_batch / batch
 
 
 def shared_bases() -> None:
@@ -195,7 +197,11 @@ if __name__ == "__main__":
         "memory",
         "two threads",
     )
-    for each in ROWS:
-        compare(*each)
+    ratios = {each: compare(*each) for each in ROWS}
+    several = [ratio for (_, _, outputs, _), ratio in ratios.items() if outputs > 1]
+    print(
+        f"\nWith several outputs, as in a solve, a batch is typically {np.median(several):.0f} times as fast "
+        f"(the median; from {min(several):.0f} to {max(several):.0f})."
+    )
     for table in (shared_bases, papers_example, large_grids, machine_limits):
         table()
