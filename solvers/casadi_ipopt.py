@@ -80,7 +80,9 @@ class _Solver:
             "jac_g": casadi.Function("jac_g", [x, p], [g, jacobian(x).T]),
             "hess_lag": casadi.Function("hess_lag", [x, p, factor, multipliers], [hessian(x, factor, multipliers)]),
         }
-        settings = _QUIET | derivatives | {"no_nlp_grad": True, "ipopt": dict(options)}
+        # CasADi reports NaN as a failed evaluation. Ipopt's own check would then read values that were never set.
+        own = dict(options) | {"check_derivatives_for_naninf": "no"}
+        settings = _QUIET | derivatives | {"no_nlp_grad": True, "ipopt": own}
         self._ipopt = casadi.nlpsol("point", "ipopt", {"x": x, "f": f, "g": g}, settings)
 
     def solve(

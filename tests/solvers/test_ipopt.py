@@ -88,3 +88,17 @@ def test_only_ipopts_own_libraries_make_its_mumps_parallel(tmp_path):
     assert ipopt.needs_parallel_mumps(library("libmumps_scalapack.so", "dmumps_c", "PMPI_Init", "pdgetrf_"))
     assert not ipopt.needs_parallel_mumps(library("libsequential.so", "dmumps_c", "mumps_copy_", "PMPI_Init"))
     assert not ipopt._links_parallel_mumps.__wrapped__()  # though that ScaLAPACK is now loaded
+
+
+def test_a_step_to_where_the_equations_are_not_defined_is_shortened(tmp_path):
+    """In a process of its own, since the failure is a crash inside Ipopt."""
+    script = """
+        import numpy as np
+        from sparsegrid.solvers.equilibrium.ipopt import Complementarity
+        free = np.array([-np.inf]), np.array([np.inf])
+        print(Complementarity(np.log, lambda x: 1 / x[None], *free).solve(np.array([50.0]), 1e-9).round(8))
+        for bad in (np.nan, np.inf):
+            print(Complementarity(np.log, lambda x: np.full((1, 1), bad), *free).solve(np.array([50.0]), 1e-9))
+            print(Complementarity(lambda x: x + bad, lambda x: np.ones((1, 1)), *free).solve(np.array([50.0]), 1e-9))
+    """
+    assert output_of(run_script(script, tmp_path)).split() == ["[1.]", *["None"] * 4]
