@@ -36,7 +36,7 @@ def evaluate(given: Namespace) -> int:
         outputs[rows] = (solution.resolve if given.resolve else solution)(states[rows], markov_state, period=period)
     results = dict(zip(names, outputs.T, strict=True))
     if given.derived:
-        derived = problem.derived(states, problem.markov_values(cases[:, 0], cases[:, 1]), outputs)
+        derived = problem.derived(states, cases[:, 0], outputs, cases[:, 1])
         for name, column in zip(problem.variables["derived"].names, derived.T, strict=True):
             results[f"{name}_derived" if name in results else name] = column
     if len(beyond := np.flatnonzero(problem.space.is_outside(states).any(axis=1))):

@@ -1,12 +1,11 @@
 """Declare a dynamic economic model in Python, and solve it globally."""
 
-from sparsegrid.solvers.bellman.method import value_iteration
-from sparsegrid.solvers.bellman.model import BellmanModel
-from sparsegrid.solvers.equilibrium.method import time_iteration
-from sparsegrid.solvers.equilibrium.model import EquilibriumModel
+from sparsegrid.solvers.bellman.model import BellmanModel, value_iteration
+from sparsegrid.solvers.equilibrium.linearization import Linearization
+from sparsegrid.solvers.equilibrium.model import EquilibriumModel, time_iteration
+from sparsegrid.solvers.hjb.declarations import PoissonChain, StateConstraint
 from sparsegrid.solvers.hjb.distribution import clear_market, stationary_distribution
-from sparsegrid.solvers.hjb.method import hjb_iteration
-from sparsegrid.solvers.hjb.model import HJBModel, PoissonChain, StateConstraint
+from sparsegrid.solvers.hjb.model import HJBModel, hjb_iteration
 from sparsegrid.solvers.messages import ModelError, NotSettled, SolveWarning
 from sparsegrid.solvers.modelling.parameters import parameter
 from sparsegrid.solvers.parallel import launch as _launch
@@ -28,6 +27,7 @@ __all__ = [
     "EvenlySpaced",
     "GaussHermite",
     "HJBModel",
+    "Linearization",
     "MarkovChain",
     "ModelError",
     "Monomial",

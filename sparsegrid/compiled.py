@@ -11,7 +11,10 @@ _GRID = (
     "leja._updates",
     "differences._sweeps",
 )
-_SOLVERS = ("expectation._kernel", "equilibrium._newton", "bellman._maximize", "hjb._ilu", "tracing._interpreter")
+_SOLVERS = (
+    *("tracing._interpreter", "expectation._kernel", "expectation._paths"),
+    *("equilibrium._newton", "bellman._maximize", "hjb._ilu"),
+)
 MODULES = (*(f"sparsegrid.{name}" for name in _GRID), *(f"sparsegrid.solvers.{name}" for name in _SOLVERS))
 
 

@@ -1,6 +1,6 @@
 """The one file format: a NumPy .npz with a JSON header and no pickle, so opening a file never runs code.
 
-The member `header` holds the UTF-8 bytes of {"format": "sparsegrid", "version": 1, "kind": ..., "metadata": ...}.
+The member `header` holds the UTF-8 bytes of {"format": "sparsegrid", "version": 2, "kind": ..., "metadata": ...}.
 """
 
 import contextlib
@@ -20,12 +20,12 @@ from numpy.typing import NDArray
 from sparsegrid.base import Packed
 from sparsegrid.interpolant import Interpolant
 
-VERSION = 1
+VERSION = 2
 # What opens each kind of file, and each kind of grid in one. A file picks from these tables and can name nothing else.
 KINDS = {
     "interpolant": "sparsegrid.files:unpack_interpolant",
     "refinement": "sparsegrid.adaptive.refinement:unpack_refinement",
-    "solution": "sparsegrid.solvers.results.storage:unpack_solution",
+    "solution": "sparsegrid.solvers.results.solution:unpack_solution",
 }
 GRIDS = {
     "local": "sparsegrid.grid:Grid",
@@ -125,7 +125,8 @@ def read(path: FilePath) -> tuple[str, dict[str, Any], Arrays]:
         raise ValueError(f"{path} is not a sparsegrid file")
     if isinstance(version, int) and version > VERSION:
         raise ValueError(f"{path} has file version {version}, and this sparsegrid reads up to {VERSION}; upgrade it")
-    if version != VERSION or not isinstance(header.get("kind"), str) or not isinstance(header.get("metadata"), dict):
+    whole = isinstance(header.get("kind"), str) and isinstance(header.get("metadata"), dict)
+    if version not in range(1, VERSION + 1) or not whole:
         raise ValueError(f"{path} is damaged: its header is incomplete")
     return header["kind"], header["metadata"], arrays
 
@@ -141,10 +142,14 @@ def unpack_interpolant(metadata: dict[str, Any], arrays: Arrays, prefix: str = "
     """The inverse of `pack_interpolant`. Everything is checked, so a damaged file never reaches a kernel."""
     own = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
     with _expecting_damage():
-        if metadata["grid"] not in GRIDS:
-            raise ValueError(f"its grid is of the unknown kind {metadata['grid']!r}; upgrade sparsegrid")
-        grid = _resolve(GRIDS[metadata["grid"]]).unpack(metadata, own)
+        grid = grid_class(metadata["grid"]).unpack(metadata, own)
         return Interpolant(grid, own["surpluses"], metadata.get("stopped_at"))
+
+
+def grid_class(kind: str) -> Any:
+    if kind not in GRIDS:
+        raise ValueError(f"its grid is of the unknown kind {kind!r}; upgrade sparsegrid")
+    return _resolve(GRIDS[kind])
 
 
 def _read_arrays(file: BinaryIO, path: FilePath) -> Arrays:

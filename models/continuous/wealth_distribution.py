@@ -79,7 +79,7 @@ class Simulation:
 
 def _by_aggregate_state(solution: Solution, wealth: Any) -> Any:
     """Consumption at every income and wealth, as the outputs of one interpolant in (Z, a)."""
-    whole, options = solution.policy[0].grid, solution.summary()["options"]
+    whole, options = solution.pieces[0].grid, solution.summary()["options"]
     levels = np.broadcast_to(options["level"], whole.dimensions)[1:]
     grid = Grid(whole.lower[1:], whole.upper[1:], levels, degree=options["degree"])
     states = np.column_stack([np.tile(wealth, len(grid)), np.repeat(grid.points, len(wealth), axis=0)])

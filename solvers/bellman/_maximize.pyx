@@ -3,8 +3,10 @@
 W is an interpolant, and the maximum often lies on its kinks, where Newton's method stalls. So each step solves a
 quadratic program with the exact curvature of the reward and the constraints, in which W is the least of its tangent
 planes at the places tried so far (a proximal bundle method; Kiwiel 1990). A step that gains little leaves x where it
-is, and adds its plane. The search ends when the program expects to gain less than the accuracy times the *stakes*: how
-much the objective varies with the controls near x. So no test depends on the model's units.
+is, and adds its plane. Where W behaves smoothly between two places, its curvature is learnt from them (BFGS).
+
+The search ends when the program expects to gain less than the accuracy times the *stakes*: how much the objective
+varies with the controls near x. So no test depends on the model's units.
 """
 
 from cython.parallel cimport prange, threadid
@@ -14,7 +16,7 @@ from libc.string cimport memcpy, memset
 
 from sparsegrid.fused._walk cimport Arena
 from sparsegrid.solvers.expectation._kernel cimport (
-    ExpectationKernel, Pattern, Routine, Scratch, as_pattern, as_routine, run
+    MULTIPLIER, UNKNOWN, ExpectationKernel, Pattern, Routine, Scratch, as_pattern, as_routine, run
 )
 
 import numpy as np
@@ -43,6 +45,8 @@ cdef extern from "bellman/qp.h" nogil:
 
 cdef double LOCALITY = 0.05  # a plane is raised by this times its squared distance, since W need not be concave
 cdef double LEAST_DAMPING = 1e-3  # of the stakes; it keeps a step finite where nothing is curved
+cdef double SMOOTH = 0.1  # how far off the middle of a step a change in W's slope may seem to lie, and pass for a bend
+cdef double FINE = 1e-8  # from this accuracy on, one more step is taken: the controls are only as good as its square root
 cdef double ROUNDING = 1e-14  # of the value; a smaller gain is noise
 
 # A place that was tried. `slopes` are W's, and `future` its value.
@@ -56,9 +60,8 @@ cdef struct Place:
 # cut for each place.
 cdef struct Point:
     Scratch *scratch
-    const double *state
     const double *added_slopes
-    int markov, centre, evaluations
+    int centre, evaluations
     double discount, damping, least_damping, reward, stakes
     Place *places
     sg_qp qp
@@ -70,7 +73,8 @@ cdef struct Point:
     double *penalties
     double *gradient  # of the reward
     double *jacobian  # of the slacks
-    double *curvature
+    double *curvature  # of the reward and the constraints, negated
+    double *learnt  # and of W
     double *root  # the inverse root of the damped curvature: a step is its transpose times z
     double *step
     double *entries
@@ -110,13 +114,13 @@ cdef class Maximizer:
         cdef Point *p
         for thread in range(expectation.threads):
             p = &self.points[thread]
-            p.scratch, p.places = &expectation.scratch[thread], <Place *> arena.zeros(self.cuts, sizeof(Place))
+            p.places = <Place *> arena.zeros(self.cuts, sizeof(Place))
             for k in range(self.cuts):
                 p.places[k].x, p.places[k].slopes = arena.floats(n), arena.floats(n)
             p.lower, p.upper, p.sizes, p.step = arena.floats(n), arena.floats(n), arena.floats(n), arena.floats(n)
             p.slacks, p.trial_slacks, p.penalties = arena.floats(m), arena.floats(m), arena.floats(m)
-            p.gradient, p.jacobian, p.entries = arena.floats(n), arena.floats(m * n), arena.floats(n * (n + m + 1))
-            p.curvature, p.root = arena.floats(n * n), arena.floats(n * n)
+            p.gradient, p.jacobian, p.entries = arena.floats(n), arena.floats(m * n), arena.floats(n * (n + m + 2))
+            p.curvature, p.learnt, p.root = arena.floats(n * n), arena.floats(n * n), arena.floats(n * n)
             p.qp.n, p.qp.count, p.qp.z, p.qp.rows = n, count, arena.floats(n), arena.floats(count * n)
             p.qp.kinds, p.qp.active = <int32_t *> arena.floats(count), <int32_t *> arena.floats(count)
             p.qp.offsets, p.qp.weights = arena.floats(count), arena.floats(count)
@@ -176,28 +180,25 @@ cdef class Maximizer:
         return -np.array(<double[:self.n, :self.n]> p.curvature)
 
     cdef void call(
-        self, const Routine *routine, Point *p, int count, const double *x, const double *multipliers, double *first,
-        double *second
+        self, const Routine *routine, Point *p, const double *x, const double *multipliers, double *first, double *second
     ) noexcept nogil:
-        cdef const double *inputs[5]
         cdef double *outputs[2]
-        inputs[0], inputs[1] = p.state, self.expectation.markov_table + p.markov * self.expectation.markov_width
-        inputs[2], inputs[3] = x, multipliers
+        p.scratch.slots[UNKNOWN], p.scratch.slots[MULTIPLIER] = x, multipliers
         outputs[0], outputs[1] = first, second
-        run(routine, inputs, count, outputs, p.scratch.work)
+        run(routine, p.scratch, outputs)
 
     cdef Point *visit(self, int thread, const double *state, int markov, const double *added_slopes) noexcept nogil:
         cdef Point *p = &self.points[thread]
-        p.state, p.markov, p.added_slopes, p.evaluations = state, markov, added_slopes, 0
-        self.call(&self.bounds, p, 2, NULL, NULL, p.lower, p.upper)
-        self.call(&self.discount, p, 2, NULL, NULL, &p.discount, NULL)
+        p.scratch, p.added_slopes, p.evaluations = self.expectation.visit(thread, state, markov), added_slopes, 0
+        self.call(&self.bounds, p, NULL, NULL, p.lower, p.upper)
+        self.call(&self.discount, p, NULL, NULL, &p.discount, NULL)
         return p
 
     cdef double today(self, Point *p, const double *x, double *slacks) noexcept nogil:
         """The reward, or NaN if a slack is not finite."""
         cdef double reward
         cdef int j
-        self.call(&self.payoff, p, 3, x, NULL, &reward, slacks)
+        self.call(&self.payoff, p, x, NULL, &reward, slacks)
         for j in range(self.m):
             if not isfinite(slacks[j]):
                 return NAN
@@ -206,9 +207,7 @@ cdef class Maximizer:
     cdef double tomorrow(self, Point *p, Place *place) noexcept nogil:
         """W, or NaN if it is finite and its slopes are not."""
         cdef int i
-        self.expectation.differentiate(
-            p.scratch, &self.expectation.rule, p.state, p.markov, place.x, &place.future, place.slopes
-        )
+        self.expectation.expect(p.scratch, &self.expectation.rule, place.x, &place.future, place.slopes)
         place.future *= p.discount
         p.evaluations += 1
         for i in range(self.n):
@@ -223,7 +222,7 @@ cdef class Maximizer:
     cdef bint differentiate(self, Point *p, const double *x) noexcept nogil:
         cdef int n = self.n, k
         cdef double total = 0
-        self.call(&self.payoff_slopes, p, 3, x, NULL, p.entries, p.entries + n)
+        self.call(&self.payoff_slopes, p, x, NULL, p.entries, p.entries + n)
         for k in range(self.of_reward.count):
             p.gradient[self.of_reward.columns[k]] = p.entries[k]
             total += p.entries[k]
@@ -234,7 +233,7 @@ cdef class Maximizer:
 
     cdef void curve(self, Point *p, const double *x, const double *multipliers) noexcept nogil:
         cdef int k
-        self.call(&self.curvature, p, 4, x, multipliers, p.entries, NULL)
+        self.call(&self.curvature, p, x, multipliers, p.entries, NULL)
         for k in range(self.of_curvature.count):
             p.curvature[self.of_curvature.rows[k] * self.n + self.of_curvature.columns[k]] = (
                 -p.entries[k] if isfinite(p.entries[k]) else 0)
@@ -270,7 +269,8 @@ cdef class Maximizer:
         cdef const double *x = p.places[p.centre].x
         cdef int n = self.n, i, j, row
         while True:
-            memcpy(p.root, p.curvature, n * n * sizeof(double))
+            for i in range(n * n):
+                p.root[i] = p.curvature[i] + p.learnt[i]
             for i in range(n):
                 p.root[i * n + i] += p.damping / (p.sizes[i] * p.sizes[i])
             if sg_inverse_root(n, p.root, p.entries):
@@ -288,6 +288,27 @@ cdef class Maximizer:
         for j in range(self.cuts):
             if p.qp.kinds[self.first_cut + j] == SG_CUT:
                 self.set_cut(p, j)
+        return True
+
+    cdef bint learn(self, Point *p, const Place *trial) noexcept nogil:
+        """Update W's curvature by the step to `trial`, unless that crossed a kink. Says whether it did update."""
+        cdef const Place *centre = &p.places[p.centre]
+        cdef double *fall = p.entries  # of W's slopes
+        cdef double *foreseen = p.entries + self.n
+        cdef int n = self.n, i, j
+        for i in range(n):
+            fall[i], foreseen[i] = centre.slopes[i] - trial.slopes[i], sg_dot(n, p.learnt + i * n, p.step)
+        cdef double bend = sg_dot(n, fall, p.step), known = sg_dot(n, foreseen, p.step)
+        cdef double misfit = trial.future - centre.future - sg_dot(n, centre.slopes, p.step) + bend / 2
+        cdef bint smooth = fabs(misfit) < SMOOTH * bend
+        if not smooth and not bend < known / 4:
+            return False
+        for i in range(n):
+            for j in range(n):
+                if known > 0:
+                    p.learnt[i * n + j] -= foreseen[i] * foreseen[j] / known
+                if smooth:
+                    p.learnt[i * n + j] += fall[i] * fall[j] / bend
         return True
 
     cdef void take_step(self, Point *p, double *trial) noexcept nogil:
@@ -373,6 +394,7 @@ cdef class Maximizer:
                 if self.differentiate(p, x):
                     break
                 value = NAN
+        memset(p.learnt, 0, n * n * sizeof(double))
         memset(p.qp.weights, 0, p.qp.count * sizeof(double))
         for i in range(self.m):
             p.qp.kinds[i], p.penalties[i] = SG_EQUALITY if self.equal[i] else SG_INEQUALITY, 0
@@ -397,8 +419,9 @@ cdef class Maximizer:
 
     cdef double solve(self, Point *p, double *x, double accuracy) noexcept nogil:
         cdef double value = self.start(p, x), forecast, gain, reward, cut_gain
+        cdef double found = NAN  # the value of x, once it is accurate enough
         cdef int n = self.n, turn, k, j
-        cdef bint stale = True
+        cdef bint stale = True, learnt
         cdef Place *trial
         if not isfinite(value):
             return value
@@ -410,14 +433,18 @@ cdef class Maximizer:
             p.damping = p.least_damping
         for turn in range(200 + 30 * n):
             if stale and not self.pose(p):
-                return NAN
+                return found
             forecast, value = self.plan(p), p.reward + p.places[p.centre].future
             k = self.free_place(p)
             if not isfinite(forecast) or k < 0:
-                return NAN
-            if forecast <= negligible(p, value, accuracy) and self.is_feasible(p):
+                return found
+            if (forecast <= negligible(p, value, accuracy) or isfinite(found)) and self.is_feasible(p):
                 memcpy(x, p.places[p.centre].x, n * sizeof(double))
-                return value
+                if isfinite(found) or accuracy > FINE or forecast <= negligible(p, value, 0):
+                    return value
+                found = value
+            elif isfinite(found):
+                return found
             trial, p.qp.kinds[self.first_cut + k] = &p.places[k], SG_UNUSED
             self.take_step(p, trial.x)
             reward = self.today(p, trial.x, p.trial_slacks)
@@ -425,13 +452,14 @@ cdef class Maximizer:
                 for j in range(self.m):
                     p.qp.offsets[j] = p.trial_slacks[j] - sg_dot(n, p.jacobian + j * n, p.step)
                 if not isfinite(sg_qp_solve(&p.qp)):
-                    return NAN
+                    return found
                 self.take_step(p, trial.x)
                 reward = self.today(p, trial.x, p.trial_slacks)
             gain = reward + self.tomorrow(p, trial) - value if isfinite(reward) else NAN
             gain += self.penalty(p, p.slacks) - self.penalty(p, p.trial_slacks) + 4e-16 * fabs(value)
-            stale = True
+            stale, learnt = True, False
             if isfinite(gain):
+                learnt = self.learn(p, trial)
                 p.qp.kinds[self.first_cut + k], trial.age = SG_CUT, turn
                 if gain >= 0.05 * forecast:
                     if self.differentiate(p, trial.x):
@@ -447,8 +475,10 @@ cdef class Maximizer:
                     j = self.first_cut + k
                     cut_gain = p.qp.offsets[j] + sg_dot(n, p.qp.rows + j * n, p.qp.z) - sg_dot(n, p.qp.z, p.qp.z) / 2
                     stale = cut_gain + self.penalty(p, p.slacks) > 0.6 * forecast  # the new plane changes too little
-            if stale:
+            if learnt and gain < 0.05 * forecast and not stale:
+                stale = True
+            elif stale:
                 for j in range(n):
                     p.entries[j] = p.step[j] / p.sizes[j]
                 p.damping = max(4 * p.damping, self.distance(p, p.step) / (sg_dot(n, p.entries, p.entries) + 1e-300))
-        return NAN
+        return found

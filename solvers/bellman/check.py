@@ -11,18 +11,18 @@ from sparsegrid.solvers.parallel.team import Team
 
 
 def checked_guess(problem: BellmanProblem, operator: Operator, points: Points, period: int) -> FloatArray:
-    """What is stored at first. The operator is left with these values as tomorrow's."""
-    states, markov, tapes = points.states, points.markov, problem.tapes
-    today = {"state": states, "markov": problem.markov_values(markov, period)}
+    """The first values and controls. The operator is left with a constant as tomorrow's value."""
+    states, markov, tapes, specification = points.states, points.markov, problem.tapes, problem.specification
+    today = problem.today(states, markov, period)
     discount, value = (tapes[name].evaluate(**today)["value"] for name in ("discount_factor", "guess"))
     # A factor that varies with the state may exceed 1 here and there.
     too_large = problem.horizon is None and discount.min() >= 1
     for row in np.flatnonzero(~(discount >= 0) | np.isinf(discount) | too_large)[:1]:
         advice = "it must be at least 0, and below 1 unless there is a horizon()"
-        raise problem.fault("discount_factor", f"it is {discount[row, 0]:g}", today, row, advice)
-    problem.require_finite("guess", "guess", "value", ["the value"], today)
+        raise specification.fault("discount_factor", f"it is {discount[row, 0]:g}", today, row, advice)
+    specification.require_finite("guess", "guess", "value", ["the value"], today)
     values = np.repeat(value, problem.choice_count, axis=1)
-    operator.set_tomorrow(Tables.fit(points.grids, values, Team()), period)
+    operator.set_tomorrow(Tables.fit(points.grids, np.zeros_like(values), Team()), period)
 
     stored = np.hstack([values, *(choice.guess(states, markov) for choice in operator.choices)])
     doubtful = np.ones(len(points), dtype=bool)  # whether no choice is known to be feasible
@@ -36,14 +36,18 @@ def checked_guess(problem: BellmanProblem, operator: Operator, points: Points, p
                 "reward", 0, **{key: rows[row] for key, rows in inputs.items()}
             )
             advice = "change the guess in controls(), or this formula"
-            raise problem.fault("reward", "it is nan with the guess", today, row, advice, origin)
+            raise specification.fault("reward", "it is nan with the guess", today, row, advice, origin)
         inputs = {key: rows[np.isfinite(rewards)] for key, rows in inputs.items()}
         inputs |= {
             "shock": np.tile(problem.space.shocks.mean, (len(inputs["state"]), 1)),
             "next_markov": inputs["markov"],
         }
-        problem.require_finite("transition", f"transition{index}", "value", problem.space.states.names, inputs)
+        specification.require_finite("transition", f"transition{index}", "value", problem.space.states.names, inputs)
         doubtful &= ~np.isfinite(rewards) | any(problem.settings["equalities"][index])
+    for column in np.flatnonzero(problem.scales.signs > 0):
+        for row in np.flatnonzero(stored[:, column] <= 0)[:1]:
+            what = f"{problem.stored_names[column]} is on a log scale, and its guess is {stored[row, column]:g}"
+            raise specification.fault("controls", what, today, row, "give a positive guess and lower bound")
     _check_feasible(problem, operator, points, stored, np.flatnonzero(doubtful), today)
     return stored
 
@@ -69,4 +73,4 @@ def _check_feasible(
             advice = (
                 "no control within its bounds meets the constraints and has a finite value; change them, or the box"
             )
-            raise problem.fault("controls", "the feasible set is empty", today, row, advice)
+            raise problem.specification.fault("controls", "the feasible set is empty", today, row, advice)

@@ -14,8 +14,9 @@ from sparsegrid.compiled import require
 from sparsegrid.gpu.device import Device
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.bellman.composition import lagrangian
+from sparsegrid.solvers.bellman.feasibility import ROUNDING
 from sparsegrid.solvers.bellman.ipopt import Maximization
-from sparsegrid.solvers.bellman.units import control_units, first_guess, lesser_spread, slack_units
+from sparsegrid.solvers.bellman.units import first_guess, lesser_spread
 from sparsegrid.solvers.expectation.expectation import Expectation
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.ipopt import ipopt_is_usable
@@ -61,10 +62,7 @@ class Choice:
         if self.has_light_nodes:
             self._heavy = Expectation(space, transition, value, further, (nodes[heavy], weights[heavy]))
         self._stakes: float | None = None
-        self._sample = _sample(space)
-        sample = self.today(*self._sample)
-        self.units = control_units(self._bounds, self._payoff, transition, sample, space.shocks.mean)
-        self._slack_units = slack_units(self._payoff, sample, self._guess(sample), self.units)
+        self._sample, (self.units, self._slack_units) = problem.sample(32), problem.units[index]
         if self.controls:
             compiled = require("sparsegrid.solvers.bellman._maximize")
             self._maximizer: Maximizer = compiled.Maximizer(
@@ -78,27 +76,32 @@ class Choice:
         self._period, self._stakes = period, None
         for expectation in (self._full, self._heavy):
             expectation.set_tables(tables)
-            if self._problem.horizon is not None:
-                expectation.kernel.markov_values[:, -1] = period
+            expectation.kernel.period = period
 
     def guess(self, states: FloatArray, markov: IntArray) -> FloatArray:
         """The declared guesses, within their bounds. A control without one starts inside its bounds."""
-        return self._guess(self.today(states, markov))
+        return first_guess(self._bounds, self.today(states, markov), self.units)
 
-    def _guess(self, today: dict[str, FloatArray]) -> FloatArray:
-        return first_guess(self._bounds, today, self.units)
+    def within_bounds(self, states: FloatArray, markov: IntArray, x: FloatArray) -> FloatArray:
+        bounds = self._bounds.evaluate(**self.today(states, markov))
+        return np.minimum(np.maximum(x, bounds["lower"]), bounds["upper"])
+
+    def objective(self, states: FloatArray, markov: IntArray, x: FloatArray) -> FloatArray:
+        """What these controls are worth, whether or not they meet the constraints."""
+        rewards = self._payoff.evaluate(**self.today(states, markov), unknown=x)["reward"][:, 0]
+        with np.errstate(invalid="ignore"):
+            return rewards + self.continuation(states, markov, x)
 
     def today(self, states: FloatArray, markov: IntArray) -> dict[str, FloatArray]:
-        return {"state": states, "markov": self._problem.markov_values(markov, self._period)}
+        return self._problem.today(states, markov, self._period)
 
     def reward(self, states: FloatArray, markov: IntArray, x: FloatArray, slack: float = 1e-3) -> FloatArray:
         """-inf where the bounds cross, or an inequality fails by more than `slack` times its usual size."""
         today = self.today(states, markov)
         payoff, bounds = self._payoff.evaluate(**today, unknown=x), self._bounds.evaluate(**today)
         slacks = np.where(self._equal, 0 if self.controls else -np.abs(payoff["slack"]), payoff["slack"])
-        broken = (slacks < -self._slack_units * (slack if self.controls else 1e-12)).any(axis=1) | (
-            bounds["lower"] > bounds["upper"]
-        ).any(axis=1)
+        broken = (slacks < -self._slack_units * (slack if self.controls else ROUNDING)).any(axis=1)
+        broken |= (bounds["lower"] > bounds["upper"]).any(axis=1)
         return np.where(broken, -np.inf, payoff["reward"][:, 0])
 
     def continuation(
@@ -212,8 +215,3 @@ class Choice:
             if status == _INFEASIBLE or not np.isnan(value):
                 best[row] = [-np.inf if np.isnan(value) else value, *x]
             self.improve(states, markov, best, np.array([row]), x[None], accuracy)
-
-
-def _sample(space: StateSpace) -> tuple[FloatArray, IntArray]:
-    random = np.random.default_rng(0)
-    return random.uniform(space.lower, space.upper, (32, len(space.lower))), np.arange(32) % len(space.chain)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sparsegrid.solvers.bellman.feasibility import is_allowed
 from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.solvers.tracing.traced import Recorder
 
@@ -19,40 +20,58 @@ if TYPE_CHECKING:
 
 
 def tomorrows_value(problem: BellmanProblem) -> Tape:
-    """V at tomorrow's state, from the choices' values there. Its input "markov" still has today's period."""
-    recorder, s, values = _begin(problem, problem.choice_count)
-    if problem.horizon is None:
-        return recorder.finish({"value": [_best(problem, recorder, s, values)]})
-    s["markov"][-1] = s["markov"][-1] + 1
-    terminal = recorder.replay(problem.tapes["terminal_value"], **s)["value"][0]
-    best = np.where(s["markov"][-1] >= float(problem.horizon), terminal, _best(problem, recorder, s, values))
-    return recorder.finish({"value": [best]})
+    """V at tomorrow's state, from the choices' values there.
+
+    Ruling a choice out makes V jump, and a search over controls would end on the very edge. So there it is left to the
+    stored values, which are low where a choice is infeasible. Taste shocks would give those some weight.
+    """
+    recorder, s = _begin_tomorrow(problem)
+    strict = problem.taste_scale > 0 or problem.stored_count == problem.choice_count
+    ruled = problem.sometimes_ruled_out & strict
+    return recorder.finish({"value": [_Options(problem, recorder, s, recorder.input("stored"), ruled).value]})
+
+
+def terminal_value(problem: BellmanProblem) -> Tape:
+    """The same after the last period, where nothing is interpolated."""
+    recorder, s = _begin_tomorrow(problem)
+    return recorder.finish(recorder.replay(problem.tapes["terminal_value"], **s))
 
 
 def outputs(problem: BellmanProblem) -> Tape:
-    """A solution's outputs, from what is stored. Controls are kept within their bounds."""
-    recorder, s, stored = _begin(problem, problem.stored_count)
-    values = stored[: problem.choice_count]
-    controls = [control for index in range(len(values)) for control in _controls(problem, recorder, s, stored, index)]
-    shown = values if problem.settings["choices"] else []
-    return recorder.finish({"value": [_best(problem, recorder, s, values), *shown, *controls]})
+    """A solution's "outputs", from what is stored; the "probabilities" of the choices; and "stops", 1 or 0."""
+    recorder, s = _begin(problem, {"stored": problem.stored_count})
+    options = _Options(problem, recorder, s, recorder.input("stored"))
+    parts = {"outputs": options.outputs(), "probabilities": options.probabilities(), "stops": [options.stops]}
+    return recorder.finish(parts)
 
 
-def following(problem: BellmanProblem) -> Tape:
-    """The transition under the best choice, from what is stored. One who stops stays."""
-    space = problem.space
-    more = {"shock": len(space.shocks.variables), "next_markov": len(space.chain.variables)}
-    recorder, s, stored = _begin(problem, problem.stored_count, more)
-    e = {name: recorder.input(name) for name in more}
-    best, state = stored[0], None
-    for index in range(problem.choice_count):
-        controls = _controls(problem, recorder, s, stored, index)
-        moved = recorder.replay(problem.tapes[f"transition{index}"], **s, **e, unknown=controls)["value"]
-        state = np.where(stored[index] >= best, moved, state) if index else moved
-        best = np.maximum(best, stored[index]) if index else best
-    if "stopping_value" in problem.tapes:
-        state = np.where(recorder.replay(problem.tapes["stopping_value"], **s)["value"][0] >= best, s["state"], state)
-    return recorder.finish({"value": np.ravel(np.asarray(state, dtype=object))})
+def allowed(problem: BellmanProblem) -> Tape:
+    """For each choice, 0 where it is ruled out whatever the controls."""
+    recorder, s = _begin(problem, {})
+    return recorder.finish({"value": [is_allowed(problem, recorder, s, i) for i in range(problem.choice_count)]})
+
+
+def step(problem: BellmanProblem) -> Tape:
+    """One simulated period. One who stops stays for good, which is what the memory holds.
+
+    With taste shocks, one more shock, uniform on [0, 1), picks the choice, and one more output is its number.
+    """
+    space, drawn = problem.space, problem.taste_scale > 0
+    count = len(space.shocks.variables)
+    more = {"shock": count + drawn, "next_markov": len(space.chain.variables), "memory": 1}
+    recorder, s = _begin(problem, {"stored": problem.stored_count, **more})
+    options, shocks = _Options(problem, recorder, s, recorder.input("stored")), recorder.input("shock")
+    chosen, below, state = 0.0, 0.0, None
+    for index, probability in enumerate(options.probabilities()):
+        e = {"shock": shocks[:count], "next_markov": recorder.input("next_markov")}
+        moved = recorder.replay(problem.tapes[f"transition{index}"], **s, **e, unknown=options.controls[index])["value"]
+        taken = np.logical_and(probability > 0, shocks[count] >= below) if drawn else probability > 0
+        chosen, state = (_pick(taken, float(index), chosen), np.where(taken, moved, state)) if index else (0, moved)
+        below = below + probability
+    stopped = np.logical_or(options.stops, recorder.input("memory")[0] > 0) if options.stopping else False
+    state = np.where(stopped, s["state"], state) if options.stopping else state
+    shown = [*options.outputs(), *([chosen] if drawn else [])]
+    return recorder.finish({"outputs": shown, "state": np.ravel(np.asarray(state, dtype=object)), "memory": [stopped]})
 
 
 def lagrangian(payoff: Tape) -> Tape:
@@ -63,22 +82,70 @@ def lagrangian(payoff: Tape) -> Tape:
     return recorder.finish({"value": [sum(terms, parts["reward"][0])]})
 
 
-def _begin(
-    problem: BellmanProblem, width: int, more: dict[str, int] | None = None
-) -> tuple[Recorder, dict[str, Any], Any]:
-    sizes = {"state": len(problem.space.states), "markov": len(problem.space.chain.variables)}
-    recorder = Recorder(sizes | {"unknown": width} | (more or {}))
-    return recorder, {name: recorder.input(name) for name in sizes}, recorder.input("unknown")
+class _Options:
+    """What an agent can do at the traced state `s`. `stored` may end after the values."""
+
+    def __init__(
+        self, problem: BellmanProblem, recorder: Recorder, s: dict[str, Any], stored: Any, ruled: Any = None
+    ) -> None:
+        self._problem, tapes, count = problem, problem.tapes, problem.choice_count
+        held = problem.scales.plain(stored)
+        self.stopping = [*recorder.replay(tapes["stopping_value"], **s)["value"]] if "stopping_value" in tapes else []
+        self.controls = [self._within_bounds(recorder, s, held, i) for i in range(count) if ruled is None]
+        self._held = list(held[:count])
+        asked = np.flatnonzero(np.full(count, count > 1 or bool(self.stopping)) if ruled is None else ruled)
+        tests = {i: is_allowed(problem, recorder, s, i, self.controls[i] if ruled is None else None) for i in asked}
+        if len(tests) == count:  # where nothing is allowed, as may be outside the box, the stored values decide
+            stuck = np.logical_not(reduce(np.logical_or, [*tests.values(), *(v > -np.inf for v in self.stopping)]))
+            tests = {i: np.logical_or(test, stuck) for i, test in tests.items()}
+        self._values = [_pick(tests[i], v, -np.inf) if i in tests else v for i, v in enumerate(self._held)]
+        self._best = going_on = reduce(np.maximum, self._values)
+        if problem.taste_scale > 0:  # the largest is taken out first, so that nothing overflows
+            top = _pick(self._best > -np.inf, self._best, 0.0)
+            self._odds = [np.exp((value - top) / problem.taste_scale) for value in self._values]
+            going_on = top + problem.taste_scale * np.log(sum(self._odds))
+        self.value = reduce(np.maximum, self.stopping, going_on)
+        self.stops = self.stopping[0] >= going_on if self.stopping else False
+
+    def probabilities(self) -> list[Any]:
+        """Among the choices, for one who does not stop. Without taste shocks, a tie goes to the later one."""
+        if self._problem.taste_scale > 0:
+            return [odds / np.maximum(sum(self._odds), 1.0) for odds in self._odds]
+        taken, left = [], 1.0
+        for value in reversed(self._values[1:]):
+            taken.insert(0, _pick(value >= self._best, left, 0.0))
+            left = left - taken[0]
+        return [left, *taken]
+
+    def outputs(self) -> list[Any]:
+        """The value of a choice that is ruled out is shown as a finite number below the best."""
+        shown = []
+        for value, held in zip(self._values, self._held, strict=True) if self._problem.settings["choices"] else ():
+            top = reduce(np.maximum, self.stopping, self._best)
+            gap = _pick(held > -np.inf, np.abs(held - top), 0.0)
+            shown.append(_pick(value == -np.inf, top - _pick(gap > 0, gap, np.abs(top) + 1), value))
+        return [self.value, *shown, *(control for own in self.controls for control in own)]
+
+    def _within_bounds(self, recorder: Recorder, s: dict[str, Any], held: Any, index: int) -> list[Any]:
+        bounds = recorder.replay(self._problem.tapes[f"controls{index}"], **s)
+        triples = zip(held[self._problem.control_columns[index]], bounds["lower"], bounds["upper"], strict=True)
+        return [np.minimum(np.maximum(control, lower), upper) for control, lower, upper in triples]
 
 
-def _best(problem: BellmanProblem, recorder: Recorder, s: dict[str, Any], values: Any) -> Any:
-    stopping = (
-        recorder.replay(problem.tapes["stopping_value"], **s)["value"] if "stopping_value" in problem.tapes else []
-    )
-    return reduce(np.maximum, [*values, *stopping])
+def _pick(condition: Any, first: Any, second: Any) -> Any:
+    """One number, whether or not anything is traced."""
+    picked = np.where(condition, first, second)
+    return picked[()] if isinstance(picked, np.ndarray) else picked
 
 
-def _controls(problem: BellmanProblem, recorder: Recorder, s: dict[str, Any], stored: Any, index: int) -> list[Any]:
-    bounds = recorder.replay(problem.tapes[f"controls{index}"], **s)
-    triples = zip(stored[problem.control_columns[index]], bounds["lower"], bounds["upper"], strict=True)
-    return [np.minimum(np.maximum(control, lower), upper) for control, lower, upper in triples]
+def _begin(problem: BellmanProblem, more: dict[str, int]) -> tuple[Recorder, dict[str, Any]]:
+    sizes = {"state": len(problem.space.states), "markov": len(problem.space.chain.variables), "period": 1}
+    recorder = Recorder(sizes | more)
+    return recorder, {name: recorder.input(name) for name in sizes}
+
+
+def _begin_tomorrow(problem: BellmanProblem) -> tuple[Recorder, dict[str, Any]]:
+    sizes = {"next_state": len(problem.space.states), "next_markov": len(problem.space.chain.variables), "period": 1}
+    recorder = Recorder(sizes | {"stored": problem.choice_count})
+    state, markov, period = (recorder.input(name) for name in sizes)
+    return recorder, {"state": state, "markov": markov, "period": period + 1}

@@ -1,7 +1,7 @@
 """Value iteration: given tomorrow's values, maximize at each point, and make the result tomorrow's.
 
-It stops when a plain step changes no choice's value, at any point, by `tol` or more. Between two sweeps come Howard
-steps, which value the controls just found as if they were kept, without maximizing.
+It stops when a plain step changes no choice's value, at any point, by `tol` times its yardstick. Between two sweeps
+come Howard steps, which value the controls just found as if they were kept, without maximizing.
 """
 
 from typing import Any
@@ -10,22 +10,19 @@ import numpy as np
 
 from sparsegrid.gpu.device import wants_gpu
 from sparsegrid.solvers.arrays import FloatArray, IntArray
-from sparsegrid.solvers.bellman.backward import BackwardInduction
 from sparsegrid.solvers.bellman.check import checked_guess
-from sparsegrid.solvers.bellman.criteria import refine_values
-from sparsegrid.solvers.bellman.model import BellmanModel
-from sparsegrid.solvers.bellman.operator import Queries, fill_infeasible
+from sparsegrid.solvers.bellman.criteria import refined, values_shortfall
+from sparsegrid.solvers.bellman.operator import Queries
 from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.iteration.anderson import Anderson
-from sparsegrid.solvers.iteration.driver import Method
 from sparsegrid.solvers.iteration.fixed_point import FixedPoint
 from sparsegrid.solvers.iteration.iterate import Iterate, Points, Step
 from sparsegrid.solvers.iteration.options import Options
-from sparsegrid.solvers.modelling.solving import solve
+from sparsegrid.solvers.iteration.refiner import Shortfall
 from sparsegrid.solvers.parallel.team import Team
-from sparsegrid.solvers.results.solution import Solution
 
+_ROUNDING = 1e-13  # of V: a change this small is noise
 _SMALL = 500  # points
 _MOST_HOWARD_STEPS = 64
 _GROWTH = 3.0  # a change this many times the least so far takes them back
@@ -33,46 +30,56 @@ _MOST_SETBACKS = 4  # and so do this many sweeps in a row without progress
 _HOWARD_GAIN = 0.01  # they end when their change is this share of the sweep's
 
 
-def value_iteration(model: BellmanModel, **options: Any) -> Solution:
-    """Solve a Bellman model; by backward induction if its horizon is finite. The options are `time_iteration`'s."""
-    return solve(model, BellmanModel, method_for, options)
-
-
-def method_for(model: BellmanModel, options: Options, team: Team) -> Method:
-    problem = BellmanProblem.traced(model, options.bounds)
-    if options.criterion == "difference" and problem.choice_count < 2:
-        raise ValueError("criterion 'difference' compares discrete choices, and this model has none")
-    return (ValueIteration if problem.horizon is None else BackwardInduction)(problem, options, team)
-
-
 class ValueIteration(FixedPoint):
     def __init__(self, problem: BellmanProblem, options: Options, team: Team) -> None:
         super().__init__(problem, options, team)
         self._problem, self._operator, self.watched = problem, problem.operator(), slice(problem.choice_count)
         discount = problem.tapes["discount_factor"]
-        # Whether adding a constant to tomorrow's values adds beta times it to today's.
-        self._shifts = "stopping_value" not in problem.tapes and not discount.depends("value", *discount.inputs)[0]
-        self._beta = discount.evaluate(state=problem.space.centre, markov=problem.space.chain.table[0])["value"].item()
+        # Whether adding a constant to tomorrow's stored values adds beta times it to today's.
+        self._shifts = not (
+            "stopping_value" in problem.tapes
+            or discount.depends("value", *discount.inputs)[0]
+            or problem.scales.signs[0]
+        )
+        self._beta = discount.evaluate(**problem.today(*problem.sample(1)))["value"].item()
 
     def guess(self, points: Points) -> FloatArray:
         """From V = 0 the first controls spend everything, and tomorrow is so far outside the box that V recovers only
         slowly. So without a guess for V, it starts as what the guessed controls are worth for a while.
         """
-        stored, queries = checked_guess(self._problem, self._operator, points, 0), Queries(points.states, points.markov)
-        if self._problem.choice_count > 1 or stored[:, 0].any():
-            return stored
-        values, spreads = stored[:, :1], []
-        for _ in range(_MOST_HOWARD_STEPS):
-            self._set_tomorrow(points, values)
-            worth = self._operator.worth(queries, stored, self.team)
-            spreads.append(np.ptp(worth - values) if np.isfinite(worth).all() else np.inf)
+        problem, queries = self._problem, Queries(points.states, points.markov)
+        held, scales = checked_guess(problem, self._operator, points, 0), problem.scales
+        values, spreads = held[:, self.watched], []
+        guessed = values.any()
+        if scales.signs[0] and not (guessed and (values < scales.origins[0]).all()):
+            values, guessed = self._below_ceiling(queries, held), False
+        for _ in range(0 if problem.choice_count > 1 or guessed else _MOST_HOWARD_STEPS):
+            self._set_tomorrow(points, scales.stored(values))
+            worth = self._operator.worth(queries, held, self.team)
+            spreads.append(np.ptp(worth - values) if np.isfinite(scales.stored(worth)).all() else np.inf)
             if not _HOWARD_GAIN * spreads[0] < spreads[-1] < _GROWTH * spreads[0]:
                 break
             values = worth
-        return np.hstack([values, stored[:, 1:]])
+        return scales.stored(np.hstack([values, held[:, problem.choice_count :]]))
+
+    def _below_ceiling(self, queries: Queries, held: FloatArray) -> FloatArray:
+        """What the best guessed reward is worth today, if tomorrow is worth the ceiling."""
+        pairs = zip(self._operator.choices, self._problem.control_columns, strict=True)
+        rewards = np.max([choice.reward(queries.states, queries.markov, held[:, own]) for choice, own in pairs], axis=0)
+        ceiling = self._problem.scales.origins[0]
+        gaps = (1 - self._beta) * ceiling - rewards
+        usable = np.isfinite(gaps) & (gaps > 0)
+        gaps = np.where(usable, gaps, np.median(gaps[usable]) if usable.any() else 1.0)
+        return np.repeat(ceiling - gaps[:, None], self._problem.choice_count, axis=1)
 
     def sizes(self, values: FloatArray) -> FloatArray:
+        """Zero for a constant, which is what most solves start from."""
         return np.full(values.shape[1], np.ptp(values))
+
+    def scales(self, values: FloatArray) -> FloatArray:
+        plain = self._problem.from_stored(values)
+        yardstick = self._problem.yardstick(plain.max(axis=1), 0).at(plain)
+        return (yardstick + _ROUNDING / self.options.tol * np.abs(plain)) / self._problem.scales.slopes(plain)
 
     def begin_stage(self, iterate: Iterate) -> None:
         super().begin_stage(iterate)
@@ -84,16 +91,23 @@ class ValueIteration(FixedPoint):
 
     def sweep(self, iterate: Iterate, error: float, last_resort: bool) -> tuple[FloatArray, IntArray]:
         self._set_tomorrow(iterate.points, iterate.values[:, self.watched])
-        options = self.options
+        problem, options = self._problem, self.options
         if not error and not iterate.frozen and len(iterate.points) > _SMALL:  # other maxima can wait for the last grid
-            error = 1e-5 * self._scale[0]
-        stored, failed = self._operator.maximize(
-            self._queries, iterate.values, self.team, options.point_solver, options.tol, error / 10
+            error = 1e-4
+        start = problem.from_stored(iterate.values)
+        held, failed = self._operator.maximize(
+            self._queries, start, self.team, options.point_solver, options.tol, min(error, 1e-2) / 100
         )
+        stored = np.where(failed[:, None], iterate.values, problem.as_stored(held))
+        if not self._age and np.ptp(stored[:, self.watched]) > 0:  # a guess may be in any units
+            self._scale = self.sizes(stored[:, self.watched])
         return stored, np.flatnonzero(failed)
 
     def refine(self, iterate: Iterate) -> list[Any]:
-        return [refine_values(piece, self._problem.choice_count, self.options) for piece in iterate.policy]
+        return refined(self._problem, self._operator, iterate, 0, self.options, self.team)
+
+    def shortfall(self, iterate: Iterate) -> Shortfall | None:
+        return values_shortfall(self._problem, iterate, self.options)
 
     def accelerate(self, iterate: Iterate, step: Step) -> FloatArray:
         """Howard steps. A sparse grid does not keep the operator monotone, and extrapolation even less. So under poor
@@ -101,7 +115,7 @@ class ValueIteration(FixedPoint):
         """
         values, stored = iterate.values[:, self.watched], step.result.values.copy()
         changes = stored[:, self.watched] - values
-        spread = np.ptp(changes) if self._shifts else step.change
+        spread = np.ptp(changes) if self._shifts else np.abs(changes).max()
         self._setbacks = 0 if self._plain is None or spread < 0.9 * self._least_spread else self._setbacks + 1
         harmful = len(step.failed) or not spread <= _GROWTH * self._least_spread or self._setbacks >= _MOST_SETBACKS
         if self._plain is not None and harmful:
@@ -123,21 +137,23 @@ class ValueIteration(FixedPoint):
 
     def _howard(self, points: Points, values: FloatArray, stored: FloatArray) -> FloatArray:
         """Steps on V = offset + continuation(V). What the light quadrature nodes add stays in the offset."""
-        result, infeasible = stored[:, self.watched], self._operator.infeasible
+        result, scales = stored[:, self.watched], self._problem.scales
+        held = scales.plain(stored)
 
         def continuation(values: FloatArray) -> FloatArray:
             self._set_tomorrow(points, values)
-            return self._operator.continuations(self._queries, stored, self.team, list(range(values.shape[1])), True)
+            return self._operator.continuations(self._queries, held, self.team, list(range(values.shape[1])), True)
 
-        anderson = Anderson(values.shape, np.ones(values.shape[1]), 1, self.team)
+        anderson = Anderson(values.shape, np.full(values.shape[1], np.ptp(result) or 1.0), 1, self.team)
         best, least = result, float(np.abs(result - values).max())
         enough = least * _HOWARD_GAIN * (5 if self._operator.choices[0].has_light_nodes else 1)
         with np.errstate(invalid="ignore"):
-            offset = result - continuation(values)
+            offset = held[:, self.watched] - continuation(values)
             for _ in range(_MOST_HOWARD_STEPS):
                 values = anderson.advance(values, result)
-                result = offset + continuation(values)
-                fill_infeasible(result, infeasible)
+                worth = offset + continuation(values)
+                self._operator.fill_infeasible(worth)
+                result = scales.stored(worth)
                 change = float(np.abs(result - values).max())
                 if change < least:
                     best, least = result, change

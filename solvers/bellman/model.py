@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Unpack
 
+from sparsegrid.solvers.bellman.backward import BackwardInduction
+from sparsegrid.solvers.bellman.method import ValueIteration
+from sparsegrid.solvers.bellman.problem import BellmanProblem
+from sparsegrid.solvers.bellman.tracing import specify
+from sparsegrid.solvers.iteration.driver import Method, Solver
+from sparsegrid.solvers.iteration.options import Options, SolveOptions
 from sparsegrid.solvers.modelling.model import Model
+from sparsegrid.solvers.modelling.solving import check, solve
+from sparsegrid.solvers.parallel.team import Team
+from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.specification.declarations import Unknown
-
-if TYPE_CHECKING:
-    from sparsegrid.solvers.results.solution import Solution
+from sparsegrid.solvers.specification.specification import Specification
 
 
 class BellmanModel(Model):
@@ -22,7 +29,7 @@ class BellmanModel(Model):
     """
 
     kind = "bellman"
-    criteria = ("surplus", "difference")
+    criteria = ("surplus", "difference", "error")
 
     def discount_factor(self, s: Any) -> Any:
         raise NotImplementedError
@@ -51,6 +58,13 @@ class BellmanModel(Model):
         """The names of the discrete choices. A tie goes to the later one."""
         return ()
 
+    def taste_scale(self) -> float:
+        """The scale of extreme-value shocks to each choice's value, which are seen before choosing and have mean 0.
+
+        V is then scale * log(sum(exp(value of a choice / scale))), and `solution.choice_probabilities` are logits.
+        """
+        return 0.0
+
     def stopping_value(self, s: Any) -> Any:
         """What stopping for good pays, if one may. It is never interpolated. Where one may not, it is -np.inf."""
         return None
@@ -71,13 +85,38 @@ class BellmanModel(Model):
         """Where `solution.errors()` looks by default: over the "box", or along a "simulation"."""
         return "box"
 
-    def solve(self, **options: Any) -> Solution:
-        from sparsegrid.solvers.bellman.method import value_iteration
-
+    def solve(self, **options: Unpack[SolveOptions]) -> Solution:
         return value_iteration(self, **options)
 
-    def check(self, **options: Any) -> str:
-        from sparsegrid.solvers.bellman.method import method_for
-        from sparsegrid.solvers.modelling.solving import check
+    def check(self, **options: Unpack[SolveOptions]) -> str:
+        return check(self, BellmanModel, _SOLVER, options)
 
-        return check(self, BellmanModel, method_for, options)
+    def _specify(self) -> Specification:
+        return specify(self)
+
+
+def value_iteration(model: BellmanModel, **options: Unpack[SolveOptions]) -> Solution:
+    """Solve a Bellman model; by backward induction if its horizon is finite.
+
+    Parameters
+    ----------
+    model : BellmanModel
+        The model.
+    **options
+        Those of `model.solve`, which does the same.
+
+    Returns
+    -------
+    Solution
+        The value and the controls, as functions of the state.
+    """
+    return solve(model, BellmanModel, _SOLVER, None, options)
+
+
+def _method(problem: BellmanProblem, options: Options, team: Team) -> Method:
+    if options.criterion == "difference" and problem.choice_count < 2:
+        raise ValueError("criterion 'difference' compares discrete choices, and this model has none")
+    return (ValueIteration if problem.horizon is None else BackwardInduction)(problem, options, team)
+
+
+_SOLVER = Solver(BellmanProblem, _method)

@@ -14,19 +14,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sparsegrid import Grid
 from sparsegrid.fused.trie import padded
 from sparsegrid.gpu.device import Device
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.bellman.choice import Choice
-from sparsegrid.solvers.bellman.composition import tomorrows_value
+from sparsegrid.solvers.bellman.composition import terminal_value, tomorrows_value
+from sparsegrid.solvers.bellman.units import Yardstick
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.parallel.team import Team
+from sparsegrid.solvers.specification.domain import Domain
 
 if TYPE_CHECKING:
     from sparsegrid.solvers.bellman.problem import BellmanProblem
 
-_ACCURACY = 1e-3  # of a point's maximum, relative to the solver's tolerance
-_MARGIN = 0.01  # an infeasible choice is stored this share of V's range below the best one
+_ACCURACY = 1e-4  # of a point's maximum, relative to the solver's tolerance
+_MARGIN = 0.02  # an infeasible choice is stored this share of V's yardstick below the best one
+_UNLIKELY = 15.0  # log odds
 
 
 class Queries:
@@ -50,11 +54,17 @@ class Queries:
 class Operator:
     """One thread at a time may use an instance."""
 
-    def __init__(self, problem: BellmanProblem) -> None:
-        self._problem, space, value = problem, problem.space, tomorrows_value(problem)
+    def __init__(self, problem: BellmanProblem, last: bool) -> None:
+        """In the `last` period of a finite horizon, tomorrow is worth the terminal value, and no table is read."""
+        self._problem, space, value = problem, problem.space, (terminal_value if last else tomorrows_value)(problem)
+        self._blank: Tables | None = None
+        if last:  # tomorrow's state need not have a log
+            space = replace(space, domain=Domain(space.lower, space.upper, np.full(len(space.lower), np.nan)))
+            point = Grid(space.lower, space.upper, level=1).fit(np.zeros((1, problem.choice_count)))
+            self._blank = Tables.of([point] * len(space.chain))
         transitions = [problem.tapes[f"transition{index}"] for index in range(problem.choice_count)]
-        linear = value.steps == [("input", 2, 0)] and not any(tape.uses("next_markov").any() for tape in transitions)
-        self._averages = linear and len(space.chain) > 1
+        linear = value.steps == [("input", list(value.inputs).index("stored"), 0)]
+        self._averages = linear and len(space.chain) > 1 and not any(t.uses("next_markov").any() for t in transitions)
         if self._averages:
             space = replace(space, chain=space.chain.with_values(np.eye(len(space.chain))))
         self.choices = [Choice(problem, index, space, value) for index in range(problem.choice_count)]
@@ -64,14 +74,14 @@ class Operator:
 
     def set_tomorrow(self, tables: Tables, period: int = 0) -> None:
         """`period` is today's."""
-        tables = self._averaged(tables) if self._averages else tables
+        tables = self._blank or (self._averaged(tables) if self._averages else tables)
         for choice in self.choices:
             choice.set_tomorrow(tables, period)
 
     def maximize(
         self, queries: Queries, start: FloatArray, team: Team, solver: str, tol: float, error: float = 0.0
     ) -> tuple[FloatArray, BoolArray]:
-        """What is stored at each query, from the controls in `start`; and where that failed, and `start` was kept.
+        """Each query's values and controls, from those in `start`; and where that failed, and `start` was kept.
 
         With `error` 0, the search is at full accuracy and looks for other local maxima too.
         """
@@ -90,8 +100,20 @@ class Operator:
         failed = ~np.isfinite(values.max(axis=1))
         stored[failed] = start[failed]
         self.infeasible = np.isneginf(values)
-        fill_infeasible(values, self.infeasible)
+        self.fill_infeasible(values)
+        failed |= ~np.isfinite(self._problem.as_stored(stored)).all(axis=1)
+        stored[failed] = start[failed]
         return stored, failed
+
+    def fill_infeasible(self, values: FloatArray) -> None:
+        """No interpolant can hold -inf. A value just below the best one never wins, and bends the interpolant little.
+
+        Under taste shocks it must be far below, unless the model's formulas rule the choice out by themselves.
+        """
+        if self.infeasible.any():
+            best = np.where(self.infeasible, -np.inf, values).max(axis=1, keepdims=True)
+            odds = _UNLIKELY * self._problem.taste_scale * ~self._problem.sometimes_ruled_out
+            np.copyto(values, best - _MARGIN * Yardstick.of(best).at(best) - odds, where=self.infeasible)
 
     def worth(
         self, queries: Queries, stored: FloatArray, team: Team | None = None, indices: list[int] | None = None
@@ -104,6 +126,23 @@ class Operator:
             rewards = self.choices[index].reward(queries.states, queries.markov, controls)
             values[:, column] = np.where(np.isneginf(rewards), rewards, rewards + values[:, column])
         return values
+
+    def objectives(self, queries: Queries, held: FloatArray, team: Team) -> FloatArray:
+        """Like `worth`, but whether or not the constraints are met; 0 without controls."""
+        values = np.zeros((len(held), len(self.choices)))
+        for index, (choice, columns) in enumerate(zip(self.choices, self._problem.control_columns, strict=True)):
+
+            def value(states: FloatArray, markov: IntArray, x: FloatArray, choice: Choice = choice) -> FloatArray:
+                return choice.objective(states, markov, x)[:, None]
+
+            if choice.controls:
+                values[:, index] = _sweep(team, queries, choice, held[:, columns], 1, value, False, every=True)[:, 0]
+        return values
+
+    def within_bounds(self, queries: Queries, held: FloatArray) -> FloatArray:
+        pairs = zip(self.choices, self._problem.control_columns, strict=True)
+        controls = [choice.within_bounds(queries.states, queries.markov, held[:, own]) for choice, own in pairs]
+        return np.hstack([held[:, : len(self.choices)], *controls])
 
     def continuations(
         self, queries: Queries, stored: FloatArray, team: Team, indices: list[int], heavy: bool
@@ -135,13 +174,6 @@ class Operator:
         return Tables([union] * len(rows), [padded(mean) for mean in means], 1)
 
 
-def fill_infeasible(values: FloatArray, infeasible: BoolArray) -> None:
-    """No interpolant can hold -inf. A value just below the best one never wins, and bends the interpolant little."""
-    if infeasible.any():
-        best = np.where(infeasible, -np.inf, values).max(axis=1, keepdims=True)
-        np.copyto(values, best - _MARGIN * (np.ptp(best) or 1.0), where=infeasible)
-
-
 def _sweep(
     team: Team,
     queries: Queries,
@@ -150,8 +182,9 @@ def _sweep(
     width: int,
     function: Callable[..., FloatArray],
     mode: bool,
+    every: bool = False,
 ) -> FloatArray:
-    distinct, kinds = queries.distinct(choice.used_states)
+    distinct, kinds = queries.distinct(choice.used_states | every)
 
     def work(rows: slice) -> FloatArray:
         own = distinct[rows]

@@ -1,41 +1,42 @@
-"""A Bellman model, traced. A policy here starts with today's interpolants; with a finite horizon, tomorrow's follow."""
+"""A Bellman model that runs. A policy starts with today's interpolants; with a finite horizon, tomorrow's follow."""
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any
 
 import numpy as np
 
-from sparsegrid import Interpolant
-from sparsegrid.solvers.arrays import FloatArray, IntArray, Metadata
+from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray, Metadata
 from sparsegrid.solvers.bellman import composition
-from sparsegrid.solvers.bellman.model import BellmanModel
 from sparsegrid.solvers.bellman.operator import Operator, Queries
-from sparsegrid.solvers.bellman.tracing import trace
-from sparsegrid.solvers.expectation.expectation import Expectation
-from sparsegrid.solvers.expectation.leaving import leaves_box
+from sparsegrid.solvers.bellman.scales import Scales
+from sparsegrid.solvers.bellman.units import Units, Yardstick
+from sparsegrid.solvers.expectation.simulator import simulate, simulator_requests
+from sparsegrid.solvers.expectation.slots import compile_in_slots
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.parallel.team import Team
-from sparsegrid.solvers.runtime.problem import Paths, Problem, by_markov_state
+from sparsegrid.solvers.runtime.problem import Paths, Policy, Problem
+from sparsegrid.solvers.tracing.compiler import Routine
 from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.threads import thread_count
 
+_LONGEST_FORESIGHT = 20.0  # periods
+_STEEP = 10.0  # V is steep where its range is this many times its yardstick
+
 
 class BellmanProblem(Problem):
-    kind = "bellman"
-
-    @classmethod
-    def traced(cls, model: BellmanModel, bounds: Mapping[str, Any] | None = None) -> BellmanProblem:
-        space, variables, tapes, settings = trace(model, bounds)
-        return cls.of(model, space, variables, tapes, **settings)
+    posing_options = ("quadrature", "log_scale")
 
     @property
     def choice_count(self) -> int:
         return len(self.settings["equalities"])
+
+    @property
+    def taste_scale(self) -> float:
+        return self.settings.get("taste_scale", 0.0)
 
     @cached_property
     def control_columns(self) -> list[slice]:
@@ -47,112 +48,174 @@ class BellmanProblem(Problem):
     def stored_count(self) -> int:
         return self.control_columns[-1].stop
 
-    def operator(self) -> Operator:
+    @property
+    def stored_names(self) -> Sequence[str]:
+        return self.variables["output"].names[-self.stored_count :]
+
+    @cached_property
+    def scales(self) -> Scales:
+        declared, count = self.settings.get("scales", {}), self.choice_count
+        names = self.stored_names[count:]
+        for name in set(declared) & set(self.stored_names[:count]) - {"value"}:
+            raise ValueError(f"log_scale has {name!r}; write 'value', which stands for the values of all choices")
+        in_logs, ceiling = declared.get("value") == "log", self.settings.get("ceiling")
+        if in_logs and ceiling is None:
+            raise ValueError("log_scale has 'value', which needs rewards that stay below a ceiling, and none was found")
+        signs = np.append(np.full(count, -float(in_logs)), [declared.get(name) == "log" for name in names])
+        return Scales(signs, np.append(np.full(count, ceiling or 0.0), np.zeros(len(names))))
+
+    def as_stored(self, outputs: FloatArray) -> FloatArray:
+        return self.scales.stored(outputs)
+
+    def from_stored(self, stored: FloatArray) -> FloatArray:
+        return self.scales.plain(stored)
+
+    @property
+    def stores_plainly(self) -> bool:
+        return super().stores_plainly and not self.scales.signs.any()
+
+    def sample(self, count: int) -> tuple[FloatArray, IntArray]:
+        """States and Markov states over the box, the same each time."""
+        return self.space.box.draw(np.random.default_rng(0), count), np.arange(count) % len(self.space.chain)
+
+    @cached_property
+    def units(self) -> list[Units]:
+        today, kinds = self._sampled_today, ("controls", "payoff", "transition")
+        tapes = ([self.tapes[f"{kind}{index}"] for kind in kinds] for index in range(self.choice_count))
+        return [Units.of(bounds, payoff, moves, today, self.space.shocks.mean) for bounds, payoff, moves in tapes]
+
+    @cached_property
+    def steered_states(self) -> BoolArray:
+        """Those that a control moves."""
+        moves = (self.tapes[f"transition{index}"] for index in range(self.choice_count))
+        return np.any([tape.depends("value", "unknown") for tape in moves], axis=0)
+
+    def allowed(self, today: dict[str, FloatArray]) -> BoolArray:
+        """For each state and choice, False if the model's formulas rule it out."""
+        return self._allowed.evaluate(**today)["value"] > 0
+
+    @cached_property
+    def sometimes_ruled_out(self) -> BoolArray:
+        """For each choice, whether it is so anywhere in a large sample, or on a face of the box."""
+        if self.choice_count == 1 and "stopping_value" not in self.tapes:
+            return np.zeros(1, dtype=bool)
+        (states, markov), random = self.sample(4096), np.random.default_rng(1)
+        sides = random.integers(4, size=states.shape)
+        states = np.where(sides == 0, self.space.lower, np.where(sides == 1, self.space.upper, states))
+        return ~self.allowed(self.today(states, markov, random.integers(self.horizon or 1, size=4096))).all(axis=0)
+
+    def operator(self, period: int = 0) -> Operator:
         """The calling thread's."""
-        if getattr(self._local, "threads", None) != thread_count():
-            self._local.threads, self._local.operator = thread_count(), Operator(self)
-        return self._local.operator
+        key, known = (thread_count(), period + 1 == self.horizon), vars(self._local).setdefault("operators", {})
+        if key not in known:
+            known[key] = Operator(self, last=key[1])
+        return known[key]
 
-    def evaluate(self, policy: Sequence[Interpolant], states: FloatArray, markov_state: int) -> FloatArray:
-        return self._outputs(states, markov_state, self._period(policy), policy[markov_state](states))
+    def against(self, policy: Policy) -> Operator:
+        """With tomorrow's values set."""
+        count, period = len(self.space.chain), self.period_of(policy)
+        operator = self.operator(period)
+        operator.set_tomorrow(Tables.of(policy[count : 2 * count] or policy, self.choice_count), period)
+        return operator
 
-    def resolve(
-        self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, options: Metadata
-    ) -> FloatArray:
-        operator, start = self._against(policy), _stored(policy, states, markov)
-        stored, failed = operator.maximize(
-            Queries(states, markov), start, Team(), options["point_solver"], options["tol"]
-        )
-        outputs = self._outputs(states, markov, self._period(policy), stored)
+    def period_of(self, policy: Policy) -> int:
+        return 0 if self.horizon is None else self.horizon - len(policy) // len(self.space.chain)
+
+    def outcome(self, policy: Policy, states: FloatArray, markov: IntArray | int, stored: FloatArray) -> Metadata:
+        """The "outputs", the choices' "probabilities", and whether the agent "stops", from what is stored."""
+        return self._outcome.evaluate(**self.today(states, markov, self.period_of(policy)), stored=stored)
+
+    def evaluate(self, policy: Policy, states: FloatArray, markov: IntArray | int) -> FloatArray:
+        today = self.today(states, markov, self.period_of(policy))
+        return self._outputs.evaluate(**today, stored=self.stored(policy, states, markov))["outputs"]
+
+    def choice_probabilities(self, policy: Policy, states: FloatArray, markov: IntArray | int) -> FloatArray:
+        if not self.settings["choices"]:
+            return super().choice_probabilities(policy, states, markov)
+        return self.outcome(policy, states, markov, self.stored(policy, states, markov))["probabilities"]
+
+    def resolve(self, policy: Policy, states: FloatArray, markov: IntArray, options: Metadata) -> FloatArray:
+        start, solver = self.from_stored(self.stored(policy, states, markov)), options["point_solver"]
+        held, failed = self.against(policy).maximize(Queries(states, markov), start, Team(), solver, options["tol"])
+        outputs = self.outcome(policy, states, markov, self.as_stored(held))["outputs"]
         outputs[failed] = np.nan
         return outputs
 
-    def errors(
-        self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, outputs: FloatArray
-    ) -> FloatArray:
-        """What the controls are worth, less the interpolated value, over the range of V: its level is arbitrary."""
-        count, period, interpolated = self.choice_count, self._period(policy), _stored(policy, states, markov)
-        stored = np.hstack([interpolated[:, :count], outputs[:, outputs.shape[1] - self.stored_count + count :]])
-        stored[:, :count] = self._against(policy).worth(Queries(states, markov), stored)
-        found, promised = (self._outputs(states, markov, period, each)[:, :1] for each in (stored, interpolated))
-        values = np.concatenate([piece.values[:, :count].max(axis=1) for piece in policy[: len(self.space.chain)]])
-        return (found - promised) / (np.ptp(values) or 1.0)
+    def errors(self, policy: Policy, states: FloatArray, markov: IntArray, outputs: FloatArray) -> FloatArray:
+        """What the controls are worth, less the interpolated value, over the range of V: its level is arbitrary.
 
-    def leaving(
-        self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, outputs: FloatArray
-    ) -> FloatArray:
-        table = self.markov_values(np.arange(len(self.space.chain)), self._period(policy))
-        return leaves_box(self.space, self._following, states, markov, _stored(policy, states, markov), table)
+        Where V is steep, its range would hide every error, and a multiple of its yardstick takes its place.
+        """
+        count, interpolated = self.choice_count, self.stored(policy, states, markov)
+        held = np.hstack([interpolated[:, :count], outputs[:, outputs.shape[1] - self.stored_count + count :]])
+        held[:, :count] = self.against(policy).worth(Queries(states, markov), held)
+        both = (self.as_stored(held), interpolated)
+        found, promised = (self.outcome(policy, states, markov, each)["outputs"][:, :1] for each in both)
+        known = self.values_at_points(policy)
+        yardstick = Yardstick.of(known).at(promised)
+        return (found - promised) / np.minimum(np.maximum(np.ptp(known), yardstick), _STEEP * yardstick)
 
-    def simulate(self, policy: Sequence[Interpolant], start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
-        if self.horizon is None:
-            first = Tape(self._output_tape.inputs, {"value": [0]}, [("input", 2, 0)], np.zeros(0))
-            compiled = Expectation(self.space, self._following, first)
-            compiled.set_tables(Tables.of(policy))
-            states, stored = compiled.simulate(start, markov, shocks)
-        else:
-            states, stored = self._simulate_periods(policy, start, markov, shocks)
-        periods = np.tile(np.arange(markov.shape[1]), len(markov))
-        outputs = self._outputs(
-            states.reshape(markov.size, -1), markov.ravel(), periods, stored.reshape(markov.size, -1)
-        )
-        return Paths(states, markov, outputs.reshape(*markov.shape, -1))
+    def values_at_points(self, policy: Policy) -> FloatArray:
+        """The best choice's, today."""
+        stored = np.concatenate([piece.values for piece in policy[: len(self.space.chain)]])
+        return self.from_stored(stored[:, : self.choice_count]).max(axis=1)
+
+    def yardstick(self, values: FloatArray, period: int) -> Yardstick:
+        """For one period's error, from a sample of V."""
+        return Yardstick.of(values, min(self.foresight, (self.horizon or np.inf) - period))
+
+    @cached_property
+    def foresight(self) -> float:
+        """Over how many periods an error in V adds up: 1 / (1 - beta), but few states persist for very long."""
+        beta = np.median(self.tapes["discount_factor"].evaluate(**self._sampled_today)["value"])
+        return 1 / max(1 - float(beta), 1 / _LONGEST_FORESIGHT)
+
+    def draw_shocks(self, random: np.random.Generator, shape: tuple[int, ...]) -> FloatArray:
+        shocks = self.space.shocks.draw(random, shape)
+        return np.concatenate([shocks, random.random((*shape, 1))], axis=-1) if self.taste_scale else shocks
+
+    def simulate(self, policy: Policy, start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
+        states, outputs = simulate(self.space, self._step, policy, start, markov, shocks, self.period_of(policy))
+        if self.taste_scale:
+            return Paths(states, markov, outputs[..., :-1], {"choice": outputs[..., -1].astype(np.int64)})
+        return Paths(states, markov, outputs)
 
     def check_shapes(self) -> None:
-        super().check_shapes()
-        today = ["state", "markov"]
-        shapes = {name: (today, {"value": 1}) for name in ("discount_factor", "terminal_value")}
+        today, states = ["state", "markov", "period"], len(self.space.states)
+        numbers = {"discount_factor", "terminal_value"} | {"stopping_value"} & set(self.tapes)
+        shapes = {name: (today, {"value": 1}) for name in numbers}
         for index, equalities in enumerate(self.settings["equalities"]):
             count = len(self.variables[f"control{index}"])
             shapes[f"controls{index}"] = today, dict.fromkeys(("guess", "lower", "upper"), count)
             shapes[f"payoff{index}"] = [*today, "unknown"], {"reward": 1, "slack": len(equalities)}
-            shapes[f"transition{index}"] = (
-                [*today, "unknown", "shock", "next_markov"],
-                {"value": len(self.space.states)},
-            )
+            shapes[f"transition{index}"] = [*today, "unknown", "shock", "next_markov"], {"value": states}
             if {self.tapes[f"{name}{index}"].inputs["unknown"] for name in ("payoff", "transition")} != {count}:
                 raise ValueError("the model's equations do not fit its variables")
-        self.require_shapes(shapes)
-
-    def _simulate_periods(
-        self, policy: Sequence[Interpolant], start: FloatArray, markov: IntArray, shocks: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        states, stored = (np.empty((*markov.shape, width)) for width in (len(self.space.states), self.stored_count))
-        states[:, 0] = start
-        for t in range(markov.shape[1]):
-            stored[:, t] = _stored(policy[t * len(self.space.chain) :], states[:, t], markov[:, t])
-            if t + 1 < markov.shape[1]:
-                today, tomorrow = (self.markov_values(markov[:, t + ahead], t) for ahead in (0, 1))
-                states[:, t + 1] = self._following.evaluate(
-                    state=states[:, t], markov=today, unknown=stored[:, t], shock=shocks[:, t], next_markov=tomorrow
-                )["value"]
-        return states, stored
-
-    def _period(self, policy: Sequence[Interpolant]) -> int:
-        return 0 if self.horizon is None else self.horizon - len(policy) // len(self.space.chain)
-
-    def _against(self, policy: Sequence[Interpolant]) -> Operator:
-        """In the last period there is no tomorrow's interpolant, and any will do."""
-        count, operator = len(self.space.chain), self.operator()
-        operator.set_tomorrow(Tables.of(policy[count : 2 * count] or policy, self.choice_count), self._period(policy))
-        return operator
-
-    def _outputs(self, states: FloatArray, markov: Any, period: IntArray | int, stored: FloatArray) -> FloatArray:
-        values = self.markov_values(np.atleast_1d(markov), period)
-        return self._output_tape.evaluate(state=states, markov=values, unknown=stored)["value"]
+        shown = 1 + len(self.settings["choices"]) + self.stored_count - self.choice_count
+        if len(self.variables["output"]) != shown or not 0 <= self.taste_scale < np.inf:
+            raise ValueError("the model's equations do not fit its variables")
+        self.specification.require_shapes(shapes)
 
     @cached_property
-    def _output_tape(self) -> Tape:
+    def _sampled_today(self) -> dict[str, FloatArray]:
+        return self.today(*self.sample(32), np.arange(32) * (self.horizon or 0) // 32)
+
+    @cached_property
+    def _outcome(self) -> Tape:
         return composition.outputs(self)
 
     @cached_property
-    def _following(self) -> Tape:
-        return composition.following(self)
+    def _outputs(self) -> Tape:
+        return self._outcome.select("outputs")
+
+    @cached_property
+    def _allowed(self) -> Tape:
+        return composition.allowed(self)
+
+    @cached_property
+    def _step(self) -> dict[str, Routine]:
+        return compile_in_slots(simulator_requests(self.space, composition.step(self)))
 
     @cached_property
     def _local(self) -> threading.local:
         return threading.local()
-
-
-def _stored(policy: Sequence[Interpolant], states: FloatArray, markov: IntArray) -> FloatArray:
-    return by_markov_state(lambda rows, index: policy[index](rows), states, markov)

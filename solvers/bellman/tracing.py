@@ -1,62 +1,82 @@
 """Trace a Bellman model into tapes: three for each choice, with its number after their names, and some for all.
 
-A model without choices has one. With a finite horizon, the period is the last of the Markov variables.
+A model without choices has one.
 """
 
+import math
 import numbers
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
-import numpy as np
-
-from sparsegrid.solvers.arrays import Metadata
-from sparsegrid.solvers.bellman.model import BellmanModel
+from sparsegrid.solvers.bellman.ceiling import value_ceiling
+from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.messages import ModelError
-from sparsegrid.solvers.modelling.model import blame, call, call_for_dict
-from sparsegrid.solvers.modelling.tracer import Tracer
-from sparsegrid.solvers.specification.space import StateSpace
+from sparsegrid.solvers.modelling.model import Model, blame, call, call_for_dict
+from sparsegrid.solvers.modelling.tracer import Tracer, declared_space
+from sparsegrid.solvers.specification.specification import Specification
 from sparsegrid.solvers.specification.variables import Variable, Variables
 from sparsegrid.solvers.tracing.tape import Tape
 
 
-def trace(
-    model: BellmanModel, bounds: Mapping[str, Any] | None
-) -> tuple[StateSpace, dict[str, Variables], dict[str, Tape], Metadata]:
-    space, choices, horizon = StateSpace.declared(model, bounds), _choices(model), call(model, "horizon")
+def specify(model: Model) -> Specification:
+    space, choices, horizon = declared_space(model), _choices(model), call(model, "horizon")
+    tracer, variables, equalities = _Tracer(model, space), {}, []
     if horizon is not None:
         with blame(model, "horizon"):
-            if not isinstance(horizon, numbers.Integral) or int(horizon) < 1:
+            if isinstance(horizon, bool) or not isinstance(horizon, numbers.Integral) or int(horizon) < 1:
                 raise ModelError(f"it returns {horizon!r}; return a whole number of periods, at least 1, or None")
-            space = replace(space, chain=space.chain.with_values(period=np.zeros(len(space.chain))))
-    tracer, variables, equalities = _Tracer(model, space), {}, []
+            tracer.add_period()
     tapes = {name: tracer.number(name, "s") for name in ("discount_factor", "guess", "terminal_value")}
     if call(model, "stopping_value", *tracer.begin("s")[1]) is not None:
         tapes["stopping_value"] = tracer.number("stopping_value", "s")
+    scales: list[str | None] = []
     for index, choice in enumerate(choices or [None]):
-        tracer.plain = {"choice": choice} if choice else {}
+        tracer.plain, tracer.scales = {"choice": choice} if choice else {}, {}
         tapes[f"controls{index}"], controls = tracer.unknowns("controls", "control", required=False)
         tapes[f"restarts{index}"] = tracer.restarts(controls)
         tapes[f"payoff{index}"], variables[f"constraint{index}"], equal = tracer.payoff()
         tapes[f"transition{index}"] = tracer.matching("transition", "sxe", space.states, "state")
         variables[f"control{index}"] = controls
         equalities.append(equal)
+        scales += [tracer.scales.get(name) for name in controls.names]
     with blame(model, "controls"):
         variables["output"] = _outputs(choices, [variables[f"control{index}"] for index in range(len(equalities))])
-    tracer.plain = {}
+    named = zip(variables["output"].names[1 + len(choices) :], scales, strict=True)
+    tracer.plain, tracer.scales = {}, {name: scale for name, scale in named if scale}
     tracer.add_argument("x", "output", "unknown", variables["output"])
     tapes["derived"], variables["derived"] = tracer.named("derived", "sx")
     variables["error"] = Variables((Variable("bellman"),))
-    settings = {"choices": choices, "equalities": equalities, "error_sample": call(model, "error_sample")}
-    return space, variables, tapes, settings | {"horizon": None if horizon is None else int(horizon)}
+    specification = tracer.specification(
+        variables,
+        tapes,
+        choices=choices,
+        equalities=equalities,
+        error_sample=call(model, "error_sample"),
+        horizon=None if horizon is None else int(horizon),
+        taste_scale=_taste_scale(model, choices),
+    )
+    ceiling = value_ceiling(BellmanProblem(specification))
+    return replace(specification, settings=specification.settings | {"ceiling": ceiling})
 
 
-def _choices(model: BellmanModel) -> list[str]:
+def _taste_scale(model: Model, choices: Sequence[str]) -> float:
+    scale = call(model, "taste_scale")
+    with blame(model, "taste_scale"):
+        if isinstance(scale, bool) or not isinstance(scale, numbers.Real) or not 0 <= scale < math.inf:
+            raise ModelError(f"it returns {scale!r}; return one number, at least 0")
+        if scale and len(choices) < 2:
+            raise ModelError("taste shocks fall on discrete choices; name at least two in choices()")
+        return float(scale)
+
+
+def _choices(model: Model) -> list[str]:
     choices = call(model, "choices")
     with blame(model, "choices"):
         if isinstance(choices, str) or not all(isinstance(name, str) and name.isidentifier() for name in choices):
             raise ModelError(f"it returns {choices!r}; return a list of names, such as ['keep', 'adjust']")
+        if len(set(choices)) < len(choices):
+            raise ModelError(f"it returns {choices!r}; give each choice its own name")
         return list(choices)
 
 

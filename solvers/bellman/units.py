@@ -1,6 +1,7 @@
-"""The usual sizes of a model's controls and constraints, so that no step or tolerance depends on their units."""
+"""The usual sizes of a model's controls, constraints and values, so that no step or tolerance depends on units."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,9 +11,48 @@ from sparsegrid.solvers.tracing.tape import Tape
 Inputs = Mapping[str, FloatArray]  # of a tape, at a sample of today's states
 
 _STEPS = 10.0 ** np.arange(-15, 16)
+_FLAT = 1e-8  # of V: a smaller difference between states may be noise
 
 
-def control_units(bounds: Tape, payoff: Tape, transition: Tape, today: Inputs, shock: FloatArray) -> FloatArray:
+class Units(NamedTuple):
+    """Of one choice."""
+
+    controls: FloatArray
+    slacks: FloatArray
+
+    @classmethod
+    def of(cls, bounds: Tape, payoff: Tape, transition: Tape, today: Inputs, shock: FloatArray) -> "Units":
+        controls = _control_units(bounds, payoff, transition, today, shock)
+        return cls(controls, _slack_units(payoff, today, first_guess(bounds, today, controls), controls))
+
+
+class Yardstick(NamedTuple):
+    """What a difference in V is small or large against: how far V is below its best, spread over some `periods`.
+
+    V's level is arbitrary, and its range is swamped by a steep end. Under CRRA utility this is in proportion to
+    marginal utility times consumption, so that a difference over it is like a share of one period's consumption.
+    """
+
+    top: float
+    least: float  # stands in for the distance near the top
+    periods: float
+
+    @classmethod
+    def of(cls, values: FloatArray, periods: float = 1.0) -> "Yardstick":
+        """From a sample of V."""
+        finite = np.sort(values[np.isfinite(values)])
+        if not len(finite):
+            return cls(0.0, 1.0, periods)
+        top = float(finite[-1])
+        decile, median, whole = top - finite[[len(finite) * 9 // 10 - 1, (len(finite) - 1) // 2, 0]]
+        falls = (decile, median / 5, whole / 10)
+        return cls(top, float(next((fall for fall in falls if fall > _FLAT * abs(top)), abs(top) or 1.0)), periods)
+
+    def at(self, values: FloatArray) -> FloatArray:
+        return (np.abs(self.top - values) + self.least) / self.periods
+
+
+def _control_units(bounds: Tape, payoff: Tape, transition: Tape, today: Inputs, shock: FloatArray) -> FloatArray:
     """A positive size for each control: that of its guess, or else of the gap between its bounds.
 
     A control with neither gets the least step that moves a constraint, or tomorrow's state, as much as today's state
@@ -53,7 +93,7 @@ def first_guess(bounds: Tape, today: Inputs, units: FloatArray) -> FloatArray:
     return np.clip(np.where(absent, inside, declared["guess"]), lower, upper)
 
 
-def slack_units(payoff: Tape, today: Inputs, guess: FloatArray, units: FloatArray) -> FloatArray:
+def _slack_units(payoff: Tape, today: Inputs, guess: FloatArray, units: FloatArray) -> FloatArray:
     """How much each constraint's slack varies with the state, and with the controls over their sizes."""
     slacks = payoff.evaluate(**today, unknown=guess)["slack"]
     moved = [payoff.evaluate(**today, unknown=guess + step)["slack"] for step in np.diag(units / 100)]

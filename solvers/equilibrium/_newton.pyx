@@ -13,8 +13,9 @@ from libc.string cimport memcmp, memcpy, memset
 
 from sparsegrid.fused._walk cimport Arena
 from sparsegrid.solvers.expectation._kernel cimport (
-    ExpectationKernel, Pattern, Routine, Scratch, as_pattern, as_routine, run
+    EXPECTED, UNKNOWN, ExpectationKernel, Pattern, Routine, Scratch, as_pattern, as_routine, run
 )
+from sparsegrid.solvers.expectation._paths cimport Corrector
 
 import numpy as np
 
@@ -36,8 +37,6 @@ cdef double SHORTEST_STEP = 1e-3
 # The point that one thread is solving, and its working memory.
 cdef struct Point:
     Scratch *scratch
-    const double *state
-    int markov
     double *lower
     double *upper
     double *expected
@@ -55,19 +54,22 @@ cdef struct Point:
     double *trial
     double *trial_residual
     double *trial_step
+    double *inside     # x, moved off its bounds
 
 
 cdef inline double clip(double x, double lower, double upper) noexcept nogil:
     return lower if x < lower else upper if x > upper else x
 
 
-cdef class NewtonKernel:
+cdef class NewtonKernel(Corrector):
     cdef ExpectationKernel expectation
     cdef Arena arena
     cdef Routine bounds, equations, equations_slopes
     cdef Pattern by_unknown, by_expected
     cdef Point *points
     cdef int n
+    cdef double *floors
+    cdef double *magnitudes
 
     def __init__(self, ExpectationKernel expectation, routines):
         cdef Arena arena = Arena()
@@ -94,7 +96,14 @@ cdef class NewtonKernel:
             point.held = <int32_t *> arena.zeros(n, sizeof(int32_t))
             point.factored = <int32_t *> arena.zeros(n, sizeof(int32_t))
             point.residual, point.step, point.trial = arena.floats(n), arena.floats(n), arena.floats(n)
-            point.trial_residual, point.trial_step = arena.floats(n), arena.floats(n)
+            point.trial_residual, point.trial_step, point.inside = arena.floats(n), arena.floats(n), arena.floats(n)
+        self.floors, self.magnitudes = arena.floats(n), arena.floats(n)
+        self.set_units(np.ones(n), np.ones(n))
+
+    def set_units(self, const double[::1] floors, const double[::1] magnitudes):
+        """A step is long or short against the larger of its unknown and its floor; a residual, against its magnitude."""
+        memcpy(self.floors, &floors[0], self.n * sizeof(double))
+        memcpy(self.magnitudes, &magnitudes[0], self.n * sizeof(double))
 
     def solve_all(
         self, const double[:, ::1] states, const int32_t[::1] markov, double[:, ::1] x, double[::1] rates, double tol,
@@ -128,29 +137,59 @@ cdef class NewtonKernel:
         self.differentiate(point, &x[0], True)
         return np.array(<double[:self.n, :self.n]> point.jacobian)
 
+    def measure_all(
+        self, const double[:, ::1] states, const int32_t[::1] markov, const double[:, ::1] x,
+        const double[:, ::1] expected, bint exact, double[:, ::1] steps, double[:, :, ::1] jacobians=None
+    ):
+        """Write the Newton step from each x, NaN if there is none, given the expectations there; and the Jacobian."""
+        cdef Py_ssize_t i
+        cdef Point *point
+        cdef bint wanted = jacobians is not None
+        for i in prange(states.shape[0], nogil=True, num_threads=self.expectation.threads, schedule="guided"):
+            point = self.visit(threadid(), &states[i, 0], markov[i])
+            memcpy(point.expected, &expected[i, 0], self.expectation.expectations * sizeof(double))
+            self.measure(point, &x[i, 0], exact, &steps[i, 0])
+            if wanted:
+                memcpy(&jacobians[i, 0, 0], point.jacobian, self.n * self.n * sizeof(double))
+
+    cdef void measure(self, Point *point, const double *x, bint exact, double *step) noexcept nogil:
+        cdef int i
+        cdef bint finite = self.residual_given_expected(point, x, point.residual)
+        self.differentiate(point, x, exact)
+        if finite and self.find_step(point, x, point.residual, step) < INFINITY:
+            return
+        if finite and not exact:
+            self.measure(point, x, True, step)
+            return
+        for i in range(self.n):
+            step[i] = NAN
+
+    cdef void correct(self, int thread, const double *state, int markov, double *stored) noexcept nogil:
+        """Solve a simulation's state, from the guess that `stored` begins with."""
+        cdef int i
+        if not isfinite(self.solve(self.visit(thread, state, markov), stored, 1, 1e-11, NULL)):
+            for i in range(self.n):
+                stored[i] = NAN
+
     cdef Point *visit(self, int thread, const double *state, int markov) noexcept nogil:
         cdef Point *point = &self.points[thread]
-        cdef const double *inputs[3]
         cdef double *outputs[2]
-        point.state, point.markov = state, markov
-        inputs[0] = state
-        inputs[1] = self.expectation.markov_table + markov * self.expectation.markov_width
+        self.expectation.visit(thread, state, markov)
         outputs[0] = point.lower
         outputs[1] = point.upper
-        run(&self.bounds, inputs, 2, outputs, point.scratch.work)
+        run(&self.bounds, point.scratch, outputs)
         return point
 
     cdef void call(self, const Routine *routine, Point *point, const double *x, double **outputs) noexcept nogil:
-        cdef const double *inputs[5]
-        inputs[0] = point.state
-        inputs[1] = self.expectation.markov_table + point.markov * self.expectation.markov_width
-        inputs[2] = x
-        inputs[3] = point.expected
-        run(routine, inputs, 4, outputs, point.scratch.work)
+        point.scratch.slots[UNKNOWN], point.scratch.slots[EXPECTED] = x, point.expected
+        run(routine, point.scratch, outputs)
+
+    cdef inline double size(self, const double *x, int i) noexcept nogil:
+        return max(fabs(x[i]), self.floors[i])
 
     cdef bint residual(self, Point *point, const double *x, double *out) noexcept nogil:
         """False if it is not finite."""
-        self.expectation.expect(point.scratch, point.state, point.markov, x, point.expected)
+        self.expectation.expect(point.scratch, &self.expectation.rule, x, point.expected, NULL)
         return self.residual_given_expected(point, x, out)
 
     cdef bint residual_given_expected(self, Point *point, const double *x, double *out) noexcept nogil:
@@ -162,15 +201,27 @@ cdef class NewtonKernel:
         return True
 
     cdef void differentiate(self, Point *point, const double *x, bint exact) noexcept nogil:
-        """The Jacobian at the x whose residual was taken last."""
+        """The Jacobian at the x whose residual was taken last. If a slope is infinite on a bound, just inside it."""
+        cdef int i
+        cdef double margin
+        if self.linearize(point, x, exact):
+            return
+        for i in range(self.n):
+            margin = min(1e-10 * self.size(x, i), (point.upper[i] - point.lower[i]) / 2)
+            point.inside[i] = clip(x[i], point.lower[i] + margin, point.upper[i] - margin)
+        if memcmp(point.inside, x, self.n * sizeof(double)):
+            self.linearize(point, point.inside, exact)
+
+    cdef bint linearize(self, Point *point, const double *x, bint exact) noexcept nogil:
+        """False if the Jacobian is not finite."""
         cdef double *outputs[2]
         cdef double *row
         cdef const double *slopes
         cdef int n = self.n, k, j
         cdef double factor
-        self.expectation.differentiate(
-            point.scratch, &self.expectation.rule if exact else &self.expectation.mean_rule, point.state, point.markov,
-            x, NULL, point.expected_slopes
+        self.expectation.expect(
+            point.scratch, &self.expectation.rule if exact else &self.expectation.mean_rule, x, NULL,
+            point.expected_slopes
         )
         outputs[0] = point.by_unknown
         outputs[1] = point.by_expected
@@ -184,6 +235,10 @@ cdef class NewtonKernel:
             for j in range(n):
                 row[j] += factor * slopes[j]
         point.factored[0] = -1
+        for k in range(n * n):
+            if not isfinite(point.jacobian[k]):
+                return False
+        return True
 
     cdef bint step_with_held(self, Point *point, const double *x, const double *residual, double *step) noexcept nogil:
         """The Newton step that puts the held unknowns on their bounds. False if the system is singular."""
@@ -240,7 +295,7 @@ cdef class NewtonKernel:
         for i in range(n):
             if not isfinite(step[i]):
                 return INFINITY
-            length = max(length, fabs(step[i]) / (1 + fabs(x[i])))
+            length = max(length, fabs(step[i]) / self.size(x, i))
         return length
 
     cdef void advance(self, Point *point, const double *x, double fraction, double *out) noexcept nogil:
@@ -249,7 +304,7 @@ cdef class NewtonKernel:
         cdef double moved, rounding
         for i in range(self.n):
             moved = x[i] + fraction * point.step[i]
-            rounding = 4e-16 * fabs(x[i]) + 1e-14 * fabs(point.step[i]) + 1e-30
+            rounding = 4e-16 * fabs(x[i]) + 1e-14 * fabs(point.step[i]) + 1e-30 * self.floors[i]
             if moved - point.lower[i] <= rounding or (point.held[i] == AT_LOWER and fraction == 1):
                 moved = point.lower[i]
             elif point.upper[i] - moved <= rounding or (point.held[i] == AT_UPPER and fraction == 1):
@@ -261,8 +316,8 @@ cdef class NewtonKernel:
         cdef int i
         for i in range(self.n):
             if (
-                fabs(clip(point.residual[i], x[i] - point.upper[i], x[i] - point.lower[i])) > 1e-9
-                and fabs(point.step[i]) > 1e-13 * fabs(x[i])
+                fabs(point.step[i]) > (1e-13 * fabs(x[i]) if point.held[i] == FREE else 1e-9 * self.size(x, i))
+                and (point.held[i] != FREE or fabs(point.residual[i]) > 1e-9 * self.magnitudes[i])
             ):
                 return False
         return True
@@ -279,11 +334,11 @@ cdef class NewtonKernel:
         if expected != NULL:
             memcpy(point.expected, expected, self.expectation.expectations * sizeof(double))
         else:
-            self.expectation.expect(point.scratch, point.state, point.markov, x, point.expected)
+            self.expectation.expect(point.scratch, &self.expectation.rule, x, point.expected, NULL)
         if self.residual_given_expected(point, x, point.residual):
             return True
         for i in range(self.n):
-            margin = 0.01 * min(1 + fabs(x[i]), point.upper[i] - point.lower[i])
+            margin = 0.01 * min(self.size(x, i), point.upper[i] - point.lower[i])
             x[i] = clip(x[i], point.lower[i] + margin, point.upper[i] - margin)
         return self.residual(point, x, point.residual)
 

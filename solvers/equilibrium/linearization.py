@@ -1,29 +1,111 @@
-"""The first-order solution around the steady state, as a start for time iteration."""
+"""The linearized model under the user's own names: what `model.linearize()` returns."""
 
-from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
+from sparsegrid.arrays import as_integer
 from sparsegrid.solvers.arrays import FloatArray
-from sparsegrid.solvers.equilibrium.steady_state import SteadyState, deterministic_residuals
-from sparsegrid.solvers.specification.space import StateSpace
-from sparsegrid.solvers.tracing.tape import Tape
+from sparsegrid.solvers.equilibrium.first_order import FirstOrder
+from sparsegrid.solvers.messages import ModelError, unknown_name
+from sparsegrid.solvers.results.table import Table
+from sparsegrid.solvers.specification.specification import Specification
+from sparsegrid.solvers.tracing.derivatives import jacobian
 
 
-def policy_slopes(space: StateSpace, tapes: Mapping[str, Tape], steady: SteadyState) -> FloatArray | None:
-    """d unknowns / d states, (n, d), by Klein's (2000) method. None unless there is exactly one stable solution."""
-    from scipy.linalg import ordqz
+class Linearization:
+    """A model's first-order solution around its steady state, with the variables named as in a simulation.
 
-    dimensions = len(space.states)
-    at = np.concatenate([steady.state, steady.unknowns])
-    shifts = 1e-7 * (np.abs(at) + 1e-2)
-    moved, fixed = at + np.diag(shifts), np.tile(at, (len(at), 1))
-    values = deterministic_residuals(space, tapes)(np.vstack([at, moved, fixed]), np.vstack([at, fixed, moved]))
-    by_today, by_tomorrow = (part.T / shifts for part in np.split(values[1:] - values[0], 2))
-    try:
-        _, _, alpha, beta, _, basis = ordqz(-by_today, by_tomorrow, sort="iuc")
-        if np.count_nonzero(np.abs(alpha) < np.abs(beta)) != dimensions:
-            return None
-        return np.linalg.solve(basis[:dimensions, :dimensions].T, basis[dimensions:, :dimensions].T).T
-    except ValueError:  # not finite, or singular
-        return None
+    Attributes
+    ----------
+    steady_state : dict
+        The value of each state, unknown and derived variable.
+    eigenvalues : ndarray or None
+        Their moduli, in order. None if the linearized equations do not determine the unknowns.
+    stable, needed : int
+        How many are at most 1, and how many must be for there to be exactly one stable solution: one for each state.
+    determinate : bool
+        Whether there is exactly one. If not, `std` and `impulse_response` raise ModelError.
+    """
+
+    def __init__(self, specification: Specification, linear: FirstOrder) -> None:
+        self._specification, self._linear = specification, linear
+        self.eigenvalues, self.stable, self.needed = linear.moduli, linear.stable, linear.needed
+        self.determinate = linear.slopes is not None
+        self._at = {"state": linear.steady.state, "unknown": linear.steady.unknowns, "markov": linear.fixed["markov"]}
+        derived = specification.tapes["derived"].evaluate(**self._at)["value"][0]
+        self.steady_state: dict[str, float] = {}
+        for group, variables, values in (
+            ("state", specification.space.states, linear.steady.state),
+            ("output", specification.variables["unknown"], linear.steady.unknowns),
+            ("derived", specification.variables["derived"], derived),
+        ):
+            for name, value in zip(variables.names, values.tolist(), strict=True):
+                taken = name in self.steady_state or name in ("path", "period")
+                self.steady_state[f"{name}_{group}" if taken else name] = value
+
+    @property
+    def std(self) -> dict[str, float]:
+        """Each variable's standard deviation in the long run; infinite if it has a unit root."""
+        loadings, covariance = self._loadings, self._linear.covariance
+        spread = np.sqrt(((loadings @ covariance) * loadings).sum(axis=1).clip(0))
+        return dict(
+            zip(self.steady_state, np.where(self._linear.wanders(loadings), np.inf, spread).tolist(), strict=True)
+        )
+
+    def impulse_response(self, shock: str, size: float = 1.0, periods: int = 40) -> Table:
+        """The effect of one shock on every variable, timed as in `Solution.impulse_response`.
+
+        Parameters
+        ----------
+        shock : str
+            Its name.
+        size : float
+            In standard deviations.
+        periods : int
+            How many to give.
+
+        Returns
+        -------
+        Table
+            A row for each period, and a column for each variable.
+        """
+        names, loadings, linear = self._specification.space.shocks.variables.names, self._loadings, self._linear
+        if shock not in names:
+            raise ValueError(unknown_name("shock", shock, names))
+        assert linear.impact is not None and linear.motion is not None
+        path = [size * linear.impact[:, names.index(shock)]]
+        for _ in range(as_integer(periods, "periods", 1, 10**6) - 1):
+            path.append(linear.motion @ path[-1])
+        return Table(
+            {"period": np.arange(len(path)), **dict(zip(self.steady_state, loadings @ np.transpose(path), strict=True))}
+        )
+
+    def describe(self) -> str:
+        """The count of Blanchard and Kahn, in words."""
+        return describe_count(self._linear)
+
+    def __repr__(self) -> str:
+        return f"<Linearization of {self._specification.name}: {self.describe()}>"
+
+    @cached_property
+    def _loadings(self) -> FloatArray:
+        """Each variable's slopes by the states and the Markov variables."""
+        if (slopes := self._linear.slopes) is None:
+            raise ModelError(f"{self._specification.name} has no first-order solution: {self.describe()}")
+        by = {name: jacobian(self._specification.tapes["derived"], "value", name, **self._at)[0] for name in self._at}
+        derived = np.hstack([by["state"], by["markov"][:, 1:]]) + by["unknown"] @ slopes
+        return np.vstack([np.eye(len(self._at["state"]), slopes.shape[1]), slopes, derived])
+
+
+def describe_count(linear: FirstOrder) -> str:
+    if linear.stable is None:
+        return "the linearized equations are singular, so the Blanchard-Kahn count cannot be taken"
+    count = f"the Blanchard-Kahn count is {linear.stable} stable eigenvalue(s) for {linear.needed} state(s)"
+    if linear.slopes is not None:
+        return f"{count}, so there is one stable solution near the steady state"
+    if linear.stable == linear.needed:
+        return f"{count}, but the rank condition fails"
+    if linear.stable < linear.needed:
+        return f"{count}, so no solution stays near the steady state"
+    return f"{count}, so the model is indeterminate: many solutions stay near the steady state"

@@ -53,7 +53,11 @@ class ErrorRefinement:
 
         An error may be an absolute value, whose slopes change sign together. So this is their principal axis.
         """
-        problem, policy, steps = self._problem, self._policy, 1e-7 * (np.abs(outputs).max(axis=0) + 1e-2)
+        problem, policy, steps = (
+            self._problem,
+            self._policy,
+            1e-7 * self._problem.units(self._policy).of(outputs).max(axis=0),
+        )
         base = problem.errors(policy, states, markov, outputs)
         moved = [
             (problem.errors(policy, states, markov, outputs + step) - base) / step.max() for step in np.diag(steps)
@@ -66,24 +70,29 @@ class ErrorRefinement:
         solver = self._problem.point_solver(self._policy)
 
         def work(rows: slice) -> FloatArray:
-            start = self._problem.evaluate_each(self._policy, states[rows], markov[rows])
+            start = self._problem.evaluate(self._policy, states[rows], markov[rows])
             return solver.solve(states[rows], markov[rows], start, error=1e-6)[0] - start
 
         return self._team.sweep(len(states), len(self._problem.variables["output"]), work)
 
     def _grown(self, index: int, weights: FloatArray, states: FloatArray, misfit: FloatArray) -> Grid:
         piece, options = self._policy[index], self._options
-        grid, own, budget = piece.grid, piece.surpluses @ weights, options.max_points or MAX_POINTS
+        grid, own, budget = piece.grid, piece.surpluses[:, : len(weights)] @ weights, options.max_points or MAX_POINTS
         children = _children(grid, np.abs(own).sum(axis=1), options.max_level)
         if children is None or len(grid) >= budget:
             return grid
-        surpluses = self._misfit(children.points, np.full(len(children), index)) @ weights
+        surpluses = (
+            self._misfit(self._problem.space.domain.states(children.points), np.full(len(children), index)) @ weights
+        )
         wanted, sizes = max(int(_GROWTH * len(grid)), grid.dimensions), np.abs(surpluses).sum(axis=1)
         rankings = np.argsort([-sizes, -(sizes**2) * children.support_volumes()], axis=1, kind="stable")
         shortlist = _among(len(children), rankings[:, : _SHORTLIST * wanted // 2])
         if not (shortlist := shortlist & (sizes > (options.refine or 0))).any():
             return grid
-        children, pursuit = children.subset(shortlist), Pursuit(states, misfit, _OPTIMISM / len(grid))
+        children, pursuit = (
+            children.subset(shortlist),
+            Pursuit(self._problem.space.domain.coordinates(states), misfit, _OPTIMISM / len(grid)),
+        )
         order = pursuit.best(children, surpluses[shortlist], 1 + _missing_parents(grid, children) / 2, wanted)
 
         def with_first(count: int) -> Grid:

@@ -1,84 +1,146 @@
 """Time iteration: given tomorrow's policy, solve today's equations at each point, and make the result tomorrow's.
 
-It stops when a plain step changes no unknown, at any point, by `tol` or more.
+It stops when a plain step changes no unknown, at any point, by the share `tol` of its size.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sparsegrid.gpu.device import Device, wants_gpu
 from sparsegrid.solvers.arrays import FloatArray, IntArray
-from sparsegrid.solvers.equilibrium.check import check_guess
+from sparsegrid.solvers.equilibrium.check import check_equations, check_guess
 from sparsegrid.solvers.equilibrium.look_ahead import ErrorRefinement
-from sparsegrid.solvers.equilibrium.model import EquilibriumModel
-from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
+from sparsegrid.solvers.equilibrium.points import PointSolver
+from sparsegrid.solvers.equilibrium.problem import UNIT_SAMPLES, EquilibriumProblem
+from sparsegrid.solvers.equilibrium.stability import repels
+from sparsegrid.solvers.equilibrium.units import Units
+from sparsegrid.solvers.equilibrium.update import updated
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.iteration.fixed_point import FixedPoint
-from sparsegrid.solvers.iteration.iterate import Iterate, Points
+from sparsegrid.solvers.iteration.iterate import Iterate, Points, Step
 from sparsegrid.solvers.iteration.options import Options
-from sparsegrid.solvers.modelling.solving import solve
 from sparsegrid.solvers.parallel.team import Team
-from sparsegrid.solvers.results.solution import Solution
 
 _AGEING = 1.1  # a rate that was not measured again grows by this factor in each sweep, so that in time it is
-
-
-def time_iteration(model: EquilibriumModel, **options: Any) -> Solution:
-    """Solve an equilibrium model. Under `mpiexec`, every rank takes part and gets the solution.
-
-    Options: `level`, `refine`, `max_level`, `max_points`, `criterion`, `basis`, `degree`, `tol`, `max_iterations`,
-    `point_solver`, `accelerate`, `threads`, `device`, `comm`, `bounds`, `fit_bounds`, `checkpoint`,
-    `checkpoint_every`, `start_from` and `verbose`.
-    A solve that does not converge warns, and returns its last iterate with `converged` false.
-    """
-    return solve(model, EquilibriumModel, TimeIteration, options)
+_SETTLED = 1e-4  # at this change, the fixed point is near enough to ask whether it repels
 
 
 class TimeIteration(FixedPoint):
-    def __init__(self, model: EquilibriumModel, options: Options, team: Team) -> None:
-        self._problem = EquilibriumProblem.traced(model, options.bounds)
-        super().__init__(self._problem, options, team)
+    def __init__(self, problem: EquilibriumProblem, options: Options, team: Team) -> None:
+        super().__init__(problem, options, team)
+        self._problem, self._count = problem, len(problem.logs)
+        self._units = Units(np.ones(self._count), np.ones(self._count))
+        self._measured: FloatArray | None = None  # the sizes of the unknowns when the units were taken
+        self._anchor: tuple[FloatArray, FloatArray] | None = None  # where the acceleration began, and the plain step
+        self._retreat: FloatArray | None = None
 
     def guess(self, points: Points) -> FloatArray:
-        guess = self._problem.guess(points.states, points.markov)
-        check_guess(self._problem, points.states, points.markov, guess)
-        linear = self._problem.linear_guess(points.states, points.markov)
-        return (
-            linear
-            if linear is not None and self._step_length(points, linear) < self._step_length(points, guess)
-            else guess
-        )
+        problem, linear = self._problem, self._problem.linear
+        check_guess(problem, points.states, points.markov)
+        guesses = [problem.guess, *([problem.linear_guess] if linear and linear.slopes is not None else [])]
+        starts = [problem.stored_for(guess, points.states, points.markov) for guess in guesses]
+        starts = starts[:1] + [values for values in starts[1:] if np.isfinite(values).all()]
+        if len(starts) > 1:
+            lengths = [self._step_length(points, values) for values in starts]
+            if (best := self.team.on_master(lambda: min(lengths)))[0] < 1:
+                return starts[self.team.on_master(lambda: lengths.index(best))]
+        check_equations(problem, points, starts[0])
+        return starts[0]
 
-    def _step_length(self, points: Points, values: FloatArray) -> float:
-        """How far one sweep would move these values, at a sample of the points. Infinite if one of them fails."""
+    def _step_length(self, points: Points, values: FloatArray) -> tuple[float, float]:
+        """The share of a sample of the points that fail, and how far one sweep would move the others."""
+        if not np.isfinite(values).all():
+            return 1.0, np.inf
         rows = np.unique(np.linspace(0, len(points) - 1, 200).astype(int))
-        solver = self._problem.point_solver(Tables.fit(points.grids, values, self.team))
-        solved, rates = solver.solve(points.states[rows], points.markov[rows], values[rows], error=1e-6)
-        return np.inf if np.isnan(rates).any() else float(np.abs(solved - values[rows]).mean())
+        tables, self._measured = Tables.fit(points.grids, values, self.team), None
+        self._solver(tables, points, values)
+        moved = updated(self._problem, tables, points.states[rows], points.markov[rows], values[rows], 1e-6)
+        solved = np.isfinite(moved).all(axis=1)
+        lengths = np.abs(moved - values[rows])[solved] / self.sizes(values[rows])
+        return float(1 - solved.mean()), float(lengths.mean()) if solved.any() else np.inf
 
     def begin_stage(self, iterate: Iterate) -> None:
+        self._solver(Tables.fit(iterate.points.grids, iterate.values, self.team), iterate.points, iterate.values)
         super().begin_stage(iterate)
-        self._rates = np.ones(len(iterate.points))
+        self._rates, self._anchor, self._asked = np.ones(len(iterate.points)), None, False
+
+    def _solver(self, tables: Tables, points: Points, values: FloatArray) -> PointSolver:
+        """With units that are measured again whenever an unknown's size has halved or doubled."""
+        solver, rows = self._problem.point_solver(tables), np.linspace(0, len(points) - 1, UNIT_SAMPLES).astype(int)
+        x = self._problem.from_stored(values[rows])
+        sizes, before = np.abs(x).mean(axis=0), self._measured
+        least = self._units.floors / 4
+        if before is None or (np.maximum(sizes, before) > 2 * np.maximum(np.minimum(sizes, before), least)).any():
+            units = solver.measure_units(points.states[rows], points.markov[rows], x)
+            self._units, self._measured = self.team.on_master(lambda: units), sizes
+        solver.set_units(self._units)
+        return solver
+
+    def sizes(self, values: FloatArray) -> FloatArray:
+        return self.scales(np.abs(values).max(axis=0, keepdims=True))[0]
+
+    def scales(self, values: FloatArray) -> FloatArray:
+        return self._problem.scales(values, self._units)
 
     def sweep(self, iterate: Iterate, error: float, last_resort: bool) -> tuple[FloatArray, IntArray]:
-        points, values = iterate.points, iterate.values
-        solver = self._problem.point_solver(Tables.fit(points.grids, values, self.team))
-        queries = len(points) * len(self._problem.space.shocks.rule[1]) // self.team.size
+        problem, points, values = self._problem, iterate.points, iterate.values
+        tables = Tables.fit(points.grids, values, self.team)
+        solver = self._solver(tables, points, values)
+        queries = len(points) * len(problem.space.shocks.rule[1]) // self.team.size
         device: Device = "gpu" if wants_gpu(self.options.device, queries, values.size) else "cpu"
         rates = np.fmin(_AGEING * self._rates, 1.0) if error else np.ones(len(points))
-        relative_error = error / (1 + np.abs(values).max())
 
         def work(rows: slice) -> FloatArray:
-            guesses = (lambda row: self._other_guesses(iterate, rows.start + row)) if last_resort else None
-            chunk = (points.states[rows], points.markov[rows], values[rows])
-            return np.column_stack(
-                solver.solve(*chunk, self.options.point_solver, guesses, rates[rows], relative_error, device)
-            )
+            states, markov, old = points.states[rows], points.markov[rows], values[rows]
+            if problem.solves_queries:
+                new, seen = updated(problem, tables, states, markov, old, error), rates[rows]
+            else:
+                guesses = (lambda row: self._other_guesses(iterate, rows.start + row)) if last_resort else None
+                x, seen = solver.solve(
+                    *(states, markov, problem.from_stored(old), self.options.point_solver),
+                    *(guesses, rates[rows], error, device, self.options.trying),
+                )
+                new = problem.as_stored(x)
+            if len(failed := np.flatnonzero(np.isnan(seen) | ~np.isfinite(new).all(axis=1))):
+                seen = np.array(seen)
+                new[failed], seen[failed] = old[failed], np.nan
+            return np.column_stack([new, seen])
 
         solved = self.team.sweep(len(points), values.shape[1] + 1, work)
         self._rates = solved[:, -1].clip(1e-6)
         return np.ascontiguousarray(solved[:, :-1]), np.flatnonzero(np.isnan(self._rates))
+
+    def step(self, iterate: Iterate) -> Step:
+        step = super().step(iterate)
+        if step.trouble and len(step.failed) and self._problem.logs.any():
+            return replace(step, trouble=f"{step.trouble}; an unknown with scale='log' must stay above 0")
+        if self._anchor is None or self._asked or len(step.failed) or step.change > max(_SETTLED, self.options.tol):
+            return step
+        (start, push), scale, self._asked = self._anchor, self.sizes(iterate.values), True
+        moved = step.result.values - start
+        if not self.team.on_master(lambda: (moved * push / scale**2).sum() < 0):
+            return step  # the acceleration went the way of the plain iteration
+
+        def sweep(values: FloatArray) -> FloatArray:
+            return self.sweep(replace(iterate, values=values), 0.0, False)[0]
+
+        found = repels(sweep, step.result.values, scale, moved)
+        self._retreat = start if self.team.on_master(lambda: found) else None
+        return step if self._retreat is None else replace(step, exact=False)
+
+    def advance(self, iterate: Iterate, step: Step) -> Iterate:
+        if self._retreat is not None:
+            values, self._retreat, self.options = self._retreat, None, replace(self.options, accelerate=False)
+            return replace(iterate, values=values)
+        return super().advance(iterate, step)
+
+    def accelerate(self, iterate: Iterate, step: Step) -> FloatArray:
+        values = super().accelerate(iterate, step)
+        if self._anchor is None and self._anderson.accelerated:
+            self._anchor = np.array(step.result.values), step.result.values - iterate.values
+        return values
 
     def refine(self, iterate: Iterate) -> list[Any]:
         if self.options.criterion != "error":
@@ -88,5 +150,5 @@ class TimeIteration(FixedPoint):
     def _other_guesses(self, iterate: Iterate, row: int) -> FloatArray:
         """The model's own guess, and the last solutions of the nearest points."""
         points, here = iterate.points, slice(row, row + 1)
-        neighbours = points.neighbours(row, 4)
-        return np.vstack([self._problem.guess(points.states[here], points.markov[here]), iterate.values[neighbours]])
+        near = self._problem.from_stored(iterate.values[points.neighbours(row, 4)])
+        return np.vstack([self._problem.guess(points.states[here], points.markov[here]), near])

@@ -1,38 +1,89 @@
 """Solve the equations at many states: Newton's method on all threads, then Ipopt for each point that is left."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sparsegrid.compiled import require
 from sparsegrid.gpu.device import Device
-from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.equilibrium.ipopt import Complementarity
+from sparsegrid.solvers.equilibrium.units import Units, largest_terms, measure_units
 from sparsegrid.solvers.expectation.expectation import Expectation
 from sparsegrid.solvers.ipopt import ipopt_is_usable
 from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.tracing.compiler import Request
+from sparsegrid.solvers.tracing.derivatives import jacobian
 from sparsegrid.solvers.tracing.tape import Tape
 
 if TYPE_CHECKING:
     from sparsegrid.solvers.equilibrium._newton import NewtonKernel
 
 FULL_ACCURACY = 1e-11
+_EXACT_NODES = 12  # with more, the Jacobian at the mean shock is near enough for measuring an error
 _IPOPT_ACCURACY = 1e-7  # what our own residual must confirm, as a distance in the unknowns
 
 
 class PointSolver:
-    def __init__(self, space: StateSpace, tapes: Mapping[str, Tape]) -> None:
+    def __init__(
+        self,
+        space: StateSpace,
+        transition: Tape,
+        integrand: Tape,
+        tapes: Mapping[str, Tape],
+        logs: BoolArray,
+        further: Mapping[str, Request],
+    ) -> None:
+        """The unknowns in `logs` are measured against themselves alone. `further` routines are compiled along."""
         compiled = require("sparsegrid.solvers.equilibrium._newton")
-        further = {
-            "bounds": Request(tapes["unknowns"].select("lower", "upper")),
-            "equations": Request(tapes["equations"]),
-            "equations_slopes": Request(tapes["equations"], (("value", "unknown"), ("value", "expected"))),
+        self._bounds, self._equations = tapes["unknowns"].select("lower", "upper"), tapes["equations"]
+        own = {
+            "bounds": Request(self._bounds),
+            "equations": Request(self._equations),
+            "equations_slopes": Request(self._equations, (("value", "unknown"), ("value", "expected"))),
         }
-        self.expectation = Expectation(space, tapes["transition"], tapes["expected"], further)
+        self.expectation = Expectation(space, transition, integrand, {**own, **further})
         self._newton: NewtonKernel = compiled.NewtonKernel(self.expectation.kernel, self.expectation.routines)
-        self._bounds, self._markov_table = further["bounds"].tape, space.chain.table
+        self.corrector, self._markov_table, self._logs = self._newton, space.chain.table, logs
+        self._reads_only = integrand.inputs["stored"] > len(logs)
+        self.units = Units(np.ones(len(logs)), np.ones(len(logs)))
+
+    def set_units(self, units: Units) -> None:
+        self.units = units
+        self._newton.set_units(units.floors, units.magnitudes)
+
+    def measure_units(self, states: FloatArray, markov: IntArray, x: FloatArray) -> Units:
+        """At a few states, with their unknowns."""
+        expected, jacobians = self.expectation(states, markov, x), np.empty((*x.shape, x.shape[1]))
+        self.set_units(Units(np.abs(x).max(axis=0) + 1e-300, np.ones(x.shape[1])))
+        self._measure(states, markov, x, expected, False, jacobians)
+        inputs = {"state": states, "markov": self._markov_table[markov], "unknown": x, "expected": expected}
+        terms = largest_terms(self._equations, "value", inputs)
+        floors, magnitudes, _ = measure_units(terms, jacobians, x)
+        units = Units(np.where(self._logs, 1e-300, floors), magnitudes)
+        if not self._reads_only:
+            return units
+        slopes = jacobian(self._equations, "value", "expected", **inputs)
+        return units._replace(expected=measure_units(np.fmax(terms, magnitudes), slopes, expected).floors)
+
+    def implied_steps(self, states: FloatArray, markov: IntArray, x: FloatArray, expected: FloatArray) -> FloatArray:
+        """How far each unknown is from solving the equations, by one Newton step, as a share of its size."""
+        return self._measure(states, markov, x, expected, self.expectation.nodes <= _EXACT_NODES) / self.units.of(x)
+
+    def _measure(
+        self,
+        states: FloatArray,
+        markov: IntArray,
+        x: FloatArray,
+        expected: FloatArray,
+        exact: bool,
+        jacobians: Any = None,
+    ) -> FloatArray:
+        states, x, expected = (np.ascontiguousarray(part) for part in (states, x, expected))
+        steps = np.empty_like(x)
+        self._newton.measure_all(states, np.ascontiguousarray(markov, np.int32), x, expected, exact, steps, jacobians)
+        return steps
 
     def solve(
         self,
@@ -44,12 +95,14 @@ class PointSolver:
         rates: FloatArray | None = None,
         error: float = 0.0,
         device: Device = "cpu",
+        hasty: bool = False,
     ) -> tuple[FloatArray, FloatArray]:
         """The unknowns (q, n), and how quickly each point converged: NaN where it failed and kept its start.
 
         `other_guesses` gives further starts for a row. Without it, a point gets only the first solver's first try.
         `rates` from the last sweep, and an allowed `error`, let Newton stop early. On a GPU, the expectations
         at the starts, often the only ones that a point needs, are taken there while Newton works on earlier rows.
+        A `hasty` solve tries the other guesses by Newton's method alone.
         """
         states, markov = np.ascontiguousarray(states), np.ascontiguousarray(markov, dtype=np.int32)
         solved = np.array(start, dtype=np.float64, order="C")
@@ -62,26 +115,31 @@ class PointSolver:
             self._newton.solve_all(states, markov, solved, rates, max(error, FULL_ACCURACY))
         for row in np.flatnonzero(np.isnan(rates) | (solver != "newton")).tolist():  # Ipopt is not thread-safe
             found = None
-            if solver != "newton" or (other_guesses is not None and ipopt_is_usable()):
+            if solver != "newton" or (other_guesses is not None and not hasty and ipopt_is_usable()):
                 found = self._by_ipopt(states[row], int(markov[row]), start[row])
             if found is None and other_guesses is not None:
-                found = self._from_guesses(states[row], int(markov[row]), np.array(list(other_guesses(row))))
+                found = self._from_guesses(states[row], int(markov[row]), np.array(list(other_guesses(row))), hasty)
             solved[row], rates[row] = (start[row], np.nan) if found is None else (found, 1.0)
         return solved, rates
 
-    def _from_guesses(self, state: FloatArray, markov: int, guesses: FloatArray) -> FloatArray | None:
+    def _from_guesses(self, state: FloatArray, markov: int, guesses: FloatArray, hasty: bool) -> FloatArray | None:
         solved, rates = self.solve(np.tile(state, (len(guesses), 1)), np.full(len(guesses), markov), guesses)
         if not np.isnan(rates).all():
             return solved[~np.isnan(rates)][0]
-        found = (self._by_ipopt(state, markov, guess) for guess in guesses[: 3 if ipopt_is_usable() else 0])
+        found = (
+            self._by_ipopt(state, markov, guess) for guess in guesses[: 3 if not hasty and ipopt_is_usable() else 0]
+        )
         return next((x for x in found if x is not None), None)
 
     def _by_ipopt(self, state: FloatArray, markov: int, guess: FloatArray) -> FloatArray | None:
         bounds = self._bounds.evaluate(state=state, markov=self._markov_table[markov])
+        # Ipopt's tolerances are absolute, so all sizes are brought near 1. Powers of 2 lose no digit.
+        sizes, magnitudes = (2 ** np.round(np.log2(part)) for part in (self.units.of(guess), self.units.magnitudes))
         problem = Complementarity(
-            lambda x: self._newton.residual_at(state, markov, x),
-            lambda x: self._newton.jacobian_at(state, markov, x),
-            bounds["lower"][0],
-            bounds["upper"][0],
+            lambda z: self._newton.residual_at(state, markov, z * sizes) / magnitudes,
+            lambda z: self._newton.jacobian_at(state, markov, z * sizes) * sizes / magnitudes[:, None],
+            bounds["lower"][0] / sizes,
+            bounds["upper"][0] / sizes,
         )
-        return problem.solve(guess, _IPOPT_ACCURACY)
+        found = problem.solve(guess / sizes, _IPOPT_ACCURACY)
+        return None if found is None else found * sizes

@@ -1,110 +1,250 @@
-"""An equilibrium model, traced."""
+"""An equilibrium model that runs."""
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from sparsegrid import Interpolant
-from sparsegrid.solvers.arrays import FloatArray, IntArray, Metadata
-from sparsegrid.solvers.equilibrium.linearization import policy_slopes
-from sparsegrid.solvers.equilibrium.model import EquilibriumModel
+from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray, Metadata
+from sparsegrid.solvers.equilibrium import region, storing
+from sparsegrid.solvers.equilibrium.first_order import FirstOrder, first_order
+from sparsegrid.solvers.equilibrium.linearization import describe_count
 from sparsegrid.solvers.equilibrium.points import PointSolver
-from sparsegrid.solvers.equilibrium.steady_state import SteadyState, find_steady_state
-from sparsegrid.solvers.expectation.leaving import leaves_box
+from sparsegrid.solvers.equilibrium.post_decision import PostDecision
+from sparsegrid.solvers.equilibrium.steady_state import SteadyState
+from sparsegrid.solvers.equilibrium.units import Units
+from sparsegrid.solvers.expectation.simulator import simulate, simulator_requests
 from sparsegrid.solvers.expectation.tables import Tables
-from sparsegrid.solvers.modelling.model import call
-from sparsegrid.solvers.modelling.tracer import Tracer
-from sparsegrid.solvers.runtime.problem import Paths, Problem
+from sparsegrid.solvers.messages import ModelError
+from sparsegrid.solvers.runtime.problem import Paths, Policy, Problem
+from sparsegrid.solvers.specification.quadrature import Rule
 from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.threads import thread_count
 
+UNIT_SAMPLES = 32  # the points at which units are measured
+
 _TODAY = ["state", "markov", "unknown"]
+_TOMORROW = ["shock", "next_markov", "next_state", "next_unknown"]
 
 
 class EquilibriumProblem(Problem):
-    kind = "equilibrium"
+    posing_options = ("quadrature", "region", "interpolate", "keep_bounds", "log_scale")
 
-    @classmethod
-    def traced(cls, model: EquilibriumModel, bounds: Mapping[str, Any] | None = None) -> EquilibriumProblem:
-        space = StateSpace.declared(model, bounds)
-        tracer = Tracer(model, space)
-        tapes, variables = {}, {}
-        tapes["unknowns"], variables["unknown"] = tracer.unknowns()
-        tapes["transition"] = tracer.matching("transition", "sxe", space.states, "state")
-        tapes["expected"], variables["expected"] = tracer.named("expected", "sx")
-        tracer.add_argument("E", "expectation", "expected", variables["expected"])
-        tapes["equations"] = tracer.matching("equations", "sxE", variables["unknown"], "unknown")
-        tapes["errors"], errors = tracer.named("errors", "sxE")
-        tapes["derived"], variables["derived"] = tracer.named("derived", "sx")
-        variables |= {"output": variables["unknown"], "error": errors or variables["unknown"]}
-        return cls.of(model, space, variables, tapes, error_sample=call(model, "error_sample"))
+    @property
+    def solves_queries(self) -> bool:
+        """Whether the expectations are interpolated; see post_decision.py."""
+        return self.settings.get("interpolate") == "expectation"
 
-    def point_solver(self, policy: Sequence[Interpolant] | Tables) -> PointSolver:
-        """The calling thread's point solver, with `policy` as tomorrow's."""
-        solver = getattr(self._solvers, "solver", None)
-        if solver is None or solver.expectation.kernel.threads != thread_count():
-            solver = self._solvers.solver = PointSolver(self.space, self.tapes)
-        if not isinstance(policy, Tables):
-            if getattr(self._solvers, "policy", None) is not policy:
-                self._solvers.policy, self._solvers.tables = policy, Tables.of(policy)
-            policy = self._solvers.tables
-        solver.expectation.set_tables(policy)
+    @cached_property
+    def logs(self) -> BoolArray:
+        """The unknowns that are stored as logarithms."""
+        return storing.logged_unknowns(self.specification) & (not self.solves_queries)
+
+    @cached_property
+    def is_bounded(self) -> bool:
+        return bool(storing.bounded_sides(self.specification).any())
+
+    @cached_property
+    def post_decision(self) -> PostDecision:
+        return PostDecision(self.specification, self.guess)
+
+    @property
+    def stored_count(self) -> int:
+        return len(self.logs) + (len(self.variables["expected"]) if self.solves_queries else 0)
+
+    @property
+    def stores_plainly(self) -> bool:
+        return self.space.domain.is_plain and not self.logs.any() and not self.solves_queries
+
+    def as_stored(self, outputs: FloatArray) -> FloatArray:
+        if not self.logs.any():
+            return outputs
+        with np.errstate(all="ignore"):
+            return np.where(self.logs, np.log(outputs), outputs)
+
+    def from_stored(self, stored: FloatArray) -> FloatArray:
+        if not self.logs.any():
+            return stored[:, : len(self.logs)]
+        with np.errstate(over="ignore"):
+            return np.where(self.logs, np.exp(stored), stored)
+
+    def stored_for(
+        self, policy: Callable[[FloatArray, Any], FloatArray], states: FloatArray, markov: IntArray
+    ) -> FloatArray:
+        """What to store at these states for a policy that is given as a function of states and Markov states."""
+        if not self.solves_queries:
+            return self.as_stored(policy(states, markov))
+        return np.hstack([policy(states, markov), self.post_decision.expectations(states, markov, policy)])
+
+    def carried(self, earlier: Problem, policy: Policy, states: FloatArray, markov: IntArray) -> FloatArray:
+        assert isinstance(earlier, EquilibriumProblem)
+        if earlier.solves_queries and self.stored_count == earlier.stored_count:
+            return earlier.stored(policy, states, markov)
+        if not earlier.solves_queries and not self.solves_queries:
+            return super().carried(earlier, policy, states, markov)
+        return self.stored_for(partial(earlier.evaluate, policy), states, markov)
+
+    def in_units(self, policy: Policy, index: int, states: FloatArray) -> FloatArray:
+        return self.evaluate(policy, states, index)
+
+    def point_solver(self, policy: Policy | Tables, clipped: bool = False) -> PointSolver:
+        """The calling thread's point solver, with `policy` as tomorrow's: within its bounds, if `clipped`.
+
+        For `Tables`, the caller sets the solver's units.
+        """
+        clipped = (clipped or self.settings.get("keep_bounds", False)) and self.is_bounded and not self.solves_queries
+        own, key = self._local.__dict__, (clipped, thread_count())
+        if key not in own:
+            own[key] = self._new_solver(clipped)
+        solver: PointSolver = own[key]
+        if isinstance(policy, Tables):
+            solver.expectation.set_tables(policy)
+            return solver
+        if own.get("policy") is not policy:
+            own |= {"policy": policy, "tables": Tables.of(policy), "units": None}
+        solver.expectation.set_tables(own["tables"])
+        if own["units"] is None:
+            states, markov = self._unit_sample()
+            own["units"] = solver.measure_units(states, markov, self.interpolated(policy, states, markov))
+        solver.set_units(own["units"])
         return solver
 
     @cached_property
-    def _solvers(self) -> threading.local:
+    def _local(self) -> Any:
         return threading.local()
 
-    @cached_property
+    def _new_solver(self, clipped: bool) -> PointSolver:
+        further = simulator_requests(self.space, storing.step(self.specification, self.logs, self.stored_count))
+        if not self.solves_queries:
+            integrand = storing.integrand(self.specification, self.logs, clipped)
+            return PointSolver(self.space, self.tapes["transition"], integrand, self.tapes, self.logs, further)
+        if obstacle := self.post_decision.obstacle:
+            raise ModelError(f"interpolate='expectation' does not suit {self.model_name}: {obstacle}")
+        solver = PointSolver(*self.post_decision.inner(), self.tapes, self.logs, further)
+        solver.expectation.set_rule((self.space.shocks.mean[None], np.ones(1)))
+        return solver
+
+    def _unit_sample(self) -> tuple[FloatArray, IntArray]:
+        """States from the middle of the domain, where the policy is most to be trusted."""
+        domain = self.space.domain
+        middle, drawn = sum(domain.box) / 2, domain.coordinates(domain.draw(np.random.default_rng(0), UNIT_SAMPLES))
+        return domain.states((middle + drawn) / 2), np.arange(UNIT_SAMPLES) * len(self.space.chain) // UNIT_SAMPLES
+
+    def units(self, policy: Policy) -> Units:
+        return self.point_solver(policy).units
+
+    def scales(self, stored: FloatArray, units: Units) -> FloatArray:
+        """What a change in each stored value (q, count) is small or large against."""
+        own = np.where(self.logs, 1.0, units.of(stored[:, : len(self.logs)]))
+        return (
+            np.hstack([own, np.maximum(np.abs(stored[:, len(self.logs) :]), units.expected)])
+            if self.solves_queries
+            else own
+        )
+
+    @property
+    def linear(self) -> FirstOrder | None:
+        return first_order(self.specification)
+
+    @property
     def steady_state(self) -> SteadyState | None:
-        return find_steady_state(self.space, self.tapes)
+        return self.linear and self.linear.steady
+
+    def first_region(self) -> StateSpace:
+        return region.first_box(self.specification, self.linear) or super().first_region()
+
+    def on_region(self, chosen: Any) -> Self:
+        x = self.typical_unknowns()
+        return type(self)(
+            region.rotated(self.specification, region.read_region(self.specification, self.linear, chosen, x), x)
+        )
 
     def typical_state(self) -> FloatArray:
         found = self.steady_state
-        return self.space.centre if found is None or self.space.is_outside(found.state).any() else found.state
+        return self.space.domain.centre if found is None or self.space.is_outside(found.state).any() else found.state
+
+    def typical_unknowns(self) -> FloatArray:
+        found = self.steady_state
+        return self.guess(self.space.centre[None], 0)[0] if found is None else found.unknowns
 
     def doubts(self) -> list[str]:
-        space, found = self.space, self.steady_state
-        if found is None or not (outside := np.flatnonzero(space.is_outside(found.state))).size:
+        space, linear = self.space, self.linear
+        if linear is None:
             return []
-        k = outside[0]
-        return [
-            f"{self.model_name}.states(): the steady state has {space.states.names[k]}={found.state[k]:.6g}, "
+        state = linear.steady.state
+        doubts = [
+            f"{self.model_name}.states(): the steady state has {space.states.names[k]}={state[k]:.6g}, "
             f"outside its bounds ({space.lower[k]:.6g}, {space.upper[k]:.6g}); move them around it"
+            for k in np.flatnonzero(space.box.is_outside(state))[:1]
         ]
+        if linear.is_indeterminate and not doubts:
+            doubts.append(f"{self.model_name}: {describe_count(linear)}, and a solve finds at most one of them")
+        return doubts
 
     def describe(self) -> str:
-        if (found := self.steady_state) is None:
+        if (linear := self.linear) is None:
             return f"{super().describe()}\nsteady state: none was found"
-        values = (self.space.states.describe(found.state), self.variables["unknown"].describe(found.unknowns))
-        return f"{super().describe()}\nsteady state: {'; '.join(values)}"
+        values = (
+            self.space.states.describe(linear.steady.state),
+            self.variables["unknown"].describe(linear.steady.unknowns),
+        )
+        return f"{super().describe()}\nsteady state: {'; '.join(values)}\nlinearized: {describe_count(linear)}"
 
-    def guess(self, states: FloatArray, markov: IntArray) -> FloatArray:
+    def declared(self, states: FloatArray, markov: IntArray | int) -> dict[str, FloatArray]:
+        """Each unknown's "guess", "lower" and "upper" bound."""
+        return self.tapes["unknowns"].evaluate(**self.today(states, markov))
+
+    def within_bounds(self, states: FloatArray, markov: IntArray | int, x: FloatArray) -> FloatArray:
+        if not self.is_bounded:
+            return x
+        declared = self.declared(states, markov)
+        return np.clip(x, declared["lower"], declared["upper"])
+
+    def guess(self, states: FloatArray, markov: IntArray | int) -> FloatArray:
         """The declared guesses, and the steady state for the unknowns that have none, within their bounds."""
-        declared = self.tapes["unknowns"].evaluate(state=states, markov=self.space.chain.table[markov])
-        guess = declared["guess"]
+        guess = self.declared(states, markov)["guess"]
         absent = ~self.tapes["unknowns"].depends("guess", "state", "markov") & np.isnan(guess[:1]).all(axis=0)
         if absent.any() and self.steady_state is not None:
             guess[:, absent] = self.steady_state.unknowns[absent]
-        return np.clip(guess, declared["lower"], declared["upper"])
+        return self.within_bounds(states, markov, guess)
 
-    def linear_guess(self, states: FloatArray, markov: IntArray) -> FloatArray | None:
-        """The linearized model's policy, within the bounds. None if the model has none, or has Markov states."""
-        steady = self.steady_state if len(self.space.chain) == 1 else None
-        if steady is None or (slopes := policy_slopes(self.space, self.tapes, steady)) is None:
-            return None
-        bounds = self.tapes["unknowns"].evaluate(state=states, markov=self.space.chain.table[markov])
-        return np.clip(steady.unknowns + (states - steady.state) @ slopes.T, bounds["lower"], bounds["upper"])
+    def linear_guess(self, states: FloatArray, markov: IntArray | int) -> FloatArray:
+        """The linearized model's policy, within the bounds. It is linear in the logs of what is stored in logs."""
+        linear, domain = self.linear, self.space.domain
+        assert linear is not None
+        at, x = linear.steady.state, linear.steady.unknowns
+        with np.errstate(all="ignore"):
+            moved = (domain.positions(states) - domain.positions(at)) * np.where(domain.logs, at - domain.origins, 1)
+            found = linear.policy(at + moved, self.today(states, markov)["markov"])
+            return self.within_bounds(states, markov, np.where(self.logs, x * np.exp(found / x - 1), found))
 
-    def resolve(
-        self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, options: Metadata
+    def interpolated(self, policy: Policy, states: FloatArray, markov: IntArray | int) -> FloatArray:
+        x = self.from_stored(self.stored(policy, states, markov))
+        return x if self.settings.get("unclipped") else self.within_bounds(states, markov, x)
+
+    def evaluate(self, policy: Policy, states: FloatArray, markov: IntArray | int) -> FloatArray:
+        x = self.interpolated(policy, states, markov)
+        return self.solved(self.point_solver(policy), states, markov, x) if self.solves_queries else x
+
+    def solved(
+        self, solver: PointSolver, states: FloatArray, markov: Any, start: FloatArray, error: float = 0
     ) -> FloatArray:
-        start = self.evaluate_each(policy, states, markov)
+        """By Newton's method, from `start` or else from the model's guess; NaN where both fail."""
+        markov = np.broadcast_to(markov, len(states))
+        x, rates = solver.solve(states, markov, start, error=error)
+        if len(rows := np.flatnonzero(np.isnan(rates))):
+            x[rows], rates = solver.solve(
+                states[rows], markov[rows], self.guess(states[rows], markov[rows]), error=error
+            )
+            x[rows[np.isnan(rates)]] = np.nan
+        return x
+
+    def resolve(self, policy: Policy, states: FloatArray, markov: IntArray, options: Metadata) -> FloatArray:
+        start = self.interpolated(policy, states, markov)
 
         def other_guesses(row: int) -> FloatArray:
             return self.guess(states[row : row + 1], markov[row : row + 1])
@@ -113,55 +253,61 @@ class EquilibriumProblem(Problem):
         solved[np.isnan(rates)] = np.nan
         return solved
 
-    def errors(
-        self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, outputs: FloatArray
+    def expectations(
+        self, policy: Policy, states: FloatArray, markov: IntArray, x: FloatArray, rule: Rule | None = None
     ) -> FloatArray:
-        return self._errors(states, markov, outputs, self.point_solver(policy).expectation(states, markov, outputs))
+        """With tomorrow's unknowns as the user gets them, and by the solve's own rule unless another is given."""
+        if self.solves_queries:
+            after = self.post_decision.after(states, markov, x)
+            return self.post_decision.expectations(after, markov, partial(self.evaluate, policy), rule)
+        expectation = self.point_solver(policy, clipped=not self.settings.get("unclipped")).expectation
+        own = expectation.rule
+        try:
+            expectation.set_rule(rule or own)
+            return expectation(states, markov, x)
+        finally:
+            expectation.set_rule(own)
+
+    def errors(self, policy: Policy, states: FloatArray, markov: IntArray, outputs: FloatArray) -> FloatArray:
+        return self.errors_given(policy, states, markov, outputs, self.expectations(policy, states, markov, outputs))
 
     def resolved_errors(
-        self,
-        policy: Sequence[Interpolant],
-        states: FloatArray,
-        markov: IntArray,
-        outputs: FloatArray,
-        options: Metadata,
+        self, policy: Policy, states: FloatArray, markov: IntArray, outputs: FloatArray, options: Metadata
     ) -> FloatArray:
         """Tomorrow is re-solved too, at every quadrature node. Against the interpolant, the errors would just be 0."""
+        if self.solves_queries:
+            return self.errors(policy, states, markov, outputs)
 
-        def tomorrow(index: int, nodes: FloatArray, device: str) -> FloatArray:
-            rows = nodes.reshape(-1, nodes.shape[-1])
-            solved = self.resolve(policy, rows, np.full(len(rows), index), options)
-            return solved.reshape(*nodes.shape[:-1], solved.shape[1])
+        def tomorrow(nodes: FloatArray, index: int) -> FloatArray:
+            return self.as_stored(self.resolve(policy, nodes, np.full(len(nodes), index), options))
 
-        resolved = [partial(tomorrow, index) for index in range(len(policy))]
-        batches = self.point_solver(policy).expectation.in_batches(states, markov, outputs, "cpu", resolved)
-        return self._errors(states, markov, outputs, np.concatenate([expected for _, expected in batches]))
+        batches = self.point_solver(policy).expectation.in_batches(states, markov, outputs, "cpu", tomorrow)
+        return self.errors_given(policy, states, markov, outputs, np.concatenate([part for _, part in batches]))
 
-    def _errors(self, states: FloatArray, markov: IntArray, outputs: FloatArray, expected: FloatArray) -> FloatArray:
-        inputs = {"state": states, "markov": self.space.chain.table[markov], "unknown": outputs, "expected": expected}
+    def errors_given(
+        self, policy: Policy, states: FloatArray, markov: IntArray, x: FloatArray, expected: FloatArray
+    ) -> FloatArray:
+        inputs = self.today(states, markov) | {"unknown": x, "expected": expected}
         if self.tapes["errors"].outputs["value"]:
             return self.tapes["errors"].evaluate(**inputs)["value"]
-        bounds = self.tapes["unknowns"].evaluate(**inputs)
-        residuals = self.tapes["equations"].evaluate(**inputs)["value"]
-        return np.clip(residuals, outputs - bounds["upper"], outputs - bounds["lower"])
+        if not self.settings.get("unclipped"):
+            return self.point_solver(policy).implied_steps(states, markov, x, expected)
+        bounds, residuals = self.declared(states, markov), self.tapes["equations"].evaluate(**inputs)["value"]
+        return np.clip(residuals, x - bounds["upper"], x - bounds["lower"])
 
-    def leaving(
-        self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, outputs: FloatArray
-    ) -> FloatArray:
-        return leaves_box(self.space, self.tapes["transition"], states, markov, outputs, self.space.chain.table)
-
-    def simulate(self, policy: Sequence[Interpolant], start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
-        states, outputs = self.point_solver(policy).expectation.simulate(start, markov, shocks)
+    def simulate(self, policy: Policy, start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
+        solver = self.point_solver(policy)
+        corrector = solver.corrector if self.solves_queries else None
+        states, outputs = simulate(self.space, solver.expectation.routines, policy, start, markov, shocks, 0, corrector)
         return Paths(states, markov, outputs)
 
     def check_shapes(self) -> None:
-        super().check_shapes()
         count = len(self.variables["unknown"])
-        self.require_shapes(
+        self.specification.require_shapes(
             {
                 "unknowns": (_TODAY[:2], dict.fromkeys(("guess", "lower", "upper"), count)),
-                "transition": ([*_TODAY, "shock", "next_markov"], {"value": len(self.space.states)}),
-                "expected": (_TODAY, {"value": len(self.variables["expected"])}),
+                "transition": (_TODAY + _TOMORROW[:2], {"value": len(self.space.states)}),
+                "expected": (_TODAY + _TOMORROW, {"value": len(self.variables["expected"])}),
                 "equations": ([*_TODAY, "expected"], {"value": count}),
             }
         )

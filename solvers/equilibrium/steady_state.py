@@ -1,75 +1,146 @@
 """The deterministic steady state: no shocks, and the Markov variables at their long-run means."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray
-from sparsegrid.solvers.specification.space import StateSpace
-from sparsegrid.solvers.tracing.tape import Tape
+from sparsegrid.solvers.equilibrium.units import largest_terms, measure_units
+from sparsegrid.solvers.specification.specification import Specification
+from sparsegrid.solvers.tracing.derivatives import differentiate
+from sparsegrid.solvers.tracing.traced import Recorder
 
 _FRACTIONS = 0.5 ** np.arange(30)[:, None]
+_INPUTS = ("today", "tomorrow", "markov", "next_markov", "shock")
+_MOST_STEPS = 80
+_LARGEST_FIT = 100  # variables, for the slow search by least squares
 
 
 @dataclass(frozen=True, eq=False)
 class SteadyState:
     state: FloatArray
     unknowns: FloatArray
+    sizes: FloatArray  # of the states and then the unknowns: what a change in each is small or large against
 
 
-def deterministic_residuals(space: StateSpace, tapes: Mapping[str, Tape]) -> Callable[..., FloatArray]:
-    """The transition and the equations without shocks, as a function of rows (state, unknowns) today and tomorrow."""
-    dimensions, fixed = len(space.states), _without_shocks(space)
+class Expansion(NamedTuple):
+    """The system at one point. Its rows are the transition, and for each unknown its equation or its bound."""
 
-    def residuals(today: FloatArray, tomorrow: FloatArray) -> FloatArray:
-        now, then = (
-            {"state": row[:, :dimensions], "unknown": row[:, dimensions:]} | fixed for row in (today, tomorrow)
+    slopes: dict[str, FloatArray]  # by each input
+    sizes: FloatArray
+    weights: FloatArray  # turn each equation's residual into a change in its own unknown
+
+
+class Deterministic:
+    """The transition and the equations without shocks, in the states and unknowns of today and of tomorrow."""
+
+    def __init__(self, specification: Specification) -> None:
+        space, tapes = specification.space, specification.tapes
+        self.space, self.dimensions, self._declared = space, len(space.states), tapes["unknowns"]
+        markov = space.chain.stationary() @ space.chain.table
+        markov[0] = np.round(markov[0])
+        self.fixed = {"markov": markov, "next_markov": markov, "shock": space.shocks.mean}
+        d, size = self.dimensions, self.dimensions + len(specification.variables["unknown"])
+        recorder = Recorder({"today": size, "tomorrow": size} | {name: len(row) for name, row in self.fixed.items()})
+        given = {name: recorder.input(name) for name in _INPUTS}
+        now = given | {"state": given["today"][:d], "unknown": given["today"][d:]}
+        then = {"state": given["tomorrow"][:d], "unknown": given["tomorrow"][d:], "markov": given["next_markov"]}
+        both = now | {"next_state": then["state"], "next_unknown": then["unknown"]}
+        expected = recorder.replay(tapes["expected"], **(both if "next_state" in tapes["expected"].inputs else then))
+        equations = recorder.replay(tapes["equations"], **now, expected=expected["value"])["value"]
+        drift = recorder.replay(tapes["transition"], **now)["value"] - then["state"]
+        bounds = recorder.replay(tapes["unknowns"], **now)
+        gaps = {side: now["unknown"] - bounds[side] for side in ("lower", "upper")}
+        self._tape = recorder.finish({"value": [*drift, *equations], **gaps})
+        self._pairs = [(output, by) for output in ("value", "lower", "upper") for by in _INPUTS]
+        self._slopes, self._patterns = differentiate(self._tape, self._pairs)
+
+    def residuals(self, rows: FloatArray, weights: FloatArray) -> FloatArray:
+        found, d = self._tape.evaluate(today=rows, tomorrow=rows, **self.fixed), self.dimensions
+        scaled = found["value"] * weights
+        scaled[:, d:] = np.clip(scaled[:, d:], found["upper"], found["lower"])
+        return scaled
+
+    def expand(self, at: FloatArray) -> Expansion:
+        inputs, d = {"today": at, "tomorrow": at, **self.fixed}, self.dimensions
+        values, dense = self._slopes.evaluate(**inputs), {}
+        for (output, by), pattern, row in zip(self._pairs, self._patterns, values.values(), strict=True):
+            dense[output, by] = np.zeros((len(self._tape.outputs[output]), len(inputs[by])))
+            dense[output, by][pattern] = row[0]
+        steepest = np.nan_to_num(
+            np.maximum(np.abs(dense["value", "today"]), np.abs(dense["value", "tomorrow"])), posinf=0
         )
-        bounds, x = tapes["unknowns"].evaluate(**now), now["unknown"]
-        equations = tapes["equations"].evaluate(**now, expected=tapes["expected"].evaluate(**then)["value"])
-        drift = tapes["transition"].evaluate(**now)["value"] - then["state"]
-        return np.hstack([drift, np.clip(equations["value"], x - bounds["upper"], x - bounds["lower"])])
+        widths = np.where(self.space.unbounded, 0, (self.space.upper - self.space.lower) / 4)
+        known = np.maximum(np.abs(at), np.concatenate([np.where(self.space.box.logs, 0, widths), 0 * at[d:]]))
+        units = measure_units(largest_terms(self._tape, "value", inputs), steepest[None], known[None])
+        sizes = units.of(known)
+        weights = sizes / np.maximum((steepest * sizes).max(axis=1), 1e-300)
+        found = {name: row[0] for name, row in self._tape.evaluate(**inputs).items()}
+        scaled, slopes = (found["value"] * weights)[d:], {}
+        for by in _INPUTS:
+            slopes[by] = dense["value", by] * weights[:, None]
+            for side, held in (("lower", scaled > found["lower"]), ("upper", scaled < found["upper"])):
+                slopes[by][d:][held] = dense[side, by][held]
+        return Expansion(slopes, sizes, weights)
 
-    return residuals
+    def steady_states(self, persevere: bool) -> Iterator[SteadyState]:
+        """Those found from the guesses and other starts. With `persevere`, by a slower method too."""
+        for search in (self._newton, self._least_squares)[: 1 + persevere]:
+            for start in self._starts():
+                with np.errstate(all="ignore"):
+                    root = search(start)
+                if root is not None:
+                    yield root
 
+    def _starts(self) -> Iterator[FloatArray]:
+        space = self.space
+        blind = space.unbounded & np.isnan(space.guess) & np.isinf(space.limits).all(axis=0)
+        first = np.where(np.isnan(space.guess), space.centre, space.guess)
+        for factor in (1.0, 0.1, 10.0, 0.0) if blind.any() else (1.0,):
+            state = np.where(blind, factor * first, first)
+            declared = {name: row[0] for name, row in self._declared.evaluate(state=state, **self.fixed).items()}
+            lower, upper, absent = declared["lower"], declared["upper"], np.isnan(declared["guess"])
+            for size in (1.0, 0.1, 0.01, 10.0, 0.0) if absent.any() else (0.0,):
+                with np.errstate(all="ignore"):
+                    x = np.where(np.isfinite(lower), lower + size, np.where(np.isfinite(upper), upper - size, size))
+                    x = np.where(np.isfinite(upper - lower), lower + (upper - lower) * size / (1 + size), x)
+                yield np.concatenate([state, np.where(absent, x, declared["guess"])])
 
-def _without_shocks(space: StateSpace) -> dict[str, FloatArray]:
-    markov = space.chain.stationary() @ space.chain.table
-    markov[0] = np.round(markov[0])
-    return {"markov": markov, "next_markov": markov, "shock": space.shocks.mean}
+    def _newton(self, at: FloatArray) -> SteadyState | None:
+        """Damped least-squares steps. All step lengths are tried in one call."""
+        for _ in range(_MOST_STEPS):
+            slopes, sizes, weights = self.expand(at)
+            residual = self.residuals(at[None], weights)[0] / sizes
+            matrix = (slopes["today"] + slopes["tomorrow"]) * sizes / sizes[:, None]
+            if np.abs(residual).max() < 1e-12:
+                return SteadyState(*np.split(np.where(np.abs(at) < 1e-14 * sizes, 0.0, at), [self.dimensions]), sizes)
+            if not (np.isfinite(residual).all() and np.isfinite(matrix).all()):
+                return None
+            inverse = np.linalg.pinv(matrix, rcond=1e-11)
+            step = -inverse @ residual
+            trials = at + _FRACTIONS * step * sizes
+            next_lengths = np.linalg.norm(self.residuals(trials, weights) / sizes @ inverse.T, axis=1)
+            shorter = np.flatnonzero(next_lengths < (1 - _FRACTIONS[:, 0] / 4) * np.linalg.norm(step))
+            if not len(shorter):
+                return None
+            at = trials[shorter[0]]
+        return None
 
+    def _least_squares(self, start: FloatArray) -> SteadyState | None:
+        from scipy.optimize import least_squares
 
-def find_steady_state(space: StateSpace, tapes: Mapping[str, Tape]) -> SteadyState | None:
-    """Search from the centre of the box. None if none is found; if there are many, one near the centre."""
-    dimensions, fixed, residuals = len(space.states), _without_shocks(space), deterministic_residuals(space, tapes)
-    declared = {name: row[0] for name, row in tapes["unknowns"].evaluate(state=space.centre, **fixed).items()}
-    lower, upper = declared["lower"], declared["upper"]
-    with np.errstate(all="ignore"):
-        for size in (1.0, 0.1, 0.01, 10.0, 0.0) if np.isnan(declared["guess"]).any() else (0.0,):
-            inside = np.where(np.isfinite(lower), lower + size, np.where(np.isfinite(upper), upper - size, size))
-            inside = np.where(np.isfinite(upper - lower), lower + (upper - lower) * size / (1 + size), inside)
-            start = np.concatenate([space.centre, np.where(np.isnan(declared["guess"]), inside, declared["guess"])])
-            if (root := _newton(lambda rows: residuals(rows, rows), start)) is not None:
-                return SteadyState(root[:dimensions], root[dimensions:])
-    return None
-
-
-def _newton(residuals: Callable[[FloatArray], FloatArray], at: FloatArray) -> FloatArray | None:
-    """Damped least-squares steps. All differences, and all step lengths, are tried in one call each."""
-    for _ in range(60):
-        shifts = 1e-7 * (np.abs(at) + 1e-2)
-        values = residuals(np.vstack([at, at + np.diag(shifts)]))
-        if not np.isfinite(values).all():
+        _, sizes, weights = self.expand(start)
+        if len(start) > _LARGEST_FIT or not np.isfinite(self.residuals(start[None], weights)).all():
             return None
-        if np.abs(values[0]).max() < 1e-10:
-            return at
-        inverse = np.linalg.pinv((values[1:] - values[0]).T / shifts, rcond=1e-10)
-        step = -inverse @ values[0]
-        trials = at + _FRACTIONS * step
-        next_lengths = np.linalg.norm(residuals(trials) @ inverse.T, axis=1)
-        shorter = np.flatnonzero(next_lengths < (1 - _FRACTIONS[:, 0] / 4) * np.linalg.norm(step))
-        if not len(shorter):
-            return None
-        at = trials[shorter[0]]
-    return None
+
+        def residuals(rows: FloatArray) -> FloatArray:
+            return self.residuals(np.atleast_2d(rows) * sizes, weights) / sizes
+
+        def differences(at: FloatArray) -> FloatArray:
+            found = residuals(np.vstack([at, at + 1e-7 * np.eye(len(at))]))
+            return np.nan_to_num(found[1:] - found[0], posinf=0, neginf=0).T / 1e-7
+
+        fit = least_squares(lambda at: residuals(at)[0], start / sizes, differences, max_nfev=300)
+        return self._newton(fit.x * sizes)

@@ -12,21 +12,22 @@ class ExpectationKernel:
     expectations: int
     width: int
     threads: int
-    markov_values: FloatArray
+    period: float
     def __init__(
         self,
         space: StateSpace,
-        rule: tuple[FloatArray, FloatArray],
         routines: Mapping[str, Routine],
         moving: BoolArray,
         unknowns: int,
         outputs: int,
         threads: int,
     ) -> None: ...
+    def set_rule(self, nodes: FloatArray, weights: FloatArray) -> None: ...
     def set_tries(self, tries: Sequence[Trie], surpluses: Sequence[FloatArray], changed: bool) -> None: ...
     def expect_all(self, states: FloatArray, markov: IntArray, x: FloatArray, out: FloatArray) -> None: ...
-    def fill_nodes(
-        self, states: FloatArray, markov: IntArray, x: FloatArray, following: int, next_states: FloatArray
+    def list_nodes(
+        self, states: FloatArray, markov: IntArray, x: FloatArray, following: int, positions: FloatArray
     ) -> None: ...
-    def integrate(self, next_states: FloatArray, policy: FloatArray, following: int, out: FloatArray) -> None: ...
-    def simulate(self, markov: IntArray, shocks: FloatArray, states: FloatArray, outputs: FloatArray) -> None: ...
+    def integrate(
+        self, states: FloatArray, markov: IntArray, x: FloatArray, following: int, stored: FloatArray, out: FloatArray
+    ) -> None: ...

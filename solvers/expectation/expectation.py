@@ -4,7 +4,7 @@ What the quadrature nodes share is found from the tapes: a state whose transitio
 node. The interpolant is summed over those dimensions once, and the model's own arithmetic on them is done once.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -14,12 +14,15 @@ import numpy as np
 from sparsegrid.compiled import require
 from sparsegrid.fused.trie import Trie, build_trie
 from sparsegrid.gpu.device import Device
-from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
+from sparsegrid.solvers.expectation.slots import compile_in_slots, renamed
 from sparsegrid.solvers.expectation.tables import Tables
+from sparsegrid.solvers.specification.domain import Domain
 from sparsegrid.solvers.specification.quadrature import Rule
 from sparsegrid.solvers.specification.space import StateSpace
-from sparsegrid.solvers.tracing.compiler import Request, compile_routines
+from sparsegrid.solvers.tracing.compiler import Request
 from sparsegrid.solvers.tracing.tape import Tape
+from sparsegrid.solvers.tracing.traced import Recorder
 from sparsegrid.threads import thread_count
 
 if TYPE_CHECKING:
@@ -29,51 +32,56 @@ _BATCH_FLOATS = 1 << 20
 
 
 class Expectation:
-    """E[expected(s', policy(s'))], where s' = transition(s, x, e). One thread at a time may use an instance.
+    """The mean of an integrand over tomorrow. One thread at a time may use an instance.
 
-    `transition` was traced with the arguments s, x, e, and `expected` with s, x, whose x is the policy's outputs.
-    The `further` routines are compiled along with its own, into `routines`. A `rule` replaces the shocks' own.
+    `transition` gives tomorrow's state. The `integrand` takes any of its inputs, and also "next_state" and what is
+    "stored" there. The `further` routines are compiled along with its own, into `routines`.
     """
 
     def __init__(
         self,
         space: StateSpace,
         transition: Tape,
-        expected: Tape,
+        integrand: Tape,
         further: Mapping[str, Request] | None = None,
         rule: Rule | None = None,
     ) -> None:
         compiled = require("sparsegrid.solvers.expectation._kernel")
+        self._domain, self._matrix = space.domain, space.chain.matrix
+        transition, integrand = _in_positions(space.domain, transition, integrand)
         self._varying = transition.depends("value", "shock")
         transition_prelude, transition_body = transition.split({"shock": True})
-        expected_prelude, expected_body = expected.split({"state": self._varying, "unknown": True})
-        self.routines = compile_routines(
+        prelude, body = integrand.split({"position": self._varying, "stored": True, "shock": True})
+        slopes = tuple(("value", name) for name in ("position", "stored", "unknown"))
+        self.routines = compile_in_slots(
             {
                 "transition_prelude": Request(transition_prelude),
-                "transition": Request(transition_body),
+                "transition": Request(renamed(transition_body, {"hoisted": "hoisted_transition"})),
                 "transition_slopes": Request(transition, (("value", "unknown"),)),
-                "expected_prelude": Request(expected_prelude),
-                "expected": Request(expected_body),
-                "expected_slopes": Request(expected, (("value", "state"), ("value", "unknown"))),
+                "integrand_prelude": Request(prelude),
+                "integrand": Request(renamed(body, {"hoisted": "hoisted_integrand"})),
+                "integrand_slopes": Request(integrand, slopes),
                 **(further or {}),
             }
         )
-        moving = transition.depends("value", "unknown")
-        sizes = (transition.inputs["unknown"], expected.inputs["unknown"])
-        self._matrix, self._rule = space.chain.matrix, rule or space.shocks.rule
+        sizes = (transition.inputs["unknown"], integrand.inputs["stored"], thread_count())
         self.kernel: ExpectationKernel = compiled.ExpectationKernel(
-            space, self._rule, self.routines, moving, *sizes, thread_count()
+            space, self.routines, transition.depends("value", "unknown"), *sizes
         )
-        self.nodes = len(self._rule[1])
         self._tables: Tables | None = None
         self._tries: dict[Any, Trie] = {}
+        self.set_rule(rule or space.shocks.rule)
+
+    def set_rule(self, rule: Rule) -> None:
+        self.rule, self.nodes = rule, len(rule[1])
+        self.kernel.set_rule(*rule)
 
     def set_tables(self, tables: Tables) -> None:
         if tables.outputs != self.kernel.outputs or len(tables.grids) != len(self._matrix):
             raise ValueError("the policy does not fit its model")
         if tables is not self._tables:
-            known = self._tries
-            self._tries = {grid: known.get(grid) or build_trie(grid, self._varying) for grid in set(tables.grids)}
+            known, grids = self._tries, set(tables.grids)
+            self._tries = {grid: known.get(grid) or trie_on(self._domain, grid, self._varying) for grid in grids}
             self.kernel.set_tries([self._tries[grid] for grid in tables.grids], tables.surpluses, known != self._tries)
             self._tables = tables
 
@@ -90,27 +98,36 @@ class Expectation:
         markov: IntArray,
         x: FloatArray,
         device: Device,
-        policy: Sequence[Callable[..., FloatArray]] = (),
+        tomorrow: Callable[[FloatArray, int], FloatArray] | None = None,
     ) -> Iterator[tuple[slice, FloatArray]]:
         """The same, a batch of rows at a time, by interpolating at all their nodes in one call.
 
-        On a GPU, the next batch is being interpolated while the caller works on this one. A `policy` has a function
-        for each Markov state, which is called in place of its interpolant.
+        On a GPU, the next batch is being interpolated while the caller works on this one. `tomorrow` takes the place of
+        the interpolants: it gives what is stored at states (q, d) in one Markov state.
         """
         kernel, markov = self.kernel, np.ascontiguousarray(markov, dtype=np.int32)
-        assert self._tables is not None
-        policy, nodes = [*policy] or [*self._tables.interpolants], self.nodes
-        size = max(_BATCH_FLOATS // (nodes * len(policy) * (kernel.states + kernel.outputs)), 1)
+        size = max(_BATCH_FLOATS // (self.nodes * len(self._matrix) * (kernel.states + kernel.outputs)), 1)
         size = size if device == "cpu" else min(size, max(len(states) // 4, 1))
+
+        def stored_at(positions: FloatArray, following: int) -> FloatArray:
+            assert self._tables is not None
+            rows = positions.reshape(-1, kernel.states)
+            if tomorrow is None:
+                found = _interpolate(self._tables.interpolants[following], self._domain.rotated(rows), device)
+            else:
+                found = np.ascontiguousarray(tomorrow(self._domain.from_positions(rows), following))
+            return found.reshape(*positions.shape[:2], kernel.outputs)
 
         def begin(rows: slice, helper: ThreadPoolExecutor) -> list[Any]:
             parts = []
-            for following, piece in enumerate(policy):
+            for following in range(len(self._matrix)):
                 own = np.flatnonzero(self._matrix[markov[rows], following])  # the others add nothing, not even NaN
-                next_states = np.empty((len(own), nodes, kernel.states))
-                kernel.fill_nodes(states[rows][own], markov[rows][own], x[rows][own], following, next_states)
-                values = partial(_interpolate, piece, next_states, device)
-                parts.append((following, own, next_states, values if device == "cpu" else helper.submit(values).result))
+                if len(own):
+                    today = states[rows][own], markov[rows][own], x[rows][own], following
+                    positions = np.empty((len(own), self.nodes, kernel.states))
+                    kernel.list_nodes(*today, positions)
+                    stored = partial(stored_at, positions, following)
+                    parts.append((own, today, stored if device == "cpu" else helper.submit(stored).result))
             return parts
 
         batches = [slice(start, min(start + size, len(states))) for start in range(0, len(states), size)]
@@ -119,26 +136,38 @@ class Expectation:
             for index, rows in enumerate(batches):
                 parts, ahead = ahead, begin(batches[index + 1], helper) if index + 1 < len(batches) else []
                 total = np.zeros((rows.stop - rows.start, kernel.expectations))
-                for following, own, next_states, values in parts:
-                    part = np.empty((len(own), kernel.expectations))
-                    kernel.integrate(next_states, values(), following, part)
+                for own, (*today, following), stored in parts:
+                    part = np.zeros((len(own), kernel.expectations))
+                    kernel.integrate(today[0], today[1], today[2], following, stored(), part)
                     with np.errstate(invalid="ignore"):  # the caller looks for NaN
-                        total[own] += self._matrix[markov[rows][own], following, None] * part
+                        total[own] += self._matrix[today[1], following, None] * part
                 yield rows, total
 
-    def simulate(self, start: FloatArray, markov: IntArray, shocks: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """States and outputs (paths, periods, ...), for Markov states (paths, periods) and the shocks after them."""
-        states = np.empty((*markov.shape, self.kernel.states))
-        outputs = np.empty((*markov.shape, self.kernel.outputs))
-        states[:, 0] = start
-        shocks = np.ascontiguousarray(shocks if shocks.shape[-1] else np.zeros((*markov.shape, 1)))
-        self.kernel.simulate(np.ascontiguousarray(markov, dtype=np.int32), shocks, states, outputs)
-        return states, outputs
+
+def trie_on(domain: Domain, grid: Any, varying: BoolArray) -> Trie:
+    """For queries that are positions, and differ only in those marked `varying`."""
+    if domain.frame is None:
+        return build_trie(grid, varying)
+    return build_trie(grid, (domain.frame.matrix[:, varying] != 0).any(axis=1), frame=domain.frame)
 
 
-def _interpolate(piece: Callable[..., FloatArray], states: FloatArray, device: Device) -> FloatArray:
-    """NaN at the states that are not finite."""
-    if np.isfinite(states).all():
-        return piece(states, device=device)
-    finite = np.isfinite(states).all(axis=-1, keepdims=True)
-    return np.where(finite, piece(np.where(finite, states, 0.0), device=device), np.nan)
+def _in_positions(domain: Domain, transition: Tape, integrand: Tape) -> tuple[Tape, Tape]:
+    """Compose the domain's logs into both tapes, so that they meet in tomorrow's position."""
+    inputs = {name: size for name, size in integrand.inputs.items() if name != "next_state"}
+    recorder = Recorder({"unknown": transition.inputs["unknown"], "position": len(domain.lower), **inputs})
+    next_state = domain.from_positions(recorder.input("position"))
+    values = recorder.replay(integrand, next_state=next_state, **{name: recorder.input(name) for name in inputs})
+    integrand = recorder.finish(values)
+    if domain.logs.any():
+        recorder = Recorder(transition.inputs)
+        moved = recorder.replay(transition, **{name: recorder.input(name) for name in transition.inputs})
+        transition = recorder.finish({"value": domain.positions(moved["value"])})
+    return transition, integrand
+
+
+def _interpolate(piece: Callable[..., FloatArray], coordinates: FloatArray, device: Device) -> FloatArray:
+    """NaN at the queries that are not finite."""
+    if np.isfinite(coordinates).all():
+        return piece(coordinates, device=device)
+    finite = np.isfinite(coordinates).all(axis=-1, keepdims=True)
+    return np.where(finite, piece(np.where(finite, coordinates, 0.0), device=device), np.nan)

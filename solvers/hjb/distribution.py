@@ -61,7 +61,7 @@ def stationary_distribution(solution: Solution, points: int | Sequence[int] = 12
     axes = [np.linspace(*bounds) for bounds in zip(space.lower, space.upper, counts, strict=True)]
     markov, *indices = np.indices(shape).reshape(len(shape), -1)
     states = np.column_stack([axis[index] for axis, index in zip(axes, indices, strict=True)])
-    outputs = problem.resolve(solution.policy, states, markov, {})
+    outputs = problem.resolve(solution.pieces, states, markov, {})
     dynamics = problem.dynamics(states, markov, outputs[:, 1:])
     variances = problem.variances(dynamics["volatility"])
     rates = sparse.kron(np.array(problem.structure.rates), sparse.eye_array(math.prod(counts)), "csr")
@@ -69,7 +69,7 @@ def stationary_distribution(solution: Solution, points: int | Sequence[int] = 12
         moves = upwind_rates(dynamics["drift"][:, dim], variances.get((dim, dim), 0.0), axis[1] - axis[0])
         up, down, stride = moves[0] * (index < len(axis) - 1), moves[1] * (index > 0), math.prod(counts[dim + 1 :])
         rates = rates + sparse.diags_array([up[:-stride], down[stride:]], offsets=[stride, -stride])
-    columns = np.hstack([states, outputs, problem.derived(states, problem.markov_values(markov), outputs)])
+    columns = np.hstack([states, outputs, problem.derived(states, markov, outputs)])
     names = (*space.states.names, *solution.output_names, *problem.variables["derived"].names)
     variables = dict(zip(space.chain.variables.names, space.chain.table[markov].T, strict=True))
     variables |= dict(zip(names, columns.T, strict=True))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,16 +12,20 @@ from sparsegrid.differences.lines import ONE
 from sparsegrid.limits import MAX_LEVEL, check_memory, check_point_count
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.hjb.problem import HJBProblem
-from sparsegrid.solvers.hjb.product import axes_of, even_axis, product_grid, refined_product
+from sparsegrid.solvers.hjb.product import axes_of, even_axis, largest_miss, product_grid, prolonged, refined_product
+from sparsegrid.solvers.iteration.bases import from_description
 from sparsegrid.solvers.iteration.options import Options
-from sparsegrid.solvers.iteration.refiner import refine_by_surplus
+from sparsegrid.solvers.iteration.refiner import Shortfall, refine_by_surplus, shortfall
 from sparsegrid.solvers.iteration.schedule import regular_grids, warm_grids
+from sparsegrid.solvers.runtime.problem import Policy, Problem
+from sparsegrid.solvers.specification.space import StateSpace
 
 RELATIVE_CRITERIA = ("relative", "product")  # under these, `refine` has no unit
 
 _FULLEST = 20_000  # points
 _WORTHWHILE = 1.15  # less growth of a product grid does not pay for another solve
 _CHEAP, _MOST_SMALL_STEPS = 1000, 4  # except on so few points, so many times
+_FAR = 10  # an error this many times `refine` is worth a warning
 _KEPT = 0.1  # a point without children is dropped if its surplus is below this share of `refine`
 
 
@@ -28,6 +33,10 @@ def first_grids(problem: HJBProblem, options: Options) -> list[Grid]:
     """Coarsest first."""
     if options.basis != "boundary":
         raise ValueError(f"basis is {options.basis!r}, but an HJB equation also holds on the faces; use 'boundary'")
+    if options.grids is not None:
+        if options.adaptive or len(options.grids) != 1:
+            raise ValueError("in continuous time, grids must hold one grid for all Markov states, and is not refined")
+        return [from_description(options.grids[0], problem.space.domain)]
     if options.criterion == "product" and not problem.structure.full:
         return [_first_product(problem, options)]
     if not problem.structure.full:
@@ -36,7 +45,7 @@ def first_grids(problem: HJBProblem, options: Options) -> list[Grid]:
         raise ValueError("a model with full_states() cannot be refined; raise the level, or its points")
     levels = np.broadcast_to(options.level, len(problem.space.states)).copy()
     levels[[dim for dim, _ in problem.structure.full]] = 1
-    grid = Grid(problem.space.lower, problem.space.upper, levels, degree=options.degree)
+    grid = Grid(*problem.space.domain.box, levels, degree=options.degree)
     for dim, level in problem.structure.full:
         grid = full_in(grid, dim, level)
     return [grid]
@@ -45,13 +54,22 @@ def first_grids(problem: HJBProblem, options: Options) -> list[Grid]:
 def warm_grid(first: Grid, earlier: Interpolant, options: Options) -> Grid:
     """Where a solve from an earlier solution begins: on its grid too, if refinement could have led there."""
     if options.criterion != "product":
-        return warm_grids(first, [earlier], options)[0].with_ancestors()
+        return warm_grids([first], [earlier], options)[0].with_ancestors()
     old = earlier.grid
     if not np.array_equal([old.lower, old.upper], [first.lower, first.upper]) or (axes := axes_of(old)) is None:
         return first
     allowed = [axis[axis % (ONE >> min(options.max_level - 1, MAX_LEVEL)) == 0] for axis in axes]
     axes = [np.union1d(*pair) for pair in zip(allowed, axes_of(first) or (), strict=True)]
     return product_grid(first, axes) if math.prod(map(len, axes)) <= (options.max_points or math.inf) else first
+
+
+def carried(earlier: Problem, policy: Policy, problem: HJBProblem, grid: Grid) -> FloatArray:
+    """An earlier policy's outputs at a grid's points, (n, Markov states, outputs)."""
+    old, domain = policy[0].grid, problem.space.domain
+    if domain.is_like(earlier.space.domain) and axes_of(old) and axes_of(grid):
+        return prolonged(old, np.stack([piece.values for piece in policy], axis=1), grid)
+    states = domain.states(grid.points)
+    return np.stack([earlier.stored(policy, states, index) for index in range(len(policy))], axis=1)
 
 
 def _first_product(problem: HJBProblem, options: Options) -> Grid:
@@ -62,7 +80,7 @@ def _first_product(problem: HJBProblem, options: Options) -> Grid:
             f"the product grid of level {options.level} has {count:,} points, more than max_points={options.max_points}"
         )
     check_memory(2000 * count * len(problem.space.chain), f"a product grid of {count:,} points", "lower the level")
-    return product_grid(Grid(problem.space.lower, problem.space.upper, 1, degree=options.degree), axes)
+    return product_grid(Grid(*problem.space.domain.box, 1, degree=options.degree), axes)
 
 
 def full_in(grid: Grid, dim: int, level: int) -> Grid:
@@ -105,9 +123,7 @@ class Adaptation:
                 self._small_steps += 1
                 return finer if len(grid) < _CHEAP and self._small_steps <= _MOST_SMALL_STEPS else grid
             return finer
-        fitted = grid.fit(outputs[:, :, 0])
-        if options.criterion == "relative":
-            fitted = Interpolant(grid, fitted.surpluses / scales[:, :, 0])
+        fitted = self._fitted(grid, outputs, scales)
         finer = refine_by_surplus(fitted, options)
         if self._dropped is not None:
             finer = finer.subset((self._dropped.find(finer) < 0) | (grid.find(finer) >= 0))
@@ -115,6 +131,28 @@ class Adaptation:
         if len(finer) == len(grid):
             return grid
         return finer if options.refine is None or callable(options.criterion) else self._coarsened(finer, fitted)
+
+    def shortfall(self, grid: Grid, outputs: FloatArray, scales: FloatArray, space: StateSpace) -> Shortfall | None:
+        """Whether a limit ended the refinement."""
+        options = self._options
+        if not options.refine or callable(options.criterion):
+            return None
+        if options.criterion != "product":
+            return shortfall([self._fitted(grid, outputs, scales)], replace(options, criterion="surplus"), space)
+        miss, dim = largest_miss(grid, outputs, scales)
+        limit = "max_points" if 2 * len(grid) > (options.max_points or math.inf) else "max_level"
+        if miss <= options.refine or (limit == "max_level" and grid.levels.max() < options.max_level):
+            return None
+        message = (
+            f"{limit}={getattr(options, limit)} ended the refinement before refine={options.refine:g} was met: "
+            f"an error of {miss:.2g} is left along {space.states.names[dim]}; raise {limit}, or refine"
+        )
+        return Shortfall(message, miss > _FAR * options.refine)
+
+    def _fitted(self, grid: Grid, outputs: FloatArray, scales: FloatArray) -> Interpolant:
+        fitted = grid.fit(outputs[:, :, 0])
+        relative = self._options.criterion == "relative"
+        return Interpolant(grid, fitted.surpluses / scales[:, :, 0]) if relative else fitted
 
     def _within_budget(self, grid: Grid, finer: Grid) -> Grid:
         """Ancestors have lower levels, so keeping the coarsest new points keeps the grid whole."""

@@ -7,19 +7,17 @@ is. If the steps get nowhere on a sparse grid, it starts again on a product grid
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from sparsegrid import Grid
 from sparsegrid.solvers.arrays import FloatArray
-from sparsegrid.solvers.hjb.grids import RELATIVE_CRITERIA, Adaptation, first_grids, fuller_grid, warm_grid
-from sparsegrid.solvers.hjb.model import HJBModel
+from sparsegrid.solvers.hjb.grids import RELATIVE_CRITERIA, Adaptation, carried, first_grids, fuller_grid, warm_grid
 from sparsegrid.solvers.hjb.problem import HJBProblem
 from sparsegrid.solvers.hjb.steps import Steps
-from sparsegrid.solvers.iteration.iterate import Iterate, Points, Policy, Step
+from sparsegrid.solvers.iteration.iterate import Iterate, Points, Step
 from sparsegrid.solvers.iteration.options import Options
-from sparsegrid.solvers.modelling.solving import solve
+from sparsegrid.solvers.iteration.refiner import Shortfall
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.solution import Solution
 
@@ -27,18 +25,13 @@ _LONGEST_STAGE = 40  # steps on a grid that is not the last
 _FALL = 1e-3  # V may fall by this share of its range between neighbours, where it should increase
 
 
-def hjb_iteration(model: HJBModel, **options: Any) -> Solution:
-    """Solve a model in continuous time. The options are `time_iteration`'s."""
-    return solve(model, HJBModel, HJBIteration, options)
-
-
 class HJBIteration:
-    def __init__(self, model: HJBModel, options: Options, team: Team) -> None:
+    def __init__(self, problem: HJBProblem, options: Options, team: Team) -> None:
         if options.fit_bounds:
             raise ValueError(
                 "fit_bounds does not apply in continuous time, where the box's faces are part of the model"
             )
-        self.problem, self._options = HJBProblem.traced(model, options.bounds), options
+        self.problem, self._options = problem, options
         self._regular = first_grids(self.problem, options)
         self._adaptation = Adaptation(self._regular[-1], options)
         self._points: Points | None = None  # the grid that `_steps` belongs to
@@ -46,19 +39,21 @@ class HJBIteration:
 
     def start(self, earlier: Solution | None) -> Iterate:
         if earlier is not None:
-            grid = warm_grid(self._regular[-1], earlier.policy[0], self._options)
-            return self._prolonged(grid, earlier.policy, len(self._regular) - 1)
-        problem, points = self.problem, Points([self._regular[0]] * len(self.problem.space.chain))
-        inputs = {"state": points.states, "markov": problem.markov_values(points.markov)}
+            grid = warm_grid(self._regular[-1], earlier.pieces[0], self._options)
+            outputs = carried(earlier.problem, earlier.pieces, self.problem, grid)
+            if np.isfinite(outputs).all():
+                return self._prolonged(grid, outputs, len(self._regular) - 1)
+        problem, points = self.problem, self._on(self._regular[0])
+        inputs = problem.today(points.states, points.markov)
         for name, output in (("guess", "V"), ("discount_rate", "the rate")):
-            problem.require_finite(name, name, "value", [output], inputs)
+            problem.specification.require_finite(name, name, "value", [output], inputs)
         rates = problem.number("discount_rate", points.states, points.markov)
         if rates.max() <= 0 and not problem.may_end:
-            raise problem.fault("discount_rate", f"it is {rates[0]:g}", inputs, 0, "it must be positive")
+            raise problem.specification.fault("discount_rate", f"it is {rates[0]:g}", inputs, 0, "it must be positive")
         iterate = self._guess(self._regular[0], 0)
         for row in np.flatnonzero(~np.isfinite(self._steps.at.residual.T))[:1]:
             advice = "give a guess() that rises as V does, and check controls(), payoff() and the state constraints"
-            raise problem.fault("guess", "the equation is not finite with it", inputs, row, advice)
+            raise problem.specification.fault("guess", "the equation is not finite with it", inputs, row, advice)
         return iterate
 
     def step(self, iterate: Iterate) -> Step:
@@ -93,15 +88,24 @@ class HJBIteration:
             finer = grid if lost else self._adaptation.following(grid, at.outputs, scheme.scales(at))
         if finer is grid:
             return replace(step.result, frozen=True)
-        return self._guess(finer, stage) if lost else self._prolonged(finer, step.result.policy, stage)
+        if lost:
+            return self._guess(finer, stage)
+        return self._prolonged(finer, carried(self.problem, step.result.policy, self.problem, finer), stage)
+
+    def shortfall(self, iterate: Iterate) -> Shortfall | None:
+        at, scheme = self._steps.at, self._steps.scheme
+        return self._adaptation.shortfall(scheme.grid, at.outputs, scheme.scales(at), self.problem.space)
+
+    def _on(self, grid: Grid) -> Points:
+        return Points([grid] * len(self.problem.space.chain), self.problem.space.domain)
 
     def _guess(self, grid: Grid, stage: int) -> Iterate:
-        points = Points([grid] * len(self.problem.space.chain))
+        points = self._on(grid)
         values = self.problem.number("guess", points.states, points.markov)
         return self._begin(points, Steps(self.problem, grid, values.reshape(-1, len(grid)).T, warm=False), stage)
 
-    def _prolonged(self, grid: Grid, policy: Policy, stage: int) -> Iterate:
-        return self._begin(Points([grid] * len(policy)), Steps.from_policy(self.problem, grid, policy), stage)
+    def _prolonged(self, grid: Grid, outputs: FloatArray, stage: int) -> Iterate:
+        return self._begin(self._on(grid), Steps.from_outputs(self.problem, grid, outputs), stage)
 
     def _begin(self, points: Points, steps: Steps, stage: int) -> Iterate:
         self._points, self._steps = points, steps

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any, Unpack
 
-import numpy as np
-from numpy.typing import ArrayLike
-from scipy.linalg import expm
-
-from sparsegrid.differences.conditions import Condition
-from sparsegrid.solvers.arrays import FloatArray
-from sparsegrid.solvers.messages import ModelError
+from sparsegrid.solvers.hjb.method import HJBIteration
+from sparsegrid.solvers.hjb.problem import HJBProblem
+from sparsegrid.solvers.hjb.tracing import trace
+from sparsegrid.solvers.iteration.driver import Solver
+from sparsegrid.solvers.iteration.options import SolveOptions
 from sparsegrid.solvers.modelling.model import Model
-from sparsegrid.solvers.specification.markov import MarkovChain
+from sparsegrid.solvers.modelling.solving import check, solve
+from sparsegrid.solvers.results.solution import Solution
+from sparsegrid.solvers.specification.specification import Specification
 
-if TYPE_CHECKING:
-    from sparsegrid.solvers.results.solution import Solution
+_SOLVER = Solver(HJBProblem, HJBIteration)
 
 
 class HJBModel(Model):
@@ -88,43 +86,29 @@ class HJBModel(Model):
         """The length of a period of `solution.simulate`."""
         return 1 / 12
 
-    def solve(self, **options: Any) -> Solution:
-        from sparsegrid.solvers.hjb.method import hjb_iteration
-
+    def solve(self, **options: Unpack[SolveOptions]) -> Solution:
         return hjb_iteration(self, **options)
 
-    def check(self, **options: Any) -> str:
-        from sparsegrid.solvers.hjb.method import HJBIteration
-        from sparsegrid.solvers.modelling.solving import check
+    def check(self, **options: Unpack[SolveOptions]) -> str:
+        return check(self, HJBModel, _SOLVER, options)
 
-        return check(self, HJBModel, HJBIteration, options)
-
-
-@dataclass(frozen=True)
-class StateConstraint(Condition):
-    """The controls must keep the state inside the box, as at a borrowing limit."""
-
-    value: Any = field(default=0.0, init=False, repr=False)
+    def _specify(self) -> Specification:
+        return trace(self)
 
 
-class PoissonChain(MarkovChain):
-    """`PoissonChain(rates, income=[0.5, 1.5])`: `rates[i][j]` is the rate of jumps from Markov state i to j.
+def hjb_iteration(model: HJBModel, **options: Unpack[SolveOptions]) -> Solution:
+    """Solve a model in continuous time, as `model.solve(**options)` does.
 
-    The diagonal is ignored, so a generator matrix will do. The model reads the present value as `s.income`.
+    Parameters
+    ----------
+    model : HJBModel
+        An instance of your model.
+    **options
+        Those of `Model.solve`.
+
+    Returns
+    -------
+    Solution
+        Its outputs are `value`, and then the controls.
     """
-
-    def __init__(self, rates: ArrayLike, **values: ArrayLike) -> None:
-        self.rates: FloatArray = np.array(rates, dtype=np.float64)
-        if self.rates.ndim != 2 or not 0 < len(self.rates) == self.rates.shape[1]:
-            raise ModelError(f"the rates have shape {self.rates.shape}; they must form a square matrix")
-        np.fill_diagonal(self.rates, 0)
-        for i, j in np.argwhere(~((self.rates >= 0) & (self.rates < np.inf)))[:1]:
-            raise ModelError(f"the rate from Markov state {i} to {j} is {self.rates[i, j]}; it must be 0 or more")
-        super().__init__(self._probabilities(1.0), **values)
-
-    def over(self, time: float) -> MarkovChain:
-        """The chain of the Markov states that are seen at intervals of `time`."""
-        return self.with_values(self._probabilities(time))
-
-    def _probabilities(self, time: float) -> FloatArray:
-        return expm(time * (self.rates - np.diag(self.rates.sum(axis=1)))).clip(0)
+    return solve(model, HJBModel, _SOLVER, None, options)

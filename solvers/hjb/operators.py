@@ -13,7 +13,7 @@ from scipy import sparse
 
 from sparsegrid.differences import Difference, Differences
 from sparsegrid.solvers.arrays import FloatArray
-from sparsegrid.solvers.hjb.upwind import VALUE, Term
+from sparsegrid.solvers.hjb.terms import VALUE, Term
 
 if TYPE_CHECKING:
     from sparsegrid.solvers.hjb.problem import HJBProblem

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
-from functools import cached_property, lru_cache, partial
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,22 +11,19 @@ import numpy as np
 from sparsegrid import Interpolant
 from sparsegrid.differences import Differences, Neumann
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray, Metadata
-from sparsegrid.solvers.hjb.model import HJBModel
+from sparsegrid.solvers.hjb.declarations import CONDITIONS, Structure
 from sparsegrid.solvers.hjb.operators import Operators
-from sparsegrid.solvers.hjb.tracing import CONDITIONS, Structure, trace
-from sparsegrid.solvers.hjb.upwind import VALUE, Narrowed, Term, Upwind
+from sparsegrid.solvers.hjb.terms import VALUE, Stretch, Term, Terms
+from sparsegrid.solvers.hjb.upwind import Narrowed, Upwind
+from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.runtime.problem import Paths, Problem, by_markov_state
+from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.tracing.tape import Tape
 
 
 class HJBProblem(Problem):
-    kind = "hjb"
     may_leave_box = False
-
-    @classmethod
-    def traced(cls, model: HJBModel, bounds: Mapping[str, Any] | None = None) -> HJBProblem:
-        space, variables, tapes, structure = trace(model, bounds)
-        return cls.of(model, space, variables, tapes, error_sample="box", structure=asdict(structure))
+    posing_options = ()
 
     @cached_property
     def structure(self) -> Structure:
@@ -56,7 +52,9 @@ class HJBProblem(Problem):
         slopes = sorted({*self.drifting, *(dims[0] for dims in used if len(dims) == 1)})
         curvatures = sorted({*self.covariances, *(tuple(dims) for dims in used if len(dims) == 2)})
         kinds = {dim: ("central",) if dim in central else ("backward", "forward") for dim in slopes}
-        return [Term(kind, (dim,)) for dim in slopes for kind in kinds[dim]] + [Term("second", d) for d in curvatures]
+        terms = [Term(kind, (dim,)) for dim in slopes for kind in kinds[dim]] + [Term("second", d) for d in curvatures]
+        for_chain_rule = [Term("central", (i,)) for i, j in curvatures if i == j and self.space.domain.logs[i]]
+        return list(dict.fromkeys(terms + for_chain_rule))
 
     @cached_property
     def narrowed(self) -> dict[str, Narrowed]:
@@ -92,10 +90,15 @@ class HJBProblem(Problem):
         """For `Differences`. No drift crosses a state constraint, so to the differences it is a reflecting face."""
 
         def condition(kind: str, element: int) -> Any:
+            (dim, side), make = divmod(element, 2), Neumann if kind == "constraint" else CONDITIONS[kind]
+            factor, shift = 1.0, 0.0
+            if domain.logs[dim] and kind != "dirichlet":  # by the chain rule
+                factor, shift = self._box[side][dim] - domain.origins[dim], float(kind == "asset_pricing")
             if element not in given:
-                return (Neumann if kind == "constraint" else CONDITIONS[kind])(0.0)
-            return CONDITIONS[kind](partial(self._face_value, element, markov_state))
+                return make(shift)
+            return make(lambda places: factor * self._face_value(element, markov_state, domain.states(places)) + shift)
 
+        domain = self.space.domain
         given = _nonzero(self.tapes["boundaries"], "value")
         return {
             dim: tuple(condition(kind, 2 * dim + side) for side, kind in enumerate(kinds))
@@ -115,11 +118,11 @@ class HJBProblem(Problem):
         inputs = {"state": states, "markov": self.space.chain.table[markov]}
         return self.tapes["boundaries"].evaluate(**inputs)["value"][:, element]
 
-    def evaluate(self, policy: Sequence[Interpolant], states: FloatArray, markov_state: int) -> FloatArray:
+    def evaluate(self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray | int) -> FloatArray:
         """Where V is given, the controls mean nothing and may be huge. They would spoil an interpolant of controls."""
         if self.may_end and len(self.variables["control"]):
-            return self.resolve(policy, states, np.full(len(states), markov_state), {})
-        return policy[markov_state](states)
+            return self.resolve(policy, states, np.broadcast_to(markov, len(states)), {})
+        return self.stored(policy, states, markov)
 
     def resolve(
         self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, options: Metadata
@@ -134,23 +137,28 @@ class HJBProblem(Problem):
     ) -> FloatArray:
         """The equation's residual over the sum of its terms' sizes, with the interpolant's own slopes."""
         terms = self._terms_at(policy, states, markov)
-        gradient = by_markov_state(lambda rows, index: policy[index].gradient(rows)[:, 0], states, markov)
+        domain = self.space.domain
+        places = domain.coordinates(states)
+        gradient = by_markov_state(lambda rows, index: policy[index].gradient(rows)[:, 0], places, markov)
+        gradient /= np.where(domain.logs, states - domain.origins, 1)
         payoff, generator = Upwind(self, states, markov).generator(outputs[:, 1:])
         value, rates = terms[VALUE], np.array(self.structure.rates)[markov]
         parts: list[Any] = [-self.number("discount_rate", states, markov) * value, payoff]
         for term, weight in generator.items():
             parts.append(weight * (terms[term] if term.kind == "second" else gradient[:, term.dims[0]]))
-        parts.append(sum(rates[:, index] * (piece(states)[:, 0] - value) for index, piece in enumerate(policy)))
+        parts.append(sum(rates[:, index] * (piece(places)[:, 0] - value) for index, piece in enumerate(policy)))
         errors = -np.sum(parts, axis=0) / np.maximum(np.abs(parts).sum(axis=0), 1e-300)
         if "stopping_value" in self.tapes:
             stopping = self.number("stopping_value", states, markov)
             errors = np.minimum(errors, (value - stopping) / np.maximum(np.abs(value) + np.abs(stopping), 1e-300))
         return errors[:, None]
 
-    def leaving(
-        self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, outputs: FloatArray
-    ) -> FloatArray:
-        return np.zeros(len(states))
+    def first_region(self) -> StateSpace:
+        name = self.space.states.names[self.space.unbounded.argmax()]
+        raise ModelError(
+            f"{self.model_name}.states(): {name!r} lacks a bound, but in continuous time the box's faces are part of "
+            "the model; write (lower, upper)"
+        )
 
     def typical_state(self) -> FloatArray:
         """The centre of the box; but a state that ends at one of its bounds, such as age, starts at the other."""
@@ -167,7 +175,7 @@ class HJBProblem(Problem):
         states[:, 0], ended = start, np.zeros(paths, dtype=bool)
         for period in range(periods):
             here, chain = states[:, period], markov[:, period]
-            outputs[:, period] = self.evaluate_each(policy, here, chain)
+            outputs[:, period] = self.evaluate(policy, here, chain)
             if self.may_end:
                 ended |= self._ends(here, chain, outputs[:, period, 0])
             dynamics = self.dynamics(here, chain, outputs[:, period, 1:])
@@ -185,10 +193,9 @@ class HJBProblem(Problem):
             ends |= values <= self.number("stopping_value", states, markov) + 1e-8 * np.abs(values)
         return ends
 
-    def _terms_at(self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray) -> dict[Term, FloatArray]:
-        interpolants = self._term_interpolants(tuple(policy))
-        found = by_markov_state(lambda rows, index: interpolants[index](rows), states, markov)
-        return dict(zip([VALUE, *self.terms], found.T, strict=True))
+    def _terms_at(self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray) -> Terms:
+        found = self.stored(self._term_interpolants(tuple(policy)), states, markov)
+        return Stretch(self.space.domain, states).derivatives(dict(zip([VALUE, *self.terms], found.T, strict=True)))
 
     @cached_property
     def _term_interpolants(self) -> Callable[[tuple[Interpolant, ...]], list[Interpolant]]:
@@ -196,7 +203,7 @@ class HJBProblem(Problem):
         def fit(policy: tuple[Interpolant, ...]) -> list[Interpolant]:
             operators = Operators(self, Differences(policy[0].grid))
             values = operators(operators.hierarchy.hierarchize(np.column_stack([f.values[:, 0] for f in policy])))
-            self._continue_slopes(values, policy[0].grid.points)
+            self._continue_slopes(values, self.space.domain.states(policy[0].grid.points))
             return [policy[0].grid.fit(values[:, :, index].T) for index in range(len(policy))]
 
         return fit
@@ -210,7 +217,6 @@ class HJBProblem(Problem):
                     values[sides[side], face] = values[sides[1 - side], face]
 
     def check_shapes(self) -> None:
-        super().check_shapes()
         structure, count, outputs = self.structure, len(self.space.states), self.tapes["dynamics"].outputs
         dims = [*structure.steered, *structure.increasing, *structure.central, *(d for d, _ in structure.loadings)]
         if (

@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
 from sparsegrid import Grid
 from sparsegrid.differences.lines import ONE
@@ -64,6 +65,18 @@ def halved(axes: Sequence[IntArray]) -> list[IntArray]:
     return [coarser(axis) for axis in axes]
 
 
+def prolonged(old: Grid, values: FloatArray, new: Grid) -> FloatArray:
+    """From one product grid to another on its box, by cubics that rise and fall where the values do."""
+    order = np.lexsort(old.points.T[::-1])
+    axes = [np.unique(column) for column in old.points.T]
+    values = values[order].reshape(*map(len, axes), *values.shape[1:])
+    targets = [np.unique(column, return_inverse=True) for column in new.points.T]
+    with np.errstate(all="ignore"):  # slopes near zero overflow in a harmonic mean, which is then zero
+        for dim, (axis, (target, _)) in enumerate(zip(axes, targets, strict=True)):
+            values = PchipInterpolator(axis, values, axis=dim)(target)
+    return values[tuple(index for _, index in targets)]
+
+
 def refined_product(
     grid: Grid, outputs: FloatArray, scales: FloatArray, threshold: float, max_level: int, budget: float
 ) -> Grid:
@@ -71,10 +84,7 @@ def refined_product(
 
     `outputs` and `scales` are (n, Markov states, outputs), with V first. The same grid comes back if nothing is added.
     """
-    places = places_of(grid)
-    axes, order = [np.unique(column) for column in places.T], np.lexsort(places.T[::-1])
-    outputs, scales = (array[order].reshape(*map(len, axes), *array.shape[1:]) for array in (outputs, scales))
-    misses = [_misses(axis, *(np.moveaxis(a, dim, 0) for a in (outputs, scales))) for dim, axis in enumerate(axes)]
+    axes, misses = _axes_and_misses(grid, outputs, scales)
     finest = ONE >> (np.minimum(grid.finest_levels, max_level) - 1)
 
     def axes_at(bound: float) -> list[IntArray]:
@@ -92,6 +102,19 @@ def refined_product(
             middle = math.sqrt(low * bound)
             low, bound = (middle, bound) if count(middle) > most else (low, middle)
     return product_grid(grid, axes_at(bound)) if count(bound) > len(grid) else grid
+
+
+def largest_miss(grid: Grid, outputs: FloatArray, scales: FloatArray) -> tuple[float, int]:
+    """What `refined_product` compares with its threshold, and the dimension."""
+    return max((float(miss.max()), dim) for dim, miss in enumerate(_axes_and_misses(grid, outputs, scales)[1]))
+
+
+def _axes_and_misses(grid: Grid, outputs: FloatArray, scales: FloatArray) -> tuple[list[IntArray], list[FloatArray]]:
+    places = places_of(grid)
+    axes, order = [np.unique(column) for column in places.T], np.lexsort(places.T[::-1])
+    outputs, scales = (array[order].reshape(*map(len, axes), *array.shape[1:]) for array in (outputs, scales))
+    misses = [_misses(axis, *(np.moveaxis(a, dim, 0) for a in (outputs, scales))) for dim, axis in enumerate(axes)]
+    return axes, misses
 
 
 def _misses(axis: IntArray, outputs: FloatArray, scales: FloatArray) -> FloatArray:

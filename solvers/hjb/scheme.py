@@ -19,6 +19,7 @@ from sparsegrid.solvers.hjb.linear import LinearSolver, System
 from sparsegrid.solvers.hjb.operators import Operators
 from sparsegrid.solvers.hjb.product import axes_of
 from sparsegrid.solvers.hjb.scales import control_scales, value_scales
+from sparsegrid.solvers.hjb.terms import Stretch
 from sparsegrid.solvers.hjb.upwind import Upwind
 
 if TYPE_CHECKING:
@@ -57,9 +58,10 @@ class Scheme:
     def __init__(self, problem: HJBProblem, grid: Grid) -> None:
         self.grid, self._problem = grid, problem
         self._shape = (len(grid), len(problem.space.chain))
-        self.states = np.repeat(grid.points, self._shape[1], axis=0)
+        self.states = np.repeat(problem.space.domain.states(grid.points), self._shape[1], axis=0)
         self.markov = np.tile(np.arange(self._shape[1]), len(grid))
         self._upwind = Upwind(problem, self.states, self.markov)
+        self._stretch = Stretch(problem.space.domain, self.states)
         self._plain, self.is_product = Differences(grid), axes_of(grid) is not None
         self.hierarchy = self._plain.hierarchy
         self.first_order = np.full(len(grid), grid.degree == 1)  # where the slopes are of the first order
@@ -100,9 +102,10 @@ class Scheme:
         terms = self.operators(surpluses)
         if controls is None:
             flat = dict(zip(self.operators.terms, terms.reshape(len(terms), -1), strict=True))
-            controls = self._upwind.controls(flat)
+            controls = self._upwind.controls(self._stretch.derivatives(flat))
         with np.errstate(all="ignore"):  # the caller looks for NaN
             payoff, generator = self._upwind.generator(controls)
+            generator = self._stretch.coefficients(generator)
             coefficients, payoff, values = np.zeros_like(terms), payoff.reshape(self._shape), terms[0]
             coefficients[0] = self._discount + self._rates.sum(axis=1)
             for t, term in enumerate(self.operators.terms):
@@ -154,7 +157,7 @@ class Scheme:
 
 def usual_rate(problem: HJBProblem) -> float:
     """One over the time for which the future matters: the discount rate, or the pace at which the problem ends."""
-    states = Grid(problem.space.lower, problem.space.upper, 2).points
+    states = problem.space.box.states(Grid(*problem.space.box.box, 2).points)
     markov, widths = np.zeros(len(states), dtype=np.int64), problem.space.upper - problem.space.lower
     rate = float(np.median(problem.number("discount_rate", states, markov)))
     if problem.may_end:

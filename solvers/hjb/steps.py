@@ -7,13 +7,12 @@ second-order steps get nowhere on a product grid, first-order ones take over, an
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sparsegrid import Grid, Interpolant
+from sparsegrid import Grid
 from sparsegrid.solvers.arrays import BoolArray, FloatArray
 from sparsegrid.solvers.hjb.kinks import find_kinks, widened
 from sparsegrid.solvers.hjb.scheme import Linearization, Scheme
@@ -28,18 +27,30 @@ _WORST_RISE = 100  # of the residual, in a step that makes V itself no worse
 _PATIENCE = 60  # steps without progress, before giving up
 _SECOND_ORDER_PATIENCE = 6  # the same, before first-order steps take over
 _SETTLED = 1e-2  # the residual at which they hand back
+_STRAIGHT = 0.8  # V is on its way if, over several steps, it moved this share of the sum of their lengths
+_LONGEST_WAY = 400  # steps that may count as progress for that reason
 _MOST_RETREATS = 3  # to the first order, after which it stays everywhere
 
 
 @dataclass
 class Stall:
-    """Counts the steps since the residual last fell by a tenth."""
+    """Counts the steps without progress. Progress is a residual that falls by a tenth, or a V that moves steadily one
+    way: a kink or a stopping boundary travels one point a step, and the residual there stays as it is."""
 
     least: float = np.inf
     steps: int = 0
+    excused: int = 0
+    recent: list[FloatArray] = field(default_factory=list)
 
-    def note(self, residual: float) -> None:
-        self.least, self.steps = (residual, 0) if residual < 0.9 * self.least else (self.least, self.steps + 1)
+    def note(self, residual: float, values: FloatArray) -> None:
+        self.recent = [*self.recent[-3:], values]
+        way = np.abs(np.diff(self.recent, axis=0)).sum()
+        if residual < 0.9 * self.least:
+            self.least, self.steps = residual, 0
+        elif self.excused < _LONGEST_WAY and np.abs(values - self.recent[0]).sum() > _STRAIGHT * way:
+            self.excused += 1
+        else:
+            self.steps += 1
 
 
 class Steps:
@@ -56,14 +67,13 @@ class Steps:
         self.at = self.scheme.linearize(self.scheme.surpluses(values))
 
     @classmethod
-    def from_policy(cls, problem: HJBProblem, grid: Grid, policy: Sequence[Interpolant]) -> Steps:
-        """From a solution on another grid. Between its points V has no curvature, or a false one. So where the
-        controls depend on that, V is worked out afresh, as the value of the old controls."""
-        outputs = np.stack([piece(grid.points) for piece in policy], axis=1)
+    def from_outputs(cls, problem: HJBProblem, grid: Grid, outputs: FloatArray) -> Steps:
+        """From a solution on another grid, (n, M, outputs). Between its points V has no curvature, or a false one. So
+        where the controls depend on that, V is worked out afresh, as the value of the old controls."""
         self = cls(problem, grid, outputs[:, :, 0], warm=True)
         if any(len(dims) == 2 for dims in problem.structure.derivatives):
-            old = self.scheme.linearize(self.at.surpluses, outputs.reshape(-1, outputs.shape[2])[:, 1:])
-            trial = self.scheme.step(old, _LONGEST)
+            kept = self.scheme.linearize(self.at.surpluses, outputs.reshape(-1, outputs.shape[2])[:, 1:])
+            trial = self.scheme.step(kept, _LONGEST)
             if trial is not None and np.isfinite(trial.norm()) and not self.at.norm(trial) < trial.norm():
                 self.at = trial
         return self
@@ -76,7 +86,7 @@ class Steps:
             self._change_order(self._troubled | self._kinks(self.at.terms[0]))
         can_retreat = self._may_retreat and not self.scheme.first_order.all()
         moved = self._longest_harmless_step(attempts=3 if can_retreat else 100)
-        self._stall.note(self.at.norm())
+        self._stall.note(self.at.norm(), self.at.terms[0])
         if can_retreat and (not moved or self._stall.steps > _SECOND_ORDER_PATIENCE):
             self._retreat()
         elif not moved:

@@ -7,50 +7,31 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from sparsegrid.differences import AssetPricing, Dirichlet, Neumann, Reflecting
-from sparsegrid.solvers.hjb.model import HJBModel, PoissonChain, StateConstraint
+from sparsegrid.differences import Reflecting
+from sparsegrid.solvers.hjb.declarations import CONDITIONS, PoissonChain, Structure
 from sparsegrid.solvers.messages import ModelError, unknown_name
-from sparsegrid.solvers.modelling.model import blame, call, call_for_dict
-from sparsegrid.solvers.modelling.tracer import Tracer
+from sparsegrid.solvers.modelling.model import Model, blame, call, call_for_dict
+from sparsegrid.solvers.modelling.tracer import Tracer, declared_space
 from sparsegrid.solvers.specification.declarations import Normal
 from sparsegrid.solvers.specification.quadrature import Monomial
 from sparsegrid.solvers.specification.shocks import Shocks
 from sparsegrid.solvers.specification.space import StateSpace
+from sparsegrid.solvers.specification.specification import Specification
 from sparsegrid.solvers.specification.variables import Variable, Variables
 from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.solvers.tracing.traced import broadcast
 
-# A saved file names the conditions by these words.
-CONDITIONS = {"neumann": Neumann, "dirichlet": Dirichlet, "asset_pricing": AssetPricing, "constraint": StateConstraint}
-
 _MOST_STEERED = 4  # upwinding tries up to three slopes in each such state, in every combination
 
 
-@dataclass(frozen=True)
-class Structure:
-    """What the tapes do not say, as JSON values. States are given by their dimension."""
-
-    derivatives: list[list[int]]  # for each element of the input "derivative", the states that V is differentiated by
-    loadings: list[list[int]]  # for each element of the output "volatility", its state and its Brownian motion
-    steered: list[int]  # the states whose drift responds, through the controls, to the slope of V in them
-    faces: list[list[str]]  # for each state, the kinds of condition at its lower and upper bound
-    rates: list[list[float]]
-    increasing: list[int]
-    central: list[int]
-    full: list[list[int]]  # a state, and its level
-    time_step: float
-
-
-def trace(
-    model: HJBModel, bounds: Mapping[str, Any] | None
-) -> tuple[StateSpace, dict[str, Variables], dict[str, Tape], Structure]:
-    space = StateSpace.declared(model, bounds)
+def trace(model: Model) -> Specification:
+    space = declared_space(model)
     chain = _poisson_chain(model, space)
     tracer = _Tracer(model, space)
     tapes = {name: tracer.number(name, "s") for name in ("discount_rate", "guess")}
@@ -82,10 +63,11 @@ def trace(
         time_step=float(time_step),
     )
     variables = {"control": controls, "output": outputs, "derived": derived, "error": Variables((Variable("hjb"),))}
-    return replace(space, chain=chain.over(structure.time_step), shocks=shocks), variables, tapes, structure
+    tracer.space = replace(space, chain=chain.over(structure.time_step), shocks=shocks)
+    return tracer.specification(variables, tapes, error_sample="box", structure=asdict(structure))
 
 
-def _poisson_chain(model: HJBModel, space: StateSpace) -> PoissonChain:
+def _poisson_chain(model: Model, space: StateSpace) -> PoissonChain:
     with blame(model, "shocks"):
         if len(space.shocks.variables):
             raise ModelError("a model in continuous time has no shocks; give volatility() instead")

@@ -7,32 +7,20 @@ is not concave, the one with the larger Hamiltonian wins. A state constraint dro
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.hjb.holding import CONTROLS, DRIFT, bracket, hold
+from sparsegrid.solvers.hjb.terms import VALUE, Term, Terms
 from sparsegrid.solvers.tracing.tape import Tape
 
 if TYPE_CHECKING:
     from sparsegrid.solvers.hjb.problem import HJBProblem
 
 LEAST_SLOPE = 1e-10  # in a state in which V must increase, relative to V's size over the width of the box
-
-
-class Term(NamedTuple):
-    """A derivative of V: "value", "forward", "backward", "central" or "second", and the states that it is taken in."""
-
-    kind: str
-    dims: tuple[int, ...] = ()
-
-
-Terms = Mapping[Term, FloatArray]  # a number for each state, for each of some derivatives
-
-VALUE = Term("value")
 
 
 class Narrowed:

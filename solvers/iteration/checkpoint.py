@@ -1,11 +1,12 @@
 """Checkpoints, and starts from an earlier solution. A checkpoint is a solution's file, marked as not converged."""
 
+import copy
 import os
 import signal
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -26,26 +27,40 @@ _COST = 0.01  # by default, the share of the time that saving may take
 
 
 class Checkpoint:
-    def __init__(self, problem: Problem, options: Options, team: Team) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        team: Team,
+        finished: Sequence[Solution] | None = None,
+        saved: Solution | None = None,
+    ) -> None:
+        """A search gives the tries that it has `finished`, which are saved too, and what it found `saved`."""
         self._problem, self._options, self._path, self._team = problem, options, options.checkpoint, team
+        self._finished, self._saved = finished, saved
         self._wait_after(0.0)
         if (path := self._path) is not None:
             team.on_master(lambda: check_writable(path))
 
+    @staticmethod
+    def foreign(path: Any, difference: str) -> ValueError:
+        return ValueError(
+            f"the checkpoint {path} is from another solve: {difference}; "
+            "name a new checkpoint, and start from this one if you like"
+        )
+
     def resume(self, start_from: Solution | None) -> tuple[Iterate, History] | None:
         """A checkpoint of the very solve that this one starts from is not resumed, but replaced."""
-        saved = saved_checkpoint(self._path, self._team)
-        if saved is None:
+        searching = self._finished is not None
+        saved = self._saved if searching else saved_checkpoint(self._path, self._team)
+        if saved is None or (self._finished is not None and len(self._finished) != len(saved.tries)):
             return None
         if difference := _difference(self._problem, self._options.recorded(), saved):
-            if start_from is not None and not _difference(start_from.problem, start_from.record.options, saved):
+            if searching or (start_from and not _difference(start_from.problem, start_from.record.options, saved)):
                 return None
-            raise ValueError(
-                f"the checkpoint {self._path} is from another solve: {difference}; "
-                "name a new checkpoint, and start from this one if you like"
-            )
-        values = np.concatenate([piece.values for piece in saved.policy])
-        points = Points([piece.grid for piece in saved.policy])
+            raise self.foreign(self._path, difference)
+        values = np.concatenate([piece.values for piece in saved.pieces])
+        points = Points([piece.grid for piece in saved.pieces], self._problem.space.domain)
         return Iterate(points, values, saved.record.stage, saved.record.frozen), list(saved.record.history)
 
     def is_due(self) -> bool:
@@ -56,7 +71,9 @@ class Checkpoint:
         began, saved = time.monotonic(), False
         if self._path is not None and self._team.rank == 0:
             try:
-                make().save(self._path)
+                solution = copy.copy(make())
+                solution.tries, solution.searched = list(self._finished or ()), self._finished is not None
+                solution.save(self._path)
                 saved = True
             except (OSError, ValueError) as error:
                 message = f"the checkpoint could not be saved, and any earlier one is kept: {error}"
@@ -110,9 +127,11 @@ def warm_start(problem: Problem, options: Options, team: Team) -> Solution | Non
 def _difference(problem: Problem, options: Mapping[str, Any], saved: Solution) -> str:
     theirs = saved.record.options
     changed = (
-        f"its {name} is {theirs[name]}, not {options[name]}" for name in GRID_OPTIONS if theirs[name] != options[name]
+        "its grids differ" if name == "grids" else f"its {name} is {theirs.get(name)}, not {options.get(name)}"
+        for name in (*GRID_OPTIONS, "log_scale", "interpolate", "keep_bounds")
+        if theirs.get(name) != options.get(name)
     )
-    return problem.difference(saved.problem) or next(changed, "")
+    return problem.specification.difference(saved.problem.specification) or next(changed, "")
 
 
 def saved_checkpoint(path: Any, team: Team) -> Solution | None:

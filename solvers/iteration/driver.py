@@ -4,12 +4,14 @@ stops and saves. It stops when an exact plain step on the last grid changes no v
 
 import signal
 import time
-from typing import Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 from sparsegrid.solvers.iteration.checkpoint import Checkpoint, warm_start
 from sparsegrid.solvers.iteration.iterate import Iterate, Step
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.iteration.progress import Progress
+from sparsegrid.solvers.iteration.refiner import Shortfall
 from sparsegrid.solvers.parallel.team import Interrupted, Team
 from sparsegrid.solvers.results.record import Record
 from sparsegrid.solvers.results.solution import Solution
@@ -32,11 +34,20 @@ class Method(Protocol):
     def advance(self, iterate: Iterate, step: Step) -> Iterate:
         """The next iterate: Anderson, Howard steps, refinement."""
 
+    def shortfall(self, iterate: Iterate) -> Shortfall | None:
+        """Whether a limit ended the refinement, once the solve has converged."""
 
-def drive(method: Method, options: Options, team: Team, started: float, last: bool) -> Solution:
+
+class Solver(NamedTuple):
+    """A kind of model's runtime, and its method."""
+
+    problem: type[Problem]
+    method: Callable[[Any, Options, Team], Method]  # of a problem of that class
+
+
+def drive(method: Method, options: Options, team: Team, started: float, checkpoint: Checkpoint, last: bool) -> Solution:
     """Unless this solve is known to be the `last`, its final checkpoint is marked as unfinished too."""
     problem = method.problem
-    checkpoint = Checkpoint(problem, options, team)
     progress = Progress(options.tol, started, enabled=options.verbose and team.rank == 0)
     earlier = warm_start(problem, options, team)
     iterate, history = checkpoint.resume(earlier) or (method.start(earlier), [])
@@ -46,9 +57,11 @@ def drive(method: Method, options: Options, team: Team, started: float, last: bo
 
     def solution_at(iterate: Iterate, message: str, step: Step | None = None) -> Solution:
         failed = slice(0) if step is None else step.failed
+        short = None if message else method.shortfall(iterate)
         record = Record(
             converged=not message,
-            message=message,
+            message=short.message if short else message,
+            cut_short=bool(short and short.serious),
             history=history,
             failed_states=iterate.points.states[failed].tolist(),
             failed_markov_states=iterate.points.markov[failed].tolist(),
@@ -77,7 +90,8 @@ def drive(method: Method, options: Options, team: Team, started: float, last: bo
         team.largest(0)  # nobody leaves until it is saved
         raise (KeyboardInterrupt() if stop.number == signal.SIGINT else SystemExit(128 + stop.number)) from None
     solution = solution_at(step.result, "" if converged else _why_not(problem, step, options), step)
-    progress.finish(solution.record)
+    if not options.trying:
+        progress.finish(solution.record)
     checkpoint.save(lambda: solution if last or not converged else solution_at(step.result, _UNFINISHED))
     return solution
 

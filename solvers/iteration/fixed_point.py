@@ -1,6 +1,7 @@
 """What time iteration and value iteration share: sweeps over ever finer grids, with acceleration on each."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +11,8 @@ from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.iteration.anderson import Anderson
 from sparsegrid.solvers.iteration.iterate import Iterate, Points, Step
 from sparsegrid.solvers.iteration.options import Options
-from sparsegrid.solvers.iteration.refiner import refine_by_surplus
-from sparsegrid.solvers.iteration.schedule import regular_grids, warm_grids
+from sparsegrid.solvers.iteration.refiner import Shortfall, refine_by_surplus, shortfall
+from sparsegrid.solvers.iteration.schedule import schedule, warm_grids
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.runtime.problem import Problem
@@ -19,7 +20,7 @@ from sparsegrid.solvers.runtime.problem import Problem
 _ROUGH = 1e-4  # a grid that is not the last is left at this change, relative to the outputs' sizes
 _LONGEST_STAGE = 150  # or after this many iterations
 _PATIENCE = 20  # sweeps in a row with failed points, and no fewer of them, before giving up
-_EXPLOSION = 1e12  # a change this many times the first is divergence
+_EXPLOSION = 1e12  # values that have grown this many times on one grid diverge
 
 
 class FixedPoint(ABC):
@@ -29,39 +30,44 @@ class FixedPoint(ABC):
 
     def __init__(self, problem: Problem, options: Options, team: Team) -> None:
         self.problem, self.options, self.team = problem, options, team
-        self._regular = regular_grids(problem.space, len(problem.variables["output"]), options)
+        self._stages = schedule(problem.space, problem.stored_count, options)
         self._points: Points | None = None  # the grid that the memory in `begin_stage` belongs to
         self._first_change = 0.0
 
     @abstractmethod
     def guess(self, points: Points) -> FloatArray:
-        """The model's own first values. Bad input is named here, before the first sweep."""
+        """What to store at first, from the model's own guess. Bad input is named here, before the first sweep."""
 
     @abstractmethod
     def sweep(self, iterate: Iterate, error: float, last_resort: bool) -> tuple[FloatArray, IntArray]:
         """Solve each point against the iterate's policy. Gives the values, and the rows that failed and are unchanged.
 
-        The values may be off by `error`; 0 asks for full accuracy. Without `last_resort`, a failure only rejects an
-        accelerated iterate, so slow fallbacks are not worth trying.
+        The values may be off by `error`, in the units of `scales`; 0 asks for full accuracy. Without
+        `last_resort`, a failure only rejects an accelerated iterate, so slow fallbacks are not worth trying.
         """
 
     def begin_stage(self, iterate: Iterate) -> None:
         """Forget what belonged to the last grid."""
         self._points = iterate.points
         sizes = self.sizes(iterate.values[:, self.watched])
-        self._scale = np.where(sizes > 0, np.maximum(sizes, 0.1 * sizes.mean()), sizes.max() or 1.0)
+        self._scale = np.where(sizes > 0, sizes, 1.0)
         self._anderson = Anderson((len(iterate.points), len(sizes)), self._scale, 2 if iterate.stage else 10, self.team)
         self._age, self._change = 0, np.inf
         self._fewest_failed, self._fruitless = np.inf, 0
 
     def start(self, earlier: Solution | None) -> Iterate:
-        points = Points([self._regular[0]] * len(self.problem.space.chain))
-        values = self.guess(points)
+        points = self._on(self._stages[0])
         if earlier is None:
-            return self._at_stage(points, values, 0)
-        policy = earlier.policy[: len(points.grids)]
-        points = Points(warm_grids(self._regular[-1], policy, self.options))
-        return self._at_stage(points, points.sample(policy), len(self._regular) - 1)
+            return self._at_stage(points, self.guess(points), 0)
+        if not self.options.trying:
+            self.guess(points)
+        policy = earlier.pieces[: len(points.grids)]
+        alike = earlier.problem.space.domain.is_like(points.domain)
+        points = self._on(warm_grids(self._stages[-1], policy, self.options) if alike else self._stages[-1])
+        values = self.problem.carried(earlier.problem, policy, points.states, points.markov)
+        if not np.isfinite(values).all():
+            values = np.where(np.isfinite(values).all(axis=1, keepdims=True), values, self.guess(points))
+        return self._at_stage(points, values, len(self._stages) - 1)
 
     def step(self, iterate: Iterate) -> Step:
         if iterate.points is not self._points:
@@ -69,7 +75,8 @@ class FixedPoint(ABC):
         finishing = iterate.frozen and self._change < 2 * self.options.tol
         error = 0.0 if finishing or not self._age or not self.options.accelerate else 1e-3 * self._change
         values, failed = self.sweep(iterate, error, last_resort=not self._anderson.accelerated)
-        self._age, self._change = self._age + 1, float(np.abs((values - iterate.values)[:, self.watched]).max())
+        changes = (values - iterate.values)[:, self.watched] / self.scales(values[:, self.watched])
+        self._age, self._change = self._age + 1, float(np.abs(changes).max())
         return Step(replace(iterate, values=values), self._change, failed, error == 0, self._trouble(iterate, failed))
 
     def advance(self, iterate: Iterate, step: Step) -> Iterate:
@@ -84,15 +91,26 @@ class FixedPoint(ABC):
         return self._anderson.advance(iterate.values, step.result.values, len(step.failed) > 0)
 
     def sizes(self, values: FloatArray) -> FloatArray:
-        """What each output's change is small or large against."""
+        """The typical size of each watched output, by which the acceleration weighs them."""
         return np.abs(values).max(axis=0)
+
+    def scales(self, values: FloatArray) -> FloatArray:
+        """What the change of each watched value is small or large against, when it is compared with `tol`."""
+        sizes = self.sizes(values)
+        return np.where(sizes > 0, sizes, 1.0)
 
     def refine(self, iterate: Iterate) -> list[Any]:
         """The next grid for each Markov state. If none has grown, refinement is over."""
         return [refine_by_surplus(piece, self.options) for piece in iterate.policy]
 
+    def shortfall(self, iterate: Iterate) -> Shortfall | None:
+        return shortfall(list(iterate.policy), self.options, self.problem.space)
+
+    def _on(self, grids: Sequence[Any]) -> Points:
+        return Points(grids, self.problem.space.domain)
+
     def _at_stage(self, points: Points, values: FloatArray, stage: int) -> Iterate:
-        return Iterate(points, values, stage, frozen=stage >= len(self._regular) - 1 and not self.options.adaptive)
+        return Iterate(points, values, stage, frozen=stage >= len(self._stages) - 1 and not self.options.adaptive)
 
     def _stage_is_over(self, iterate: Iterate, step: Step) -> bool:
         if self._age >= _LONGEST_STAGE or self._fruitless >= _PATIENCE:
@@ -102,12 +120,12 @@ class FixedPoint(ABC):
 
     def _next_stage(self, iterate: Iterate, trusted: bool) -> Iterate:
         stage = iterate.stage + 1
-        if stage < len(self._regular):
-            points = Points([self._regular[stage]] * len(iterate.policy))
+        if stage < len(self._stages):
+            points = self._on(self._stages[stage])
             # A grid may be too coarse for the model to have a solution on it. The next one then starts afresh.
             afresh = not trusted and (self._fruitless > 0 or self._change > self._first_change)
             return self._at_stage(points, self.guess(points) if afresh else points.sample(iterate.policy), stage)
-        points = Points(self.refine(iterate))
+        points = self._on(self.refine(iterate))
         if len(points) == len(iterate.points):
             return replace(iterate, frozen=True)
         return self._at_stage(points, points.sample(iterate.policy), stage)
@@ -116,13 +134,14 @@ class FixedPoint(ABC):
         if self._anderson.accelerated:  # such an iterate can still be taken back
             return ""
         self._first_change = self._first_change or self._change
-        if not self._change <= _EXPLOSION * max(self._first_change, 1.0):
-            return f"the iteration diverges (the change is {self._change:.2g})"
+        growth = float((self.sizes(iterate.values[:, self.watched]) / self._scale).max())
+        if not (self._change < np.inf and growth <= _EXPLOSION):
+            return f"the iteration diverges (its values have grown {growth:.2g} times)"
         fewer = len(failed) < self._fewest_failed
         self._fruitless = 0 if not len(failed) else 1 if fewer else self._fruitless + 1
         self._fewest_failed = min(self._fewest_failed, len(failed)) if len(failed) else np.inf
         stuck = self._fruitless >= _PATIENCE or (len(failed) and self._change < self.options.tol)
-        if stuck and iterate.stage >= len(self._regular) - 1:
+        if stuck and iterate.stage >= len(self._stages) - 1:
             return "some points have no solution that could be found (check the box, the bounds and the guess)"
         self._fruitless = _PATIENCE if stuck else self._fruitless
         return ""

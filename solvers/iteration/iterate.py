@@ -11,6 +11,7 @@ import numpy as np
 
 from sparsegrid import Interpolant
 from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.specification.domain import Domain
 
 Policy = tuple[Interpolant, ...]  # one interpolant for each Markov state
 
@@ -18,8 +19,8 @@ Policy = tuple[Interpolant, ...]  # one interpolant for each Markov state
 class Points:
     """The points of one grid for each Markov state, stacked, so that they all share one queue."""
 
-    def __init__(self, grids: Sequence[Any]) -> None:
-        self.grids = tuple(grids)
+    def __init__(self, grids: Sequence[Any], domain: Domain) -> None:
+        self.grids, self.domain = tuple(grids), domain
         ends = np.cumsum([len(grid) for grid in grids]).tolist()
         self.rows = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
 
@@ -28,7 +29,7 @@ class Points:
 
     @cached_property
     def states(self) -> FloatArray:
-        return np.concatenate([grid.points for grid in self.grids])
+        return self.domain.states(np.concatenate([grid.points for grid in self.grids]))
 
     @cached_property
     def markov(self) -> IntArray:
@@ -40,18 +41,18 @@ class Points:
     def neighbours(self, row: int, count: int) -> IntArray:
         """The rows of the nearest other points in the same Markov state, with the box taken as a cube."""
         grid, rows = self.grids[self.markov[row]], self.rows[self.markov[row]]
-        distances = (((self.states[rows] - self.states[row]) / (grid.upper - grid.lower)) ** 2).sum(axis=1)
+        distances = (((grid.points - grid.points[row - rows.start]) / (grid.upper - grid.lower)) ** 2).sum(axis=1)
         return rows.start + np.argsort(distances, kind="stable")[1 : count + 1]
 
     def sample(self, policy: Policy) -> FloatArray:
-        """Another policy's values at these points."""
-        return np.concatenate([piece(self.states[rows]) for piece, rows in zip(policy, self.rows, strict=True)])
+        """What another policy on the same domain stores at these points."""
+        return np.concatenate([piece(grid.points) for piece, grid in zip(policy, self.grids, strict=True)])
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
     points: Points
-    values: FloatArray  # (points, outputs)
+    values: FloatArray  # what is stored at each point
     stage: int = 0  # how often the grid has changed
     frozen: bool = True  # whether this is the last grid
 
@@ -65,7 +66,7 @@ class Step:
     """One plain update of an iterate: never damped, never accelerated."""
 
     result: Iterate
-    change: float  # the sup norm on which the solve stops
+    change: float  # the largest, and free of units: the solve stops on it
     failed: IntArray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))  # rows that kept their old values
     exact: bool = True  # False if the points were solved only roughly; such a step never ends the solve
     trouble: str = ""  # why the method gives up, if it does

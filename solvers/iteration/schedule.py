@@ -1,13 +1,14 @@
-"""The regular grids that a solve passes through, from coarse to fine."""
+"""The grids that a solve passes through before it refines, from coarse to fine."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from sparsegrid import Grid, Interpolant, SmolyakGrid
+from sparsegrid import Interpolant
 from sparsegrid.limits import check_memory
 from sparsegrid.solvers.iteration.anderson import MEMORY
+from sparsegrid.solvers.iteration.bases import from_description, joined, regular_grid, up_to_level
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.specification.space import StateSpace
 
@@ -16,30 +17,32 @@ _SHRINKAGE = 4  # a coarser grid must be this many times smaller to pay for rest
 _COPIES = 2 * MEMORY + 10  # of the values: Anderson's two rings, and the working copies
 
 
-def default_level(dimensions: int, basis: str) -> int:
-    """The highest whose grid is still solved in about a second, and at least 3."""
-    most, level = 30 if basis == "smolyak" else 1200, 3
-    while (
-        dimensions < 20 and len(Grid(np.zeros(dimensions), 1, level + 1, basis.replace("smolyak", "boundary"))) <= most
-    ):
-        level += 1
-    return level
+def schedule(space: StateSpace, outputs: int, options: Options) -> list[list[Any]]:
+    """For each stage, a grid for each Markov state. The last stage has `options.grids`, or that of `options.level`."""
+    count = len(space.chain)
+    if options.grids is None:
+        return [[grid] * count for grid in regular_grids(space, outputs, options)]
+    if isinstance(options.grids, Mapping) or len(options.grids) not in (1, count):
+        raise ValueError(f"grids must be a list with one entry, or one for each of the {count} Markov states")
+    stages = [[from_description(description, space.domain) for description in options.grids]]
+    _check_size(space, outputs, sum(map(len, stages[0])) * count // len(options.grids), "these grids")
+    polynomial = stages[0][0].kind == "leja"
+    for level in (8, 6, 5, 4, 3, 2) if polynomial else (8, 6, 5, 4, 3):
+        coarser = [up_to_level(grid, level) for grid in stages[0]]
+        if _SHRINKAGE / (1 + polynomial) * sum(map(len, coarser)) <= sum(map(len, stages[0])):
+            stages.insert(0, coarser)
+    return [grids * (count // len(grids)) for grids in stages]
 
 
 def regular_grids(space: StateSpace, outputs: int, options: Options) -> list[Any]:
     """Coarsest first. The last is the grid of `options.level`."""
 
     def grid_up_to(level: int) -> Any:
-        capped = np.minimum(options.level, level).tolist()
-        if options.basis == "smolyak":
-            return SmolyakGrid(space.lower, space.upper, level=capped)
-        return Grid(space.lower, space.upper, level=capped, basis=options.basis, degree=options.degree)
+        return regular_grid(space.domain, np.minimum(options.level, level).tolist(), options.basis, options.degree)
 
     finest = int(np.max(options.level))
     grids = [grid_up_to(finest)]
-    points = len(grids[0]) * len(space.chain)
-    size = 8 * points * (2 * len(space.states) + _COPIES * outputs)
-    check_memory(size, f"a solve on the {points:,} points of level {options.level}", "lower the level")
+    _check_size(space, outputs, len(grids[0]) * len(space.chain), f"level {options.level}")
     if options.max_points is not None and len(grids[0]) > options.max_points:
         raise ValueError(
             f"level {options.level} has {len(grids[0]):,} points, more than max_points={options.max_points}"
@@ -50,16 +53,11 @@ def regular_grids(space: StateSpace, outputs: int, options: Options) -> list[Any
     return grids
 
 
-def warm_grids(regular: Any, earlier: Sequence[Interpolant], options: Options) -> list[Any]:
+def warm_grids(last: Sequence[Any], earlier: Sequence[Interpolant], options: Options) -> list[Any]:
     """Where a solve from an earlier policy begins. If it refines, it keeps those earlier points that it may have."""
+    return [joined(own, old.grid, options) if options.adaptive else own for own, old in zip(last, earlier, strict=True)]
 
-    def joined(grid: Any) -> Any:
-        alike = grid.kind == "local" and grid.basis == options.basis
-        if not (
-            options.adaptive and alike and np.array_equal([grid.lower, grid.upper], [regular.lower, regular.upper])
-        ):
-            return regular
-        both = regular.union(grid.subset(grid.levels <= options.max_level))
-        return both if options.max_points is None or len(both) <= options.max_points else regular
 
-    return [joined(piece.grid) for piece in earlier]
+def _check_size(space: StateSpace, outputs: int, points: int, what: str) -> None:
+    size = 8 * points * (2 * len(space.states) + _COPIES * outputs)
+    check_memory(size, f"a solve on the {points:,} points of {what}", "lower the level")

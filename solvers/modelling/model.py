@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import difflib
-import linecache
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar, Unpack
 
+from sparsegrid.solvers.iteration.options import SolveOptions
 from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.modelling.parameters import check_parameters
+from sparsegrid.solvers.results.solution import Solution
+from sparsegrid.solvers.specification.markov import MarkovChain
+from sparsegrid.solvers.specification.quadrature import Quadrature
+from sparsegrid.solvers.specification.specification import Specification, show_line
 from sparsegrid.solvers.tracing.refusals import advice_for
 from sparsegrid.solvers.tracing.tables import traced_take
 from sparsegrid.solvers.tracing.traced import is_users_file
-
-if TYPE_CHECKING:
-    from sparsegrid.solvers.specification.markov import MarkovChain
-    from sparsegrid.solvers.specification.quadrature import Quadrature
 
 
 class Model:
@@ -69,12 +69,87 @@ class Model:
         solve(self)
         return {}
 
-    def solve(self, **options: Any) -> Any:
-        """Solve with the solver of this kind of model."""
+    def solve(self, **options: Unpack[SolveOptions]) -> Solution:
+        """Solve the model. Under `mpiexec`, every rank takes part and gets the solution.
+
+        With no options, the solver chooses its own grid and improves it until the errors are small. A call that names
+        its grid (`level`, `refine`, `max_level`, `max_points`, `criterion`, `basis`, `degree` or `grids`) and no
+        `accuracy` gets just that grid, unchecked. Any other option that you give is kept, and the rest are chosen.
+
+        Parameters
+        ----------
+        accuracy : float
+            The target: a bound on the worst equation's mean error, which is free of units.
+        effort : float
+            Multiplies the work that may be spent on reaching it. Work is counted, not timed.
+        level : int or list of int
+            The level of the grid, from 1; or one for each state.
+        refine : float
+            Add points wherever the last ones changed the solution by at least this much.
+        max_level : int
+            Refine no deeper than this.
+        max_points : int
+            The most points for each Markov state.
+        criterion : str or function
+            What guides the refinement: "surplus", another that this kind of model knows, or a function as in
+            `approximate`.
+        basis : str
+            "boundary", "modified" or "interior" for piecewise functions; "smolyak" or "leja" for polynomials.
+        degree : int
+            Of the piecewise functions: 1, 2 or 3.
+        grids : list
+            The exact grids of an earlier solve, as `solution.options` has them.
+        bounds : dict
+            `(lower, upper)` for some states, in place of those that the model declares.
+        fit_bounds : bool
+            Fit the bounds to a simulation, and solve again.
+        log_scale : list or dict
+            The names of states or unknowns to take in logs; or for each state an origin, for log(state - origin).
+        region : str or dict
+            "box" covers the declared bounds. "linear" covers where the linearized model goes, along the principal axes
+            of its distribution. A dict gives that distribution's "mean" and "covariance".
+        quadrature : rule
+            For the normal shocks, in place of the model's: `GaussHermite(9)`, say.
+        interpolate : str
+            "policy"; or "expectation", to solve for the unknowns at each query, so that constraints hold exactly.
+        keep_bounds : bool
+            Hold tomorrow's interpolated unknowns within their bounds during the solve too, and not only after it.
+        tol : float
+            Stop when an iteration changes no value by this share of its size.
+        max_iterations : int
+            Give up after this many.
+        point_solver : str
+            "newton", or "ipopt", which is slower.
+        accelerate : bool
+            False gives the plain iteration.
+        threads : int
+            For each rank. By default, the cores that it has.
+        device : str
+            "cpu", "gpu" or "auto".
+        comm : mpi4py communicator
+            The ranks that solve together. By default, all.
+        checkpoint : path
+            Save progress there, and resume from it if it exists.
+        checkpoint_every : float
+            Seconds between saves. By default, so that saving takes 1% of the time.
+        start_from : Solution or path
+            An earlier solution to start from. It may have other parameters, and another grid.
+        verbose : bool
+            Report progress on stderr.
+
+        Returns
+        -------
+        Solution
+            If it did not converge, or missed the accuracy, the solve warns, and `converged` or `accurate` is False.
+        """
         raise NotImplementedError
 
-    def check(self, **options: Any) -> str:
+    def check(self, **options: Unpack[SolveOptions]) -> str:
         """Do all that `solve` does before its first sweep. Gives a description, or raises ModelError."""
+        raise NotImplementedError
+
+    def _specify(self) -> Specification:
+        """Trace the model into plain data."""
         raise NotImplementedError
 
 
@@ -133,14 +208,6 @@ def blame(model: Model, method: str) -> Iterator[None]:
         text = advice_for(error) or text
         where = f"{type(model).__name__}.{method}()" + (f", {place}" if place else "")
         raise ModelError(f"{where}: {' '.join(text.split())}") from error
-
-
-def show_line(origin: str) -> str:
-    """Add the line's text to "file:line"."""
-    filename, _, number = origin.rpartition(":")
-    linecache.checkcache(filename)  # the file may have been edited since
-    text = linecache.getline(filename, int(number)).strip()
-    return f"{origin} `{text}`" if text else origin
 
 
 def _is_the_models(filename: str) -> bool:

@@ -1,64 +1,83 @@
-"""What happens around the driver's loop: the checks before it, the team, a model's outer loop, and the box."""
+"""What happens around a solve: the checks before it, the team, a model's outer loop, and the warnings after it."""
 
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from sparsegrid.gpu.device import wants_gpu
+from sparsegrid.solvers.automatic.search import Search, is_automatic
+from sparsegrid.solvers.automatic.strategy import Strategy
 from sparsegrid.solvers.ipopt import prepare_ipopt
+from sparsegrid.solvers.iteration.bases import default_level
 from sparsegrid.solvers.iteration.checkpoint import Checkpoint, catching_signals, saved_checkpoint
-from sparsegrid.solvers.iteration.driver import Method, drive
+from sparsegrid.solvers.iteration.driver import Solver, drive
 from sparsegrid.solvers.iteration.options import Options
-from sparsegrid.solvers.iteration.schedule import default_level
+from sparsegrid.solvers.iteration.posing import posed
 from sparsegrid.solvers.messages import ModelError, NotSettled, SolveWarning
 from sparsegrid.solvers.modelling.model import Model, call, call_for_dict, misspelt_methods
 from sparsegrid.solvers.parallel.joining import join_team
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.box import box_of, box_trouble, fitted_box
 from sparsegrid.solvers.results.solution import Solution
-from sparsegrid.solvers.specification.space import StateSpace
-
-MakeMethod = Callable[[Any, Options, Team], Method]
+from sparsegrid.solvers.runtime.problem import Problem
+from sparsegrid.solvers.specification.specification import Specification
 
 _MOST_FITS = 5
+_FEW = 20  # states
 
 
-def solve(model: Any, kind: type[Model], make: MakeMethod, given: Mapping[str, Any]) -> Solution:
-    """Check the model's kind and the options, form the team, and drive the method that `make` builds."""
-    options = _options(model, kind, given)
+def solve(
+    model: Any, kind: type[Model], solver: Solver, strategy: Strategy | None, given: Mapping[str, Any]
+) -> Solution:
+    """Check the model's kind and the options, form the team, and solve: on the grid that was named, or by a search."""
+    chosen = _chosen(model, kind, given)
+    options, strategy = Options(**chosen), strategy if is_automatic(chosen) else None
+    for name in ("accuracy", "effort"):
+        if strategy is None and chosen.get(name) is not None:
+            raise ValueError(f"{name} has no use in a solve on a grid that you name; give accuracy too, or drop {name}")
     with join_team(options.comm, options.threads) as team, catching_signals(team, options):
         wants_gpu(options.device, 0, 0)
-        solves = _Solves(make, options, team)
+        solves = _Solves(solver, strategy, chosen, team)
         solves.warn(prepare_ipopt(required=options.point_solver == "ipopt"))
         solution = solves.run(model)
-        if not solution.converged:
-            solves.warn(f"the solve did not converge: {solution.record.message}")
-        solves.warn(box_trouble(solution) if team.rank == 0 else "")
+        record = solution.record
+        if not record.converged:
+            solves.warn(f"the solve did not converge: {record.message}")
+        elif record.verdict is not None and not record.verdict.accurate:
+            solves.warn(record.verdict.describe())
+        elif record.verdict is None and record.cut_short:
+            solves.warn(record.message)
+        if team.rank == 0 and record.verdict is None:
+            solves.warn(box_trouble(solution.problem, solution.pieces))
     return solution
 
 
 class _Solves:
     """The solves of one call: several, if the model has an outer loop or the box is fitted."""
 
-    def __init__(self, make: MakeMethod, options: Options, team: Team) -> None:
-        self._make, self._options, self._team = make, options, team
-        self._started = time.perf_counter()
+    def __init__(self, solver: Solver, strategy: Strategy | None, chosen: dict[str, Any], team: Team) -> None:
+        self._solver, self._strategy, self._chosen, self._team = solver, strategy, chosen, team
+        self._options, self._started = Options(**chosen), time.perf_counter()
         self._last: Solution | None = None
-        self._several = options.fit_bounds
+        self._saved: Solution | None = None
+        self._fitted: Mapping[str, Any] | None = None  # the bounds that a simulation gave
+        self._several = False
 
     def run(self, model: Model) -> Solution:
         options, looped = self._options, call(model, "outer_parameters")
-        self._several |= type(model).outer_loop is not Model.outer_loop
-        if self._several and (saved := saved_checkpoint(options.checkpoint, self._team)) is not None:
-            if saved.problem.model_name == type(model).__name__ and looped:
+        self._several = type(model).outer_loop is not Model.outer_loop
+        saved = saved_checkpoint(options.checkpoint, self._team)
+        if saved is not None and saved.problem.model_name == type(model).__name__:
+            self._saved = saved
+            if self._several and looped:
                 model = replace(model, **{name: saved.problem.parameters[name] for name in looped})  # type: ignore[type-var]
-            if options.fit_bounds and saved.problem.model_name == type(model).__name__:
-                self._options = replace(options, bounds=box_of(saved.problem.space))
         results, message = {}, ""
         try:
-            results = dict(model.outer_loop(self._solve_in_box))
+            results = dict(model.outer_loop(self._solve))
         except NotSettled as failure:
             message = str(failure)
         if (solution := self._last) is None:
@@ -67,58 +86,91 @@ class _Solves:
         if message and solution.converged:
             solution.record = replace(solution.record, converged=False, message=message)
         if self._several:
-            Checkpoint(solution.problem, self._options, self._team).save(lambda: solution)
+            Checkpoint(solution.problem, options, self._team).save(lambda: solution)
         return solution
 
     def warn(self, message: str) -> None:
         if message and self._team.rank == 0:
             warnings.warn(message, SolveWarning, stacklevel=4)
 
-    def _solve_in_box(self, model: Model) -> Solution:
-        solution = self._solve(model)
-        for fits in range(_MOST_FITS if self._options.fit_bounds else 0):
-            if (box := fitted_box(solution, settled=fits > 0)) is None:
+    def _solve(self, model: Model) -> Solution:
+        specification = model._specify()
+        if self._strategy is None:
+            return self._solve_in_box(model, specification)
+        if self._last is None:
+            self._doubt(model, posed(self._solver.problem, specification, self._options))
+        search = Search(self._solver, self._strategy, self._chosen, self._team, self._started)
+        return self._kept(search.solve(specification, self._last, final=not self._several))
+
+    def _solve_in_box(self, model: Model, specification: Specification) -> Solution:
+        """The bounds that the model leaves out are fitted to a simulation, as all are with `fit_bounds`."""
+        options, space = self._options, specification.space
+        free = np.isinf((space if options.bounds is None else space.with_bounds(options.bounds)).limits)
+        free |= bool(options.fit_bounds)
+        fitting = bool(free.any()) and options.region == "box" and options.grids is None
+        self._several |= fitting
+        if fitting and self._fitted is None and self._saved is not None:
+            self._fitted = box_of(self._saved.problem.space)
+        solution = self._solve_on_grid(model, specification)
+        for fits in range(_MOST_FITS if fitting else 0):
+            if (box := fitted_box(solution.problem, solution.pieces, fits > 0, free)) is None:
                 break
-            self._options = replace(self._options, bounds=box)
-            solution = self._solve(model)
+            self._fitted = box
+            solution = self._solve_on_grid(model, specification)
         return solution
 
-    def _solve(self, model: Model) -> Solution:
-        options = self._options if self._last is None else replace(self._options, start_from=self._last)
-        method = self._make(model, options, self._team)
-        for doubt in _doubts(model, method) if self._last is None else []:
+    def _solve_on_grid(self, model: Model, specification: Specification) -> Solution:
+        options = _with_level(self._chosen, specification)
+        options = replace(options, bounds=self._fitted or options.bounds, start_from=self._last or options.start_from)
+        problem = posed(self._solver.problem, specification, options)
+        method = self._solver.method(problem, options, self._team)
+        if self._last is None:
+            self._doubt(model, problem)
+        checkpoint = Checkpoint(problem, options, self._team)
+        return self._kept(drive(method, options, self._team, self._started, checkpoint, last=not self._several))
+
+    def _doubt(self, model: Model, problem: Problem) -> None:
+        for doubt in _doubts(model, problem):
             self.warn(doubt)
-        self._last = drive(method, options, self._team, self._started, last=not self._several)
-        if not self._last.converged:
+
+    def _kept(self, solution: Solution) -> Solution:
+        self._last = solution
+        if not solution.converged:
             raise NotSettled
-        return self._last
+        return solution
 
 
-def check(model: Any, kind: type[Model], make: MakeMethod, given: Mapping[str, Any]) -> str:
+def check(model: Any, kind: type[Model], solver: Solver, given: Mapping[str, Any]) -> str:
     """All that `solve` does before its first sweep. What `solve` would only warn of is an error here."""
-    method = make(model, _options(model, kind, given), Team())
-    if doubts := _doubts(model, method):
+    chosen, specification = _chosen(model, kind, given), model._specify()
+    small = is_automatic(chosen) and len(specification.space.states) > _FEW  # a search would begin as cheaply
+    options = _with_level({"level": 2} | chosen if small else chosen, specification)
+    problem = posed(solver.problem, specification, options)
+    method = solver.method(problem, options, Team())
+    if doubts := _doubts(model, problem):
         raise ModelError("; ".join(doubts))
     method.start(None)
-    return method.problem.describe()
+    return problem.describe()
 
 
-def _doubts(model: Model, method: Method) -> list[str]:
-    return [*misspelt_methods(model), *method.problem.doubts()]
+def _doubts(model: Model, problem: Problem) -> list[str]:
+    return [*misspelt_methods(model), *problem.doubts()]
 
 
-def _options(model: Any, kind: type[Model], given: Mapping[str, Any]) -> Options:
+def _chosen(model: Any, kind: type[Model], given: Mapping[str, Any]) -> dict[str, Any]:
     if isinstance(model, type):
         raise ModelError(f"{model.__name__} is a class; pass an instance, {model.__name__}()")
     if not isinstance(model, kind):
         advice = "call its solve()" if isinstance(model, Model) else f"derive it from {kind.__name__}"
         raise ModelError(f"this solver takes any {kind.__name__}, and {type(model).__name__} is none; {advice}")
-    defaults = call_for_dict(model, "default_options")
-    options = Options.chosen(defaults, given)
-    if "level" not in {*defaults, *given} and not options.adaptive:
-        options = replace(options, level=default_level(len(StateSpace.declared(model).states), options.basis))
-    if isinstance(options.criterion, str) and options.criterion not in kind.criteria:
-        raise ValueError(
-            f"criterion is {options.criterion!r}; choose from {', '.join(kind.criteria)}, or give a function"
-        )
-    return options
+    chosen = Options.chosen(call_for_dict(model, "default_options"), given)
+    if isinstance(criterion := Options(**chosen).criterion, str) and criterion not in kind.criteria:
+        raise ValueError(f"criterion is {criterion!r}; choose from {', '.join(kind.criteria)}, or give a function")
+    return chosen
+
+
+def _with_level(chosen: Mapping[str, Any], specification: Specification) -> Options:
+    options = Options(**chosen)
+    if "level" in chosen or options.adaptive or options.grids is not None:
+        return options
+    return replace(options, level=default_level(len(specification.space.states), options.basis))

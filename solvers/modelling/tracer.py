@@ -1,33 +1,64 @@
-"""Trace a model's methods into tapes.
-
-The tapes' inputs have the same names in every kind of model: "state" and "markov" (a row of the chain's table) make
-up `s`; "shock" and "next_markov" make up `e`; "unknown" is `x`, and "expected" is `E`.
-"""
+"""Trace a model's methods into the tapes of a specification."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, Unpack
 
 import numpy as np
 
 from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.modelling.model import Model, blame, call, call_for_dict
-from sparsegrid.solvers.specification.declarations import Unknown
+from sparsegrid.solvers.modelling.parameters import check_parameters, parameter_values
+from sparsegrid.solvers.specification.declarations import Unknown, is_log
+from sparsegrid.solvers.specification.markov import MarkovChain
+from sparsegrid.solvers.specification.shocks import Shocks
 from sparsegrid.solvers.specification.space import StateSpace
+from sparsegrid.solvers.specification.specification import Settings, Specification
 from sparsegrid.solvers.specification.variables import Namespace, Variable, Variables
 from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.solvers.tracing.traced import Recorder
+
+
+def declared_space(model: Model) -> StateSpace:
+    check_parameters(model)  # again, since a model's own __post_init__ may have skipped it
+    declared = call_for_dict(model, "states")
+    with blame(model, "states"):
+        space = StateSpace.of(declared)
+    chain = call(model, "markov")
+    with blame(model, "markov"):
+        if chain is not None and not isinstance(chain, MarkovChain):
+            raise ModelError(f"it returns a {type(chain).__name__}; return MarkovChain(matrix, name=values)")
+    declared, quadrature = call_for_dict(model, "shocks"), call(model, "quadrature")
+    with blame(model, "shocks"):
+        shocks = Shocks.declared(declared, quadrature)
+    return replace(space, chain=chain or space.chain, shocks=shocks)
 
 
 class Tracer:
     def __init__(self, model: Model, space: StateSpace) -> None:
         self.model = model
         self.space = space
+        self.scales: dict[str, str] = {}  # "log" or "linear", for each unknown that declares one
         self.plain: dict[str, Any] = {}  # further members of `s`, which are not traced
         # Each argument of the user's methods: what its members are called, and the tape inputs that it shows.
         self.arguments: dict[str, tuple[str, dict[str, Variables]]] = {
             "s": ("state", {"state": space.states, "markov": space.chain.variables}),
             "e": ("shock", {"shock": space.shocks.variables, "next_markov": space.chain.variables}),
+            "S": ("state", {"next_state": space.states, "next_markov": space.chain.variables}),
         }
+
+    def specification(
+        self, variables: dict[str, Variables], tapes: dict[str, Tape], **settings: Unpack[Settings]
+    ) -> Specification:
+        model, kept = self.model, settings | {"scales": self.scales} if self.scales else settings
+        name = type(model).__name__
+        return Specification(model.kind, name, parameter_values(model), self.space, variables, tapes, kept)
+
+    def add_period(self) -> None:
+        """Make `s.period` an input."""
+        period = Variables((Variable("period"),))
+        self.space.states + self.space.chain.variables + period  # they share a namespace
+        self.arguments["s"][1]["period"] = period
 
     def add_argument(self, letter: str, what: str, tape_input: str, variables: Variables) -> None:
         self.arguments[letter] = (what, {tape_input: variables})
@@ -35,7 +66,7 @@ class Tracer:
     def unknowns(
         self, method: str = "unknowns", what: str = "unknown", required: bool = True
     ) -> tuple[Tape, Variables]:
-        """Trace a method of `s` that returns `Unknown`s, and make them the argument `x`.
+        """Trace a method of `s` that returns `Unknown`s, and make them the argument `x`; tomorrow's are `X`.
 
         The tape's outputs are "guess" (NaN where none was given), "lower" and "upper".
         """
@@ -57,7 +88,11 @@ class Tracer:
             for part, absent in (("guess", np.nan), ("lower", -np.inf), ("upper", np.inf)):
                 given = {name: getattr(u, part) for name, u in declared.items()}
                 outputs[part] = variables.flatten({n: absent if v is None else v for n, v in given.items()}, what)
+            for member, u in zip(variables, declared.values(), strict=True):
+                is_log(member.name, u.scale)
+                self.scales |= dict.fromkeys(member.names, u.scale) if u.scale else {}
             self.add_argument("x", what, "unknown", variables)
+            self.add_argument("X", what, "next_unknown", variables)
             return recorder.finish(outputs), variables
 
     def matching(self, method: str, letters: str, variables: Variables, what: str) -> Tape:

@@ -1,16 +1,11 @@
 """Compare the box with where a simulation goes."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from sparsegrid.solvers.arrays import BoolArray
 from sparsegrid.solvers.results.simulation import BURN_IN, draw_paths
+from sparsegrid.solvers.runtime.problem import Policy, Problem
 from sparsegrid.solvers.specification.space import StateSpace
-
-if TYPE_CHECKING:
-    from sparsegrid.solvers.results.solution import Solution
 
 Box = dict[str, tuple[float, float]]
 
@@ -30,12 +25,11 @@ def too_small(shares: dict[str, float], tolerated: float = TOLERATED_OUTSIDE) ->
     )
 
 
-def box_trouble(solution: Solution) -> str:
+def box_trouble(problem: Problem, policy: Policy) -> str:
     """The check after every solve. Its simulation is short, so it speaks up only in clear cases."""
-    problem = solution.problem
     if not problem.may_leave_box or problem.horizon:
         return ""
-    paths = draw_paths(problem, solution.policy, BURN_IN, 4, seed=0)
+    paths = draw_paths(problem, policy, BURN_IN, 4, seed=0)
     space, last = problem.space, paths.states[:, -1]
     for _, k in np.argwhere(~(np.abs(last - space.centre) < _RUNAWAY * (space.upper - space.lower)))[:1]:
         return (
@@ -49,23 +43,25 @@ def box_of(space: StateSpace) -> Box:
     return dict(zip(space.states.names, zip(space.lower.tolist(), space.upper.tolist(), strict=True), strict=True))
 
 
-def fitted_box(solution: Solution, settled: bool) -> Box | None:
+def fitted_box(problem: Problem, policy: Policy, settled: bool, free: BoolArray) -> Box | None:
     """The range of a simulation, with a margin. None if a box that was fitted before, `settled`, still holds it.
 
-    A bound that the simulation keeps to, such as a borrowing limit, is never moved outwards.
+    Only the `free` bounds, (2, d), move. One that the simulation keeps to, such as a borrowing limit, never moves out.
     """
-    problem, space = solution.problem, solution.problem.space
-    periods = problem.horizon or 5 * BURN_IN
-    states = draw_paths(problem, solution.policy, periods, 50_000 // periods + 1, seed=0).states
+    space, periods = problem.space, problem.horizon or 5 * BURN_IN
+    states = draw_paths(problem, policy, periods, 50_000 // periods + 1, seed=0).states
     states = states[:, 0 if problem.horizon else BURN_IN :].reshape(-1, len(space.states))
-    if settled and max(space.shares_outside(states).values()) < TOLERATED_OUTSIDE / 10:
+    if settled and space.is_outside(states)[:, free.any(axis=0)].mean(axis=0).max() < TOLERATED_OUTSIDE / 10:
         return None
-    width = space.upper - space.lower
-    states = states[np.isfinite(states).all(axis=1)].clip(space.lower - 2 * width, space.upper + 2 * width)
-    if not len(states):
+    (old_lower, old_upper), positions = space.box.box, space.box.positions(states)
+    width = old_upper - old_lower
+    positions = positions[np.isfinite(positions).all(axis=1)].clip(old_lower - 2 * width, old_upper + 2 * width)
+    if not len(positions):
         return None
-    low, high = np.quantile(states, [1e-4, 1 - 1e-4], axis=0)
+    low, high = np.quantile(positions, [1e-4, 1 - 1e-4], axis=0)
     margin, rounding = _MARGIN * np.maximum(high - low, 0.1 * width), 1e-9 * width
-    lower = np.where(low < space.lower - rounding, low - margin, np.maximum(low - margin, space.lower))
-    upper = np.where(high > space.upper + rounding, high + margin, np.minimum(high + margin, space.upper))
-    return dict(zip(space.states.names, zip(lower.tolist(), upper.tolist(), strict=True), strict=True))
+    lower = np.where(low < old_lower - rounding, low - margin, np.maximum(low - margin, old_lower))
+    upper = np.where(high > old_upper + rounding, high + margin, np.minimum(high + margin, old_upper))
+    box = np.where(free, space.box.states(np.array([lower, upper])), [space.lower, space.upper])
+    box = np.where(box[0] < box[1], box, [space.lower, space.upper])
+    return {name: (low, high) for name, (low, high) in zip(space.states.names, box.T.tolist(), strict=True)}

@@ -88,7 +88,7 @@ def measure_errors(
         values = np.abs(problem.resolved_errors(policy, states, markov, outputs, options))
     else:
         values = np.abs(problem.errors(policy, states, markov, outputs))
-    outside = float(problem.leaving(policy, states, markov, outputs).mean())
+    outside = problem.leaving(policy, states, markov)
     return Errors(problem.variables["error"].names, states, values, sample, resolve, outside)
 
 
@@ -104,9 +104,9 @@ def draw_states(
         paths = draw_paths(problem, policy, BURN_IN + samples, 1, seed)
         return paths.states[0, BURN_IN:], paths.markov_states[0, BURN_IN:], paths.outputs[0, BURN_IN:]
     space, random = problem.space, np.random.default_rng(as_integer(seed, "seed", 0, 2**63))
-    states = random.uniform(space.lower, space.upper, (samples, len(space.states)))
+    states = space.box.draw(random, samples)
     markov = random.integers(len(space.chain), size=samples)
-    return states, markov, problem.evaluate_each(policy, states, markov)
+    return states, markov, problem.evaluate(policy, states, markov)
 
 
 def _summary(values: FloatArray) -> dict[str, float]:

@@ -1,8 +1,9 @@
 """How a solve went."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from sparsegrid.solvers.arrays import Metadata
+from sparsegrid.solvers.results.verdict import Verdict
 
 History = list[tuple[int, float, float]]  # for each iteration: the points, the change, and the seconds so far
 
@@ -10,7 +11,7 @@ History = list[tuple[int, float, float]]  # for each iteration: the points, the 
 @dataclass(frozen=True)
 class Record:
     converged: bool
-    message: str  # why not
+    message: str  # why not; or, if it did converge, the limit that ended its refinement
     history: History
     failed_states: list[list[float]]  # the points of the last sweep that no solver could solve
     failed_markov_states: list[int]
@@ -19,3 +20,7 @@ class Record:
     threads: int
     stage: int  # these two let a checkpoint resume; see Iterate
     frozen: bool
+    cut_short: bool = False  # whether that limit left the refinement far from its goal
+    verdict: Verdict | None = None  # None if the call named its grid, and no accuracy
+    about: str = ""  # what the solver chose, in words
+    tries: list[str] = field(default_factory=list)  # all that it tried, in words

@@ -36,18 +36,20 @@ class Simulation(Tabular):
     @classmethod
     def of(cls, problem: Problem, paths: Paths, index: tuple[int | slice, slice]) -> Simulation:
         states, markov, outputs = paths.states[index], paths.markov_states[index], paths.outputs[index]
-        values = problem.markov_values(markov, np.arange(paths.states.shape[1])[index[1]])
+        periods = np.arange(paths.states.shape[1])[index[1]]
         chain_names = problem.space.chain.variables.names if len(problem.space.chain) > 1 else ()
         variables: dict[str, FloatArray] = {}
         for group, names, array in (
             ("state", problem.space.states.names, states),
             ("output", problem.variables["output"].names, outputs),
-            ("derived", problem.variables["derived"].names, problem.derived(states, values, outputs)),
-            ("markov", chain_names[:-1] if problem.horizon else chain_names, values),
+            ("derived", problem.variables["derived"].names, problem.derived(states, markov, outputs, periods)),
+            ("markov", chain_names, problem.space.chain.table[markov]),
         ):
             for column, name in enumerate(names):
                 taken = name in variables or name in ("path", "period")
                 variables[f"{name}_{group}" if taken else name] = array[..., column]
+        for name, array in paths.further.items():
+            variables[f"{name}_drawn" if name in variables else name] = array[index]
         return cls(states, markov, outputs, variables, problem.space.shares_outside(states))
 
     @property
@@ -149,5 +151,5 @@ def _draws(
     if periods > (problem.horizon or periods):
         raise ValueError(f"cannot simulate {periods:,} periods, since the model's horizon is {problem.horizon}")
     random = np.random.default_rng(as_integer(seed, "seed", 0, 2**63))
-    shocks = space.shocks.draw(random, (paths, periods))
+    shocks = problem.draw_shocks(random, (paths, periods))
     return space.chain.draw(random, paths, periods, first), shocks

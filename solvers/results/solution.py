@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,19 @@ from numpy.typing import ArrayLike
 
 from sparsegrid import Interpolant, files
 from sparsegrid.arrays import as_floats, as_integer
-from sparsegrid.solvers.arrays import FloatArray, Metadata
+from sparsegrid.solvers.arrays import Arrays, FloatArray, Metadata
 from sparsegrid.solvers.messages import SolveWarning, abridged
 from sparsegrid.solvers.results.box import box_of, too_small
 from sparsegrid.solvers.results.errors import Errors, measure_errors
+from sparsegrid.solvers.results.policy import PolicyInStates
 from sparsegrid.solvers.results.record import Record
 from sparsegrid.solvers.results.simulation import Simulation, draw_paths, impulse_response
+from sparsegrid.solvers.results.storage import pack_parts, unpack_parts
 from sparsegrid.solvers.results.table import Table
 from sparsegrid.solvers.runtime.problem import Problem
 
 _MOST = 2**31 - 1
+_FAR = 2.0  # times the reach of a rotated domain
 
 
 class Solution:
@@ -29,10 +33,23 @@ class Solution:
 
     def __init__(self, problem: Problem, policy: Sequence[Interpolant], record: Record, rank: int = 0) -> None:
         self.problem = problem
-        self.policy = tuple(policy)  # one interpolant for each Markov state, and period if there is a horizon
+        self.pieces = tuple(policy)  # the interpolants as the solver has them; see runtime/problem.py
         self.record = record
         self.results: Metadata = {}  # what a model's outer loop found, as JSON values; each is an attribute as well
         self.rank = rank  # of this process among those that solved; only rank 0 saves
+        self.searched = False  # whether this is the checkpoint of an automatic solve
+        self.tries: list[Solution] = []  # if so, the tries that it had finished
+
+    @cached_property
+    def policy(self) -> tuple[Any, ...]:
+        """A function of the states for each Markov state, and each period if there is a horizon."""
+        problem, pieces = self.problem, self.pieces
+        if problem.stores_plainly:
+            return pieces
+        return tuple(
+            PolicyInStates(piece, problem.space.domain, partial(problem.in_units, pieces, index))
+            for index, piece in enumerate(pieces)
+        )
 
     @property
     def state_names(self) -> list[str]:
@@ -47,13 +64,24 @@ class Solution:
         return self.record.converged
 
     @property
+    def accurate(self) -> bool | None:
+        """Whether the accuracy was met. None if it converged on a grid that the call named, with no `accuracy`."""
+        verdict = self.record.verdict
+        return self.converged and (verdict and verdict.accurate)
+
+    @property
+    def options(self) -> Metadata:
+        """What was chosen, or given. `model.solve(**solution.options)` solves on the same grid directly."""
+        return dict(self.record.options)
+
+    @property
     def iterations(self) -> int:
         return len(self.record.history)
 
     @property
     def points(self) -> int:
         """The number of grid points, over all Markov states and periods."""
-        return sum(len(piece.grid) for piece in self.policy)
+        return sum(len(piece.grid) for piece in self.pieces)
 
     @property
     def failed_points(self) -> int:
@@ -77,12 +105,32 @@ class Solution:
             _warn(f"{len(failed):,} of {len(queries):,} states could not be solved, and are NaN; the first is {where}")
         return outputs.reshape(*shape, len(self.output_names))
 
+    def choice_probabilities(self, states: ArrayLike, markov_state: int = 0, *, period: int = 0) -> FloatArray:
+        """How likely each discrete choice is. Without taste shocks, the best has probability 1.
+
+        Parameters
+        ----------
+        states : array_like, (q, d) or (d,)
+            A row for each state.
+        markov_state : int
+            Today's Markov state.
+        period : int
+            With a finite horizon, the period, from 0.
+
+        Returns
+        -------
+        ndarray, (q, choices) or (choices,)
+            In the order of the model's `choices()`. If one may stop, they are for an agent who goes on.
+        """
+        queries, shape = self._queries(states, markov_state)
+        found = self.problem.choice_probabilities(self._from_period(period), queries, markov_state)
+        return found.reshape(*shape, found.shape[1])
+
     def derived(self, states: ArrayLike, markov_state: int = 0, *, period: int = 0) -> dict[str, FloatArray]:
         """The model's derived variables at these states, by name."""
         queries, shape = self._queries(states, markov_state)
         outputs = self.problem.evaluate(self._from_period(period), queries, markov_state)
-        values = self.problem.markov_values(np.full(len(queries), markov_state), period)
-        columns = self.problem.derived(queries, values, outputs).T
+        columns = self.problem.derived(queries, markov_state, outputs, period).T
         return {
             name: column.reshape(shape)
             for name, column in zip(self.problem.variables["derived"].names, columns, strict=True)
@@ -162,6 +210,7 @@ class Solution:
             "markov_states": len(self.problem.space.chain),
             "horizon": self.problem.horizon,
             "converged": self.converged,
+            "accurate": self.accurate,
             "message": self.record.message,
             "iterations": self.iterations,
             "change": change,
@@ -175,8 +224,6 @@ class Solution:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write atomically; `sparsegrid.load` reads it back. Under MPI, the master alone writes."""
-        from sparsegrid.solvers.results.storage import pack_solution
-
         if self.rank == 0:
             files.write(path, "solution", *pack_solution(self))
 
@@ -186,12 +233,17 @@ class Solution:
         raise AttributeError(f"a solution has no attribute {name!r}")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from sparsegrid.solvers.results.storage import pack_solution, unpack_solution
-
         return unpack_solution, pack_solution(self)
+
+    def __copy__(self) -> Solution:
+        twin = Solution.__new__(Solution)
+        twin.__dict__.update(self.__dict__)
+        return twin
 
     def __repr__(self) -> str:
         outcome = "converged" if self.converged else "NOT converged"
+        if self.converged and self.accurate is not None:
+            outcome = "accurate" if self.accurate else "NOT accurate"
         return (
             f"<Solution of {self.problem.model_name}: {outcome}, {self.iterations} iterations, {self.points:,} points>"
         )
@@ -200,6 +252,8 @@ class Solution:
         """Finite states (q, d), and the shape that takes the place of q. A data frame's columns are matched by name."""
         if not self.converged:
             _warn(f"this solution did not converge: {self.record.message}")
+        elif (verdict := self.record.verdict) and not verdict.accurate:
+            _warn(verdict.describe())
         count, names = len(self.problem.space.chain), self.state_names
         if not isinstance(markov_state, int | np.integer) or not 0 <= markov_state < count:
             raise ValueError(f"markov_state is {markov_state!r}; this model's run from 0 to {count - 1}")
@@ -212,10 +266,21 @@ class Solution:
         queries = np.ascontiguousarray(array.reshape(-1, len(names)))
         for row, column in np.argwhere(~np.isfinite(queries))[:1]:
             raise ValueError(f"state {names[column]!r} is {queries[row, column]} in row {row}; it must be finite")
+        domain = self.problem.space.domain
+        for row, column in np.argwhere(queries <= domain.origins)[:1]:
+            _warn(
+                f"state {names[column]!r} is {queries[row, column]:g} in row {row}, which gives NaN: it was solved for "
+                f"in logs, above {domain.origins[column]:g}"
+            )
+        if domain.frame is not None and (far := np.flatnonzero(domain.distance(queries) > _FAR)).size:
+            _warn(
+                f"{len(far):,} of {len(queries):,} states are far from where the economy goes, and the solution is "
+                f"only extrapolated there; the first is {self.problem.space.describe(queries[far[0]], markov_state)}"
+            )
         return queries, array.shape[:-1]
 
     def _start(self, start: ArrayLike | None, paths: int, markov_state: int) -> FloatArray | None:
-        states, _ = self._queries(self.problem.space.centre if start is None else start, markov_state)
+        states, _ = self._queries(self.problem.space.domain.centre if start is None else start, markov_state)
         if len(states) not in (1, paths):
             raise ValueError(f"start has {len(states)} states; give one, or one for each of the {paths} paths")
         return None if start is None else states
@@ -226,11 +291,34 @@ class Solution:
         if horizon is None:
             if period != 0:
                 raise ValueError(f"period is {period!r}, but the model has no finite horizon, and so one policy only")
-            return self.policy
+            return self.pieces
         left = horizon - as_integer(period, "period", 0, horizon - 1)
-        if left * count > len(self.policy):
+        if left * count > len(self.pieces):
             raise ValueError(f"period {period} was not solved: {self.record.message}")
-        return self.policy[-left * count :]
+        return self.pieces[-left * count :]
+
+
+def pack_solution(solution: Solution) -> tuple[Metadata, Arrays]:
+    metadata, arrays = pack_parts(solution.problem, solution.pieces, solution.record)
+    metadata["results"] = solution.results
+    if solution.searched:
+        tries = [pack_solution(each) for each in solution.tries]
+        metadata["tries"] = [part for part, _ in tries]
+        arrays |= {f"try.{i}.{name}": array for i, (_, own) in enumerate(tries) for name, array in own.items()}
+    return metadata, arrays
+
+
+def unpack_solution(metadata: Metadata, arrays: Arrays) -> Solution:
+    try:
+        solution = Solution(*unpack_parts(metadata, arrays))
+        solution.results, solution.searched = dict(metadata["results"]), "tries" in metadata
+        for index, part in enumerate(metadata.get("tries", ())):
+            prefix = f"try.{index}."
+            own = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+            solution.tries.append(Solution(*unpack_parts(part, own)))
+    except (KeyError, IndexError, TypeError) as error:
+        raise ValueError(f"the solution in it is damaged ({error!r})") from error
+    return solution
 
 
 def _count(value: int, name: str) -> int:

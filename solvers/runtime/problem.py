@@ -1,22 +1,25 @@
-"""A traced model: all that solving and judging need, as pure data. Each kind of model has its own subclass."""
+"""A specification that runs: what solving, judging and simulating ask of every kind of model.
+
+A *policy* here is one interpolant for each Markov state, and each period if there is a horizon. It takes the grid's
+coordinates, and gives what is *stored*. A problem takes states and gives outputs, both in the user's units.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, Self
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from sparsegrid import Interpolant
-from sparsegrid.solvers.arrays import Arrays, FloatArray, IntArray, Metadata
+from sparsegrid.solvers.arrays import FloatArray, IntArray, Metadata
 from sparsegrid.solvers.messages import ModelError, abridged, unknown_name
-from sparsegrid.solvers.modelling.model import Model, show_line
-from sparsegrid.solvers.modelling.parameters import parameter_values
 from sparsegrid.solvers.specification.space import StateSpace
-from sparsegrid.solvers.specification.variables import Variables
-from sparsegrid.solvers.tracing.tape import Tape, pack_tapes, unpack_tapes
+from sparsegrid.solvers.specification.specification import Specification
+
+Policy = Sequence[Interpolant]
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Paths:
     states: FloatArray
     markov_states: IntArray
     outputs: FloatArray
+    further: Mapping[str, Any] = field(default_factory=dict)  # what else happened, such as a choice that was drawn
 
 
 def by_markov_state(
@@ -41,109 +45,139 @@ def by_markov_state(
     return results
 
 
-@dataclass(eq=False)
 class Problem(ABC):
-    kind: ClassVar[str]
     may_leave_box: ClassVar[bool] = True  # False if the box's faces are part of the model
+    # Those of region, interpolate, keep_bounds, quadrature, and log_scale for outputs, that this kind of model takes.
+    posing_options: ClassVar[tuple[str, ...]] = ("quadrature",)
 
-    model_name: str
-    parameters: Metadata
-    space: StateSpace
-    variables: dict[str, Variables]  # at least "output", "error" and "derived", and one for each further tape input
-    tapes: dict[str, Tape]  # at least "derived"
-    settings: Metadata  # anything else, as JSON values; "error_sample" is "simulation" or "box"
+    def __init__(self, specification: Specification) -> None:
+        self.specification = specification
+        self.kind, self.model_name, self.parameters = specification.kind, specification.name, specification.parameters
+        self.space, self.variables, self.tapes = specification.space, specification.variables, specification.tapes
+        self.settings = specification.settings
 
     @classmethod
-    def of(
-        cls,
-        model: Model,
-        space: StateSpace,
-        variables: dict[str, Variables],
-        tapes: dict[str, Tape],
-        **settings: object,
-    ) -> Self:
-        return cls(type(model).__name__, parameter_values(model), space, variables, tapes, settings)
-
-    def evaluate(self, policy: Sequence[Interpolant], states: FloatArray, markov_state: int) -> FloatArray:
-        """The outputs (q, m), interpolated."""
-        return policy[markov_state](states)
-
-    def evaluate_each(self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray) -> FloatArray:
-        """The same, with a Markov state for each row."""
-        return by_markov_state(lambda rows, index: self.evaluate(policy, rows, index), states, markov)
-
-    @abstractmethod
-    def resolve(
-        self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, options: Metadata
-    ) -> FloatArray:
-        """The outputs (q, m), by solving each query's problem. A row that cannot be solved is NaN."""
-
-    @abstractmethod
-    def errors(
-        self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, outputs: FloatArray
-    ) -> FloatArray:
-        """The unit-free error (q, count) of each equation, if `outputs` are chosen today and `policy` from then on."""
-
-    def resolved_errors(
-        self,
-        policy: Sequence[Interpolant],
-        states: FloatArray,
-        markov: IntArray,
-        outputs: FloatArray,
-        options: Metadata,
-    ) -> FloatArray:
-        """The same, for `outputs` from `resolve`. They are judged against the value function, unless there is none."""
-        return self.errors(policy, states, markov, outputs)
-
-    @abstractmethod
-    def leaving(
-        self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray, outputs: FloatArray
-    ) -> FloatArray:
-        """The probability (q,) that tomorrow's state is outside the box."""
-
-    @abstractmethod
-    def simulate(self, policy: Sequence[Interpolant], start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
-        """Follow the policy from `start`, through Markov states (paths, periods) and the shocks after each period."""
+    def traced(cls, model: Any) -> Self:
+        """A model's problem on its declared box."""
+        return cls(model._specify())
 
     @property
     def horizon(self) -> int | None:
         """The number of periods, if it is finite. The policy then has the Markov states of each period in turn."""
         return self.settings.get("horizon")
 
-    def markov_values(self, markov: IntArray, period: IntArray | int = 0) -> FloatArray:
-        """The tapes' input "markov". With a finite horizon, its last element is the period."""
-        values = self.space.chain.table[markov]
-        if self.horizon is not None:
-            values[..., -1] = period
-        return values
+    def today(self, states: FloatArray, markov: Any, period: IntArray | int = 0) -> dict[str, FloatArray]:
+        """The tapes' inputs that make up `s`, with a row for each state."""
+        rows = len(states)
+        return {
+            "state": states,
+            "markov": self.space.chain.table[np.broadcast_to(markov, rows)],
+            "period": np.broadcast_to(np.asarray(period, dtype=np.float64), rows)[:, None],
+        }
 
-    def derived(self, states: FloatArray, markov_values: FloatArray, outputs: FloatArray) -> FloatArray:
+    def stored(self, policy: Policy, states: FloatArray, markov: IntArray | int) -> FloatArray:
+        """What the interpolants hold at these states. NaN at a state that has no place in the domain."""
+        coordinates = self.space.domain.coordinates(states)
+        lost = ~np.isfinite(coordinates).all(axis=1, keepdims=True)
+        if lost.any():
+            return np.where(lost, np.nan, self.stored(policy, np.where(lost, self.space.domain.centre, states), markov))
+        if np.ndim(markov) == 0:
+            return policy[int(markov)](coordinates)
+        return by_markov_state(lambda rows, index: policy[index](rows), coordinates, np.asarray(markov))
+
+    @property
+    def stored_count(self) -> int:
+        """How many values each interpolant has."""
+        return len(self.variables["output"])
+
+    def as_stored(self, outputs: FloatArray) -> FloatArray:
+        """The interpolants' values for these values in the user's units."""
+        return outputs
+
+    def from_stored(self, stored: FloatArray) -> FloatArray:
+        """The inverse of `as_stored`."""
+        return stored
+
+    @property
+    def stores_plainly(self) -> bool:
+        """Whether the interpolants take states, and give values in the user's units."""
+        return self.space.domain.is_plain
+
+    def in_units(self, policy: Policy, index: int, states: FloatArray) -> FloatArray:
+        """What the user gets from `solution.policy[index]`."""
+        return self.from_stored(self.stored(policy, states, index))
+
+    def carried(self, earlier: Problem, policy: Policy, states: FloatArray, markov: IntArray) -> FloatArray:
+        """What to store at these states to start from another problem's policy."""
+        return self.as_stored(earlier.from_stored(earlier.stored(policy, states, markov)))
+
+    @abstractmethod
+    def evaluate(self, policy: Policy, states: FloatArray, markov: IntArray | int) -> FloatArray:
+        """The outputs (q, m), in one Markov state or in one for each row."""
+
+    @abstractmethod
+    def resolve(self, policy: Policy, states: FloatArray, markov: IntArray, options: Metadata) -> FloatArray:
+        """The outputs (q, m), by solving each query's problem. A row that cannot be solved is NaN."""
+
+    @abstractmethod
+    def errors(self, policy: Policy, states: FloatArray, markov: IntArray, outputs: FloatArray) -> FloatArray:
+        """The unit-free error (q, count) of each equation, if `outputs` are chosen today and `policy` from then on."""
+
+    def resolved_errors(
+        self, policy: Policy, states: FloatArray, markov: IntArray, outputs: FloatArray, options: Metadata
+    ) -> FloatArray:
+        """The same, for `outputs` from `resolve`. They are judged against the value function, unless there is none."""
+        return self.errors(policy, states, markov, outputs)
+
+    @abstractmethod
+    def simulate(self, policy: Policy, start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
+        """Follow the policy from `start`, through Markov states (paths, periods) and the shocks after each period."""
+
+    def draw_shocks(self, random: np.random.Generator, shape: tuple[int, ...]) -> FloatArray:
+        """What `simulate` takes as shocks: the model's own, and after them any that the kind of model adds."""
+        return self.space.shocks.draw(random, shape)
+
+    def choice_probabilities(self, policy: Policy, states: FloatArray, markov: IntArray | int) -> FloatArray:
+        raise ValueError(f"{self.model_name} has no discrete choices; a BellmanModel names them in choices()")
+
+    def leaving(self, policy: Policy, states: FloatArray, markov: IntArray) -> float:
+        """The share of these states from which one random draw of tomorrow is outside the domain."""
+        if not self.may_leave_box:
+            return 0.0
+        random, space = np.random.default_rng(1), self.space
+        shocks = self.draw_shocks(random, (len(states), 1)).repeat(2, axis=1)
+        chains = np.column_stack([markov, space.chain.following(markov, random)])
+        return float(space.is_outside(self.simulate(policy, states, chains, shocks).states[:, 1]).any(axis=1).mean())
+
+    def derived(self, states: FloatArray, markov: Any, outputs: FloatArray, period: IntArray | int = 0) -> FloatArray:
         """The derived variables, for arrays with any leading axes."""
-        rows = [array.reshape(-1, array.shape[-1]) for array in (states, markov_values, outputs)]
-        derived = self.tapes["derived"].evaluate(state=rows[0], markov=rows[1], unknown=rows[2])["value"]
-        return derived.reshape(*states.shape[:-1], derived.shape[1])
-
-    def fault(
-        self, method: str, what: str, inputs: Mapping[str, FloatArray], row: int, advice: str, origin: str | None = None
-    ) -> ModelError:
-        """The error for one row of a tape's inputs, at the user's line if that is known."""
-        place = f", {show_line(origin)}" if origin else ""
-        where = self.space.describe(inputs["state"][row], int(inputs["markov"][row, 0]))
-        return ModelError(f"{self.model_name}.{method}(){place}: {what} at {where}; {advice}")
-
-    def require_finite(
-        self, method: str, tape: str, output: str, names: Sequence[str], inputs: Mapping[str, FloatArray]
-    ) -> None:
-        results = self.tapes[tape].evaluate(**inputs)[output]
-        for row, column in np.argwhere(~np.isfinite(results))[:1]:
-            origin = self.tapes[tape].origin_of_nan(output, column, **{key: rows[row] for key, rows in inputs.items()})
-            raise self.fault(
-                method, f"{names[column]} is {results[row, column]}", inputs, row, "it must be finite", origin
-            )
+        shape = states.shape[:-1]
+        flat = [np.broadcast_to(indices, shape).ravel() for indices in (markov, period)]
+        today = self.today(states.reshape(-1, states.shape[-1]), *flat)
+        derived = self.tapes["derived"].evaluate(**today, unknown=outputs.reshape(-1, outputs.shape[-1]))["value"]
+        return derived.reshape(*shape, derived.shape[1])
 
     def doubts(self) -> list[str]:
         """What may be wrong with the model, though it can be solved."""
         return []
+
+    def first_region(self) -> StateSpace:
+        """The space with a first box for the states that have no bounds. Simulations then correct it."""
+        space = self.space
+        for k in np.flatnonzero(space.unbounded & np.isnan(space.guess))[:1]:
+            raise ModelError(
+                f"{self.model_name}.states(): {space.states.names[k]!r} has no bounds, and no steady state is known to "
+                "find them from; write State(lower, upper), or State(guess=...) with a typical value"
+            )
+        return space
+
+    def on_region(self, region: Any) -> Self:
+        """The same problem on a rotated domain, for a kind that has "region" among its `posing_options`."""
+        raise NotImplementedError
+
+    def typical_state(self) -> FloatArray:
+        """Where simulations start."""
+        return self.space.centre
 
     def state_with(self, values: Mapping[str, float]) -> FloatArray:
         """The typical state, with these states changed."""
@@ -167,65 +201,6 @@ class Problem(ABC):
         }
         return "\n".join(f"{title}: {abridged(names)}" for title, names in lines.items() if names)
 
-    def typical_state(self) -> FloatArray:
-        """Where simulations start."""
-        return self.space.centre
-
-    def difference(self, other: Problem) -> str:
-        """The first way in which another problem differs from this one, in words; empty if there is none."""
-        if (other.kind, other.model_name) != (self.kind, self.model_name):
-            return f"its model is {other.model_name}, not {self.model_name}"
-        for name in {**self.parameters, **other.parameters}:
-            if other.parameters.get(name) != self.parameters.get(name):
-                return f"its {name} is {other.parameters.get(name)}, not {self.parameters.get(name)}"
-        (ours, our_arrays), (theirs, their_arrays) = self.pack(), other.pack()
-        for name, array in our_arrays.items():
-            found = their_arrays.get(name, np.zeros(0))
-            if found.shape != array.shape or not np.allclose(found, array, rtol=1e-12, atol=0, equal_nan=True):
-                group, part = name.split(".")[:2]
-                what = {"tape": f"{part}()", "shocks": "shocks or quadrature"}.get(group, "box or Markov chain")
-                return f"the model's {what} changed"
-        same = all(ours["tapes"][name]["operations"] == theirs["tapes"][name]["operations"] for name in self.tapes)
-        return "" if same and ours["settings"] == theirs["settings"] else "the model's equations changed"
-
-    def pack(self) -> tuple[Metadata, Arrays]:
-        (space, space_arrays), (tapes, tape_arrays) = self.space.pack(), pack_tapes(self.tapes)
-        metadata = {
-            "kind": self.kind,
-            "model": self.model_name,
-            "parameters": self.parameters,
-            "space": space,
-            "variables": {name: variables.pack() for name, variables in self.variables.items()},
-            "tapes": tapes,
-            "settings": self.settings,
-        }
-        return metadata, space_arrays | tape_arrays
-
-    @classmethod
-    def unpack(cls, metadata: Metadata, arrays: Arrays) -> Self:
-        problem = cls(
-            str(metadata["model"]),
-            dict(metadata["parameters"]),
-            StateSpace.unpack(metadata["space"], arrays),
-            {name: Variables.unpack(packed) for name, packed in metadata["variables"].items()},
-            unpack_tapes(metadata["tapes"], arrays),
-            dict(metadata["settings"]),
-        )
-        problem.check_shapes()
-        return problem
-
-    def require_shapes(self, shapes: Mapping[str, tuple[list[str], dict[str, int]]]) -> None:
-        """For each tape: its inputs, in order, and the sizes of its outputs."""
-        for name, (inputs, outputs) in shapes.items():
-            tape = self.tapes[name]
-            if list(tape.inputs) != inputs or {key: len(ids) for key, ids in tape.outputs.items()} != outputs:
-                raise ValueError("the model's equations do not fit its variables")
-
+    @abstractmethod
     def check_shapes(self) -> None:
-        """Refuse a file whose tapes do not fit its variables, before a kernel trusts them."""
-        space = self.space
-        known = {"state": space.states, "shock": space.shocks.variables, **self.variables}
-        known |= dict.fromkeys(("markov", "next_markov"), space.chain.variables)
-        for tape in self.tapes.values():
-            if any(name in known and len(known[name]) != size for name, size in tape.inputs.items()):
-                raise ValueError("the model's equations do not fit its variables")
+        """Refuse a file whose tapes are not those of this kind of model, before a kernel trusts them."""

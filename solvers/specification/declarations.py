@@ -1,30 +1,59 @@
 """The small records that a model's methods return."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from numpy.typing import ArrayLike
 
+from sparsegrid.solvers.messages import ModelError
+
 
 @dataclass(frozen=True)
 class State:
-    """A continuous state and its bounds. A plain pair `(lower, upper)` means the same.
+    """A continuous state. A plain pair `(lower, upper)` means the same as `State(lower, upper)`.
 
-    With `size`, or with vectors as bounds, it is a vector: `k` has the elements k1, k2, ..., numbered from `first`.
+    Parameters
+    ----------
+    lower, upper : float or array
+        The range over which the model is solved. Leave one or both out, and the solver finds them from the steady
+        state and a simulation.
+    size : int
+        Makes it a vector, as vectors for the bounds do: `k` has the elements k1, k2, ....
+    first : int
+        The number of a vector's first element.
+    guess : float or array
+        Where the search for the steady state starts.
+    scale : "log" or "linear"
+        With "log", the grid is even in the logarithm of the state, which suits a positive state that spans orders of
+        magnitude. You still see the state itself everywhere. If left out, the solver may choose.
     """
 
-    lower: ArrayLike
-    upper: ArrayLike
+    lower: ArrayLike | None = None
+    upper: ArrayLike | None = None
     size: int | None = None
     first: int = 1
+    guess: ArrayLike | None = field(default=None, kw_only=True)
+    scale: str | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)
 class Unknown:
     """What the solver finds at each state. The guess and the bounds may depend on the state.
 
-    With `size`, or with a vector as the guess or a bound, it is a vector: `a` has the elements a1, a2, ..., numbered
-    from `first`, and `k_next` has k1_next, k2_next, .... Without a guess, it starts from its steady-state value.
+    Parameters
+    ----------
+    guess : float or array
+        Where the solver starts. If left out, it starts from the steady state.
+    lower, upper : float or array
+        Bounds that the unknown never leaves, such as 0 for investment that cannot be undone.
+    size : int
+        Makes it a vector, as a vector for the guess or a bound does: `a` has the elements a1, a2, ..., and `k_next`
+        has k1_next, k2_next, ....
+    first : int
+        The number of a vector's first element.
+    scale : "log" or "linear"
+        With "log", the logarithm of the unknown is interpolated, so it stays positive. You still see the unknown itself
+        everywhere. If left out, the solver may choose.
     """
 
     guess: Any = None
@@ -32,6 +61,13 @@ class Unknown:
     upper: Any = None
     size: int | None = None
     first: int = 1
+    scale: str | None = field(default=None, kw_only=True)
+
+
+def is_log(name: str, scale: object) -> bool:
+    if scale is not None and not (isinstance(scale, str) and scale in ("log", "linear")):
+        raise ModelError(f"{name!r} has scale={scale!r}; write scale='log' or scale='linear', or leave it out")
+    return scale == "log"
 
 
 @dataclass(frozen=True)

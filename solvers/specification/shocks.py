@@ -75,6 +75,11 @@ class Shocks:
         """Each shock's standard deviation."""
         return np.sqrt(self.std**2 + self.probabilities @ (self.outcomes - self.mean) ** 2)
 
+    @property
+    def covariance(self) -> FloatArray:
+        moved = self.outcomes - self.mean
+        return np.diag(self.std**2) + (moved.T * self.probabilities) @ moved
+
     def draw(self, random: np.random.Generator, shape: tuple[int, ...]) -> FloatArray:
         """Independent draws, of shape (*shape, size)."""
         normal = random.standard_normal((*shape, len(self.std))) * self.std

@@ -1,18 +1,17 @@
-"""Where a model lives: its box, its Markov chain and its shocks, checked and kept as pure data."""
+"""Where a model lives: its states, its Markov chain and its shocks, checked and kept as plain data."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from sparsegrid.solvers.arrays import Arrays, BoolArray, FloatArray, Metadata
 from sparsegrid.solvers.messages import ModelError, unknown_name
-from sparsegrid.solvers.modelling.model import Model, blame, call, call_for_dict
-from sparsegrid.solvers.modelling.parameters import check_parameters
-from sparsegrid.solvers.specification.declarations import State
+from sparsegrid.solvers.specification.declarations import State, is_log
+from sparsegrid.solvers.specification.domain import Domain
 from sparsegrid.solvers.specification.markov import MarkovChain
 from sparsegrid.solvers.specification.shocks import Shocks
 from sparsegrid.solvers.specification.variables import Variable, Variables
@@ -21,45 +20,83 @@ from sparsegrid.solvers.specification.variables import Variable, Variables
 @dataclass(frozen=True, eq=False)
 class StateSpace:
     states: Variables
-    lower: FloatArray
-    upper: FloatArray
+    limits: FloatArray  # (2, d): the declared bounds, infinite where the solver is to find one
+    guess: FloatArray  # (d,): where the search for the steady state starts; NaN if none was given
+    linear: BoolArray  # (d,): whether the user ruled out logs
+    box: Domain  # within the declared bounds and those that were found, on the declared scales
+    domain: Domain  # what the grid covers: the box, unless the solver chose better
     chain: MarkovChain  # of one state, if the model has none
     shocks: Shocks
 
     @classmethod
-    def declared(cls, model: Model, bounds: Mapping[str, Any] | None = None) -> StateSpace:
-        """`bounds` replaces those of some states, which it names as a solution's `state_names` do."""
-        check_parameters(model)  # again, since a model's own __post_init__ may have skipped it
-        declared = call_for_dict(model, "states")
-        with blame(model, "states"):
-            states, lower, upper = _box({name: _as_state(name, state) for name, state in declared.items()})
-        if bounds is not None:
-            if not isinstance(bounds, Mapping):
-                raise ValueError(f"bounds is {bounds!r}; give a dict from a state's name to (lower, upper)")
-            for name in set(bounds) - set(states.names):
-                raise ValueError(f"bounds has the {unknown_name('state', name, states.names)}")
-            pairs = dict(zip(states.names, zip(lower, upper, strict=True), strict=True)) | dict(bounds)
-            _, lower, upper = _box({name: _as_state(name, pair) for name, pair in pairs.items()})
-        chain = call(model, "markov")
-        with blame(model, "markov"):
-            if chain is not None and not isinstance(chain, MarkovChain):
-                raise ModelError(f"it returns a {type(chain).__name__}; return MarkovChain(matrix, name=values)")
-        declared, quadrature = call_for_dict(model, "shocks"), call(model, "quadrature")
-        with blame(model, "shocks"):
-            shocks = Shocks.declared(declared, quadrature)
-        return cls(states, lower, upper, chain or MarkovChain([[1.0]]), shocks)
+    def of(cls, declared: Mapping[str, Any]) -> StateSpace:
+        """From what `states()` returns; with no Markov chain and no shocks."""
+        given = {name: _as_state(name, state) for name, state in declared.items()}
+        if not given:
+            raise ModelError("there is no state; a model needs at least one")
+        states = Variables(
+            tuple(Variable.fitting(n, s.lower, s.upper, s.guess, size=s.size, first=s.first) for n, s in given.items())
+        )
+
+        def column(part: Any, absent: float = np.nan) -> FloatArray:
+            values = {name: absent if (value := part(name, state)) is None else value for name, state in given.items()}
+            return np.array(states.flatten(values, "state"), dtype=np.float64)
+
+        limits = np.array([column(lambda _, s: s.lower, -np.inf), column(lambda _, s: s.upper, np.inf)])
+        stated = np.array([column(lambda _, s: s.lower is not None), column(lambda _, s: s.upper is not None)]) > 0
+        guess, logs = column(lambda _, s: s.guess), column(lambda name, s: is_log(name, s.scale)) > 0
+        guessed = column(lambda _, s: s.guess is not None) > 0
+        for k, name in enumerate(states.names):
+            _check_bounds(name, limits[:, k], stated[:, k], logs[k])
+            lowest = 0 if logs[k] and not stated[0, k] else limits[0, k]
+            if guessed[k] and not (lowest <= guess[k] <= limits[1, k] and np.isfinite(guess[k])):
+                raise ModelError(f"state {name!r} has the guess {guess[k]:g}, which is outside what it can be")
+            if logs[k] and guess[k] == 0:
+                raise ModelError(f"state {name!r} has scale='log' and the guess 0; give a positive guess")
+        box = Domain(*_first_box(limits, guess), np.where(logs, 0.0, np.nan))
+        linear = column(lambda _, s: s.scale == "linear") > 0
+        return cls(states, limits, guess, linear, box, box, MarkovChain([[1.0]]), Shocks.declared({}, None))
 
     def __post_init__(self) -> None:
         for variables in (self.states, self.shocks.variables):  # each shares a namespace with the Markov variables
             variables + self.chain.variables
 
+    def with_bounds(self, bounds: Mapping[str, Any]) -> StateSpace:
+        """With the bounds of some states replaced. They are named as in a solution's `state_names`."""
+        if not isinstance(bounds, Mapping):
+            raise ValueError(f"bounds is {bounds!r}; give a dict from a state's name to (lower, upper)")
+        limits, box = self.limits.copy(), np.array([self.lower, self.upper])
+        for name, pair in bounds.items():
+            if name not in self.states.names:
+                raise ValueError(f"bounds has the {unknown_name('state', name, self.states.names)}")
+            k, state = self.states.names.index(name), _as_state(name, pair)
+            if state != State(state.lower, state.upper) or np.ndim(state.lower) or np.ndim(state.upper):
+                raise ValueError(f"bounds has {pair!r} for {name!r}; give two numbers, (lower, upper)")
+            limits[:, k] = box[:, k] = np.array([state.lower, state.upper], dtype=np.float64)
+            _check_bounds(name, limits[:, k], np.ones(2, dtype=bool), self.box.logs[k])
+        domain = Domain(box[0], box[1], self.box.origins)
+        return replace(self, limits=limits, box=domain, domain=domain)
+
+    @property
+    def unbounded(self) -> BoolArray:
+        """The states for which the solver must find a bound."""
+        return np.isinf(self.limits).any(axis=0)
+
+    @property
+    def lower(self) -> FloatArray:
+        return self.box.lower
+
+    @property
+    def upper(self) -> FloatArray:
+        return self.box.upper
+
     @property
     def centre(self) -> FloatArray:
-        return (self.lower + self.upper) / 2
+        return self.box.centre
 
     def is_outside(self, states: FloatArray) -> BoolArray:
-        """For each coordinate, whether it is beyond its bounds by more than rounding, or NaN."""
-        return ~(np.abs(states - self.centre) <= (self.upper - self.lower) * (0.5 + 1e-9))
+        """For each element, whether it is beyond what the grid covers, or NaN."""
+        return self.domain.is_outside(states)
 
     def shares_outside(self, states: FloatArray) -> dict[str, float]:
         shares = self.is_outside(states).reshape(-1, len(self.states)).mean(axis=0)
@@ -71,17 +108,25 @@ class StateSpace:
     def pack(self) -> tuple[Metadata, Arrays]:
         shocks, arrays = self.shocks.pack()
         metadata = {"states": self.states.pack(), "markov": self.chain.variables.pack(), "shocks": shocks}
-        own = {"lower": self.lower, "upper": self.upper, "matrix": self.chain.matrix, "markov": self.chain.table}
-        return metadata, arrays | {f"space.{name}": array for name, array in own.items()}
+        own = {"limits": self.limits, "guess": self.guess, "linear": self.linear, **self.box.pack("")}
+        own |= {"matrix": self.chain.matrix, "markov": self.chain.table}
+        return metadata, arrays | {f"space.{name}": array for name, array in own.items()} | self.domain.pack("domain.")
 
     @classmethod
     def unpack(cls, metadata: Metadata, arrays: Arrays) -> StateSpace:
         states = Variables.unpack(metadata["states"])
-        lower, upper = (arrays[f"space.{name}"].astype(np.float64).reshape(len(states)) for name in ("lower", "upper"))
         values = Variables.unpack(metadata["markov"]).split(arrays["space.markov"])
         del values["markov_state"]
-        chain = MarkovChain(arrays["space.matrix"], **values)
-        return cls(states, lower, upper, chain, Shocks.unpack(metadata["shocks"], arrays))
+        return cls(
+            states,
+            arrays["space.limits"].astype(np.float64).reshape(2, len(states)),
+            arrays["space.guess"].astype(np.float64).reshape(len(states)),
+            arrays["space.linear"].astype(bool).reshape(len(states)),
+            Domain.unpack(arrays, "space.", len(states)),
+            Domain.unpack(arrays, "domain.", len(states)),
+            MarkovChain(arrays["space.matrix"], **values),
+            Shocks.unpack(metadata["shocks"], arrays),
+        )
 
 
 def _as_state(name: str, state: Any) -> State:
@@ -89,19 +134,28 @@ def _as_state(name: str, state: Any) -> State:
         return state
     if isinstance(state, tuple | list | np.ndarray) and len(state) == 2:
         return State(*state)
-    raise ModelError(f"state {name!r} is {state!r}; give its bounds as (lower, upper)")
+    raise ModelError(f"state {name!r} is {state!r}; give its bounds as (lower, upper), or State() to have them found")
 
 
-def _box(declared: dict[str, State]) -> tuple[Variables, FloatArray, FloatArray]:
-    if not declared:
-        raise ModelError("there is no state; a model needs at least one")
-    states = Variables(
-        tuple(Variable.fitting(name, s.lower, s.upper, size=s.size, first=s.first) for name, s in declared.items())
-    )
-    lower = np.array(states.flatten({name: s.lower for name, s in declared.items()}, "state"), dtype=np.float64)
-    upper = np.array(states.flatten({name: s.upper for name, s in declared.items()}, "state"), dtype=np.float64)
-    for name, low, high in zip(states.names, lower, upper, strict=True):
-        if not -np.inf < low < high < np.inf:
-            advice = "put the smaller first" if low > high else "they must be finite, and differ"
-            raise ModelError(f"state {name!r} has lower bound {low:g} and upper bound {high:g}; {advice}")
-    return states, lower, upper
+def _check_bounds(name: str, bounds: FloatArray, stated: BoolArray, in_logs: bool) -> None:
+    low, high = bounds
+    if not (low < high and np.isfinite(bounds[stated]).all()):
+        advice = "put the smaller first" if low > high else "they must be finite, and differ"
+        advice += "; leave one out to have the solver find it" if np.isinf(bounds[stated]).any() else ""
+        raise ModelError(f"state {name!r} has lower bound {low:g} and upper bound {high:g}; {advice}")
+    if in_logs and (bounds[stated] <= 0).any():
+        raise ModelError(
+            f"state {name!r} has scale='log', so it must be positive, but it has the bound {bounds[stated].min():g}; "
+            "write a small positive bound, or leave the scale out"
+        )
+
+
+def _first_box(limits: FloatArray, guess: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The declared bounds. One that is missing stands half the guess away from it, until a region has been found."""
+    lower, upper = limits
+    with np.errstate(invalid="ignore"):
+        beside = np.where(np.isfinite(lower), lower + np.where(lower, np.abs(lower), 1), 1.0)
+        beside = np.where(np.isfinite(upper), upper - np.where(upper, np.abs(upper) / 2, 1), beside)
+    middle = np.where(np.isnan(guess), beside, guess)
+    width = np.where(middle, np.abs(middle) / 2, 0.5)
+    return np.where(np.isfinite(lower), lower, middle - width), np.where(np.isfinite(upper), upper, middle + width)

@@ -50,6 +50,10 @@ class Tape:
                     results[name][part, column] = values[step]
         return results
 
+    def step_values(self, **inputs: ArrayLike) -> list[Any]:
+        """What each step comes to, for a few rows of inputs."""
+        return self._run([np.atleast_2d(np.asarray(inputs[name], dtype=np.float64)).T for name in self.inputs])
+
     def origin_of_nan(self, output: str, element: int, **inputs: ArrayLike) -> str | None:
         """For one row of inputs, the user's line at which this output element first stopped being finite."""
         values = self._run([np.asarray(inputs[name], dtype=np.float64).reshape(-1, 1) for name in self.inputs])

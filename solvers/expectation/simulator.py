@@ -1,0 +1,54 @@
+"""Simulate any model in discrete time, from one tape that says what happens in a period.
+
+That tape takes today's inputs, what is "stored" at today's state, the "shock", the "next_markov" state and the path's
+"memory", which starts at 0. It gives the "outputs", tomorrow's "state" and tomorrow's "memory".
+
+A path may leave the domain. It is never pulled back: the policy is extrapolated, and the time outside is reported.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from sparsegrid import Interpolant
+from sparsegrid.compiled import require
+from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.expectation.expectation import trie_on
+from sparsegrid.solvers.expectation.tables import Tables
+from sparsegrid.solvers.specification.space import StateSpace
+from sparsegrid.solvers.tracing.compiler import Request, Routine
+from sparsegrid.solvers.tracing.tape import Tape
+from sparsegrid.solvers.tracing.traced import Recorder
+from sparsegrid.threads import thread_count
+
+
+def simulator_requests(space: StateSpace, step: Tape) -> dict[str, Request]:
+    """What `simulate` needs compiled."""
+    recorder = Recorder({"state": len(space.states)})
+    locate = recorder.finish({"value": space.domain.positions(recorder.input("state"))})
+    return {"locate": Request(locate), "step": Request(step.select("outputs", "state", "memory"))}
+
+
+def simulate(
+    space: StateSpace,
+    routines: Mapping[str, Routine],
+    policy: Sequence[Interpolant],
+    start: FloatArray,
+    markov: IntArray,
+    shocks: FloatArray,
+    first_period: int = 0,
+    corrector: Any = None,
+) -> tuple[FloatArray, FloatArray]:
+    """States and outputs (paths, periods, ...), for Markov states (paths, periods) and the shocks after them."""
+    tables, varying = Tables.of(policy[: markov.shape[1] * len(space.chain)]), np.ones(len(space.states), dtype=bool)
+    tries = {grid: trie_on(space.domain, grid, varying) for grid in set(tables.grids)}
+    kernel = require("sparsegrid.solvers.expectation._paths").PathKernel(
+        space, routines, [tries[grid] for grid in tables.grids], tables.surpluses, corrector, thread_count()
+    )
+    states = np.empty((*markov.shape, len(space.states)))
+    outputs = np.empty((*markov.shape, len(routines["step"].patterns[0][0])))
+    states[:, 0] = start
+    shocks = np.ascontiguousarray(shocks if shocks.shape[-1] else np.zeros((*markov.shape, 1)))
+    kernel.follow_all(np.ascontiguousarray(markov, dtype=np.int32), shocks, first_period, states, outputs)
+    return states, outputs

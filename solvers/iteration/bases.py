@@ -1,0 +1,60 @@
+"""All that the solvers know about kinds of grid. Everywhere else, a grid is just a `BaseGrid`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sparsegrid import Grid, SmolyakGrid
+from sparsegrid.base import BaseGrid
+from sparsegrid.files import grid_class
+from sparsegrid.solvers.arrays import Metadata
+from sparsegrid.solvers.iteration.options import Options
+from sparsegrid.solvers.specification.domain import Domain
+
+
+def regular_grid(domain: Domain, level: int | Sequence[int], basis: str, degree: int = 1) -> Any:
+    if basis == "leja":
+        return grid_class("leja")(*domain.box, level=level, weight="uniform" if domain.frame is None else "normal")
+    if basis == "smolyak":
+        return SmolyakGrid(*domain.box, level=level)
+    return Grid(*domain.box, level=level, basis=basis, degree=degree)
+
+
+def default_level(dimensions: int, basis: str) -> int:
+    """The highest whose grid is still solved in about a second, and at least 3."""
+    most, level = {"smolyak": 30, "leja": 10}.get(basis, 1200), 3
+    local = basis if basis in ("modified", "interior") else "boundary"
+    while dimensions < 20 and len(Grid(np.zeros(dimensions), 1, level + 1, local)) <= most:
+        level += 1
+    return level
+
+
+def described(grid: BaseGrid) -> Metadata:
+    """A grid's points without its box, as JSON values: one entry of the option `grids`."""
+    metadata, arrays = grid.pack()
+    lists = {name: array.tolist() for name, array in arrays.items() if name not in ("lower", "upper")}
+    return {"kind": grid.kind, "settings": metadata, "points": lists}
+
+
+def from_description(description: Metadata, domain: Domain) -> Any:
+    try:
+        arrays = {name: np.array(values, dtype=np.int64) for name, values in description["points"].items()}
+        box = dict(zip(("lower", "upper"), domain.box, strict=True))
+        return grid_class(description["kind"]).unpack(description["settings"], arrays | box)
+    except (KeyError, TypeError, IndexError, AttributeError, ValueError) as error:
+        raise ValueError(f"grids does not fit this model ({error}); take it from a solution's options") from None
+
+
+def up_to_level(grid: Any, level: int) -> Any:
+    """The part of a grid that the regular one of this level has too."""
+    return grid if grid.kind == "smolyak" else grid.subset(grid.levels <= level)
+
+
+def joined(regular: Any, earlier: Any, options: Options) -> Any:
+    """Where a refining solve begins after an earlier one: with those earlier points that it may have."""
+    alike = earlier.kind == regular.kind == "local" and earlier.basis == options.basis
+    if not (alike and np.array_equal([earlier.lower, earlier.upper], [regular.lower, regular.upper])):
+        return regular
+    both = regular.union(up_to_level(earlier, options.max_level))
+    return both if options.max_points is None or len(both) <= options.max_points else regular

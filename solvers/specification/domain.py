@@ -1,0 +1,142 @@
+"""The region that a grid covers, with its map from states to the grid's coordinates.
+
+The map has two steps, and either may do nothing. A state's *position* is the state itself, or log(state - origin). The
+grid's *coordinates* are the positions, or `matrix @ (positions - centre)`. The grid fills a box in its coordinates.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsegrid.solvers.arrays import Arrays, BoolArray, FloatArray
+
+REACH = 4.0  # a rotated domain extends this many standard deviations along each of its axes
+_ROUNDING = 1e-9  # of the width: a state this close to a face is on it
+
+
+class Frame(NamedTuple):
+    centre: FloatArray  # (d,)
+    matrix: FloatArray  # (d, d)
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    lower: FloatArray  # each state's range, in the user's units
+    upper: FloatArray
+    origins: FloatArray  # NaN for a state that is not in logs
+    frame: Frame | None = None
+
+    @classmethod
+    def around(cls, frame: Frame, origins: FloatArray) -> Domain:
+        """The rotated domain in which each coordinate runs from -REACH to REACH."""
+        spread = REACH * np.linalg.norm(np.linalg.inv(frame.matrix), axis=1)
+        lower, upper = (_from_positions(frame.centre + side * spread, origins) for side in (-1, 1))
+        return cls(lower, upper, origins, frame)
+
+    @cached_property
+    def logs(self) -> BoolArray:
+        return ~np.isnan(self.origins)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the grid's coordinates are the states themselves."""
+        return self.frame is None and not self.logs.any()
+
+    @cached_property
+    def box(self) -> tuple[FloatArray, FloatArray]:
+        """The grid's lower and upper corner."""
+        if self.frame is not None:
+            return np.full(len(self.lower), -REACH), np.full(len(self.lower), REACH)
+        return self.positions(self.lower), self.positions(self.upper)
+
+    @property
+    def centre(self) -> FloatArray:
+        return self.states((self.box[0] + self.box[1]) / 2)
+
+    def positions(self, states: Any) -> Any:
+        """Of states (..., d), which may be traced. NaN at or below the origin of a state in logs."""
+        if not self.logs.any():
+            return states
+        positions = states.copy()
+        with np.errstate(all="ignore"):
+            positions[..., self.logs] = np.log(states[..., self.logs] - self.origins[self.logs])
+        return positions
+
+    def from_positions(self, positions: Any) -> Any:
+        return _from_positions(positions, self.origins)
+
+    def coordinates(self, states: FloatArray) -> FloatArray:
+        return self.rotated(self.positions(states))
+
+    def rotated(self, positions: FloatArray) -> FloatArray:
+        return positions if self.frame is None else _product(positions - self.frame.centre, self.frame.matrix)
+
+    def states(self, coordinates: FloatArray) -> FloatArray:
+        """The inverse of `coordinates`. A point on a face of the box gets that bound exactly."""
+        if self.frame is not None:
+            return self.from_positions(self.frame.centre + _product(coordinates, self.axes))
+        if self.is_plain:
+            return coordinates
+        inside = self.from_positions(coordinates)
+        return np.where(
+            coordinates == self.box[0], self.lower, np.where(coordinates == self.box[1], self.upper, inside)
+        )
+
+    @cached_property
+    def axes(self) -> FloatArray:
+        """The change in the positions for one unit of each coordinate, as columns."""
+        return np.eye(len(self.lower)) if self.frame is None else np.linalg.inv(self.frame.matrix)
+
+    def is_outside(self, states: FloatArray) -> BoolArray:
+        """For each element, whether it is beyond that state's range by more than rounding, or NaN."""
+        lower, upper = self.positions(self.lower), self.positions(self.upper)
+        return ~(np.abs(self.positions(states) - (lower + upper) / 2) <= (upper - lower) * (0.5 + _ROUNDING))
+
+    def distance(self, states: FloatArray) -> FloatArray:
+        """From the centre, for each state (..., d): 1 on the faces of the grid's box."""
+        lower, upper = self.box
+        return np.abs((2 * self.coordinates(states) - lower - upper) / (upper - lower)).max(axis=-1)
+
+    def draw(self, random: np.random.Generator, count: int) -> FloatArray:
+        """States whose coordinates are uniform in a box, and standard normal along rotated axes."""
+        shape = (count, len(self.lower))
+        return self.states(random.uniform(*self.box, shape) if self.frame is None else random.standard_normal(shape))
+
+    def is_like(self, other: Domain) -> bool:
+        ours, theirs = self.pack(""), other.pack("")
+        return ours.keys() == theirs.keys() and all(np.array_equal(ours[k], theirs[k], equal_nan=True) for k in ours)
+
+    def pack(self, prefix: str) -> Arrays:
+        arrays = {"lower": self.lower, "upper": self.upper, "origins": self.origins}
+        return {prefix + name: array for name, array in (arrays | (self.frame._asdict() if self.frame else {})).items()}
+
+    @classmethod
+    def unpack(cls, arrays: Arrays, prefix: str, size: int) -> Domain:
+        def read(name: str, *shape: int) -> FloatArray:
+            return arrays[prefix + name].astype(np.float64).reshape(size, *shape)
+
+        frame = Frame(read("centre"), read("matrix", size)) if f"{prefix}centre" in arrays else None
+        domain = cls(read("lower"), read("upper"), read("origins"), frame)
+        lower, upper = domain.positions(domain.lower), domain.positions(domain.upper)
+        if not (np.isfinite([lower, upper, *domain.axes, domain.centre]).all() and (lower < upper).all()):
+            raise ValueError("the model's bounds are damaged")
+        return domain
+
+
+def _from_positions(positions: Any, origins: FloatArray) -> Any:
+    logs = ~np.isnan(origins)
+    if not logs.any():
+        return positions
+    states = positions.copy()
+    with np.errstate(over="ignore"):
+        states[..., logs] = np.exp(positions[..., logs]) + origins[logs]
+    return states
+
+
+def _product(rows: FloatArray, matrix: FloatArray) -> FloatArray:
+    """Not by BLAS, where a row's rounding depends on the other rows and on the threads."""
+    return np.einsum("...j,ij->...i", rows, matrix)
