@@ -32,26 +32,102 @@ class BellmanModel(Model):
     criteria = ("surplus", "difference", "error")
 
     def discount_factor(self, s: Any) -> Any:
+        """The weight on tomorrow's value.
+
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+
+        Returns
+        -------
+        float
+            Below 1, unless the horizon is finite.
+        """
         raise NotImplementedError
 
     def controls(self, s: Any) -> Mapping[str, Unknown]:
-        """What is chosen at the state `s`, with its guess and its bounds."""
+        """What is chosen.
+
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+
+        Returns
+        -------
+        dict
+            An `Unknown` under each name, with its guess and its bounds.
+        """
         return {}
 
     def reward(self, s: Any, x: Any) -> Any:
-        """It should be smooth in the controls. Write a kink as one more control and two constraints."""
+        """This period's utility or profit.
+
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+        x
+            The controls, by name: `x.c`.
+
+        Returns
+        -------
+        float
+            It should be smooth in the controls: write a kink as one more control and two constraints. `-np.inf` marks
+            what is infeasible.
+        """
         raise NotImplementedError
 
     def constraints(self, s: Any, x: Any) -> Mapping[str, Any]:
-        """Comparisons that must hold, under any names: `{"budget": x.c + x.a == s.y, "limit": x.a >= -s.y}`."""
+        """What the controls must satisfy, beyond their bounds.
+
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+        x
+            The controls, by name: `x.c`.
+
+        Returns
+        -------
+        dict
+            Comparisons, under any names: `{"budget": x.c + x.a == s.y, "limit": x.a >= -s.y}`.
+        """
         return {}
 
     def transition(self, s: Any, x: Any, e: Any) -> Mapping[str, Any]:
-        """Tomorrow's value of each state, given today's state and controls, and tomorrow's shocks."""
+        """Tomorrow's value of each state.
+
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+        x
+            The controls, by name: `x.c`.
+        e
+            Tomorrow's shocks and Markov variables, by name.
+
+        Returns
+        -------
+        dict
+            An entry under each state's name.
+        """
         raise NotImplementedError
 
     def restarts(self, s: Any) -> Sequence[Mapping[str, Any]]:
-        """Further guesses for the controls, one near each local maximum that you know of."""
+        """Further guesses for the controls, one near each local maximum that you know of.
+
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+
+        Returns
+        -------
+        list of dict
+            Each holds a guess under each control's name.
+        """
         return ()
 
     def choices(self) -> Sequence[str]:
@@ -66,7 +142,18 @@ class BellmanModel(Model):
         return 0.0
 
     def stopping_value(self, s: Any) -> Any:
-        """What stopping for good pays, if one may. It is never interpolated. Where one may not, it is -np.inf."""
+        """What stopping for good pays, if one may stop.
+
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+
+        Returns
+        -------
+        float or None
+            `-np.inf` in the states in which one may not. None if one never may.
+        """
         return None
 
     def horizon(self) -> int | None:
@@ -74,11 +161,33 @@ class BellmanModel(Model):
         return None
 
     def terminal_value(self, s: Any) -> Any:
-        """The value after the last period. It is never interpolated."""
+        """The value after the last period of a finite horizon.
+
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+
+        Returns
+        -------
+        float
+            A bequest motive, say. By default, 0.
+        """
         return 0.0
 
     def guess(self, s: Any) -> Any:
-        """A first value function. In place of 0, a model without choices starts from its guessed controls' worth."""
+        """A first value function.
+
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+
+        Returns
+        -------
+        float
+            If it is 0, a model without choices starts from what its guessed controls are worth.
+        """
         return 0.0
 
     def error_sample(self) -> str:

@@ -21,22 +21,47 @@ _SOLVER = Solver(EquilibriumProblem, TimeIteration)
 
 
 class EquilibriumModel(Model):
-    """At each state s, the unknowns x solve equations(s, x, E), where E is the mean of expected(s', policy(s')) and
-    s' = transition(s, x, e).
+    """A model that is stated by its equilibrium conditions. Derive your own from it, as a frozen dataclass.
 
-    Each equation belongs to one unknown, and is complementary to that unknown's bounds: it is 0 between them, may be
-    positive at the lower one, and negative at the upper one. Marginal cost minus marginal benefit has that sign.
+    At each state `s`, the unknowns `x` solve `equations(s, x, E)`. `E` is the mean of `expected` at tomorrow's state,
+    which `transition` gives, and at tomorrow's unknowns.
     """
 
     kind = "equilibrium"
     criteria = ("surplus", "error")
 
     def unknowns(self, s: Any) -> Mapping[str, Unknown]:
-        """What is chosen, or determined, at the state `s`."""
+        """What is chosen, or determined, within a period.
+
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+
+        Returns
+        -------
+        dict
+            An `Unknown` under each name, with its guess and its bounds.
+        """
         raise NotImplementedError
 
     def transition(self, s: Any, x: Any, e: Any) -> Mapping[str, Any]:
-        """Tomorrow's value of each state, given today's state and unknowns, and tomorrow's shocks."""
+        """Tomorrow's value of each state.
+
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+        x
+            The unknowns, by name: `x.c`.
+        e
+            Tomorrow's shocks and Markov variables, by name.
+
+        Returns
+        -------
+        dict
+            An entry under each state's name.
+        """
         if type(self).implicit_transition is EquilibriumModel.implicit_transition:
             raise NotImplementedError
         return {}
@@ -45,22 +70,78 @@ class EquilibriumModel(Model):
         """The terms whose expectations the equations need. Here `s` and `x` are tomorrow's.
 
         Written as `expected(self, s, x, s0, x0, e)`, it also gets today's state and unknowns, and the shocks.
+
+        Parameters
+        ----------
+        s, x
+            Tomorrow's state and unknowns, by name.
+
+        Returns
+        -------
+        dict
+            The terms, under any names. `equations` reads the mean of `{"gain": ...}` as `E.gain`.
         """
         raise NotImplementedError
 
     def implicit_transition(self, s: Any, x: Any, s0: Any, x0: Any, e: Any) -> Mapping[str, Any]:
-        """For each state that `transition` cannot give, a residual that is 0 at its next value.
+        """Define a state whose next value depends on tomorrow's unknowns, as a share of wealth depends on prices.
 
-        `s` and `x` are tomorrow's, `s0` and `x0` today's, and `e` holds tomorrow's Markov variables.
+        Parameters
+        ----------
+        s, x
+            Tomorrow's state and unknowns, by name.
+        s0, x0
+            Today's.
+        e
+            Tomorrow's Markov variables.
+
+        Returns
+        -------
+        dict
+            For each state that `transition` leaves out, a residual that is 0 at its next value.
         """
         return {}
 
     def equations(self, s: Any, x: Any, E: Any) -> Mapping[str, Any]:
-        """One residual for each unknown. `E` holds the expectations."""
+        """The equilibrium conditions, as residuals.
+
+        Each is 0 while its unknown is between its bounds. It may be positive at the lower bound, and negative at the
+        upper one. Marginal cost minus marginal benefit has that sign.
+
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+        x
+            The unknowns, by name: `x.c`.
+        E
+            The expectation of each term of `expected`, by its name.
+
+        Returns
+        -------
+        dict
+            A residual under each unknown's name.
+        """
         raise NotImplementedError
 
     def errors(self, s: Any, x: Any, E: Any) -> Mapping[str, Any]:
-        """Unit-free errors, under any names. By default, how far each unknown is from solving the equations."""
+        """Your own measures of error, such as a paper's. By default, how far each unknown is from solving the
+        equations.
+
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+        x
+            The unknowns, by name: `x.c`.
+        E
+            The expectation of each term of `expected`, by its name.
+
+        Returns
+        -------
+        dict
+            Errors that are free of units, under any names.
+        """
         return {}
 
     def error_sample(self) -> str:

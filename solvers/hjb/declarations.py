@@ -21,9 +21,14 @@ class StateConstraint(Condition):
 
 
 class PoissonChain(MarkovChain):
-    """`PoissonChain(rates, income=[0.5, 1.5])`: `rates[i][j]` is the rate of jumps from Markov state i to j.
+    """An exogenous state that jumps between n values in continuous time: `PoissonChain(rates, income=[0.5, 1.5])`.
 
-    The diagonal is ignored, so a generator matrix will do. The model reads the present value as `s.income`.
+    Parameters
+    ----------
+    rates : array_like, (n, n)
+        `rates[i][j]` is the rate of jumps from state i to j. The diagonal is ignored, so a generator matrix will do.
+    **values : array_like, (n,)
+        Each variable's value in each state. The model reads the present one as `s.income`.
     """
 
     def __init__(self, rates: ArrayLike, **values: ArrayLike) -> None:
@@ -36,7 +41,7 @@ class PoissonChain(MarkovChain):
         super().__init__(self._probabilities(1.0), **values)
 
     def over(self, time: float) -> MarkovChain:
-        """The chain of the Markov states that are seen at intervals of `time`."""
+        """Internal. The chain of the Markov states that are seen at intervals of `time`."""
         return self.with_values(self._probabilities(time))
 
     def _probabilities(self, time: float) -> FloatArray:

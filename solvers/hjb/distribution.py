@@ -26,13 +26,35 @@ _MOST_POINTS = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class Distribution(Tabular):
-    """`mass` has an axis for the Markov state, and then one for each state. It is non-negative and sums to 1."""
+    """A distribution over a full grid of states, as `stationary_distribution` gives it.
+
+    Attributes
+    ----------
+    axes : dict
+        The values of each state.
+    mass : ndarray
+        The probabilities, with an axis for the Markov state and then one for each state. They sum to 1.
+    variables : dict
+        The states, outputs and derived variables, each in the shape of `mass`.
+    """
 
     axes: dict[str, FloatArray]
     mass: FloatArray
     variables: dict[str, FloatArray]  # states, outputs and derived variables, each in the shape of `mass`
 
     def mean(self, name: str) -> float:
+        """Average a variable over the distribution.
+
+        Parameters
+        ----------
+        name : str
+            A state, an output or a derived variable.
+
+        Returns
+        -------
+        float
+            Its mean.
+        """
         if name not in self.variables:
             raise ValueError(unknown_name("variable", name, self.variables))
         return float((self.mass * self.variables[name]).sum())
@@ -42,9 +64,19 @@ class Distribution(Tabular):
 
 
 def stationary_distribution(solution: Solution, points: int | Sequence[int] = 129) -> Distribution:
-    """On a full grid with this many evenly spaced `points` in each state. Its error is of the first order in them.
+    """The long-run distribution of the states, in a model in continuous time.
 
-    If there are several, it is the one reached from an even spread.
+    Parameters
+    ----------
+    solution : Solution
+        Of an `HJBModel` that never stops or ends.
+    points : int or list of int
+        How many evenly spaced values of each state hold the distribution. Its error is proportional to their spacing.
+
+    Returns
+    -------
+    Distribution
+        If there are several, the one that is reached from an even spread.
     """
     problem = solution.problem
     if not isinstance(problem, HJBProblem) or problem.may_end:
@@ -102,9 +134,23 @@ def _long_run(rates: sparse.sparray) -> FloatArray:
 def clear_market(
     excess: Callable[[float], float], guess: float, lower: float, upper: float, tol: float = 1e-6
 ) -> float:
-    """The price, strictly between `lower` and `upper`, at which an excess supply that rises with it is 0.
+    """Find the price at which a market clears.
 
-    The last call of `excess` is at the price returned, so in an outer loop the last solution belongs to it.
+    Parameters
+    ----------
+    excess : function
+        From a price to the excess supply, which must rise with it.
+    guess : float
+        The first price to try.
+    lower, upper : float
+        The price lies strictly between these.
+    tol : float
+        How closely to find the price.
+
+    Returns
+    -------
+    float
+        The price. The last call of `excess` is at it, so in an outer loop the last solution belongs to it.
     """
     from scipy.optimize import brentq
 

@@ -30,44 +30,134 @@ class HJBModel(Model):
     criteria = ("surplus", "relative", "product")
 
     def discount_rate(self, s: Any) -> Any:
-        """Per unit of time."""
+        """The rate at which the future is discounted.
+
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+
+        Returns
+        -------
+        float
+            Per unit of time.
+        """
         raise NotImplementedError
 
     def controls(self, s: Any, dV: Any) -> Mapping[str, Any]:
         """The best controls, from their first-order conditions.
 
-        `dV.k` is the slope of V in the state k, `dV.k_z` a second derivative, and `dV.value` V itself.
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+        dV
+            The value function's derivatives: `dV.k` is its slope in the state k, `dV.k_z` a second derivative, and
+            `dV.value` V itself.
+
+        Returns
+        -------
+        dict
+            A formula under each control's name.
         """
         return {}
 
     def payoff(self, s: Any, x: Any) -> Any:
-        """The flow payoff, per unit of time."""
+        """The flow of utility or profit.
+
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+        x
+            The controls, by name: `x.c`.
+
+        Returns
+        -------
+        float
+            Per unit of time.
+        """
         raise NotImplementedError
 
     def drift(self, s: Any, x: Any) -> Mapping[str, Any]:
-        """The expected change of each state, per unit of time."""
+        """The expected change of each state, per unit of time.
+
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+        x
+            The controls, by name: `x.c`.
+
+        Returns
+        -------
+        dict
+            An entry under each state's name.
+        """
         raise NotImplementedError
 
     def volatility(self, s: Any, x: Any) -> Mapping[str, Any]:
-        """The states that diffuse. `{"z": sigma}` gives z a Brownian motion of its own.
+        """The states that diffuse.
 
-        States share one by naming it: `{"k": {"market": 0.2 * s.k}, "z": {"market": 0.01, "own": 0.02}}`.
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+        x
+            The controls, by name: `x.c`.
+
+        Returns
+        -------
+        dict
+            `{"z": sigma}` gives z a Brownian motion of its own. States share one by naming it: `{"k": {"market": 0.2 *
+            s.k}, "z": {"market": 0.01, "own": 0.02}}`.
         """
         return {}
 
     def boundaries(self, s: Any) -> Mapping[str, Any]:
-        """For any state, one condition for both its bounds, or a pair (lower, upper).
+        """What holds at the bounds of the states.
 
-        The default, also for `None`, is a `StateConstraint` if the controls steer the state, and else `Reflecting`.
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+
+        Returns
+        -------
+        dict
+            For any state, one condition for both its bounds, or a pair (lower, upper). The default, also for `None`, is
+            a `StateConstraint` if the controls steer the state, and else `Reflecting`.
         """
         return {}
 
     def stopping_value(self, s: Any) -> Any:
-        """What stopping pays, if one may stop at any time."""
+        """What stopping pays, if one may stop at any time.
+
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+
+        Returns
+        -------
+        float or None
+            None if one may not stop.
+        """
         return None
 
     def guess(self, s: Any) -> Any:
-        """A first value function. For a saver, u(income + rho * wealth) / rho is safe."""
+        """A first value function.
+
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+
+        Returns
+        -------
+        float
+            For a saver, u(income + rho * wealth) / rho is safe.
+        """
         return 0.0
 
     def increasing_states(self) -> Sequence[str]:

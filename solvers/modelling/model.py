@@ -46,7 +46,20 @@ class Model:
         return None
 
     def derived(self, s: Any, x: Any) -> Mapping[str, Any]:
-        """Further variables to report in simulations and plots, such as consumption or output."""
+        """Further variables to report in simulations and plots, such as consumption or output.
+
+        Parameters
+        ----------
+        s
+            The state, by name: `s.k`.
+        x
+            The unknowns, or the controls, by name.
+
+        Returns
+        -------
+        dict
+            A number or a vector under each name that you choose.
+        """
         return {}
 
     def default_options(self) -> Mapping[str, Any]:
@@ -61,10 +74,20 @@ class Model:
         return ()
 
     def outer_loop(self, solve: Callable[[Any], Any]) -> Mapping[str, Any]:
-        """Search for prices or a law of motion. `solve(model)` solves a copy, starting from the last solution.
+        """Search for prices or a law of motion, by solving the model several times.
 
-        The last solution is the result, and what this returns, numbers and lists, becomes its attributes. To give up,
-        raise NotSettled.
+        The last solution is the result. To give up, raise `NotSettled`.
+
+        Parameters
+        ----------
+        solve : function
+            `solve(model)` solves a copy with other parameters, starting from the last solution, and returns its
+            solution.
+
+        Returns
+        -------
+        dict
+            What was found, as numbers and lists. Each entry becomes an attribute of the solution.
         """
         solve(self)
         return {}
@@ -145,7 +168,18 @@ class Model:
         raise NotImplementedError
 
     def check(self, **options: Unpack[SolveOptions]) -> str:
-        """Do all that `solve` does before its first sweep. Gives a description, or raises ModelError."""
+        """Look for mistakes in the model without solving it. A mistake raises `ModelError`.
+
+        Parameters
+        ----------
+        **options
+            As for `solve`.
+
+        Returns
+        -------
+        str
+            A description of the model, with its steady state if it has one.
+        """
         raise NotImplementedError
 
     def _specify(self) -> Specification:

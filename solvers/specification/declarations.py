@@ -72,7 +72,15 @@ def is_log(name: str, scale: object) -> bool:
 
 @dataclass(frozen=True)
 class Normal:
-    """A normal shock, independent of the others; with `size`, or vectors as arguments, a vector of them."""
+    """A normal shock, independent of the others and over time.
+
+    Parameters
+    ----------
+    std, mean : float or array
+        Its standard deviation and its mean.
+    size : int
+        Makes it a vector of independent shocks, as a vector for `std` or `mean` does.
+    """
 
     std: ArrayLike = 1.0
     mean: ArrayLike = 0.0
@@ -81,7 +89,15 @@ class Normal:
 
 @dataclass(frozen=True)
 class Discrete:
-    """A shock given by its nodes, (n,) or (n, size), and their probabilities (equal, if left out)."""
+    """A shock that takes one of n values, independent of the others and over time.
+
+    Parameters
+    ----------
+    nodes : array_like, (n,) or (n, size)
+        The values.
+    weights : array_like, (n,)
+        Their probabilities. If left out, they are equal.
+    """
 
     nodes: ArrayLike
     weights: ArrayLike | None = None

@@ -93,11 +93,11 @@ class MarkovChain:
         return weights / weights.sum()
 
     def following(self, states: IntArray, random: np.random.Generator) -> IntArray:
-        """Draw the next state for each of `states`."""
+        """Internal. Draw the next state for each of `states`."""
         return (random.random((len(states), 1)) >= self._thresholds[states]).sum(axis=1)
 
     def draw(self, random: np.random.Generator, paths: int, periods: int, first: ArrayLike | None = None) -> IntArray:
-        """Paths of states (paths, periods), each starting from `first`, or from the stationary distribution."""
+        """Internal. Paths of states (paths, periods), each from `first`, or from the stationary distribution."""
         states = np.zeros((paths, periods), dtype=np.int32)
         if len(self) == 1:
             return states
@@ -111,7 +111,7 @@ class MarkovChain:
         return states
 
     def with_values(self, matrix: ArrayLike | None = None, **more: ArrayLike) -> MarkovChain:
-        """A chain with the same variables, and with another `matrix` or `more` variables, or both."""
+        """Internal. A chain with the same variables, and with another `matrix` or `more` variables, or both."""
         values = self.variables.split(self.table)
         del values["markov_state"]
         return MarkovChain(self.matrix if matrix is None else matrix, **values, **more)
@@ -130,6 +130,11 @@ class MarkovChain:
             The number of values that z takes.
         rho, sigma, mean : float
             The autocorrelation, the standard deviation of the innovation, and the long-run mean.
+
+        Returns
+        -------
+        MarkovChain
+            To return from a model's `markov()`.
         """
         spread = _long_run_std(states, rho, sigma) * math.sqrt(states - 1)
         stay, turn = (1 + rho) / 2, (1 - rho) / 2
@@ -152,6 +157,11 @@ class MarkovChain:
             As for `rouwenhorst`.
         width : float
             The values reach this many long-run standard deviations each way from the mean.
+
+        Returns
+        -------
+        MarkovChain
+            To return from a model's `markov()`.
         """
         from scipy.special import ndtr
 

@@ -33,7 +33,18 @@ class Quadrature(ABC):
 
     @abstractmethod
     def rule(self, shocks: int) -> Rule:
-        """The nodes (n, shocks) and the weights (n,) for this many standard normal shocks."""
+        """Give the rule's nodes and weights.
+
+        Parameters
+        ----------
+        shocks : int
+            The number of independent standard normal shocks.
+
+        Returns
+        -------
+        tuple of ndarray
+            The nodes (n, shocks), and the weights (n,).
+        """
 
     def describe(self) -> str:
         """The rule as text, such as "GaussHermite(nodes=5)". `read_quadrature` makes the rule from it again."""
