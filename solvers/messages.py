@@ -1,7 +1,10 @@
 """The errors that the solvers raise, and the pieces that their messages share."""
 
 import difflib
+import os
+import sys
 import unicodedata
+import warnings
 from collections.abc import Iterable, Sequence
 
 
@@ -15,6 +18,15 @@ class NotSettled(Exception):
 
 class SolveWarning(UserWarning):
     """A result needs care: the solve did not converge, or the box is too small."""
+
+
+def warn(message: str) -> None:
+    """Give a SolveWarning at the line that called the solvers, unless the message is empty."""
+    if message:
+        frame, level = sys._getframe(), 1
+        while frame.f_back is not None and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(message, SolveWarning, stacklevel=level)
 
 
 def exit_status(error: BaseException) -> int:

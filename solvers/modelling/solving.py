@@ -1,7 +1,6 @@
 """What happens around a solve: the checks before it, the team, a model's outer loop, and the warnings after it."""
 
 import time
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -17,7 +16,7 @@ from sparsegrid.solvers.iteration.checkpoint import Checkpoint, catching_signals
 from sparsegrid.solvers.iteration.driver import Solver, drive
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.iteration.posing import posed
-from sparsegrid.solvers.messages import ModelError, NotSettled, SolveWarning
+from sparsegrid.solvers.messages import ModelError, NotSettled, warn
 from sparsegrid.solvers.modelling.model import Model, call, call_for_dict, misspelt_methods
 from sparsegrid.solvers.parallel.joining import join_team
 from sparsegrid.solvers.parallel.team import Team
@@ -90,8 +89,8 @@ class _Solves:
         return solution
 
     def warn(self, message: str) -> None:
-        if message and self._team.rank == 0:
-            warnings.warn(message, SolveWarning, stacklevel=4)
+        if self._team.rank == 0:
+            warn(message)
 
     def _solve(self, model: Model) -> Solution:
         specification = model._specify()
