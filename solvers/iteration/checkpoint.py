@@ -58,7 +58,11 @@ class Checkpoint:
         if difference := _difference(self._problem, self._options.recorded(), saved):
             if searching or (start_from and not _difference(start_from.problem, start_from.record.options, saved)):
                 return None
-            raise self.foreign(self._path, difference)
+            is_old = "from_version" in saved.problem.settings  # its rules of quadrature may have had other nodes
+            if not is_old or _difference(self._problem, self._options.recorded(), saved, ["shocks.normal_"]):
+                raise self.foreign(self._path, difference)
+            if self._problem.horizon:  # a period is solved once only, so the old nodes would stay in the answer
+                return None
         values = np.concatenate([piece.values for piece in saved.pieces])
         points = Points([piece.grid for piece in saved.pieces], self._problem.space.domain)
         return Iterate(points, values, saved.record.stage, saved.record.frozen), list(saved.record.history)
@@ -124,14 +128,14 @@ def warm_start(problem: Problem, options: Options, team: Team) -> Solution | Non
     return earlier
 
 
-def _difference(problem: Problem, options: Mapping[str, Any], saved: Solution) -> str:
+def _difference(problem: Problem, options: Mapping[str, Any], saved: Solution, ignoring: Sequence[str] = ()) -> str:
     theirs = saved.record.options
     changed = (
         "its grids differ" if name == "grids" else f"its {name} is {theirs.get(name)}, not {options.get(name)}"
         for name in (*GRID_OPTIONS, "log_scale", "interpolate", "keep_bounds")
         if theirs.get(name) != options.get(name)
     )
-    return problem.specification.difference(saved.problem.specification) or next(changed, "")
+    return problem.specification.difference(saved.problem.specification, ignoring) or next(changed, "")
 
 
 def saved_checkpoint(path: Any, team: Team) -> Solution | None:

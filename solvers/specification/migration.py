@@ -12,6 +12,7 @@ def migrated(metadata: Metadata, arrays: Arrays) -> tuple[Metadata, Arrays]:
         return metadata, arrays
     metadata, arrays = copy.deepcopy(metadata), dict(arrays)
     _add_domain(arrays)
+    metadata["settings"]["from_version"] = 1
     if metadata["kind"] == "equilibrium":
         metadata["settings"]["unclipped"] = True
     if metadata["settings"].get("horizon") is not None:

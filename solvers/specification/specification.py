@@ -30,6 +30,7 @@ class Settings(TypedDict, total=False):
     error_sample: str  # "simulation" or "box"
     horizon: int | None
     scales: dict[str, str]  # "log" or "linear", for each output that has a scale
+    from_version: int  # of the file, if an earlier release traced the model
     unclipped: bool  # the outputs may leave their bounds, as in files of version 1
     interpolate: str  # "expectation", if the policy is solved at each query
     keep_bounds: bool  # tomorrow's unknowns are held within their bounds during the solve
@@ -79,6 +80,8 @@ class Specification:
             if other.parameters.get(name) != self.parameters.get(name):
                 return f"its {name} is {other.parameters.get(name)}, not {self.parameters.get(name)}"
         our_arrays, their_arrays = self.space.pack()[1], other.space.pack()[1]
+        for own in (our_arrays, their_arrays):  # releases round a chain's smallest probabilities differently
+            own["space.matrix"] = 1 + own["space.matrix"]
         for name, array in our_arrays.items():
             if not name.startswith(tuple(ignoring)) and not _agree(array, their_arrays.get(name, np.zeros(0)), 1e-12):
                 what = "shocks or quadrature" if name.startswith("shocks.") else "box or Markov chain"
