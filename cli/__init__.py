@@ -12,7 +12,7 @@ from sparsegrid.cli.arguments import make_parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """The exit status: 0 solved, 1 not converged, 2 bad input."""
+    """The exit status: 0 solved, 1 not converged or not accurate, 2 bad input."""
     given = make_parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
         sys.stdout.reconfigure(errors="backslashreplace")  # a terminal without Greek letters must not lose a result

@@ -1,8 +1,7 @@
-"""The subcommands that read a saved solution. Each exits with status 1 if it had not converged."""
+"""The subcommands that read a saved solution. Each exits with status 1 if it had not converged, or was not accurate."""
 
 import os
 import sys
-import warnings
 from argparse import Namespace
 from pathlib import Path
 
@@ -12,10 +11,11 @@ from sparsegrid import Interpolant, load
 from sparsegrid.cli.reading.parameters import assignments
 from sparsegrid.cli.reading.states import read_columns
 from sparsegrid.cli.reading.text import parse_number
-from sparsegrid.cli.reports import describe_fully, print_json
+from sparsegrid.cli.reports import describe_fully, exit_status, print_json
 from sparsegrid.files import check_writable, replacing
 from sparsegrid.solvers import Solution
-from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.messages import warn
+from sparsegrid.solvers.results.queries import optional_columns, other_variables, read_queries
 from sparsegrid.solvers.results.table import Table
 
 _NOT_CSV = (".xlsx", ".xls", ".ods", ".json", ".mat", ".dta", ".parquet", ".npz", ".npy", ".gz", ".zip", ".png", ".pdf")
@@ -24,26 +24,26 @@ _PLOT_OPTIONS = ("x", "y", "variables", "markov_state", "period", "periods", "sh
 
 def evaluate(given: Namespace) -> int:
     solution = _solution(given)
-    problem, names = solution.problem, solution.output_names
-    indices = {"markov_state": len(problem.space.chain), "period": problem.horizon or 1}
-    optional = [name for name, count in indices.items() if count > 1 and getattr(given, name) is None]
-    columns, lines = read_columns(given.states, solution.state_names, optional)
-    states = np.column_stack([columns[name] for name in solution.state_names])
-    cases = np.column_stack([_index_column(given, name, count, columns, lines) for name, count in indices.items()])
-    outputs = np.empty((len(states), len(names)))
-    for markov_state, period in np.unique(cases, axis=0).tolist():
-        rows = (cases == (markov_state, period)).all(axis=1)
-        outputs[rows] = (solution.resolve if given.resolve else solution)(states[rows], markov_state, period=period)
-    results = dict(zip(names, outputs.T, strict=True))
+    problem, at = solution.problem, {"markov_state": given.markov_state, "period": given.period}
+    optional = optional_columns(problem, **at)
+    columns, lines = read_columns(given.states, solution.state_names, optional, other_variables(problem))
+    for name, count in (("markov_state", len(problem.space.chain)), ("period", problem.horizon or 1)):
+        for row in np.flatnonzero(~np.isin(columns.get(name, []), np.arange(count)))[:1]:
+            where = f"{given.states}, line {lines[row]}"
+            raise ValueError(f"{where}: {name} is {columns[name][row]:g}; this model's run from 0 to {count - 1}")
+    queries = read_queries(problem, columns, **at)
+    states, markov = queries.states, 0 if queries.markov is None else queries.markov
+    outputs = (solution.resolve if given.resolve else solution)(states, markov, period=queries.period)
+    results = dict(zip(solution.output_names, outputs.T, strict=True))
     if given.derived:
-        derived = problem.derived(states, cases[:, 0], outputs, cases[:, 1])
+        derived = problem.derived(states, markov, outputs, queries.period)
         for name, column in zip(problem.variables["derived"].names, derived.T, strict=True):
             results[f"{name}_derived" if name in results else name] = column
     if len(beyond := np.flatnonzero(problem.space.is_outside(states).any(axis=1))):
         where = f"the first in line {lines[beyond[0]]}"
         print(f"warning: {len(beyond):,} state(s) are outside the box, {where}; they are extrapolated", file=sys.stderr)
     Table(results).to_csv(given.out or sys.stdout)
-    return _status(solution) or int(np.isnan(outputs).any())
+    return exit_status(solution) or int(np.isnan(outputs).any())
 
 
 def errors(given: Namespace) -> int:
@@ -54,7 +54,7 @@ def errors(given: Namespace) -> int:
     if given.out:
         found.to_csv(given.out)
     print_json(found.as_dict()) if given.json else print(found)
-    return _status(solution)
+    return exit_status(solution)
 
 
 def simulate(given: Namespace) -> int:
@@ -62,24 +62,20 @@ def simulate(given: Namespace) -> int:
         raise ValueError("--size is the size of an impulse; add --impulse SHOCK, or leave it out")
     if given.impulse is not None and given.moments:
         raise ValueError("--impulse and --moments ask for two different tables; give one of them")
-    if given.impulse is not None and (given.burn_in, given.markov_state) != (None, None):
-        raise ValueError("--burn-in and --markov-state do not go with --impulse")
-    given.burn_in, given.size = given.burn_in or 0, 1.0 if given.size is None else given.size
     solution = _solution(given)
-    horizon, chosen = solution.problem.horizon, _states(given.start, "--start")
-    start = solution.problem.state_with(chosen) if chosen else None
+    begin = {"start": _states(given.start, "--start") or None, "markov_state": given.markov_state, "seed": given.seed}
     if given.impulse is not None:
-        periods = min(40, (horizon or 41) - 1) if given.periods is None else given.periods
-        paths = 1000 if given.paths is None else given.paths
-        table = solution.impulse_response(given.impulse, given.size, periods, paths=paths, seed=given.seed, start=start)
-    else:
-        periods = (horizon - given.burn_in if horizon else 1000) if given.periods is None else given.periods
-        simulation = solution.simulate(
-            periods, given.seed, paths=given.paths, start=start, markov_state=given.markov_state, burn_in=given.burn_in
+        size, paths = 1.0 if given.size is None else given.size, 1000 if given.paths is None else given.paths
+        table = solution.impulse_response(
+            given.impulse, size, given.periods, paths=paths, burn_in=given.burn_in, **begin
         )
+    else:
+        horizon, burn_in = solution.problem.horizon, given.burn_in or 0
+        periods = (max(horizon - burn_in, 1) if horizon else 1000) if given.periods is None else given.periods
+        simulation = solution.simulate(periods, paths=given.paths, burn_in=burn_in, **begin)
         table = simulation.moments() if given.moments else simulation.table()
     table.to_csv(given.out or sys.stdout)
-    return _status(solution)
+    return exit_status(solution)
 
 
 def plot(given: Namespace) -> int:
@@ -92,7 +88,7 @@ def plot(given: Namespace) -> int:
     with replacing(given.out) as file:
         figure.savefig(file, format=Path(given.out).suffix[1:], dpi=130)
     print(f"wrote {given.out}")
-    return _status(solution)
+    return exit_status(solution)
 
 
 def info(given: Namespace) -> int:
@@ -119,25 +115,9 @@ def _solution(given: Namespace) -> Solution:
             raise ValueError(f"--out writes CSV, which is not what a {suffix} file holds; end its name with .csv")
         if os.path.realpath(given.out) in map(os.path.realpath, (given.file, getattr(given, "states", given.file))):
             raise ValueError(f"--out would overwrite {given.out}, which this command reads; choose another name")
-    if not solution.converged:
-        print(f"warning: this solution did not converge: {solution.record.message}", file=sys.stderr)
-        warnings.filterwarnings("ignore", "this solution did not converge")
+    warn(solution.record.caveat)
     return solution
-
-
-def _status(solution: Solution) -> int:
-    return 0 if solution.converged else 1
 
 
 def _states(texts: list[str], flag: str) -> dict[str, float]:
     return {name: parse_number(text, f"{flag} {name}") for name, text in assignments(texts, flag).items()}
-
-
-def _index_column(
-    given: Namespace, name: str, count: int, columns: dict[str, FloatArray], lines: list[int]
-) -> IntArray:
-    column = columns.get(name, np.full(len(lines), getattr(given, name) or 0))
-    for row in np.flatnonzero(~np.isin(column, np.arange(count)))[:1]:
-        where = f"{given.states}, line {lines[row]}: " if name in columns else ""
-        raise ValueError(f"{where}{name} is {column[row]:g}; this model's run from 0 to {count - 1}")
-    return column.astype(int)

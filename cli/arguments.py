@@ -45,7 +45,8 @@ def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="sparsegrid",
         description="Solve dynamic economic models globally, on adaptive sparse grids.",
-        epilog="Exit status: 0 solved, 1 not converged, 2 bad input. Under mpiexec, solve runs in parallel.",
+        epilog="Exit status: 0 solved, 1 not converged or not accurate, 2 bad input. "
+        "Under mpiexec, solve runs in parallel.",
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -90,7 +91,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add("--periods", type=int, metavar="T", help="by default 1,000, the horizon, or 40 for an impulse")
     add("--paths", type=int, metavar="N")
-    add("--burn-in", type=int, metavar="T", help="periods to drop first")
+    add("--burn-in", type=int, metavar="T", help="periods to drop first; an impulse waits until the paths settle")
     add("--start", action="append", default=[], metavar="STATE=VALUE", help="by default the steady state")
     add("--markov-state", type=int, metavar="I", help="the first; by default it is drawn")
     add("--moments", action="store_true", help="print only the moments of each variable")
@@ -123,17 +124,24 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def _solver_options(add: Any) -> None:
+    add("--accuracy", type=float, metavar="ERROR", help="the mean unit-free error to reach, such as 1e-5")
+    add("--effort", type=float, metavar="TIMES", help="multiplies the work that may be spent on reaching it")
     add("--level", type=_levels, metavar="L", help="of the regular grid, from 1; or one for each state, as 5,3")
     add("--refine", type=float, metavar="EPS", help="add points where a surplus is at least this")
     add("--max-level", type=int, metavar="L", help="the limit of refinement")
     add("--max-points", type=int, metavar="N", help="refine up to this many points for each Markov state")
     add("--criterion", choices=("surplus", "error", "difference"), help="the rule of refinement")
-    add("--basis", choices=("boundary", "modified", "interior", "smolyak"))
+    add("--basis", choices=("boundary", "modified", "interior", "smolyak", "leja"))
     add("--degree", type=int, choices=(1, 2, 3))
-    add("--tol", type=float, metavar="T", help="stop when a step changes no value by this much")
+    add("--tol", type=float, metavar="T", help="stop when a step changes no value by this share of its size")
     add("--max-iterations", type=int, metavar="K")
     add("--point-solver", choices=("newton", "ipopt"))
     add("--no-accelerate", dest="accelerate", action="store_false", default=None, help="take plain steps only")
+    add("--bounds", action="append", default=[], metavar="STATE=LOWER:UPPER", help="in place of the model's own")
+    add("--log-scale", action="extend", nargs="+", metavar="NAME", help="states or unknowns to take in logs")
+    add("--region", choices=("box", "linear"), help="cover the declared bounds, or where the linearized model goes")
+    add("--interpolate", choices=("policy", "expectation"), help="with expectation, constraints hold exactly")
+    add("--quadrature", metavar="RULE", help="for the normal shocks, such as 'GaussHermite(9)'")
     add("--fit-bounds", action="store_true", default=None, help="solve again, on a box fitted to a simulation")
     add("--threads", type=int, metavar="T", help="of each rank; by default its share of the cores")
     add("--device", choices=("cpu", "gpu", "auto"))

@@ -12,6 +12,10 @@ from sparsegrid.solvers.iteration.progress import duration
 from sparsegrid.solvers.messages import abridged
 
 
+def exit_status(solution: Solution) -> int:
+    return 1 if solution.accurate is False else 0
+
+
 def describe(solution: Solution) -> str:
     about = solution.summary()
     outcome = "converged" if solution.converged else f"NOT converged ({about['message']})"
@@ -20,12 +24,19 @@ def describe(solution: Solution) -> str:
         f"{outcome}: {about['iterations']:,} iterations, {about['points']:,} points, {duration(about['seconds'])} "
         f"on {about['ranks']} rank(s) of {about['threads']} thread(s)",
     ]
+    if solution.record.about:
+        lines.append(f"chosen: {solution.record.about}")
+    if solution.converged and (verdict := solution.record.verdict):
+        lines.append(("" if verdict.accurate else "NOT accurate: ") + verdict.describe())
+    elif solution.converged and solution.record.message:
+        lines.append(solution.record.message)
     return "\n".join([*lines, *(f"{name}: {_shown(value)}" for name, value in solution.results.items())])
 
 
 def describe_fully(solution: Solution) -> str:
-    options = {name: value for name, value in solution.record.options.items() if value is not None}
-    return "\n".join([describe(solution), solution.problem.describe(), f"options: {_pairs(options)}"])
+    options = {name: value for name, value in solution.record.options.items() if value is not None and name != "grids"}
+    tries = [f"tried: {line}" for line in solution.record.tries]
+    return "\n".join([describe(solution), solution.problem.describe(), f"options: {_pairs(options)}", *tries])
 
 
 def print_json(data: Mapping[str, Any]) -> None:

@@ -9,7 +9,9 @@ from dataclasses import fields
 import numpy as np
 
 from sparsegrid.cli.loading import load_model
-from sparsegrid.cli.reports import describe, print_json
+from sparsegrid.cli.reading.parameters import assignments
+from sparsegrid.cli.reading.text import parse_number
+from sparsegrid.cli.reports import describe, exit_status, print_json
 from sparsegrid.files import check_writable
 from sparsegrid.solvers import Solution
 from sparsegrid.solvers.iteration.options import Options
@@ -26,6 +28,9 @@ def solve(given: Namespace) -> int:
             if any(path and os.path.realpath(path) == os.path.realpath(given.out) for path in inputs):
                 raise ValueError(f"--out would overwrite {given.out}, which this solve reads; choose another name")
     options = {field.name: getattr(given, field.name, None) for field in fields(Options)}
+    options["bounds"] = {
+        name: _pair(name, text) for name, text in assignments(given.bounds, "--bounds").items()
+    } or None
     solution = model.solve(**{name: value for name, value in options.items() if value is not None})
     if solution.rank == 0:
         if given.out is not None:
@@ -39,7 +44,13 @@ def solve(given: Namespace) -> int:
         if np.isnan(errors.values).any(axis=1).mean() > 0.5:
             print("error: off the grid the equations are mostly NaN, so this is no solution", file=sys.stderr)
             return 1
-    return 0 if solution.converged else 1
+    return exit_status(solution)
+
+
+def _pair(name: str, text: str) -> tuple[float, float]:
+    if len(parts := text.split(":")) != 2:
+        raise ValueError(f"--bounds {name}={text}: write STATE=LOWER:UPPER, as k=0.5:2")
+    return parse_number(parts[0], f"--bounds {name}"), parse_number(parts[1], f"--bounds {name}")
 
 
 def _save(solution: Solution, path: str) -> None:

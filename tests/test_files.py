@@ -1,7 +1,11 @@
 """Saved files: those of each released version open, and damaged ones are named."""
 
 import json
+import pickle
+import shutil
 import zipfile
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sparsegrid as sg
 from sparsegrid import files
-from sparsegrid.models import Ramsey
+from sparsegrid.models import IRBC, OLG, AmericanOption, CTGrowth, Growth, Ramsey
 
 STORED = Path(__file__).parent / "stored"
 
@@ -26,7 +30,25 @@ def test_what_a_release_saved_still_opens(path):
     if "resolved" in expected:
         assert saved.converged and saved.summary()["parameters"] == expected["parameters"]
         assert_allclose(saved.resolve(expected["at"]), expected["resolved"], rtol=1e-3, atol=1e-3)
-        assert np.isfinite(saved.simulate(3).outputs).all()
+        assert np.isfinite(saved.simulate(3).outputs).all() and saved.errors("box", samples=20).mean < 0
+
+
+CHECKPOINTED = {
+    "time": (IRBC(irreversible=True), {"level": 3}),
+    "value": (Growth(sectors=1), {"level": 4}),
+    "backward": (AmericanOption(assets=1, dates=3), {"level": 4}),
+    "hjb": (CTGrowth(), {"level": 4}),
+}
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("v*/checkpoints/*.npz")), ids=lambda p: f"{p.parts[-3]}/{p.stem}")
+def test_a_checkpoint_of_a_release_resumes(path, tmp_path):
+    (model, options), copy = CHECKPOINTED[path.stem], shutil.copy(path, tmp_path)
+    part, whole = sg.load(path), model.solve(verbose=False, **options)
+    resumed = model.solve(checkpoint=copy, verbose=False, **options)
+    assert resumed.converged and not part.converged
+    assert resumed.record.history[: part.iterations] == part.record.history or path.match("v1/*/backward.npz")
+    assert_allclose(resumed.policy[0].values[:, 0], whole.policy[0].values[:, 0], rtol=1e-4, atol=1e-6)
 
 
 @pytest.fixture(scope="module")
@@ -34,13 +56,73 @@ def solution():
     return Ramsey().solve(level=4, verbose=False)
 
 
-def test_a_solution_comes_back_whole(solution, tmp_path):
-    solution.save(tmp_path / "s.npz")
-    back = sg.load(tmp_path / "s.npz")
-    assert back.summary() == solution.summary()
-    assert_array_equal(back.errors(samples=50).values, solution.errors(samples=50).values)
+def everything_from(solution):
+    """What each call gives, as plain numbers."""
+    space, last = solution.problem.space, len(solution.problem.space.chain) - 1
+    at, shock = space.domain.draw(np.random.default_rng(0), 5), (*space.shocks.variables.names, "markov_state")[0]
+    yield from (solution(at, last), solution.resolve(at, last), *solution.derived(at, last).values())
+    yield from (solution.policy[last](at), solution.policy[last].grid.points, solution.policy[last].values)
+    yield from (solution.errors("box", samples=20, resolve=resolve).values for resolve in (False, True))
+    yield from solution.simulate(3, paths=2).variables.values()
+    yield from solution.impulse_response(shock, periods=1, paths=3, burn_in=1).columns.values()
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (Ramsey(), {"level": 4}),
+        (Ramsey(), {"level": 4, "basis": "leja", "region": "linear", "log_scale": ["k", "k_next"]}),
+        (IRBC(irreversible=True), {"level": 3, "basis": "smolyak", "interpolate": "expectation"}),
+        (OLG(ages=3), {"refine": 1e-2}),
+        (Growth(sectors=1), {"level": 4, "basis": "smolyak"}),
+        (AmericanOption(assets=1, dates=3), {"level": 4}),
+        (CTGrowth(), {"level": 4}),
+    ],
+    ids=lambda each: "-".join(each) if isinstance(each, dict) else type(each).__name__,
+)
+def test_a_solution_comes_back_whole(model, options, tmp_path):
+    fresh = model.solve(verbose=False, **options)
+    fresh.save(tmp_path / "s.npz")
+    right = list(everything_from(fresh))
+    for back in (sg.load(tmp_path / "s.npz"), pickle.loads(pickle.dumps(fresh))):
+        assert (back.summary(), back.options, back._repr_html_()) == (
+            fresh.summary(),
+            fresh.options,
+            fresh._repr_html_(),
+        )
+        for found, expected in zip(everything_from(back), right, strict=True):
+            assert_allclose(found, expected, rtol=1e-12, atol=1e-13)
+    assert model.solve(start_from=tmp_path / "s.npz", verbose=False, **options).converged
     with np.load(tmp_path / "s.npz", allow_pickle=False) as archive:
         assert all(archive[name].dtype != object for name in archive)
+
+
+@pytest.mark.parametrize(
+    ("where", "edit", "cause"),
+    [
+        ("tape.transition.steps", lambda steps: steps - [[1] + [0] * (steps.shape[1] - 1)], "equations are damaged"),
+        ("shocks.probabilities", lambda p: 2 * p, "probabilities sum to 2"),
+        ("shocks.normal_weights", lambda weights: weights * np.nan, "must be finite"),
+        ("policy.0.upper", lambda upper: 2 * upper, "covers another box"),
+        ("space.upper", lambda upper: 2 * upper, "two different boxes"),
+        ("policy.0.surpluses", lambda surpluses: np.tile(surpluses, 2), "2 states and 2 outputs"),
+        ("problem/tapes/derived/outputs/0/1", lambda steps: steps[:-1], "derived variables"),
+        ("problem/settings", lambda settings: settings | {"horizon": 2}, "periods need 2"),
+        ("policy", lambda pieces: 2 * pieces, "lists 2 interpolants"),
+        ("record/converged", str, "converged is a str"),
+        ("record/failed_states", lambda _: [[3.0, 0.0]], "marked as converged"),
+        ("record/options/tol", lambda tol: -tol, "tol=-1e-06"),
+    ],
+)
+def test_a_file_whose_parts_disagree_is_refused_with_the_cause(solution, where, edit, cause, tmp_path):
+    solution.save(tmp_path / "s.npz")
+    kind, metadata, arrays = files.read(tmp_path / "s.npz")
+    *keys, last = (int(key) if key.isdigit() else key for key in where.split("/"))
+    holder = arrays if where in arrays else reduce(getitem, keys, metadata)
+    holder[last] = edit(holder[last])
+    files.write(tmp_path / "s.npz", kind, metadata, arrays)
+    with pytest.raises(ValueError, match=cause):
+        sg.load(tmp_path / "s.npz")
 
 
 def test_any_cut_or_flipped_byte_is_refused_or_harmless(solution, tmp_path):

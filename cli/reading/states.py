@@ -12,7 +12,8 @@ import numpy as np
 from sparsegrid.cli.reading.text import decimal_mark, may_group_thousands, parse_number, read_text, with_leading_minus
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.messages import abridged
-from sparsegrid.solvers.specification.given import matching_name, refuse_misspelt
+from sparsegrid.solvers.results.queries import find_columns
+from sparsegrid.solvers.specification.given import matching_name
 
 _SEPARATORS = ";\t,| "
 _MOST_TITLE_LINES = 50
@@ -20,12 +21,18 @@ _MISSING = re.compile(r"(?i)|[+-]?(nan?|n/a|null|none|missing|inf(inity)?|\.|#.*
 
 
 def read_columns(
-    path: str, names: Sequence[str], optional: Sequence[str] = ()
+    path: str, names: Sequence[str], optional: Sequence[str] = (), others: Sequence[str] = ()
 ) -> tuple[dict[str, FloatArray], list[int]]:
-    """The columns, and the line of each row. The header is the first line that has all the `names`."""
+    """The columns, and the line of each row. The header is the first line that has all the `names`.
+
+    A column with one of the `others`' names is never taken for another spelling of those that are wanted.
+    """
     lines = read_text(path).split("\n")
     start, separator, header = _find_header(path, lines, names)
-    places = _places(f"{path}, line {start + 1}", header, [*names, *optional])
+    where = f"{path}, line {start + 1}"
+    places = find_columns(header, names, optional, others, where)
+    if missing := [name for name in names if name not in places]:
+        raise ValueError(f"{where}: the header has no column for the state {abridged(missing)}")
     rows = list(_rows(path, lines, start + 1, separator, header))
     if rows and not any(re.search(r"\d", cell) or _MISSING.fullmatch(cell.strip()) for cell in _used(rows[0], places)):
         warnings.warn(f"{path}, line {rows.pop(0)[0]}: it holds no numbers, and is taken for the units", stacklevel=2)
@@ -82,20 +89,6 @@ def _find_header(path: str, lines: list[str], names: Sequence[str]) -> tuple[int
     if not nearest[1] or not missing:
         raise ValueError(f"{path} has no header that names the states; put one above the numbers: {abridged(names)}")
     raise ValueError(f"{path}, line {nearest[0] + 1}: the header has no column for the state {abridged(missing)}")
-
-
-def _places(where: str, header: list[str], names: Sequence[str]) -> dict[str, int]:
-    places: dict[str, int] = {}
-    for name in names:
-        exact = [place for place, cell in enumerate(header) if cell.strip() == name]
-        found = exact or [place for place, cell in enumerate(header) if matching_name(cell, names) == name]
-        if len(found) > 1:
-            raise ValueError(f"{where}: the header has {len(found)} columns for {name}; keep one")
-        if found:
-            places[name] = found[0]
-    unused = [cell for place, cell in enumerate(header) if place not in places.values()]
-    refuse_misspelt(unused, set(names) - set(places), f"{where}: ")
-    return places
 
 
 def _rows(

@@ -7,7 +7,6 @@ from typing import Any, Unpack
 import numpy as np
 
 from sparsegrid.solvers.messages import ModelError
-from sparsegrid.solvers.modelling.lookups import check_lookups
 from sparsegrid.solvers.modelling.model import Model, blame, call, call_for_dict
 from sparsegrid.solvers.modelling.parameters import check_parameters, parameter_values
 from sparsegrid.solvers.specification.declarations import Unknown, is_log
@@ -53,9 +52,7 @@ class Tracer:
     ) -> Specification:
         model, kept = self.model, settings | {"scales": self.scales} if self.scales else settings
         name = type(model).__name__
-        specification = Specification(model.kind, name, parameter_values(model), self.space, variables, tapes, kept)
-        check_lookups(specification)
-        return specification
+        return Specification(model.kind, name, parameter_values(model), self.space, variables, tapes, kept)
 
     def add_period(self) -> None:
         """Make `s.period` an input."""

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sparsegrid.solvers.arrays import BoolArray
-from sparsegrid.solvers.results.simulation import BURN_IN, draw_paths
+from sparsegrid.solvers.arrays import BoolArray, FloatArray
+from sparsegrid.solvers.results.simulation import BURN_IN, Simulation, draw_paths
 from sparsegrid.solvers.runtime.problem import Policy, Problem
 from sparsegrid.solvers.specification.space import StateSpace
 
@@ -25,18 +25,41 @@ def too_small(shares: dict[str, float], tolerated: float = TOLERATED_OUTSIDE) ->
     )
 
 
-def box_trouble(problem: Problem, policy: Policy) -> str:
-    """The check after every solve. Its simulation is short, so it speaks up only in clear cases."""
-    if not problem.may_leave_box or problem.horizon:
-        return ""
-    paths = draw_paths(problem, policy, BURN_IN, 4, seed=0)
-    space, last = problem.space, paths.states[:, -1]
-    for _, k in np.argwhere(~(np.abs(last - space.centre) < _RUNAWAY * (space.upper - space.lower)))[:1]:
+def paths_trouble(problem: Problem, simulation: Simulation, each_period: bool = False) -> str:
+    """The warning for paths that run away, turn NaN, or spend too long outside the box; empty if there is none."""
+    space, states = problem.space, simulation.states
+    if problem.may_leave_box and not problem.horizon and (message := _runaway(space, states[..., -1, :])):
+        return message
+    for name, series in simulation.variables.items():
+        if share := np.isnan(series).mean():
+            return f"{name} is NaN in {share:.1%} of the simulated periods"
+    if each_period and not too_small(simulation.outside):
+        shares = space.is_outside(states).mean(axis=0)
+        period, k = np.unravel_index(shares.argmax(), shares.shape)
+        if shares[period, k] > 5 * TOLERATED_OUTSIDE:
+            return (
+                f"the box is too small: {space.states.names[k]} is outside its bounds on {shares[period, k]:.1%} of "
+                f"the paths in period {period}, where the policy is only extrapolated; widen them in states()"
+            )
+    return too_small(simulation.outside)
+
+
+def _runaway(space: StateSpace, last: FloatArray) -> str:
+    is_near = np.abs(last - space.centre) < _RUNAWAY * (space.upper - space.lower)
+    for k in np.flatnonzero(~is_near.reshape(-1, len(space.states)).all(axis=0))[:1]:
         return (
             f"the solution is explosive: {space.states.names[k]} runs away from the box. Unless it should, this "
             "solves the grid's equations but not the model's; try a wider box, degree=2 or another level"
         )
-    return too_small(space.shares_outside(paths.states), 5 * TOLERATED_OUTSIDE)
+    return ""
+
+
+def box_trouble(problem: Problem, policy: Policy) -> str:
+    """The check after every solve. Its simulation is short, so it speaks up only in clear cases."""
+    if not problem.may_leave_box or problem.horizon:
+        return ""
+    space, states = problem.space, draw_paths(problem, policy, BURN_IN, 4, seed=0).states
+    return _runaway(space, states[:, -1]) or too_small(space.shares_outside(states), 5 * TOLERATED_OUTSIDE)
 
 
 def box_of(space: StateSpace) -> Box:

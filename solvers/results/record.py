@@ -24,3 +24,18 @@ class Record:
     verdict: Verdict | None = None  # None if the call named its grid, and no accuracy
     about: str = ""  # what the solver chose, in words
     tries: list[str] = field(default_factory=list)  # all that it tried, in words
+
+    @property
+    def outcome(self) -> str:
+        if not self.converged or self.verdict is None:
+            return "converged" if self.converged else "NOT converged"
+        return "accurate" if self.verdict.accurate else "NOT accurate"
+
+    @property
+    def caveat(self) -> str:
+        """What the solve warned of, and whatever is made from its solution warns of again; empty if nothing."""
+        if not self.converged:
+            return f"this solution did not converge: {self.message}"
+        if self.verdict is not None:
+            return "" if self.verdict.accurate else self.verdict.describe()
+        return self.message if self.cut_short else ""

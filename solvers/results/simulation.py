@@ -1,10 +1,11 @@
-"""Simulated paths, their moments, and generalized impulse responses."""
+"""Simulated paths and their moments."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,12 +13,13 @@ from numpy.typing import ArrayLike
 from sparsegrid import Interpolant
 from sparsegrid.arrays import as_integer
 from sparsegrid.solvers.arrays import FloatArray, IntArray
-from sparsegrid.solvers.messages import unknown_name
+from sparsegrid.solvers.messages import spelled_as, unknown_name, warn
 from sparsegrid.solvers.results.table import Table, Tabular
 from sparsegrid.solvers.runtime.problem import Paths, Problem
 
 BURN_IN = 500  # periods after which a path has forgotten its start
 _MOST_FLOATS = 2**30
+_MEAN_MOVED, _STD_MOVED = 0.5, 0.25  # shares of a state's standard deviation by which the start may move its moments
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +34,7 @@ class Simulation(Tabular):
     outputs: FloatArray  # (periods, m)
     variables: dict[str, FloatArray]  # each (periods,)
     outside: dict[str, float]  # for each state, the share of periods that it spends outside the box
+    _again: Callable[[FloatArray], FloatArray] | None = None  # its states, had it begun elsewhere
 
     @classmethod
     def of(cls, problem: Problem, paths: Paths, index: tuple[int | slice, slice]) -> Simulation:
@@ -57,7 +60,7 @@ class Simulation(Tabular):
         return list(self.variables)
 
     def __getitem__(self, name: str) -> FloatArray:
-        if name not in self.variables:
+        if (name := spelled_as(name, self.variables)) not in self.variables:
             raise KeyError(unknown_name("variable", name, self.variables))
         return self.variables[name]
 
@@ -69,10 +72,11 @@ class Simulation(Tabular):
 
     def moments(self) -> Table:
         """A row for each variable, pooled over paths. The autocorrelation is of the first order."""
+        warn(self._unsettled)
         rows = []
         with np.errstate(all="ignore"):  # a constant has no skewness
             for series in self.variables.values():
-                deviation = series - series.mean()
+                deviation = _deviations(series)
                 variance, products = (deviation**2).mean(), deviation[..., 1:] * deviation[..., :-1]
                 shape = ((deviation**3).mean() / variance**1.5, (deviation**4).mean() / variance**2)
                 lagged = products.sum() / np.float64(products.size) / variance
@@ -81,12 +85,58 @@ class Simulation(Tabular):
         return Table({"variable": self.names, **dict(zip(titles, np.transpose(rows), strict=True))})
 
     def correlations(self) -> Table:
+        warn(self._unsettled)
         with np.errstate(all="ignore"):
-            matrix = np.atleast_2d(np.corrcoef([series.ravel() for series in self.variables.values()]))
-        return Table({"variable": self.names, **dict(zip(self.names, matrix, strict=True))})
+            matrix = np.atleast_2d(np.corrcoef([_deviations(series).ravel() for series in self.variables.values()]))
+        label = "variable_" if "variable" in self.variables else "variable"
+        return Table({label: self.names, **dict(zip(self.names, matrix, strict=True))})
+
+    @cached_property
+    def _unsettled(self) -> str:
+        """A warning, if the same draws give other moments when the paths begin where these ended."""
+        states = self.states.reshape(-1, *self.states.shape[-2:])
+        if self._again is None or not np.isfinite(states).all():
+            return ""
+        again = self._again(states[:, -1])
+        for name, ours, theirs in zip(self.outside, states.T, again.T, strict=True):
+            spread = max(ours.std(), theirs.std(), 1e-6 * np.abs(ours).max())
+            for what, moment, tolerated in (("mean", np.mean, _MEAN_MOVED), ("std", np.std, _STD_MOVED)):
+                if abs(moment(ours) - moment(theirs)) > tolerated * spread:
+                    return (
+                        f"these are not long-run moments: the {what} of {name} is {moment(ours):.3g}, but would be "
+                        f"{moment(theirs):.3g} had the paths begun where they ended; raise burn_in or periods"
+                    )
+        return ""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Simulation, tuple(getattr(self, field.name) for field in fields(self)[:-1])
+
+    def _repr_html_(self) -> str:
+        return self.table()._repr_html_()
 
     def __repr__(self) -> str:
         return repr(self.table())
+
+
+def simulate(
+    problem: Problem,
+    policy: Sequence[Interpolant],
+    periods: int,
+    burn_in: int,
+    paths: int | None,
+    seed: int,
+    start: FloatArray | None,
+    markov_state: ArrayLike | None,
+) -> Simulation:
+    """Without a horizon or a start, its moments are taken to be meant as those of the long run."""
+
+    def begun_at(states: FloatArray | None) -> Paths:
+        return draw_paths(problem, policy, burn_in + periods, paths or 1, seed, states, markov_state)
+
+    simulation = Simulation.of(problem, begun_at(start), (0 if paths is None else slice(None), slice(burn_in, None)))
+    if problem.horizon or "stopping_value" in problem.tapes or start is not None or markov_state is not None:
+        return simulation
+    return replace(simulation, _again=lambda states: begun_at(states).states[:, burn_in:])
 
 
 def draw_paths(
@@ -98,58 +148,31 @@ def draw_paths(
     start: FloatArray | None = None,
     markov_state: ArrayLike | None = None,
 ) -> Paths:
-    markov, shocks = _draws(problem, periods, paths, seed, markov_state)
+    markov, shocks = draw_randomness(problem, periods, paths, seed, markov_state)
     return problem.simulate(policy, problem.typical_state() if start is None else start, markov, shocks)
 
 
-def impulse_response(
-    problem: Problem,
-    policy: Sequence[Interpolant],
-    shock: str,
-    size: float,
-    periods: int,
-    paths: int,
-    seed: int,
-    start: FloatArray | None,
-) -> Table:
-    """The mean difference between paths with and without the impulse, on the same draws (Koop et al. 1996).
-
-    Both share one period, at the end of which the impulse comes. Period 0 of the response is the next one.
-    """
-    space, first = problem.space, None
-    names = [*space.shocks.variables.names, *(["markov_state"] if len(space.chain) > 1 else [])]
-    if shock not in names:
-        raise ValueError(unknown_name("shock", shock, names))
-    if not math.isfinite(size):
-        raise ValueError(f"size is {size}; it must be finite")
-    if start is None and problem.horizon is None:
-        before = draw_paths(problem, policy, BURN_IN, paths, seed + 1)
-        start, first = before.states[:, -1], before.markov_states[:, -1]
-    start = problem.typical_state() if start is None else start
-    markov, shocks = _draws(problem, periods + 1, paths, seed, first)
-    moved_markov, moved_shocks = markov.copy(), shocks.copy()
-    if shock == "markov_state":
-        target = as_integer(size, "size, the Markov state to jump to,", 0, len(space.chain) - 1)
-        for chain, begin in ((markov, markov[:, 1].copy()), (moved_markov, target)):
-            chain[:, 1:] = space.chain.draw(np.random.default_rng([seed, 1]), paths, periods, begin)
-    else:
-        moved_shocks[:, 0, names.index(shock)] += size * space.shocks.spread[names.index(shock)]
-    base, moved = (
-        Simulation.of(problem, problem.simulate(policy, start, *draws), np.s_[:, 1:]).variables
-        for draws in ((markov, shocks), (moved_markov, moved_shocks))
-    )
-    return Table({"period": np.arange(periods), **{name: (moved[name] - base[name]).mean(axis=0) for name in base}})
+def _deviations(series: FloatArray) -> FloatArray:
+    """From the mean. Those of a constant are exactly zero, so that rounding does not pass for variation."""
+    return series - (series.mean() if np.ptp(series) else series.min())
 
 
-def _draws(
-    problem: Problem, periods: int, paths: int, seed: int, first: ArrayLike | None
+def draw_randomness(
+    problem: Problem, periods: int, paths: int, seed: int | np.random.Generator, first: ArrayLike | None
 ) -> tuple[IntArray, FloatArray]:
+    """Markov states (paths, periods), which begin at `first` if that is given, and the shocks after each period."""
+    check_size(problem, periods, paths)
+    random = np.random.default_rng(
+        seed if isinstance(seed, np.random.Generator) else as_integer(seed, "seed", 0, 2**63)
+    )
+    shocks = problem.draw_shocks(random, (paths, periods))
+    return problem.space.chain.draw(random, paths, periods, first), shocks
+
+
+def check_size(problem: Problem, periods: int, paths: int) -> None:
     space = problem.space
     most = _MOST_FLOATS // (len(space.states) + len(space.shocks.variables) + len(problem.variables["output"]))
     if periods * paths > most:
         raise ValueError(f"cannot simulate {paths:,} paths of {periods:,} periods; the limit is {most:,} in all")
     if periods > (problem.horizon or periods):
         raise ValueError(f"cannot simulate {periods:,} periods, since the model's horizon is {problem.horizon}")
-    random = np.random.default_rng(as_integer(seed, "seed", 0, 2**63))
-    shocks = problem.draw_shocks(random, (paths, periods))
-    return space.chain.draw(random, paths, periods, first), shocks

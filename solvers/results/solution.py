@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import html
 import os
-import warnings
 from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -12,20 +12,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sparsegrid import Interpolant, files
-from sparsegrid.arrays import as_floats, as_integer
-from sparsegrid.solvers.arrays import Arrays, FloatArray, Metadata
-from sparsegrid.solvers.messages import SolveWarning, abridged
-from sparsegrid.solvers.results.box import box_of, too_small
+from sparsegrid.arrays import as_flag, as_integer
+from sparsegrid.solvers.arrays import Arrays, FloatArray, IntArray, Metadata
+from sparsegrid.solvers.messages import abridged, warn
+from sparsegrid.solvers.results.box import box_of, paths_trouble, too_small
 from sparsegrid.solvers.results.errors import Errors, measure_errors
+from sparsegrid.solvers.results.figures import draw
+from sparsegrid.solvers.results.impulse import Start, impulse_response
 from sparsegrid.solvers.results.policy import PolicyInStates
+from sparsegrid.solvers.results.queries import GivenStates, as_indices, beyond_reach, read_queries, with_typical_states
 from sparsegrid.solvers.results.record import Record
-from sparsegrid.solvers.results.simulation import Simulation, draw_paths, impulse_response
+from sparsegrid.solvers.results.simulation import Simulation, simulate
 from sparsegrid.solvers.results.storage import pack_parts, unpack_parts
 from sparsegrid.solvers.results.table import Table
 from sparsegrid.solvers.runtime.problem import Problem
 
 _MOST = 2**31 - 1
-_FAR = 2.0  # times the reach of a rotated domain
 
 
 class Solution:
@@ -88,62 +90,122 @@ class Solution:
         """How many points of the last sweep no solver could solve. `record.failed_states` lists them."""
         return len(self.record.failed_states)
 
-    def __call__(self, states: ArrayLike, markov_state: int = 0, *, period: int = 0) -> FloatArray:
-        """The outputs (q, m) at states (q, d), interpolated; (m,) at one state (d,). Linear beyond the box."""
-        queries, shape = self._queries(states, markov_state)
-        return self.problem.evaluate(self._from_period(period), queries, markov_state).reshape(
-            *shape, len(self.output_names)
-        )
+    def __call__(
+        self, states: Any, markov_state: ArrayLike | None = None, *, period: ArrayLike | None = None
+    ) -> FloatArray:
+        """The outputs at these states. Beyond the grid they are extrapolated.
 
-    def resolve(self, states: ArrayLike, markov_state: int = 0, *, period: int = 0) -> FloatArray:
-        """The same, by solving each state's problem against this solution. Slower, and far more accurate at kinks."""
-        queries, shape = self._queries(states, markov_state)
-        markov = np.full(len(queries), markov_state)
-        outputs = self.problem.resolve(self._from_period(period), queries, markov, self.record.options)
-        if len(failed := np.flatnonzero(np.isnan(outputs).any(axis=1))):
-            where = self.problem.space.describe(queries[failed[0]], markov_state)
-            _warn(f"{len(failed):,} of {len(queries):,} states could not be solved, and are NaN; the first is {where}")
-        return outputs.reshape(*shape, len(self.output_names))
+        Parameters
+        ----------
+        states : array_like (q, d) or (d,), data frame, series or dict
+            A row for each state. Plain numbers follow `state_names`, and whatever has names is matched by name.
+        markov_state : int or array_like (q,), optional
+            From 0. By default it comes from the column markov_state or the Markov variables' columns, and else is 0.
+        period : int or array_like (q,), optional
+            With a finite horizon, from 0. By default it comes from the column period, and else is 0.
 
-    def choice_probabilities(self, states: ArrayLike, markov_state: int = 0, *, period: int = 0) -> FloatArray:
+        Returns
+        -------
+        ndarray, (q, m) or (m,)
+            The columns follow `output_names`.
+        """
+        return self._at(states, markov_state, period).answered(self._evaluate)
+
+    def resolve(
+        self, states: Any, markov_state: ArrayLike | None = None, *, period: ArrayLike | None = None
+    ) -> FloatArray:
+        """The outputs, by solving each state's problem against this solution. Slower, and far more accurate at kinks.
+
+        Parameters
+        ----------
+        states, markov_state, period
+            As in a call of the solution.
+
+        Returns
+        -------
+        ndarray, (q, m) or (m,)
+            A state that cannot be solved gets NaN, with a warning.
+        """
+
+        def solved(rows: FloatArray, markov: Any, period: int) -> FloatArray:
+            markov = np.full(len(rows), markov)
+            return self.problem.resolve(self._from_period(period), rows, markov, self.record.options)
+
+        given = self._at(states, markov_state, period)
+        outputs = given.answered(solved)
+        if len(failed := np.flatnonzero(np.isnan(outputs).any(axis=-1))):
+            where, count = given.describe(self.problem, failed[0]), len(given.states)
+            warn(f"{len(failed):,} of {count:,} states could not be solved, and are NaN; the first is {where}")
+        return outputs
+
+    def choice_probabilities(
+        self, states: Any, markov_state: ArrayLike | None = None, *, period: ArrayLike | None = None
+    ) -> FloatArray:
         """How likely each discrete choice is. Without taste shocks, the best has probability 1.
 
         Parameters
         ----------
-        states : array_like, (q, d) or (d,)
-            A row for each state.
-        markov_state : int
-            Today's Markov state.
-        period : int
-            With a finite horizon, the period, from 0.
+        states, markov_state, period
+            As in a call of the solution.
 
         Returns
         -------
         ndarray, (q, choices) or (choices,)
             In the order of the model's `choices()`. If one may stop, they are for an agent who goes on.
         """
-        queries, shape = self._queries(states, markov_state)
-        found = self.problem.choice_probabilities(self._from_period(period), queries, markov_state)
-        return found.reshape(*shape, found.shape[1])
+        return self._at(states, markov_state, period).answered(
+            lambda rows, markov, period: self.problem.choice_probabilities(self._from_period(period), rows, markov)
+        )
 
-    def derived(self, states: ArrayLike, markov_state: int = 0, *, period: int = 0) -> dict[str, FloatArray]:
-        """The model's derived variables at these states, by name."""
-        queries, shape = self._queries(states, markov_state)
-        outputs = self.problem.evaluate(self._from_period(period), queries, markov_state)
-        columns = self.problem.derived(queries, markov_state, outputs, period).T
-        return {
-            name: column.reshape(shape)
-            for name, column in zip(self.problem.variables["derived"].names, columns, strict=True)
-        }
+    def derived(
+        self, states: Any, markov_state: ArrayLike | None = None, *, period: ArrayLike | None = None
+    ) -> dict[str, FloatArray]:
+        """The variables of the model's `derived()` at these states.
+
+        Parameters
+        ----------
+        states, markov_state, period
+            As in a call of the solution.
+
+        Returns
+        -------
+        dict
+            For each name, an array (q,).
+        """
+        found = self._at(states, markov_state, period).answered(
+            lambda rows, markov, period: self.problem.derived(
+                rows, markov, self._evaluate(rows, markov, period), period
+            )
+        )
+        return {name: found[..., column] for column, name in enumerate(self.problem.variables["derived"].names)}
 
     def errors(
         self, sample: str | None = None, *, samples: int = 10_000, seed: int = 0, resolve: bool = False, period: int = 0
     ) -> Errors:
-        """Each equation's unit-free errors, along a "simulation" or over the "box"; the model chooses the default."""
-        errors = measure_errors(
-            self.problem, self._from_period(period), self.record.options, sample, samples, seed, resolve
-        )
-        _warn(too_small(self.problem.space.shares_outside(errors.states)))
+        """Each equation's unit-free errors, at states that are not on the grid.
+
+        Parameters
+        ----------
+        sample : str, optional
+            Along a "simulation", or over the "box". The model chooses the default.
+        samples : int
+            The number of states.
+        seed : int
+            The same seed gives the same states.
+        resolve : bool
+            Judge what `resolve` gives, and not the interpolated outputs.
+        period : int
+            With a finite horizon, the period to judge.
+
+        Returns
+        -------
+        Errors
+            With `max`, `mean` and `q999` in log10, and the same `by_equation`.
+        """
+        policy, resolve = self._from_period(period), as_flag(resolve, "resolve")
+        errors = measure_errors(self.problem, policy, self.record.options, sample, samples, seed, resolve)
+        if errors.sample == "simulation":
+            warn(too_small(self.problem.space.shares_outside(errors.states)))
         return errors
 
     def simulate(
@@ -152,48 +214,102 @@ class Solution:
         seed: int = 0,
         *,
         paths: int | None = None,
-        start: ArrayLike | None = None,
-        markov_state: int | None = None,
+        start: Any = None,
+        markov_state: ArrayLike | None = None,
         burn_in: int = 0,
     ) -> Simulation:
-        """One path or several, after `burn_in` periods that are dropped. It warns if over 1% is outside the box.
+        """Follow the policy through random shocks. It warns of paths that leave the box, run away or turn NaN.
 
-        Paths begin at `start`, (d,) or (paths, d), or else at the steady state. Their first Markov state is drawn from
-        the stationary distribution, unless it is given.
+        Parameters
+        ----------
+        periods : int
+            The length of each path.
+        seed : int
+            The same seed gives the same paths.
+        paths : int, optional
+            Their number, which then is the first axis of every array. By default there is one, and no such axis.
+        start : array_like (d,) or (paths, d), data frame or dict, optional
+            Where they begin; by default at the steady state. A dict may name some of the states only.
+        markov_state : int or array_like (paths,), optional
+            The first Markov state. Unless `start` gives it, it is drawn from the stationary distribution.
+        burn_in : int
+            Periods to simulate first, and to drop.
+
+        Returns
+        -------
+        Simulation
+            Every variable by name, with `moments()` and `correlations()`.
         """
-        count = 1 if paths is None else _count(paths, "paths")
-        burn_in = as_integer(burn_in, "burn_in", 0, _MOST)
-        begin = self._start(start, count, markov_state or 0)
-        drawn = draw_paths(
-            self.problem, self._from_period(0), burn_in + _count(periods, "periods"), count, seed, begin, markov_state
-        )
-        simulation = Simulation.of(self.problem, drawn, (0 if paths is None else slice(None), slice(burn_in, None)))
-        _warn(too_small(simulation.outside))
+        paths = None if paths is None else _count(paths, "paths")
+        periods, burn_in = _count(periods, "periods"), as_integer(burn_in, "burn_in", 0, _MOST)
+        states, markov = self._start(start, markov_state, paths or 1)
+        simulation = simulate(self.problem, self._from_period(0), periods, burn_in, paths, seed, states, markov)
+        warn(paths_trouble(self.problem, simulation))
         return simulation
 
     def impulse_response(
         self,
         shock: str,
         size: float = 1.0,
-        periods: int = 40,
+        periods: int | None = None,
         *,
         paths: int = 1000,
         seed: int = 0,
-        start: ArrayLike | None = None,
+        start: Any = None,
+        markov_state: ArrayLike | None = None,
+        burn_in: int | None = None,
     ) -> Table:
-        """The mean effect on every variable of `size` more standard deviations of one shock.
+        """The mean effect of one shock on every variable: the difference between paths with and without it.
 
-        The mean is over future shocks and, unless `start` is given, over the states in which the economy may be. The
-        shock "markov_state" is a jump to the Markov state `size`.
+        The mean is over future shocks, and over the long-run distribution of the states. Paths begin at the steady
+        state, and run until that distribution has settled. With a horizon or with stopping there is no long run, and
+        the impulse comes at once.
+
+        Parameters
+        ----------
+        shock : str
+            The name of a shock, or "markov_state".
+        size : float
+            In standard deviations of the shock; for "markov_state", the state to jump to.
+        periods : int, optional
+            The length of the response: by default 40, or what the horizon allows.
+        paths : int
+            The number of pairs of paths.
+        seed : int
+            The same seed gives the same response.
+        start, markov_state : optional
+            As in `simulate`. If either is given, the impulse comes at the end of that first period.
+        burn_in : int, optional
+            Have it come after exactly this many periods more.
+
+        Returns
+        -------
+        Table
+            A row for each period and a column for each variable. Period 0 is the one in which the shock has arrived.
         """
-        periods, paths = _count(periods, "periods"), _count(paths, "paths")
-        begin = self._start(start, paths, 0)
-        return impulse_response(self.problem, self._from_period(0), shock, size, periods, paths, seed, begin)
+        periods = None if periods is None else _count(periods, "periods")
+        burn_in = None if burn_in is None else as_integer(burn_in, "burn_in", 0, _MOST)
+        paths, seed = _count(paths, "paths"), as_integer(seed, "seed", 0, 2**63)
+        states, markov = self._start(start, markov_state, paths)
+        states = self.problem.typical_state() if states is None and markov is not None else states
+        begin = None if states is None else Start(states, markov)
+        return impulse_response(self.problem, self._from_period(0), shock, size, periods, paths, seed, begin, burn_in)
 
     def plot(self, kind: str = "policy", **options: Any) -> Any:
-        """A matplotlib figure: "policy", "grid", "errors", "convergence", "paths" or "impulse"."""
-        from sparsegrid.solvers.plots.figures import draw
+        """Draw the solution. It needs matplotlib.
 
+        Parameters
+        ----------
+        kind : str
+            "policy", "grid", "errors", "convergence", "paths" or "impulse".
+        **options
+            What to show, such as `x="k"`, `variables=["c"]` or `at={"z": 0.1}`. docs/analysis.md lists each kind's.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            To show, to change or to save.
+        """
         return draw(self, kind, options)
 
     def summary(self) -> Metadata:
@@ -211,6 +327,9 @@ class Solution:
             "horizon": self.problem.horizon,
             "converged": self.converged,
             "accurate": self.accurate,
+            "verdict": self.record.verdict and self.record.verdict.as_dict(),
+            "chosen": self.record.about,
+            "tries": self.record.tries,
             "message": self.record.message,
             "iterations": self.iterations,
             "change": change,
@@ -223,7 +342,13 @@ class Solution:
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write atomically; `sparsegrid.load` reads it back. Under MPI, the master alone writes."""
+        """Write the solution to a file, which `sparsegrid.load` opens. Under MPI, the master alone writes.
+
+        Parameters
+        ----------
+        path : str or path
+            A file there is replaced whole or, if the writing fails, left as it was.
+        """
         if self.rank == 0:
             files.write(path, "solution", *pack_solution(self))
 
@@ -241,49 +366,51 @@ class Solution:
         return twin
 
     def __repr__(self) -> str:
-        outcome = "converged" if self.converged else "NOT converged"
-        if self.converged and self.accurate is not None:
-            outcome = "accurate" if self.accurate else "NOT accurate"
-        return (
-            f"<Solution of {self.problem.model_name}: {outcome}, {self.iterations} iterations, {self.points:,} points>"
-        )
+        size = f"{self.iterations} iterations, {self.points:,} points"
+        return f"<Solution of {self.problem.model_name}: {self.record.outcome}, {size}>"
 
-    def _queries(self, states: ArrayLike, markov_state: int) -> tuple[FloatArray, tuple[int, ...]]:
-        """Finite states (q, d), and the shape that takes the place of q. A data frame's columns are matched by name."""
-        if not self.converged:
-            _warn(f"this solution did not converge: {self.record.message}")
-        elif (verdict := self.record.verdict) and not verdict.accurate:
-            _warn(verdict.describe())
-        count, names = len(self.problem.space.chain), self.state_names
-        if not isinstance(markov_state, int | np.integer) or not 0 <= markov_state < count:
-            raise ValueError(f"markov_state is {markov_state!r}; this model's run from 0 to {count - 1}")
-        if set(names) <= set(getattr(states, "columns", ())):
-            states = states[names]  # type: ignore[call-overload, index]
-        array = as_floats(states, "states")
-        array = array[..., None] if len(names) == 1 and array.ndim < 2 and array.shape != (1,) else array
-        if array.shape[-1:] != (len(names),):
-            raise ValueError(f"states have shape {array.shape}; give (q, {len(names)}), with columns {abridged(names)}")
-        queries = np.ascontiguousarray(array.reshape(-1, len(names)))
-        for row, column in np.argwhere(~np.isfinite(queries))[:1]:
-            raise ValueError(f"state {names[column]!r} is {queries[row, column]} in row {row}; it must be finite")
-        domain = self.problem.space.domain
-        for row, column in np.argwhere(queries <= domain.origins)[:1]:
-            _warn(
-                f"state {names[column]!r} is {queries[row, column]:g} in row {row}, which gives NaN: it was solved for "
-                f"in logs, above {domain.origins[column]:g}"
-            )
-        if domain.frame is not None and (far := np.flatnonzero(domain.distance(queries) > _FAR)).size:
-            _warn(
-                f"{len(far):,} of {len(queries):,} states are far from where the economy goes, and the solution is "
-                f"only extrapolated there; the first is {self.problem.space.describe(queries[far[0]], markov_state)}"
-            )
-        return queries, array.shape[:-1]
+    def _repr_html_(self) -> str:
+        record, bounds = self.record, box_of(self.problem.space).items()
+        facts = {
+            "outcome": record.caveat or (record.verdict.describe() if record.verdict else "converged"),
+            "grid": ", ".join(filter(None, [record.about, f"{self.points:,} points", f"{self.iterations} iterations"])),
+            "states": abridged([f"{name} in [{low:.6g}, {high:.6g}]" for name, (low, high) in bounds]),
+            "outputs": abridged(self.output_names),
+            "parameters": abridged([f"{name}={value}"[:40] for name, value in self.problem.parameters.items()]),
+            "results": abridged(list(self.results)),
+        }
+        cell = '<{0} style="text-align: left">{1}</{0}>'.format
+        rows = (f"<tr>{cell('th', name)}{cell('td', html.escape(text))}</tr>" for name, text in facts.items() if text)
+        return f"<table><caption>Solution of {html.escape(self.problem.model_name)}</caption>{''.join(rows)}</table>"
 
-    def _start(self, start: ArrayLike | None, paths: int, markov_state: int) -> FloatArray | None:
-        states, _ = self._queries(self.problem.space.domain.centre if start is None else start, markov_state)
-        if len(states) not in (1, paths):
-            raise ValueError(f"start has {len(states)} states; give one, or one for each of the {paths} paths")
-        return None if start is None else states
+    def _evaluate(self, states: FloatArray, markov: IntArray | int, period: int) -> FloatArray:
+        return self.problem.evaluate(self._from_period(period), states, markov)
+
+    def _at(self, states: Any, markov_state: Any, period: Any, what: str = "states") -> GivenStates:
+        given = read_queries(self.problem, states, markov_state, period, what)
+        warn(self.record.caveat)
+        warn(beyond_reach(self.problem, given))
+        return given
+
+    def _start(self, start: Any, markov_state: Any, paths: int) -> tuple[FloatArray | None, IntArray | int | None]:
+        """The first states and Markov states, where they are given. What a solve would warn of is said here again."""
+        problem, states = self.problem, None
+        if start is not None:
+            given = self._at(with_typical_states(problem, start), None if markov_state is None else 0, None, "start")
+            if len(states := given.states) not in (1, paths):
+                raise ValueError(f"start has {len(states)} states; give one, or one for each of the {paths} paths")
+            if np.any(given.period):
+                raise ValueError("start has a period other than 0, which is where paths begin; leave that column out")
+            markov_state = given.markov if markov_state is None else markov_state
+        if markov_state is not None:
+            markov_state = as_indices(markov_state, "markov_state", len(problem.space.chain), (paths,))
+        for message in ("" if start is not None else self.record.caveat, *self._doubts):
+            warn(message)
+        return states, markov_state
+
+    @cached_property
+    def _doubts(self) -> list[str]:
+        return self.problem.doubts()
 
     def _from_period(self, period: int) -> tuple[Interpolant, ...]:
         """The policy from this period on."""
@@ -323,8 +450,3 @@ def unpack_solution(metadata: Metadata, arrays: Arrays) -> Solution:
 
 def _count(value: int, name: str) -> int:
     return as_integer(value, name, 1, _MOST)
-
-
-def _warn(message: str) -> None:
-    if message:
-        warnings.warn(message, SolveWarning, stacklevel=3)

@@ -1,6 +1,7 @@
 """How accurate a solution was found to be."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 _ADVICE = {
     "grid": "raise effort, or ask for less accuracy; a narrower box, or scale='log' on a steep state, may help too",
@@ -28,6 +29,9 @@ class Verdict:
     def cause(self) -> str:
         """The largest of the parts."""
         return max(self.parts, key=self.parts.__getitem__, default="grid")
+
+    def as_dict(self) -> dict[str, Any]:
+        return {"target": self.target, "error": self.error, "parts": self.parts, "message": self.describe()}
 
     def describe(self) -> str:
         if self.trouble:

@@ -34,12 +34,6 @@ def spoil_outputs(builder: Builder, outputs: dict[str, list[int]]) -> dict[str, 
     }
 
 
-def inputs_of_indices(tape: Tape) -> set[str]:
-    """The inputs on which some index depends."""
-    indices = [step for step, (op, _, _) in enumerate(tape.steps) if op == "index"]
-    return {name for name in tape.inputs if indices and np.take(tape.reached({name: True}), indices).any()}
-
-
 def find_bad_index(tape: Tape, **known: ArrayLike) -> BadIndex | None:
     """The first index that is out of range and reaches an output, at these rows of some of the tape's inputs."""
     if all(op != "index" for op, _, _ in tape.steps):

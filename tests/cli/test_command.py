@@ -70,6 +70,20 @@ def test_a_solve_that_stops_early_exits_1_and_is_saved_and_marked():
     assert not sg.load("s.npz").converged and command("errors s.npz")[0] == 1
 
 
+def test_flags_pose_the_problem():
+    flags = "--level 3 --bounds k=2:6,5 --log-scale k --quadrature GaussHermite(3) --interpolate expectation"
+    result = json.loads(succeeds(f"solve ramsey {flags} --json"))
+    assert result["bounds"]["k"] == [2, 6.5] and result["options"]["log_scale"] == ["k"]
+    assert "3" in result["options"]["quadrature"] and result["options"]["interpolate"] == "expectation"
+
+
+def test_markov_variables_in_a_table_give_the_markov_state():
+    succeeds("solve olg --set ages=3 --level 3 --out s.npz")
+    path = sg.load("s.npz").simulate(20).to_pandas()
+    path.drop(columns="markov_state").to_csv("path.csv")
+    assert_allclose(pd.read_csv(io.StringIO(succeeds("evaluate s.npz path.csv"))), path[["a1", "a2"]], rtol=1e-9)
+
+
 def test_a_fixed_point_whose_errors_are_nan_exits_1():
     Path("runaway.py").write_text(
         "import numpy as np\n"
@@ -134,6 +148,9 @@ def test_check_names_a_mistake_at_its_line(old, new, message):
         ("solve irbc --out no/folder.npz", "does not exist"),
         ("solve irbc --checkpoint no/folder.npz", "does not exist"),
         ("solve irbc --set beta=0.9 --set beta=0.8", "given twice"),
+        ("solve irbc --accuracy 2", "between 0 and 1"),
+        ("solve irbc --level 3 --effort 2", "effort has no use"),
+        ("solve irbc --bounds k1=1", "STATE=LOWER:UPPER"),
         ("solve irbc --out=", "--out is empty"),
         ("simulate s.npz --size 2", "add --impulse"),
         ("simulate s.npz --impulse e --moments", "give one of them"),

@@ -5,34 +5,51 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.messages import unknown_name
-
-if TYPE_CHECKING:
-    from sparsegrid.solvers.results.solution import Solution
+from sparsegrid.solvers.results.errors import Errors
+from sparsegrid.solvers.results.record import Record
+from sparsegrid.solvers.results.simulation import Simulation
+from sparsegrid.solvers.results.table import Table
+from sparsegrid.solvers.runtime.problem import Problem
 
 _PANELS = 6  # unless the variables are named
 _SAMPLES = 300  # along an axis
 
 
-def draw(solution: Solution, kind: str, options: Mapping[str, Any]) -> Any:
+class Drawable(Protocol):
+    """What the figures ask of a solution."""
+
+    problem: Problem
+    record: Record
+
+    @property
+    def policy(self) -> Sequence[Any]: ...
+    def __call__(self, states: Any, markov_state: int, *, period: int) -> FloatArray: ...
+    def derived(self, states: Any, markov_state: int, *, period: int) -> dict[str, FloatArray]: ...
+    def errors(self, *, seed: int, period: int) -> Errors: ...
+    def simulate(self, periods: int, seed: int, *, paths: int) -> Simulation: ...
+    def impulse_response(self, shock: str, size: float, periods: int | None, *, seed: int) -> Table: ...
+
+
+def draw(solution: Drawable, kind: str, options: Mapping[str, Any]) -> Any:
     if kind not in _FIGURES:
         raise ValueError(unknown_name("kind of plot", kind, _FIGURES))
     known = list(inspect.signature(_FIGURES[kind]).parameters)[1:]
     for name in set(options) - set(known):
         raise ValueError(f"the plot {kind!r} has an {unknown_name('option', name, known)}")
     figure, title = _FIGURES[kind](solution, **options)
-    note = "" if solution.converged else " (NOT converged)"
+    note = f" ({solution.record.outcome})" if solution.record.outcome.startswith("NOT") else ""
     figure.suptitle(f"{solution.problem.model_name}: {title}{note}", parse_math=False)
     return figure
 
 
 def _policy(
-    solution: Solution,
+    solution: Drawable,
     x: str | None = None,
     y: str | None = None,
     variables: Sequence[str] | None = None,
@@ -41,7 +58,11 @@ def _policy(
     period: int = 0,
 ) -> tuple[Any, str]:
     """A line for each Markov state or, if there is one only or `y` is given, for three values of `y`."""
-    space, names, base = solution.problem.space, solution.state_names, solution.problem.state_with(at or {})
+    space, names, base = (
+        solution.problem.space,
+        solution.problem.space.states.names,
+        solution.problem.state_with(at or {}),
+    )
     across, other = _two_states(solution, x, y, at or {})
     lines = [("", base, markov_state or 0)]
     if markov_state is None and y is None and len(space.chain) > 1:
@@ -63,7 +84,7 @@ def _policy(
 
 
 def _grid(
-    solution: Solution,
+    solution: Drawable,
     x: str | None = None,
     y: str | None = None,
     variables: Sequence[str] | None = None,
@@ -72,7 +93,11 @@ def _grid(
     period: int = 0,
 ) -> tuple[Any, str]:
     """All points, projected on two states, over one variable in colour. With one state, they sit on its curve."""
-    space, names, base = solution.problem.space, solution.state_names, solution.problem.state_with(at or {})
+    space, names, base = (
+        solution.problem.space,
+        solution.problem.space.states.names,
+        solution.problem.state_with(at or {}),
+    )
     across, up = _two_states(solution, x, y, {})
     name = _chosen(_variables(solution, base[None], markov_state, period), variables)[0]
     points = solution.policy[period * len(space.chain) + markov_state].grid.points
@@ -98,7 +123,7 @@ def _grid(
     return figure, f"the grid's {len(points):,} points"
 
 
-def _errors(solution: Solution, x: str | None = None, period: int = 0, seed: int = 0) -> tuple[Any, str]:
+def _errors(solution: Drawable, x: str | None = None, period: int = 0, seed: int = 0) -> tuple[Any, str]:
     errors, (across, _) = solution.errors(seed=seed, period=period), _two_states(solution, x, None, {})
     logs = np.log10(np.maximum(errors.values, 1e-16))
     figure, panels = _panels(
@@ -112,11 +137,11 @@ def _errors(solution: Solution, x: str | None = None, period: int = 0, seed: int
     shares.set_xlim(left=np.nanmax(logs) - 5)
     shares.legend(frameon=False)
     scatter.scatter(errors.states[:, across], logs.max(axis=1), s=2, alpha=0.4, lw=0)
-    scatter.set_xlabel(solution.state_names[across])
+    scatter.set_xlabel(solution.problem.space.states.names[across])
     return figure, "errors " + ("along a simulation" if errors.sample == "simulation" else "over the box")
 
 
-def _convergence(solution: Solution) -> tuple[Any, str]:
+def _convergence(solution: Drawable) -> tuple[Any, str]:
     points, changes, _ = np.transpose(solution.record.history)
     figure, panels = _panels(["residual" if solution.problem.kind == "hjb" else "change", "points"], "iteration")
     change, size = panels.values()
@@ -130,7 +155,7 @@ def _convergence(solution: Solution) -> tuple[Any, str]:
 
 
 def _paths(
-    solution: Solution, variables: Sequence[str] | None = None, periods: int | None = None, seed: int = 0
+    solution: Drawable, variables: Sequence[str] | None = None, periods: int | None = None, seed: int = 0
 ) -> tuple[Any, str]:
     simulation = solution.simulate(solution.problem.horizon or 200 if periods is None else periods, seed, paths=3)
     figure, panels = _panels(_chosen(simulation.variables, variables), "period")
@@ -140,7 +165,7 @@ def _paths(
 
 
 def _impulse(
-    solution: Solution,
+    solution: Drawable,
     shock: str | None = None,
     size: float = 1.0,
     variables: Sequence[str] | None = None,
@@ -148,7 +173,6 @@ def _impulse(
     seed: int = 0,
 ) -> tuple[Any, str]:
     shock = shock or next(iter(solution.problem.space.shocks.variables.names), "markov_state")
-    periods = min(40, (solution.problem.horizon or 41) - 1) if periods is None else periods
     response = solution.impulse_response(shock, size, periods, seed=seed)
     figure, panels = _panels(_chosen(list(response.columns)[1:], variables), "period")
     for name, panel in panels.items():
@@ -186,8 +210,8 @@ def _chosen(known: Iterable[str], variables: Sequence[str] | None) -> list[str]:
     return wanted or known[:_PANELS]
 
 
-def _two_states(solution: Solution, x: str | None, y: str | None, held: Mapping[str, float]) -> tuple[int, int | None]:
-    names = solution.state_names
+def _two_states(solution: Drawable, x: str | None, y: str | None, held: Mapping[str, float]) -> tuple[int, int | None]:
+    names = solution.problem.space.states.names
     for name in {x, y} - {None, *names}:
         raise ValueError(unknown_name("state", str(name), names))
     x = x or next((name for name in names if name != y), names[0])
@@ -203,8 +227,10 @@ def _varied(state: FloatArray, columns: Mapping[int, FloatArray]) -> FloatArray:
     return states
 
 
-def _variables(solution: Solution, states: FloatArray, markov_state: int, period: int) -> dict[str, FloatArray]:
-    outputs = dict(zip(solution.output_names, solution(states, markov_state, period=period).T, strict=True))
+def _variables(solution: Drawable, states: FloatArray, markov_state: int, period: int) -> dict[str, FloatArray]:
+    outputs = dict(
+        zip(solution.problem.variables["output"].names, solution(states, markov_state, period=period).T, strict=True)
+    )
     return outputs | solution.derived(states, markov_state, period=period) | outputs
 
 

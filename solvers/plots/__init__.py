@@ -1,1 +1,0 @@
-"""Figures of a solution, drawn with matplotlib."""
