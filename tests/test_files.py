@@ -125,6 +125,17 @@ def test_a_file_whose_parts_disagree_is_refused_with_the_cause(solution, where, 
         sg.load(tmp_path / "s.npz")
 
 
+def test_what_an_outer_loop_found_keeps_its_type(tmp_path):
+    class Looped(Ramsey):
+        def outer_loop(self, solve):
+            solve(self)
+            return {"law": np.eye(2), "prices": [1.0, 2.0], "gap": np.inf}
+
+    Looped().solve(level=2, verbose=False).save(tmp_path / "s.npz")
+    back = sg.load(tmp_path / "s.npz")
+    assert (back.law.trace(), back.prices, back.gap) == (2, [1.0, 2.0], np.inf)
+
+
 def test_any_cut_or_flipped_byte_is_refused_or_harmless(solution, tmp_path):
     path, rng = tmp_path / "s.npz", np.random.default_rng(0)
     solution.save(path)

@@ -69,7 +69,7 @@ class Solution:
     def accurate(self) -> bool | None:
         """Whether the accuracy was met. None if it converged on a grid that the call named, with no `accuracy`."""
         verdict = self.record.verdict
-        return self.converged and (verdict and verdict.accurate)
+        return self.converged and (None if verdict is None else verdict.accurate)
 
     @property
     def options(self) -> Metadata:
@@ -428,6 +428,7 @@ class Solution:
 def pack_solution(solution: Solution) -> tuple[Metadata, Arrays]:
     metadata, arrays = pack_parts(solution.problem, solution.pieces, solution.record)
     metadata["results"] = solution.results
+    metadata["array_results"] = [name for name, value in solution.results.items() if isinstance(value, np.ndarray)]
     if solution.searched:
         tries = [pack_solution(each) for each in solution.tries]
         metadata["tries"] = [part for part, _ in tries]
@@ -439,6 +440,7 @@ def unpack_solution(metadata: Metadata, arrays: Arrays) -> Solution:
     try:
         solution = Solution(*unpack_parts(metadata, arrays))
         solution.results, solution.searched = dict(metadata["results"]), "tries" in metadata
+        solution.results |= {name: np.array(solution.results[name]) for name in metadata.get("array_results", ())}
         for index, part in enumerate(metadata.get("tries", ())):
             prefix = f"try.{index}."
             own = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
