@@ -10,12 +10,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray
-from sparsegrid.solvers.messages import unknown_name
+from sparsegrid.solvers.messages import abridged, unknown_name
 from sparsegrid.solvers.results.errors import Errors
 from sparsegrid.solvers.results.record import Record
 from sparsegrid.solvers.results.simulation import Simulation
 from sparsegrid.solvers.results.table import Table
 from sparsegrid.solvers.runtime.problem import Problem
+from sparsegrid.solvers.specification.domain import Domain
 
 _PANELS = 6  # unless the variables are named
 _SAMPLES = 300  # along an axis
@@ -69,14 +70,19 @@ def _policy(
         chosen = np.unique(np.linspace(0, len(space.chain) - 1, 5).round().astype(int)).tolist()
         lines = [(f"Markov state {index}", base, index) for index in chosen]
     elif other is not None:
-        levels = np.interp([0.1, 0.5, 0.9], [0, 1], [space.lower[other], space.upper[other]])
+        levels = np.interp([0.1, 0.5, 0.9], [0, 1], _span(space.domain, base, other))
         states = np.where(np.arange(len(names)) == other, levels[:, None], base)
         lines = [(f"{names[other]} = {round(state[other], 12):.3g}", state, markov_state or 0) for state in states]
-    axis = np.linspace(space.lower[across], space.upper[across], _SAMPLES)
-    curves = [_variables(solution, _varied(state, {across: axis}), index, period) for _, state, index in lines]
+    spaced = np.geomspace if space.box.logs[across] else np.linspace
+    axes = [spaced(*_span(space.domain, state, across), _SAMPLES) for _, state, _ in lines]
+    curves = [
+        _variables(solution, _varied(state, {across: axis}), index, period)
+        for (_, state, index), axis in zip(lines, axes, strict=True)
+    ]
     figure, panels = _panels(_chosen(curves[0], variables), names[across])
     for name, panel in panels.items():
-        for (label, _, _), curve in zip(lines, curves, strict=True):
+        panel.set_xscale("log" if space.box.logs[across] else "linear")
+        for (label, _, _), axis, curve in zip(lines, axes, curves, strict=True):
             panel.plot(axis, curve[name], label=label)
     if len(lines) > 1:
         figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
@@ -98,17 +104,24 @@ def _grid(
         solution.problem.space.states.names,
         solution.problem.state_with(at or {}),
     )
-    across, up = _two_states(solution, x, y, {})
-    name = _chosen(_variables(solution, base[None], markov_state, period), variables)[0]
+    across, up = _two_states(solution, x, y, at or {})
+    name, *more = _chosen(_variables(solution, base[None], markov_state, period), variables)
+    if variables and more:
+        raise ValueError(f"the plot 'grid' shows one variable; choose between {name} and {abridged(more)}")
     points = solution.policy[period * len(space.chain) + markov_state].grid.points
     figure, panels = _panels([name if up is None else names[up]], names[across], (6.0, 4.4))
     (panel,) = panels.values()
-    axes = {k: np.linspace(space.lower[k], space.upper[k], _SAMPLES) for k in (across, up) if k is not None}
+    axes = {
+        k: np.linspace(space.domain.lower[k], space.domain.upper[k], _SAMPLES) for k in (across, up) if k is not None
+    }
     mesh = dict(zip(axes, (part.ravel() for part in np.meshgrid(*axes.values())), strict=True))
-    values = _variables(solution, _varied(base, mesh), markov_state, period)[name]
+    states = _varied(base, mesh)
+    covered = np.full(len(states), True) if space.domain.frame is None else space.domain.distance(states) <= 1
+    values = np.full(len(states), np.nan)
+    values[covered] = _variables(solution, states[covered], markov_state, period)[name]
     if up is None:
         panel.plot(axes[across], values)
-        heights = _variables(solution, points, markov_state, period)[name]
+        heights = _variables(solution, _varied(base, {across: points[:, across]}), markov_state, period)[name]
     else:
         corners = (*axes[across][[0, -1]], *axes[up][[0, -1]])
         filled = panel.imshow(
@@ -214,11 +227,25 @@ def _two_states(solution: Drawable, x: str | None, y: str | None, held: Mapping[
     names = solution.problem.space.states.names
     for name in {x, y} - {None, *names}:
         raise ValueError(unknown_name("state", str(name), names))
-    x = x or next((name for name in names if name != y), names[0])
+    x = x or next((name for name in names if name != y and name not in held), names[0])
+    for name in {x, y} & set(held):
+        raise ValueError(
+            f"{name!r} is on an axis, so it cannot be held at {held[str(name)]}; choose another for the axis"
+        )
     if x == y:
         raise ValueError(f"x and y are both {x!r}; choose two different states")
     y = y or next((name for name in names if name != x and name not in held), None)
     return names.index(x), None if y is None else names.index(y)
+
+
+def _span(domain: Domain, state: FloatArray, k: int) -> tuple[float, float]:
+    """How far state k can move, with the others held, before it leaves what the grid covers."""
+    if domain.frame is None or domain.distance(state) >= 1:
+        return domain.lower[k], domain.upper[k]
+    with np.errstate(divide="ignore"):
+        moves = np.sort((np.array(domain.box) - domain.coordinates(state)) / domain.frame.matrix[:, k], axis=0)
+    ends = domain.positions(state) + np.outer([moves[0].max(), moves[1].min()], np.arange(len(state)) == k)
+    return tuple(domain.from_positions(ends)[:, k])
 
 
 def _varied(state: FloatArray, columns: Mapping[int, FloatArray]) -> FloatArray:

@@ -41,7 +41,11 @@ def test_the_impulse_response(solution):
 
 
 def test_the_response_to_a_markov_state():
-    response = OLG(ages=3).solve(level=3, verbose=False).impulse_response("markov_state", 1, periods=3, paths=20_000)
+    response = (
+        OLG(ages=3)
+        .solve(level=3, verbose=False)
+        .impulse_response("markov_state", 1, periods=3, paths=20_000, burn_in=10)
+    )
     assert_allclose(response["eta"], [0.05, 0, 0], atol=2e-3)
     assert response["capital"][0] == 0 < response["capital"][1]
 
@@ -73,6 +77,37 @@ def test_every_axis_of_every_figure_is_labelled(solution, kind):
     panels = [axes for axes in figure.axes if axes.get_label() != "<colorbar>"]
     assert panels and all(axes.get_xlabel() and axes.get_ylabel() and axes.has_data() for axes in panels)
     pyplot.close(figure)
+
+
+@pytest.mark.filterwarnings("error")
+def test_figures_keep_to_a_rotated_region():
+    rotated = Ramsey(delta=1, gamma=1).solve(level=5, basis="leja", region="linear", log_scale=["k"], verbose=False)
+    figure = rotated.plot("policy", variables=["k_next"])
+    for line in figure.axes[0].lines:
+        k, z = line.get_xdata(), float(line.get_label().split("=")[1])
+        assert_allclose(line.get_ydata(), 0.342 * np.exp(z) * k**0.36, rtol=1e-3)
+        assert 1.02 < k.max() / k.min() < 1.4
+    shown = rotated.plot("grid").axes[0].images[0].get_array()
+    assert 0.1 < shown.mask.mean() < 0.9
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "message"),
+    [
+        ("policy", {"x": "k", "at": {"k": 0.2}}, "cannot be held"),
+        ("grid", {"variables": ["k_next", "output"]}, "shows one variable"),
+        ("paths", {"x": "k"}, "unknown option 'x'"),
+    ],
+)
+def test_an_option_that_a_figure_cannot_use_is_refused(solution, kind, options, message):
+    with pytest.raises(ValueError, match=message):
+        solution.plot(kind, **options)
+
+
+def test_a_solution_shows_itself_in_a_notebook():
+    shown = type("<b>", (Ramsey,), {})().solve(level=3, verbose=False)._repr_html_()
+    assert "Solution of &lt;b&gt;" in shown and "13 points" in shown and "beta=0.95" in shown
 
 
 def test_text_in_a_table_stays_text(tmp_path):
