@@ -21,6 +21,7 @@ from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.results.verdict import Verdict
+from sparsegrid.solvers.runtime.problem import Problem
 from sparsegrid.solvers.specification.specification import Specification
 
 _ASKED = 5.0  # a user who names an accuracy will wait this many times as long for it
@@ -87,7 +88,7 @@ class Search:
             if outcome is not None and (self._brief.left <= 0 or len(self._tries) >= _MOST_TRIES):
                 proposal = None
             if (proposal := self._as_on_master(proposal)) is None:
-                index = self._team.on_master(lambda: self._index(lambda each: each is chosen))  # noqa: B023
+                index = self._team.on_master(lambda: self._index(lambda each: _same(each, chosen)))  # noqa: B023
                 return None if index is None else self._tries[index]
             outcome = self._attempt(proposal)
             self._brief.spent += outcome.verdict.work
@@ -112,12 +113,12 @@ class Search:
         if "bounds" in self._pinned and "bounds" in proposal:
             proposal["bounds"] = {**proposal["bounds"], **(self._pinned["bounds"] or {})}
         pinned = {name: value for name, value in self._pinned.items() if name != "bounds" or name not in proposal}
-        options = Options(**proposal | pinned, trying=True)
+        options = Options(**{"trying": True} | proposal | pinned)
         if (known := self._recalled(options)) is not None:
             return known
         self._say(f"trying {about}")
         try:
-            problem = posed(self._solver.problem, self._specification, options)
+            problem = self._posed(options)
             method = self._solver.method(problem, options, self._team)
             checkpoint = Checkpoint(problem, options, self._team, self._finished(), self._saved)
             solution = drive(method, options, self._team, self._started, checkpoint, last=False)
@@ -136,6 +137,14 @@ class Search:
         solution.record = replace(solution.record, verdict=verdict, about=about)
         self._say(f"  {solution.points:,} points: {verdict.trouble or f'mean error {verdict.error:.1e}'}")
         return Try(solution, verdict)
+
+    def _posed(self, options: Options) -> Problem:
+        """Tries that differ only in their grids share one problem, and so its kernels."""
+        posing = {name: value for name, value in options.recorded().items() if name in POSING_OPTIONS}
+        for each in reversed(self._finished()):
+            if posing == {name: value for name, value in each.record.options.items() if name in POSING_OPTIONS}:
+                return each.problem
+        return posed(self._solver.problem, self._specification, options)
 
     def _recalled(self, options: Options) -> Try | None:
         """This try's outcome from the checkpoint, if it had been finished with the same options and target."""
@@ -165,6 +174,10 @@ class Search:
             for solution, verdict in self._tries
             if solution is not None
         ]
+
+
+def _same(outcome: Try, other: Try | None) -> bool:
+    return other is not None and outcome.solution is other.solution
 
 
 def _rank(outcome: Try) -> tuple[bool, bool, bool, float]:

@@ -16,7 +16,7 @@ class Try(NamedTuple):
     verdict: Verdict
 
 
-@dataclass
+@dataclass(eq=False)
 class Brief:
     """What a strategy is told."""
 

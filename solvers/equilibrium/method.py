@@ -24,6 +24,9 @@ from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.parallel.team import Team
 
 _AGEING = 1.1  # a rate that was not measured again grows by this factor in each sweep, so that in time it is
+_PATIENCE = 80  # sweeps without progress, before a try is given up
+_FAILURE = 27  # a sweep in which many points fail counts as this many
+_FEW_FAILURES = 20  # with more, a try does not start them again from other guesses
 _SETTLED = 1e-4  # at this change, the fixed point is near enough to ask whether it repels
 
 
@@ -64,6 +67,7 @@ class TimeIteration(FixedPoint):
     def begin_stage(self, iterate: Iterate) -> None:
         self._solver(Tables.fit(iterate.points.grids, iterate.values, self.team), iterate.points, iterate.values)
         super().begin_stage(iterate)
+        self._least, self._idle, self._failures = np.inf, 0, len(iterate.points)
         self._rates, self._anchor, self._asked = np.ones(len(iterate.points)), None, False
 
     def _solver(self, tables: Tables, points: Points, values: FloatArray) -> PointSolver:
@@ -90,6 +94,7 @@ class TimeIteration(FixedPoint):
         solver = self._solver(tables, points, values)
         queries = len(points) * len(problem.space.shocks.rule[1]) // self.team.size
         device: Device = "gpu" if wants_gpu(self.options.device, queries, values.size) else "cpu"
+        last_resort &= not self.options.trying or self._failures <= _FEW_FAILURES
         rates = np.fmin(_AGEING * self._rates, 1.0) if error else np.ones(len(points))
 
         def work(rows: slice) -> FloatArray:
@@ -110,10 +115,13 @@ class TimeIteration(FixedPoint):
 
         solved = self.team.sweep(len(points), values.shape[1] + 1, work)
         self._rates = solved[:, -1].clip(1e-6)
+        self._failures = np.count_nonzero(np.isnan(self._rates))
         return np.ascontiguousarray(solved[:, :-1]), np.flatnonzero(np.isnan(self._rates))
 
     def step(self, iterate: Iterate) -> Step:
         step = super().step(iterate)
+        if self.options.trying and not step.trouble and (trouble := self._hopeless(step)):
+            return replace(step, trouble=trouble)
         if step.trouble and len(step.failed) and self._problem.logs.any():
             return replace(step, trouble=f"{step.trouble}; an unknown with scale='log' must stay above 0")
         if self._anchor is None or self._asked or len(step.failed) or step.change > max(_SETTLED, self.options.tol):
@@ -129,6 +137,18 @@ class TimeIteration(FixedPoint):
         found = repels(sweep, step.result.values, scale, moved)
         self._retreat = start if self.team.on_master(lambda: found) else None
         return step if self._retreat is None else replace(step, exact=False)
+
+    def _hopeless(self, step: Step) -> str:
+        """Why one try of several is not worth going on with."""
+        if step.change < 0.95 * self._least and not len(step.failed):
+            self._least, self._idle = step.change, 0
+        many = len(step.failed) > max(len(step.result.points) / 10, 2) and not self._anderson.accelerated
+        self._idle += _FAILURE if many else 1
+        if self._idle < _PATIENCE or not ((step.result.frozen or many) and self.options.accelerate):
+            return ""
+        return (
+            "some points have no solution that could be found" if len(step.failed) else "the iteration does not settle"
+        )
 
     def advance(self, iterate: Iterate, step: Step) -> Iterate:
         if self._retreat is not None:

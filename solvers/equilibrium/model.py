@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Unpack
 
+from sparsegrid.solvers.equilibrium.choosing.strategy import STRATEGY
 from sparsegrid.solvers.equilibrium.first_order import first_order
 from sparsegrid.solvers.equilibrium.linearization import Linearization
 from sparsegrid.solvers.equilibrium.method import TimeIteration
@@ -179,4 +180,4 @@ def time_iteration(model: EquilibriumModel, **options: Unpack[SolveOptions]) -> 
     -------
     Solution
     """
-    return solving.solve(model, EquilibriumModel, _SOLVER, None, options)
+    return solving.solve(model, EquilibriumModel, _SOLVER, STRATEGY, options)

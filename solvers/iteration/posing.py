@@ -34,11 +34,11 @@ def posed(kind: type[P], specification: Specification, options: Options) -> P:
     if space.unbounded.any():
         specification = replace(specification, space=kind(specification).first_region())
     if options.log_scale is not None:
-        specification = _in_logs(kind, specification, options.log_scale, options.region == "box")
+        specification = in_logs(kind, specification, options.log_scale, options.region == "box")
     return kind(specification) if options.region == "box" else kind(specification).on_region(options.region)
 
 
-def _in_logs(kind: type[Problem], specification: Specification, chosen: Any, on_box: bool) -> Specification:
+def in_logs(kind: type[Problem], specification: Specification, chosen: Any, on_box: bool) -> Specification:
     """`chosen` holds names, or for each name the origin of log(variable - origin)."""
     space, scales = specification.space, dict(specification.settings.get("scales", {}))
     outputs = specification.variables["output"].names if "log_scale" in kind.posing_options else ()

@@ -1,0 +1,1 @@
+"""How an equilibrium model is solved with no options."""

@@ -1,0 +1,199 @@
+"""One way of approximating, and how it goes from each of its tries to the next."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from sparsegrid.solvers.automatic.strategy import Brief, Try
+from sparsegrid.solvers.equilibrium.choosing import regions
+from sparsegrid.solvers.equilibrium.choosing.growth import Growth
+from sparsegrid.solvers.equilibrium.choosing.survey import Survey, survey_of
+from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
+from sparsegrid.solvers.iteration.bases import described, regular_grid
+from sparsegrid.solvers.iteration.posing import in_logs
+from sparsegrid.solvers.results.solution import Solution
+from sparsegrid.solvers.specification.domain import Domain, Frame
+
+Steps = Generator[dict[str, Any], Try, None]
+
+ROUGH = 2e-3  # with a larger error, not even a solution's simulation is to be believed
+
+_GAIN = 0.8  # a try that leaves more than this share of the best error is a setback
+_MOST_SETBACKS = 3
+_MOST_MOVES = 4  # of the region
+_MOST_SWEEPS = 600
+_GROWTH = 2.5  # new points for each old one, at most
+_SMALL = 160  # points, for the first grid
+_BOX_ALLOWANCE = 3.0  # over the whole box, errors may be this many times those where the economy goes
+_SHRINKAGE, _LEAST_REACH = 0.6, 0.15
+
+
+@dataclass
+class Approach:
+    basis: Literal["leja", "boundary", "modified"]
+    degree: int = 1
+    cloud: bool = False
+    expectations: bool = False
+    logs: tuple[str, ...] = ()
+    reach: float = 1.0  # the share of the region that the grid covers
+
+    best: Survey | None = field(default=None, compare=False)
+    last: Survey | None = field(default=None, compare=False)  # the last try that converged
+    error: float = field(default=math.inf, compare=False)  # of the best try, with the box's if that is to be covered
+    spent: float = field(default=0.0, compare=False)
+    setbacks: float = field(default=0, compare=False)
+
+    def __post_init__(self) -> None:
+        self._options: dict[str, Any] = {}  # of the last try that converged
+        self._frame: Frame | None = None
+        self.is_brisk = False  # whether its last try was promising
+        self._moves, self._growth, self._last_error = 0, _GROWTH, math.inf
+
+    @property
+    def is_alive(self) -> bool:
+        return self.last is not None and self.setbacks < _MOST_SETBACKS
+
+    @property
+    def least_work(self) -> float:
+        """Of one more step that is worth taking."""
+        return math.inf if self.last is None else 1.4 * self.last.spent
+
+    @property
+    def about(self) -> str:
+        what = "polynomials" if self.basis == "leja" else ("straight pieces", "quadratic pieces")[self.degree - 1]
+        where = "where the economy goes" if self.cloud else "on the box" if self.reach == 1 else "on a smaller box"
+        where = "near the middle of " + where if self.cloud and self.reach < 1 else where
+        return f"{what}{' for the expectations' * self.expectations} {where}{', in logs' * bool(self.logs)}"
+
+    def begin(self, brief: Brief, known: Survey | None) -> Steps:
+        """`known` is the best solution so far, of another approach."""
+        problem, options = brief.problem, {"log_scale": list(self.logs) or None}
+        options |= {"interpolate": "expectation" if self.expectations else "policy", "tol": 1e-6}
+        if known is not None and "quadrature" in known.solution.record.options:
+            options["quadrature"] = known.solution.record.options["quadrature"]
+        if self.cloud:
+            self._frame = self._first_cloud(brief, known)
+            if self._frame is None:
+                return
+        elif self.reach < 1:
+            options["bounds"] = regions.inner_box(problem, self.reach)
+        domain = Domain.around(self._frame, problem.space.domain.origins) if self._frame else problem.space.domain
+        options["grids"] = [described(self._first_grid(domain, brief.max_points or math.inf))]
+        start = known.solution if known and not known.runaway else None
+        yield from self._try(brief, options, start, self.about)
+        if self.last is None and start is not None:
+            yield from self._try(brief, options, None, f"{self.about}, from the guess")
+        self.setbacks = 0
+
+    def step(self, brief: Brief, aim: float, room: float) -> Steps:
+        """Act on the largest part of the error, with at most `room` of work."""
+        last = self.last
+        assert last is not None
+        verdict, changes, words = last.verdict, dict[str, Any](), []
+        parts, allowed, room = verdict.parts or {"grid": math.inf}, room, room / last.spent
+        blamed = {name for name, part in parts.items() if part > max(aim / 2, max(parts.values()) / 2)}
+        believed = "region" in blamed or verdict.error < ROUGH * (10 if self.cloud else 1)
+        if believed and self._moves < _MOST_MOVES and not {"region", "bounds"} & set(brief.pinned):
+            if self._frame is not None and (
+                frame := brief.team.on_master(_after(last, lambda: regions.refitted_cloud(last, self._frame)))
+            ):
+                self._frame, words = frame, ["the region that a simulation visits"]
+            elif self._frame is None and (box := regions.widened_box(last, "region" in blamed)):
+                changes["bounds"], words = box, ["a wider box"]
+            self._moves += bool(words)
+        moved = bool(words)
+        if "quadrature" in blamed and "quadrature" not in brief.pinned and (rule := last.finer_rule) is not None:
+            shocks = last.problem.space.shocks
+            if room > (dearer := len(rule.rule(shocks.normals)[1]) / len(shocks.normal_weights)):
+                changes["quadrature"], room = rule.describe(), room / dearer
+                words.append("a finer quadrature rule")
+        points = max(len(piece.grid) for piece in last.policy)
+        most = int(min(points * min(self._growth, room**0.7 - 1), (brief.max_points or math.inf) - points))
+        own = max(self._last_error - parts.get("quadrature", 0), parts["grid"])
+        gain = float(np.clip(0.5 * aim / own if own else 1, 1e-3, 0.7))
+        if not moved and most > 0 and own > max(aim / 2, parts.get("quadrature", 0) / 3 * bool(words)):
+            growth = Growth(last, 1.0 if last.on_box or last.runaway else 0.5 if self._covers(brief) else 0.02)
+            grids = growth.grids(gain, most)
+            self._spend(brief, 3 * growth.solved * last.work.point + 0.01)
+            if sum(map(len, grids)) * len(last.policy) // len(grids) > last.solution.points:
+                changes["grids"] = [described(grid) for grid in grids]
+                words.append("more terms" if self.basis == "leja" else "more points")
+        if not words:
+            self.setbacks = _MOST_SETBACKS
+            return
+        changes["tol"] = float(np.clip(max(min(aim, verdict.error), verdict.error / 100) / 30, 1e-11, 1e-6))
+        before, sweep = self.last, last.solving / last.solution.iterations * (1 + most / points * ("grids" in changes))
+        changes["max_iterations"] = int(np.clip(2 * allowed / sweep, _MOST_SWEEPS / 10, _MOST_SWEEPS))
+        yield from self._try(brief, self._options | changes, last.solution, " and ".join(words), free=moved)
+        if self.last is before:
+            self._growth /= 3
+            self._moves = _MOST_MOVES if moved and not self.cloud else self._moves
+            while self.last is before and self.cloud and self.setbacks < _MOST_SETBACKS and self._narrow():
+                yield from self._try(brief, self._options | changes, last.solution, "a narrower region")
+        else:
+            self._growth = min(2 * self._growth, _GROWTH)
+
+    def _try(
+        self, brief: Brief, options: dict[str, Any], start: Solution | None, about: str, free: bool = False
+    ) -> Steps:
+        if self._frame is not None:
+            options = options | {"region": regions.as_option(self._frame, self.reach)}
+        sweeps = options.get("max_iterations", _MOST_SWEEPS) * (1 if brief.pinned.get("accelerate", True) else 20)
+        solution, verdict = yield options | {"max_iterations": sweeps} | {"start_from": start, "about": about}
+        self.spent += verdict.work
+        if solution is None or not solution.converged:
+            self.setbacks += 1
+            return
+        survey = self.last = survey_of(solution, brief)
+        self._options, error = options, survey.verdict.error
+        if self._covers(brief) and error < math.inf:
+            error = max(error, survey.box_error / _BOX_ALLOWANCE)
+            self._spend(brief, survey.spent - survey.verdict.work)
+        self.setbacks = 0 if error < _GAIN * self.error else self.setbacks + (not free)
+        self.is_brisk, self._last_error = error < min(ROUGH, self.error) or error < self.error / 3 < math.inf, error
+        if error < self.error or self.best is None:
+            self.best, self.error = survey, error
+
+    def _covers(self, brief: Brief) -> bool:
+        """Unless the user names an accuracy, the solution should be good on all of the declared box."""
+        return not (brief.asked or self.cloud or self.reach < 1)
+
+    def _narrow(self) -> bool:
+        self.reach *= _SHRINKAGE
+        return self.reach > _LEAST_REACH
+
+    def _spend(self, brief: Brief, work: float) -> None:
+        self.spent, brief.spent = self.spent + work, brief.spent + work
+
+    def _first_cloud(self, brief: Brief, known: Survey | None) -> Frame | None:
+        if "region" in brief.pinned:
+            return brief.problem.space.domain.frame
+        logs = brief.pinned.get("log_scale", self.logs)
+        problem = EquilibriumProblem(in_logs(EquilibriumProblem, brief.problem.specification, logs or (), on_box=False))
+        return brief.team.on_master(_after(known, lambda: regions.first_cloud(problem, known)))
+
+    def _first_grid(self, domain: Domain, most: float) -> Any:
+        """Polynomials start with degree 2, though in many states without its cross terms."""
+        d = len(domain.lower)
+        if self.basis != "leja":
+            grids = (
+                regular_grid(domain, level, self.basis, self.degree)
+                for level in range(5 if d == 1 else 4 if d == 2 else 3 if d < 25 else 2, 0, -1)
+            )
+            return next(grid for grid in grids if len(grid) <= most)
+        if (d + 1) * (d + 2) / 2 <= min(_SMALL, most):
+            return regular_grid(domain, 3, "leja")
+        linear = regular_grid(domain, 2 if d < most else 1, "leja")
+        return linear.deepened(np.arange(d)) if 2 * d < most else linear
+
+
+def _after(survey: Survey | None, action: Any) -> Any:
+    """The ranks simulate together, so that must be done before the master acts alone."""
+    if survey is not None:
+        _ = survey.runaway
+    return action

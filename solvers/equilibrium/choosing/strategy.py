@@ -1,0 +1,175 @@
+"""Which approaches are tried, in what order, and when enough is enough.
+
+Approaches come in rounds, from the likeliest to succeed. Those that have begun compete for the work: the smaller one's
+error, the more it gets. The next round begins when they are all spent, or have had their share without success.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+from sparsegrid.solvers.automatic.strategy import Brief, Proposals, Strategy, Try
+from sparsegrid.solvers.equilibrium.choosing import logs
+from sparsegrid.solvers.equilibrium.choosing.approach import ROUGH, Approach
+from sparsegrid.solvers.equilibrium.choosing.survey import Survey, judge
+from sparsegrid.solvers.equilibrium.choosing.work import Work
+from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
+from sparsegrid.solvers.equilibrium.region import linear_moments
+from sparsegrid.solvers.iteration.bases import default_level, regular_grid
+
+_ACCURACY = 1e-4
+_BUDGET = 20.0
+_MARGIN = 0.75  # the errors are estimated from a sample, so aim a little below the target
+# With the default accuracy, a mean error bounds neither the largest one nor what small ones add up to over time. So a
+# solve goes on below it: down to this share of the target, as long as the whole has taken less than this of the budget.
+_POLISH = ((1.0, 0.4), (0.1, 0.2), (1e-3, 0.0125))
+_FEW = 6  # states; with more, an accuracy that is asked for comes cheaper where the economy goes than on the box
+
+
+class _Plan:
+    def __init__(self, brief: Brief) -> None:
+        self._brief, self._problem = brief, brief.problem
+        self._begun: list[Approach] = []
+        self._planned: list[Approach] = []  # as they were before they began
+
+    def proposals(self) -> Proposals:
+        brief, rounds = self._brief, self._rounds()
+        waiting, patience = next(rounds), 0.3
+        while (goal := self._goal()) is not None:
+            aim, room = goal
+            active = [each for each in self._begun if each.is_alive and each.least_work < room]
+            best = min((each.error for each in self._begun), default=math.inf)
+            leader = min(active, key=lambda each: self._turn(each, best), default=None)
+            overdue = not self._is_accurate() and brief.spent > patience * brief.budget
+            if leader is None or overdue or not self._is_on_course(leader, aim):
+                if (fresh := next(waiting, None)) is not None:
+                    if self._is_allowed(fresh) and (room > self._cheapest() or self._known() is None):
+                        self._planned.append(dataclasses.replace(fresh))
+                        self._begun.append(fresh)
+                        yield from fresh.begin(brief, self._known())
+                    continue
+                wanting = (leader is None or overdue) and (best > 10 * aim or not self._is_accurate())
+                if wanting and (later := next(rounds, None)) is not None:
+                    waiting, patience = later, patience + 0.25 * overdue
+                    continue
+            if leader is None:
+                break
+            yield from leader.step(brief, aim, room)
+        if self._known() is None:
+            level = default_level(len(self._problem.space.states), "boundary")
+            yield {"level": level, "trying": False, "about": "straight pieces on the box, with every fallback"}
+        return self._choice()
+
+    def _rounds(self) -> Iterator[Iterator[Approach]]:
+        problem, space = self._problem, self._problem.space
+        settles = linear_moments(space, problem.linear) is not None and problem.settings["error_sample"] != "box"
+        on_cloud = settles and (space.unbounded.any() or (self._brief.asked and len(space.states) > _FEW))
+        yield from (self._on_cloud(), self._on_box()) if on_cloud else (self._on_box(), self._on_cloud())
+        yield self._others()
+
+    def _on_box(self) -> Iterator[Approach]:
+        problem = self._problem
+        yield (first := Approach("leja", logs=logs.logs_on_box(problem, self._known())))
+        if not first.error < ROUGH:
+            yield Approach("leja")
+        known = self._known()
+        if known is not None and known.has_kinks and self._suits_expectations():
+            yield Approach("leja", expectations=True)
+        yield Approach("boundary" if len(problem.space.states) <= 3 else "modified", 2)
+        if wide := logs.wide_states(problem):
+            yield Approach("boundary", 2, logs=wide)
+
+    def _on_cloud(self) -> Iterator[Approach]:
+        problem = self._problem
+        if self._is_accurate() or problem.settings["error_sample"] == "box":
+            return
+        yield (first := Approach("leja", cloud=True, logs=logs.logs_on_cloud(problem, self._known())))
+        bold = logs.logs_on_cloud(problem, self._known(), bold=True)
+        for reach in (1.0, 0.4, 0.15):
+            for names in (first.logs, bold, ()):
+                if not any(each.cloud and each.error < (ROUGH if reach == 1 else math.inf) for each in self._begun):
+                    yield Approach("leja", cloud=True, logs=names, reach=reach)
+        if (known := self._known()) is not None and known.has_kinks:
+            if self._suits_expectations():
+                yield Approach("leja", cloud=True, expectations=True)
+            yield Approach("modified", 2, cloud=True)
+
+    def _others(self) -> Iterator[Approach]:
+        yield Approach("boundary")
+        if not self._is_accurate():
+            yield Approach("modified")
+            yield Approach("leja", cloud=True)
+            yield Approach("modified", 2, cloud=True, logs=logs.logs_on_cloud(self._problem, self._known()))
+        if self._known() is None:
+            yield Approach("modified", reach=0.4)
+            yield Approach("modified", reach=0.1)
+
+    def _suits_expectations(self) -> bool:
+        problem = self._problem
+        return bool(problem.space.shocks.spread.any()) and not problem.post_decision.obstacle
+
+    def _is_allowed(self, approach: Approach) -> bool:
+        """By what the user gave, and not tried before."""
+        pinned = self._brief.pinned
+        approach.logs = () if "log_scale" in pinned else approach.logs
+        approach.expectations = pinned.get("interpolate", "expectation" * approach.expectations) == "expectation"
+        if "region" in pinned or "bounds" in pinned:
+            approach.cloud = pinned.get("region", "box") != "box"
+        return approach not in self._planned
+
+    def _goal(self) -> tuple[float, float] | None:
+        """The error to aim at and the work that may go into it; None when it is time to stop."""
+        brief, error = self._brief, min((each.error for each in self._begun), default=math.inf)
+        if not self._is_accurate():
+            aim = _MARGIN * brief.accuracy if brief.asked else brief.accuracy * _POLISH[1][0]
+            return aim, brief.left
+        if brief.asked:
+            return (_MARGIN * brief.accuracy, brief.left) if error > (1 + _MARGIN) / 2 * brief.accuracy else None
+        for share, part in _POLISH:
+            if error > share * brief.accuracy:
+                return min(share, _POLISH[1][0]) * brief.accuracy, part * brief.budget - brief.spent
+        return None
+
+    def _is_on_course(self, leader: Approach, aim: float) -> bool:
+        """Whether a rival would only waste work."""
+        assert leader.last is not None
+        if not leader.is_brisk or leader.setbacks > 1:
+            return False
+        return not leader.last.has_kinks or leader.error < 2 * aim or (leader.expectations and not leader.setbacks)
+
+    @staticmethod
+    def _turn(approach: Approach, best: float) -> float:
+        behind = 1.0 if approach.error <= best else min(approach.error / best, 30.0) if best else 30.0
+        return (approach.spent + approach.least_work) * behind**1.5 * (1 + approach.setbacks)
+
+    def _cheapest(self) -> float:
+        return 2 * min((each.spent for each in self._begun if each.spent), default=0.0) / 10
+
+    def _surveys(self) -> list[tuple[float, Survey]]:
+        return [(each.error, each.best) for each in self._begun if each.best is not None]
+
+    def _known(self) -> Survey | None:
+        return min((survey for _, survey in self._surveys()), key=lambda survey: survey.verdict.error, default=None)
+
+    def _is_accurate(self) -> bool:
+        return (known := self._known()) is not None and known.verdict.error <= self._brief.accuracy
+
+    def _choice(self) -> Try | None:
+        """Of the accurate ones, one on the box before one on the cloud. If there is none, the search picks the best."""
+        accurate = [
+            (survey.problem.space.domain.frame is not None and not self._brief.asked, error, index, survey.solution)
+            for index, (error, survey) in enumerate(self._surveys())
+            if survey.verdict.error <= self._brief.accuracy
+        ]
+        if not accurate or (solution := min(accurate)[-1]).record.verdict is None:
+            return None
+        return Try(solution, solution.record.verdict)
+
+
+def _budget(problem: EquilibriumProblem) -> float:
+    """A large model gets enough for a few grids of the least useful size."""
+    grid = regular_grid(problem.space.domain, 2, "leja")
+    return max(_BUDGET, 12 * Work(problem, [grid]).solve(2 * len(grid) * len(problem.space.chain), 30))
+
+
+STRATEGY = Strategy(lambda brief: _Plan(brief).proposals(), judge, _ACCURACY, _budget)
