@@ -12,11 +12,11 @@ from sparsegrid.solvers import BellmanModel, Normal, QuasiMonteCarlo, State, par
 class AmericanOption(BellmanModel):
     """At any date after today, the holder may take the highest price less the strike. The states are log prices."""
 
-    assets: int = parameter(2, at_least=1, at_most=50)
-    strike: float = parameter(100.0, above=0)
+    assets: int = parameter(2, "number of assets", at_least=1, at_most=50)
+    strike: float = parameter(100.0, "strike price", above=0)
     rate: float = parameter(0.05, "interest rate")
     dividend: float = parameter(0.10, "dividend yield")
-    volatility: float = parameter(0.2, above=0)
+    volatility: float = parameter(0.2, "of each asset, per year", above=0)
     correlation: float = parameter(0.0, "between any two assets", above=-1, below=1)
     maturity: float = parameter(3.0, "in years", above=0)
     dates: int = parameter(9, "evenly spaced chances to exercise", at_least=1, at_most=1000)

@@ -3,9 +3,7 @@
 The README becomes the home page, each source file that a page links to gets a page, and so does each public name.
 """
 
-import dataclasses
 import html
-import importlib
 import inspect
 import json
 import posixpath
@@ -16,52 +14,32 @@ from latex2mathml.converter import convert
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
+from public import GROUPS, PUBLIC, members_of
+
+from sparsegrid.solvers.modelling.parameters import parameter_fields
 
 ROOT = Path(__file__).resolve().parents[2]
-MODULES = ("sparsegrid.solvers", "sparsegrid.models", "sparsegrid", "sparsegrid.differences")
 LINK = re.compile(r"(?<=\]\()(?!https?:|#)[^)#\s]+(?=[^)]*\))|(?<=<img src=\")(?!https?:)[^\"]+")
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 LANGUAGES = {".py": "python", ".mod": "matlab", ".json": "json", ".slurm": "bash", ".pbs": "bash", ".cff": "yaml"}
 
 
-def public_names(module: str) -> list[str]:
-    return sorted(importlib.import_module(module).__all__, key=str.lower)
+def short(path: str) -> str:
+    return path.rpartition(".")[2]
 
 
-def reference_page(module: str, name: str) -> str:
-    return f"reference/{module}.{name}.md"
-
-
-def reference_text(module: str, name: str) -> str:
+def reference_text(path: str) -> str:
     """MkDocs fills in the docstrings. A built-in model shows its parameters, not the methods that every model has."""
-    value, table = getattr(importlib.import_module(module), name), ""
-    options = {"members": members_of(value), "merge_init_into_class": "\nParameters\n" in inspect.getdoc(value)}
-    if module == "sparsegrid.models":
-        rows = [
-            f"| `{field.name}` | {field.default} | {field.metadata['doc']} |" for field in dataclasses.fields(value)
-        ]
+    value, table = PUBLIC[path], ""
+    options = {"members": list(members_of(value)), "merge_init_into_class": "\nParameters\n" in inspect.getdoc(value)}
+    if path in GROUPS["sparsegrid.models"]:
+        rows = [f"| `{each.name}` | {each.default} | {each.metadata['doc']} |" for each in parameter_fields(value)]
         options["members"], table = [], "\n".join(["| Parameter | Default | Meaning |", "|---|---|---|", *rows])
-    return f"::: {module}.{name}\n    options: {json.dumps(options)}\n\n{table}"
-
-
-def members_of(value: object) -> list[str]:
-    """A class's methods and properties, its own first, without those whose docstring calls them internal."""
-    names = [
-        name for owner in getattr(value, "__mro__", ()) if "sparsegrid" in owner.__module__ for name in vars(owner)
-    ]
-    members = {name: getattr(value, name) for name in names if name[0] != "_" or name == "__call__"}
-    return [
-        name
-        for name, member in members.items()
-        if (inspect.isroutine(member) or isinstance(member, property))
-        and not (inspect.getdoc(member) or "").startswith("Internal.")
-    ]
+    return f"::: {path}\n    options: {json.dumps(options)}\n\n{table}"
 
 
 def on_config(config: MkDocsConfig) -> None:
-    reference = [
-        {module: [{name: reference_page(module, name)} for name in public_names(module)]} for module in MODULES
-    ]
+    reference = [{group: [{short(path): f"reference/{path}.md"} for path in paths]} for group, paths in GROUPS.items()]
     config.nav = [*config.nav, {"Reference": reference}]
 
 
@@ -75,8 +53,7 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
             inside = sorted(p for p in path.glob("*") if p.name[0] not in "._") if path.is_dir() else []
             pages[place] = source_page(path, inside)
             linked += inside
-    for module in MODULES:
-        pages |= {reference_page(module, name): reference_text(module, name) for name in public_names(module)}
+    pages |= {f"reference/{path}.md": reference_text(path) for path in PUBLIC}
     for place, content in pages.items():
         files.append(File.generated(config, place, content=content))
 
@@ -107,7 +84,7 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
 
     markdown = LINK.sub(moved, markdown)
     if place == "api.md":
-        pages = {name: reference_page(module, name) for module in MODULES for name in public_names(module)}
+        pages = {short(path): f"reference/{path}.md" for path in PUBLIC}
         markdown = re.sub(r"(?<!\[)`(\w+)`", lambda n: f"[{n[0]}]({pages[n[1]]})" if n[1] in pages else n[0], markdown)
     return markdown
 

@@ -28,7 +28,7 @@ LAW = ("b0", "b1", "b2")
 class MenuCost(BellmanModel):
     """Each week a firm resets its regular prices, holds a sale, or does nothing. The states x are log markup gaps."""
 
-    goods: int = parameter(2, at_least=1, at_most=10)
+    goods: int = parameter(2, "that each firm sells", at_least=1, at_most=10)
     aggregate: bool = parameter(True, "money growth is random")
     beta: float = parameter(0.96 ** (1 / 52), "discount factor", above=0, below=1)
     gamma: float = parameter(3.0, "elasticity of demand", above=1)
@@ -43,8 +43,8 @@ class MenuCost(BellmanModel):
     rho_g: float = parameter(0.884, "persistence of money growth", above=-1, below=1)
     sigma_g: float = parameter(0.0003, "size of its shock", above=0)
     b0: float = parameter(0.0, "the law is p = b0 + b1 p_lag + b2 g; these are its first guess")
-    b1: float = parameter(0.967)
-    b2: float = parameter(-0.6)
+    b1: float = parameter(0.967, "the weight on the lagged price level")
+    b2: float = parameter(-0.6, "the weight on money growth")
     firms: int = parameter(10_000, "in the simulated panel", at_least=100, at_most=10**7)
     weeks: int = parameter(2_200, "of which the first 200 are dropped", at_least=300, at_most=10**6)
     seed: int = parameter(0, "of the panel", at_least=0)

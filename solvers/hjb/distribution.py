@@ -60,6 +60,7 @@ class Distribution(Tabular):
         return float((self.mass * self.variables[name]).sum())
 
     def table(self) -> Table:
+        """A row for each point of the grid, with its variables and its mass."""
         return Table({name: column.ravel() for name, column in (self.variables | {"mass": self.mass}).items()})
 
 

@@ -20,29 +20,49 @@ _SAMPLES = {"simulation": "along a simulation", "box": "drawn uniformly from the
 
 @dataclass(frozen=True, eq=False)
 class Errors(Tabular):
-    """`max`, `mean` and `q999` (the 99.9% quantile) are log10 of those of the absolute errors, over all equations."""
+    """How far the model's equations are from holding, as `solution.errors()` gives it. Print it for a table.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The equations.
+    states : ndarray, (samples, d)
+        Where the errors were measured.
+    values : ndarray, (samples, equations)
+        The absolute errors, which are free of units.
+    sample : str
+        Where the states were drawn: from a "simulation", or over the "box".
+    resolved : bool
+        Whether each state was solved anew, and not interpolated.
+    outside : float
+        How often tomorrow's state is outside the box.
+    """
 
     names: tuple[str, ...]
-    states: FloatArray  # (samples, d)
-    values: FloatArray  # (samples, equations), absolute
-    sample: str  # "simulation" or "box"
+    states: FloatArray
+    values: FloatArray
+    sample: str
     resolved: bool
-    outside: float  # how often tomorrow's state is outside the box
+    outside: float
 
     @property
     def max(self) -> float:
+        """log10 of the largest error, over all equations."""
         return _summary(self.values)["max"]
 
     @property
     def mean(self) -> float:
+        """log10 of the mean error, over all equations."""
         return _summary(self.values)["mean"]
 
     @property
     def q999(self) -> float:
+        """log10 of the error that only one in 1,000 exceeds."""
         return _summary(self.values)["q999"]
 
     @property
     def by_equation(self) -> dict[str, dict[str, float]]:
+        """For each equation, a dict of its "max", "q999" and "mean"."""
         return {name: _summary(column) for name, column in zip(self.names, self.values.T, strict=True)}
 
     def __getitem__(self, name: str) -> Any:
@@ -54,6 +74,7 @@ class Errors(Tabular):
         return Table({"equation": self.names, **{title: [row[title] for row in rows] for title in rows[0]}})
 
     def as_dict(self) -> dict[str, Any]:
+        """The summary, as JSON values."""
         about = {"sample": self.sample, "samples": len(self.values), "resolved": self.resolved, "outside": self.outside}
         return {**_summary(self.values), **about, "by_equation": self.by_equation}
 

@@ -24,20 +24,32 @@ _MEAN_MOVED, _STD_MOVED = 0.5, 0.25  # shares of a state's standard deviation by
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Tabular):
-    """`simulation["k"]` is one variable over time: a state, an output, a derived or a Markov variable.
+    """Simulated paths, as `solution.simulate` gives them. With several, every array has them as its first axis.
 
-    With several paths, every array has them as its first axis.
+    `simulation["k"]` is one variable over time: a state, an output, a derived or a Markov variable.
+
+    Attributes
+    ----------
+    states, outputs : ndarray, (periods, d) and (periods, m)
+        With columns that follow the solution's `state_names` and `output_names`.
+    markov_states : ndarray of int, (periods,)
+        The index of each period's Markov state.
+    variables : dict
+        Each variable's path, by name.
+    outside : dict
+        For each state, the share of periods that it spends outside the box.
     """
 
-    states: FloatArray  # (periods, d)
-    markov_states: IntArray  # (periods,)
-    outputs: FloatArray  # (periods, m)
-    variables: dict[str, FloatArray]  # each (periods,)
-    outside: dict[str, float]  # for each state, the share of periods that it spends outside the box
+    states: FloatArray
+    markov_states: IntArray
+    outputs: FloatArray
+    variables: dict[str, FloatArray]
+    outside: dict[str, float]
     _again: Callable[[FloatArray], FloatArray] | None = None  # its states, had it begun elsewhere
 
     @classmethod
     def of(cls, problem: Problem, paths: Paths, index: tuple[int | slice, slice]) -> Simulation:
+        """Internal. The part of some paths that `index` picks, with each variable named."""
         states, markov, outputs = paths.states[index], paths.markov_states[index], paths.outputs[index]
         periods = np.arange(paths.states.shape[1])[index[1]]
         chain_names = problem.space.chain.variables.names if len(problem.space.chain) > 1 else ()
@@ -57,6 +69,7 @@ class Simulation(Tabular):
 
     @property
     def names(self) -> list[str]:
+        """The names of the variables."""
         return list(self.variables)
 
     def __getitem__(self, name: str) -> FloatArray:
@@ -71,7 +84,7 @@ class Simulation(Tabular):
         return Table({name: column.ravel() for name, column in (indices | self.variables).items()})
 
     def moments(self) -> Table:
-        """A row for each variable, pooled over paths. The autocorrelation is of the first order."""
+        """A table of each variable's mean, std, skewness, kurtosis, autocorrelation, min and max, over all paths."""
         warn(self._unsettled)
         rows = []
         with np.errstate(all="ignore"):  # a constant has no skewness
@@ -85,6 +98,7 @@ class Simulation(Tabular):
         return Table({"variable": self.names, **dict(zip(titles, np.transpose(rows), strict=True))})
 
     def correlations(self) -> Table:
+        """A table of the correlations between the variables, pooled over paths."""
         warn(self._unsettled)
         with np.errstate(all="ignore"):
             matrix = np.atleast_2d(np.corrcoef([_deviations(series).ravel() for series in self.variables.values()]))

@@ -55,14 +55,17 @@ class Solution:
 
     @property
     def state_names(self) -> list[str]:
+        """The names of the states, in the order of the columns that the solution takes."""
         return list(self.problem.space.states.names)
 
     @property
     def output_names(self) -> list[str]:
+        """The names of the outputs, in the order of the columns that the solution gives."""
         return list(self.problem.variables["output"].names)
 
     @property
     def converged(self) -> bool:
+        """Whether the iteration settled, with every point solved. `accurate` says whether the answer is good enough."""
         return self.record.converged
 
     @property
@@ -78,6 +81,7 @@ class Solution:
 
     @property
     def iterations(self) -> int:
+        """The number of iterations that the solve took."""
         return len(self.record.history)
 
     @property

@@ -100,7 +100,13 @@ class Tabular:
         return self.table().to_pandas()
 
     def to_csv(self, file: str | os.PathLike[str] | IO[str]) -> None:
-        """Write the result's table as CSV to `file`, a path or an open text file."""
+        """Write the result's table as CSV.
+
+        Parameters
+        ----------
+        file : str, path or open text file
+            Where to write it.
+        """
         self.table().to_csv(file)
 
 
