@@ -51,7 +51,8 @@ class BackwardInduction:
         values, failed = self._solve(operator, points.states, points.markov, points.sample(later.fit(values)))
         while self._options.adaptive and not failed.any():
             today = Iterate(points, values)
-            finer = self._on(refined(self.problem, operator, today, period, self._options, self._team))
+            grids = refined(self.problem, operator, today, period, self._options, self._team)
+            finer = self._on(self._team.on_master(grids.copy))
             if len(finer) == len(points):
                 break
             pairs = zip(points.grids, finer.grids, strict=True)

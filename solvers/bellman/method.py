@@ -78,7 +78,7 @@ class ValueIteration(FixedPoint):
 
     def scales(self, values: FloatArray) -> FloatArray:
         plain = self._problem.from_stored(values)
-        yardstick = self._problem.yardstick(plain.max(axis=1), 0).at(plain)
+        yardstick = self._yardstick.at(plain)
         return (yardstick + _ROUNDING / self.options.tol * np.abs(plain)) / self._problem.scales.slopes(plain)
 
     def begin_stage(self, iterate: Iterate) -> None:
@@ -101,7 +101,8 @@ class ValueIteration(FixedPoint):
         stored = np.where(failed[:, None], iterate.values, problem.as_stored(held))
         if not self._age and np.ptp(stored[:, self.watched]) > 0:  # a guess may be in any units
             self._scale = self.sizes(stored[:, self.watched])
-        return stored, np.flatnonzero(failed)
+        self._yardstick = problem.yardstick(problem.from_stored(stored[:, self.watched]).max(axis=1), 0)
+        return stored[self.share], self.team.rows_where(len(stored), failed[self.share])
 
     def refine(self, iterate: Iterate) -> list[Any]:
         return refined(self._problem, self._operator, iterate, 0, self.options, self.team)
@@ -133,6 +134,7 @@ class ValueIteration(FixedPoint):
         if self._plain_steps_left < 0:
             self._plain = stored.copy()
             stored[:, self.watched] = self._howard(iterate.points, values, stored)
+            return self.team.table(len(stored), stored[self.share])  # the same on every rank
         return stored
 
     def _howard(self, points: Points, values: FloatArray, stored: FloatArray) -> FloatArray:
@@ -145,7 +147,7 @@ class ValueIteration(FixedPoint):
             return self._operator.continuations(self._queries, held, self.team, list(range(values.shape[1])), True)
 
         anderson = Anderson(values.shape, np.full(values.shape[1], np.ptp(result) or 1.0), 1, self.team)
-        best, least = result, float(np.abs(result - values).max())
+        best, least = result, self.team.maximum([np.abs(result - values).max()]).item()
         enough = least * _HOWARD_GAIN * (5 if self._operator.choices[0].has_light_nodes else 1)
         with np.errstate(invalid="ignore"):
             offset = held[:, self.watched] - continuation(values)
@@ -154,7 +156,7 @@ class ValueIteration(FixedPoint):
                 worth = offset + continuation(values)
                 self._operator.fill_infeasible(worth)
                 result = scales.stored(worth)
-                change = float(np.abs(result - values).max())
+                change = self.team.maximum([np.abs(result - values).max()]).item()
                 if change < least:
                     best, least = result, change
                 if not enough < change < np.inf:

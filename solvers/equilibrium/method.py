@@ -68,7 +68,7 @@ class TimeIteration(FixedPoint):
         self._solver(Tables.fit(iterate.points.grids, iterate.values, self.team), iterate.points, iterate.values)
         super().begin_stage(iterate)
         self._least, self._idle, self._failures = np.inf, 0, len(iterate.points)
-        self._rates, self._anchor, self._asked = np.ones(len(iterate.points)), None, False
+        self._rates, self._anchor, self._asked = np.ones((self.share.stop - self.share.start, 1)), None, False
 
     def _solver(self, tables: Tables, points: Points, values: FloatArray) -> PointSolver:
         """With units that are measured again whenever an unknown's size has halved or doubled."""
@@ -95,17 +95,18 @@ class TimeIteration(FixedPoint):
         queries = len(points) * len(problem.space.shocks.rule[1]) // self.team.size
         device: Device = "gpu" if wants_gpu(self.options.device, queries, values.size) else "cpu"
         last_resort &= not self.options.trying or self._failures <= _FEW_FAILURES
-        rates = np.fmin(_AGEING * self._rates, 1.0) if error else np.ones(len(points))
+        last_rates = self.team.table(len(points), self._rates)[:, 0] if error else None
 
         def work(rows: slice) -> FloatArray:
             states, markov, old = points.states[rows], points.markov[rows], values[rows]
+            rates = np.ones(len(old)) if last_rates is None else np.fmin(_AGEING * last_rates[rows], 1.0)
             if problem.solves_queries:
-                new, seen = updated(problem, tables, states, markov, old, error), rates[rows]
+                new, seen = updated(problem, tables, states, markov, old, error), rates
             else:
                 guesses = (lambda row: self._other_guesses(iterate, rows.start + row)) if last_resort else None
                 x, seen = solver.solve(
                     *(states, markov, problem.from_stored(old), self.options.point_solver),
-                    *(guesses, rates[rows], error, device, self.options.trying),
+                    *(guesses, rates, error, device, self.options.trying),
                 )
                 new = problem.as_stored(x)
             if len(failed := np.flatnonzero(np.isnan(seen) | ~np.isfinite(new).all(axis=1))):
@@ -113,10 +114,10 @@ class TimeIteration(FixedPoint):
                 new[failed], seen[failed] = old[failed], np.nan
             return np.column_stack([new, seen])
 
-        solved = self.team.sweep(len(points), values.shape[1] + 1, work)
-        self._rates = solved[:, -1].clip(1e-6)
-        self._failures = np.count_nonzero(np.isnan(self._rates))
-        return np.ascontiguousarray(solved[:, :-1]), np.flatnonzero(np.isnan(self._rates))
+        solved = self.team.sweep_share(len(points), values.shape[1] + 1, work)
+        failed = self.team.rows_where(len(points), np.isnan(solved[:, -1]))
+        self._rates, self._failures = solved[:, -1:].clip(1e-6), len(failed)
+        return np.ascontiguousarray(solved[:, :-1]), failed
 
     def step(self, iterate: Iterate) -> Step:
         step = super().step(iterate)
@@ -126,13 +127,13 @@ class TimeIteration(FixedPoint):
             return replace(step, trouble=f"{step.trouble}; an unknown with scale='log' must stay above 0")
         if self._anchor is None or self._asked or len(step.failed) or step.change > max(_SETTLED, self.options.tol):
             return step
-        (start, push), scale, self._asked = self._anchor, self.sizes(iterate.values), True
+        (start, push), scale, self._asked = self._anchor, self.sizes_of(iterate), True
         moved = step.result.values - start
         if not self.team.on_master(lambda: (moved * push / scale**2).sum() < 0):
             return step  # the acceleration went the way of the plain iteration
 
         def sweep(values: FloatArray) -> FloatArray:
-            return self.sweep(replace(iterate, values=values), 0.0, False)[0]
+            return self.team.table(len(values), self.sweep(replace(iterate, values=values), 0.0, False)[0])
 
         found = repels(sweep, step.result.values, scale, moved)
         self._retreat = start if self.team.on_master(lambda: found) else None

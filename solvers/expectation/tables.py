@@ -6,13 +6,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from sparsegrid import Interpolant
 from sparsegrid.fused.trie import padded, padded_width
-from sparsegrid.solvers.arrays import FloatArray
-from sparsegrid.solvers.parallel.team import Team
+from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.parallel.team import Team, aligned_empty
+
+_SHARED_FROM = 2**15  # values; with fewer, it is quicker for every rank to fit them all
+_ancestries: WeakKeyDictionary[Any, dict[tuple[int, int], tuple[Any, IntArray]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,25 +33,35 @@ class Tables:
 
     @classmethod
     def fit(cls, grids: Sequence[Any], values: FloatArray, team: Team) -> Tables:
-        """One copy for each compute node. Its ranks share out the grids and the outputs."""
-        outputs, width = values.shape[1], padded_width(values.shape[1])
-        whole = team.node_array((len(values) + len(grids)) * width).reshape(-1, width)
-        tasks = len(grids) * outputs
-        first, last = (tasks * rank // team.node_size for rank in (team.node_rank, team.node_rank + 1))
-        tables, start = [], 0
-        for index, grid in enumerate(grids):
-            table = whole[start + index :][: len(grid) + 1]
-            low, high = max(first - index * outputs, 0), min(last - index * outputs, outputs)
-            if low < high:
-                table[:-1, low:high] = grid.hierarchize(values[start : start + len(grid), low:high])
-                if high == outputs:
-                    table[-1], table[:, outputs:] = 0, 0
-            tables.append(table)
-            start += len(grid)
-        team.node_barrier()
-        return cls(grids, tables, outputs)
+        """Each rank finds the surpluses of its share of the points, and each compute node gets one copy of all."""
+        count, outputs = len(values) + len(grids), values.shape[1]
+        team = team if values.size >= _SHARED_FROM else Team()
+        own = team.share(count)
+        part = aligned_empty(own.stop - own.start, padded_width(outputs))
+        part[:] = 0
+        starts = np.cumsum([0, *(len(grid) + 1 for grid in grids)]).tolist()  # each table ends with a row of zeros
+        for index, (grid, start) in enumerate(zip(grids, starts, strict=False)):
+            first, last = max(own.start - start, 0), min(own.stop - start, len(grid))
+            if first < last:
+                found = _surpluses(grid, values[start - index :][: len(grid)], int(first), int(last))
+                part[start + first - own.start :][: last - first, :outputs] = found
+        return cls(grids, np.split(team.table(count, part), starts[1:-1]), outputs)
 
     @cached_property
     def interpolants(self) -> list[Interpolant]:
         pairs = zip(self.grids, self.surpluses, strict=True)
         return [Interpolant.adopt(grid, np.array(table[:-1, : self.outputs])) for grid, table in pairs]
+
+
+def _surpluses(grid: Any, values: FloatArray, first: int, last: int) -> FloatArray:
+    """Those of the rows first:last. They depend only on the values there and at their ancestors."""
+    if last - first == len(grid) or grid.kind == "smolyak":
+        return grid.hierarchize(values)[first:last]
+    known = _ancestries.setdefault(grid, {})
+    if (first, last) not in known:
+        mask = np.zeros(len(grid), dtype=bool)
+        mask[first:last] = True
+        mask = grid.closure(mask) if grid.kind == "leja" else grid.subset(mask).with_ancestors().find(grid) >= 0
+        known[first, last] = grid.subset(mask), np.flatnonzero(mask)
+    family, rows = known[first, last]
+    return family.hierarchize(values[rows])[np.searchsorted(rows, first) :][: last - first]

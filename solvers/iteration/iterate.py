@@ -11,6 +11,7 @@ import numpy as np
 
 from sparsegrid import Interpolant
 from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.specification.domain import Domain
 
 Policy = tuple[Interpolant, ...]  # one interpolant for each Markov state
@@ -44,9 +45,12 @@ class Points:
         distances = (((grid.points - grid.points[row - rows.start]) / (grid.upper - grid.lower)) ** 2).sum(axis=1)
         return rows.start + np.argsort(distances, kind="stable")[1 : count + 1]
 
-    def sample(self, policy: Policy) -> FloatArray:
-        """What another policy on the same domain stores at these points."""
-        return np.concatenate([piece(grid.points) for piece, grid in zip(policy, self.grids, strict=True)])
+    def sample(self, policy: Policy, rows: slice = slice(None)) -> FloatArray:
+        """What another policy on the same domain stores at these points, or at some `rows` of them."""
+        first, last, _ = rows.indices(len(self))
+        pairs = zip(policy, self.grids, self.rows, strict=True)
+        met = ((piece, grid, own.start) for piece, grid, own in pairs if own.start < last and first < own.stop)
+        return np.concatenate([piece(grid.points[max(first - start, 0) : last - start]) for piece, grid, start in met])
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +63,20 @@ class Iterate:
     @cached_property
     def policy(self) -> Policy:
         return self.points.fit(self.values)
+
+
+class Scattered(Iterate):
+    """New values for an iterate, of which each rank holds its `part`. All ranks must ask for the whole together."""
+
+    part: FloatArray
+    _team: Team
+
+    def __init__(self, old: Iterate, part: FloatArray, team: Team) -> None:
+        vars(self).update(points=old.points, stage=old.stage, frozen=old.frozen, part=part, _team=team)
+
+    @cached_property
+    def values(self) -> FloatArray:  # type: ignore[override]
+        return self._team.table(len(self.points), self.part)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,10 +13,8 @@ import numpy as np
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.parallel.node_memory import NodeMemory
 from sparsegrid.solvers.parallel.queue import FINEST, Master, Worker, chunk_ends, chunks_of_group, group_count
-from sparsegrid.solvers.parallel.team import Team, Work, read_only
+from sparsegrid.solvers.parallel.team import Team, Work, aligned_empty, read_only, share_start
 from sparsegrid.solvers.parallel.waiting import barrier, largest, transfer, wait_until
-
-__all__ = ["MPITeam", "chunk_ends"]
 
 T = TypeVar("T")
 
@@ -33,7 +31,7 @@ class MPITeam(Team):
         node = comm.Split_type(mpi.COMM_TYPE_SHARED)
         # Our own communicator, which the user's messages cannot reach, lists the ranks of a compute node together.
         self._comm = comm.Split(0, node.bcast(comm.rank))
-        self.place, self.node_rank, self.node_size = self._comm.rank, node.rank, node.size
+        self.place, self.node_rank = self._comm.rank, node.rank
         self._group = self._comm.Split(self.place % group_count(self.size))
         self._memory = NodeMemory(mpi, self._comm, node)
         self.threads = 1  # the most that any rank has
@@ -60,7 +58,7 @@ class MPITeam(Team):
         return self._deliver(ends, solvers, solved, width)
 
     def join(self, count: int, part: FloatArray) -> FloatArray:
-        whole = np.empty((count, part.shape[1]))
+        whole = aligned_empty(count, part.shape[1])
         whole[self.share(count)] = part
         self._exchange(self._comm, whole, self._share_ends(count))
         return whole
@@ -68,12 +66,14 @@ class MPITeam(Team):
     def table(self, count: int, part: FloatArray) -> FloatArray:
         if count * part.shape[1] < SHARED_FROM:
             return read_only(self.join(count, part))
-        whole = self.node_array(count * part.shape[1]).reshape(count, -1)
+        whole = self._memory.array(count * part.shape[1]).reshape(count, -1)
+        node = self._memory.node
         whole[self.share(count)] = part
-        self.node_barrier()
-        if self.node_rank == 0:
-            self._exchange(self._memory.firsts, whole, self._share_ends(count)[self._memory.starts])
-        self.node_barrier()
+        barrier(node)
+        if node.size < self.size:
+            if node.rank == 0:
+                self._exchange(self._memory.firsts, whole, self._share_ends(count)[self._memory.starts])
+            barrier(node)
         return read_only(whole)
 
     def largest(self, *numbers: int) -> list[int]:
@@ -93,14 +93,9 @@ class MPITeam(Team):
             raise failure
         return result
 
-    def node_array(self, size: int) -> FloatArray:
-        array = self._memory.array(size)
-        self.node_rank, self.node_size = self._memory.node.rank, self._memory.node.size
-        return array
-
-    def node_barrier(self) -> None:
-        if self.node_size > 1:
-            barrier(self._memory.node)
+    def first_said(self, text: str) -> str:
+        from_end = self.largest(self.size - self.place if text else 0)[0]
+        return self._comm.bcast(text, self.size - from_end) if from_end else ""
 
     def cores_of_node(self, own: set[int]) -> list[set[int]]:
         """The cores that each rank of this compute node may use."""
@@ -119,8 +114,12 @@ class MPITeam(Team):
         for comm in (self._group, self._last_call, self._comm):
             comm.Free()
 
+    def _reduced(self, numbers: Any, operation: str) -> Any:
+        wait_until(self._comm.Iallreduce(self._mpi.IN_PLACE, numbers, getattr(self._mpi, operation)).Test)
+        return numbers
+
     def _share_ends(self, count: int) -> IntArray:
-        return count * np.arange(self.size + 1) // self.size
+        return share_start(count, self.size, np.arange(self.size + 1))
 
     def _deliver(self, ends: IntArray, solvers: IntArray, solved: dict[int, FloatArray], width: int) -> FloatArray:
         """This rank's share of the rows. Both sides take the chunks in order, so their messages match."""

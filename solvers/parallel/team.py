@@ -3,11 +3,12 @@
 import signal
 import time
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.threads import thread_count
 
 T = TypeVar("T")
@@ -15,6 +16,8 @@ Work = Callable[[slice], FloatArray]
 
 _STOPPING = (signal.SIGINT, signal.SIGTERM)
 _SHORTEST_PIECE, _LONGEST_PIECE = 1e-3, 0.25  # seconds
+_FEWEST_BLOCKS, _LARGEST_BLOCK = 16, 128
+_BATCH = 512  # rows
 
 
 class Interrupted(Exception):
@@ -30,7 +33,7 @@ class Team:
 
     rank = node_rank = 0
     place = 0  # in the order of the shares, in which the ranks of a compute node follow each other
-    size = node_size = 1
+    size = 1
 
     def __init__(self) -> None:
         self.signal = 0  # the last that this rank has had, for those who catch them
@@ -51,9 +54,18 @@ class Team:
         self._stop_on(self.signal)
         return results
 
+    def in_batches(self, count: int, width: int, work: Work) -> FloatArray:
+        """As `sweep`, for quick work whose rounding may depend on the batch. The batches are the same for any team."""
+        batches = -(-count // _BATCH)
+        own = self.share(batches)
+        part = np.zeros((own.stop - own.start, _BATCH, width))
+        for batch, start in zip(part, range(own.start * _BATCH, count, _BATCH), strict=False):
+            batch[: count - start] = work(slice(start, min(start + _BATCH, count)))
+        return self.table(batches, part.reshape(len(part), _BATCH * width)).reshape(-1, width)[:count]
+
     def share(self, count: int) -> slice:
-        """This rank's fixed part of `count` rows."""
-        return slice(count * self.place // self.size, count * (self.place + 1) // self.size)
+        """This rank's fixed part of `count` rows. It is made of whole blocks: see `block_rows`."""
+        return slice(share_start(count, self.size, self.place), share_start(count, self.size, self.place + 1))
 
     def join(self, count: int, part: FloatArray) -> FloatArray:
         """The (count, width) array of every rank's `share`."""
@@ -67,16 +79,40 @@ class Team:
         """Each number's maximum over the ranks."""
         return list(numbers)
 
+    def maximum(self, numbers: ArrayLike) -> FloatArray:
+        """Each number's maximum over the ranks. NaN counts as infinite."""
+        return self._reduced(np.where(np.isnan(numbers), np.inf, np.asarray(numbers, dtype=np.float64)), "MAX")
+
+    def extremes(self, part: FloatArray) -> FloatArray:
+        """Two rows: the least and the greatest of each column, over the rows that all the ranks hold."""
+        lowest, highest = self.maximum([-part.min(axis=0, initial=np.inf), part.max(axis=0, initial=-np.inf)])
+        return np.array([-lowest, highest])
+
+    def total(self, part: FloatArray, most: int) -> FloatArray:
+        """The sum of the rows that all the ranks hold, of which there are at `most` so many. NaN if any is not finite.
+
+        They are added as whole numbers, so the rounding does not depend on which rank holds which row.
+        """
+        sizes = self.maximum(np.abs(part).max(axis=0, initial=0))
+        if not np.isfinite(sizes).all():
+            return np.full(part.shape[1], np.nan)
+        powers = 62 - most.bit_length() - np.frexp(sizes)[1]
+        whole = np.rint(np.ldexp(part, powers)).astype(np.int64).sum(axis=0)
+        return np.ldexp(self._reduced(whole, "SUM").astype(np.float64), -powers)
+
+    def rows_where(self, count: int, mask: BoolArray) -> IntArray:
+        """Which of `count` rows are marked, given the marks of this rank's `share`."""
+        if not self.largest(int(mask.any()))[0]:
+            return np.zeros(0, dtype=np.int64)
+        return np.flatnonzero(self.join(count, mask[:, None].astype(np.float64)))
+
     def on_master(self, action: Callable[[], T]) -> T:
         """Run `action` on the master alone. Every rank gets its result, or its exception."""
         return action()
 
-    def node_array(self, size: int) -> FloatArray:
-        """Memory that the ranks of a compute node share. It starts on a cache line. All ranks call this together."""
-        return aligned(np.empty(size + 8))[:size]
-
-    def node_barrier(self) -> None:
-        """After this, the ranks of a compute node see what the others wrote."""
+    def first_said(self, text: str) -> str:
+        """The text of the first rank that has any."""
+        return text
 
     def heed_signals(self, due: bool = False) -> bool:
         """Raise Interrupted if any rank was told to stop. True if any had another signal, or says that it is `due`."""
@@ -84,6 +120,9 @@ class Team:
         stop, other = self.largest(number if number in _STOPPING else 0, int(due or number != 0))
         self._stop_on(stop)
         return bool(other)
+
+    def _reduced(self, numbers: Any, operation: str) -> Any:
+        return numbers
 
     def _stop_on(self, number: int) -> None:
         if number in _STOPPING:
@@ -101,8 +140,21 @@ class Team:
             start = rows.stop
 
 
-def aligned(array: FloatArray) -> FloatArray:
-    return array[-array.ctypes.data % 64 // 8 :]
+def block_rows(count: int) -> int:
+    """Blocks do not depend on the number of ranks, so neither does a sum that is taken a block at a time."""
+    return min(max(count // _FEWEST_BLOCKS, 1), _LARGEST_BLOCK)
+
+
+def share_start(count: int, ranks: int, place: Any) -> Any:
+    """The first row of a share, or of each in an array of places."""
+    block = block_rows(count)
+    return np.minimum(-(-count // block) * place // ranks * block, count)
+
+
+def aligned_empty(rows: int, width: int) -> FloatArray:
+    """It starts on a cache line, as the kernels want their tables to."""
+    array = np.empty(rows * width + 8)
+    return array[-array.ctypes.data % 64 // 8 :][: rows * width].reshape(rows, width)
 
 
 def read_only(array: FloatArray) -> FloatArray:

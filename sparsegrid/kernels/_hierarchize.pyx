@@ -117,7 +117,7 @@ cdef class Planner:
                 for rank in range(self.starts[s], self.starts[s + 1]):
                     key = self.positions[rank] - self.offsets[s]
                     stencil = self.stencil(j, key)
-                    for i in range(size):
+                    for i in reversed(range(size)):  # they run in the order of `staged`, and so round alike
                         o -= 1
                         o.target, o.source = rank, self.ancestor(j, key, stencil.levels[i])
                         o.weight = -stencil.weights[i]

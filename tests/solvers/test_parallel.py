@@ -10,16 +10,18 @@ from processes import COMMAND, FAKE_CUDA, output_of, run, run_script
 
 import sparsegrid as sg
 from sparsegrid.solvers import ipopt
-from sparsegrid.solvers.parallel.mpi_team import chunk_ends
+from sparsegrid.solvers.parallel.queue import chunk_ends
 
 SOLVES = """
     import numpy as np
     from sparsegrid.models import *
     cases = {
-        "large": (IRBC(16), dict(level=3, tol=1e-4)),  # its acceleration is shared among the ranks
+        "large": (IRBC(16), dict(level=3, tol=1e-4)),  # its tables are shared among the ranks
         "adaptive": (IRBC(irreversible=True), dict(refine=2e-2)),
         "by_errors": (IRBC(irreversible=True), dict(criterion="error", max_points=50)),
         "tiny": (Ramsey(sigma=0), dict(level=2, point_solver="ipopt")),  # more ranks than points
+        "polynomial": (IRBC(3), dict(level=3, basis="leja", region="linear")),
+        "expectation": (IRBC(irreversible=True), dict(level=3, basis="smolyak", interpolate="expectation")),
         "markov": (OLG(ages=3), dict(level=3, refine=1e-3)),
         "bellman": (Growth(), dict(level=3, refine=2e-2)),
         "backward": (AmericanOption(dates=3), dict(level=4)),
@@ -39,15 +41,16 @@ def alone(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 8])
-def test_any_number_of_ranks_gives_the_same_solutions(ranks, alone, tmp_path):
-    done = run_script(SOLVES, tmp_path, ranks, timeout=400)
+@pytest.mark.parametrize(("ranks", "compute_nodes"), [(2, 1), (6, 3)])
+def test_any_number_of_ranks_gives_the_same_solutions(ranks, compute_nodes, alone, tmp_path):
+    """Only MPICH emulates compute nodes."""
+    done = run_script(SOLVES, tmp_path, ranks, timeout=400, MPIR_CVAR_NUM_CLIQUES=compute_nodes)
     output_of(done)
-    assert done.stderr.count("converged after") == 8
+    assert done.stderr.count("converged after") == len(list(alone.glob("*.npz"))) > 0
     for path in alone.glob("*.npz"):
         expected, found = sg.load(path), sg.load(tmp_path / path.name)
         assert (found.record.ranks, found.iterations) == (ranks, expected.iterations)
-        for piece, other in zip(expected.policy, found.policy, strict=True):
+        for piece, other in zip(expected.pieces, found.pieces, strict=True):
             assert_allclose(other.values, piece.values, atol=1e-12, rtol=0)
 
 
@@ -56,11 +59,10 @@ def test_chunks_cover_the_points_and_shrink():
     assert sizes.sum() == 353_729 and (np.diff(sizes) <= 0).all() and sizes[0] > 10 * sizes[-2]
 
 
-def test_sub_communicators_solve_side_by_side_with_one_copy_of_the_surpluses(tmp_path):
+def test_sub_communicators_solve_side_by_side(tmp_path):
     script = """
         from mpi4py import MPI
         from sparsegrid.models import Ramsey
-        from sparsegrid.solvers.parallel.joining import join_team
         half = MPI.COMM_WORLD.rank % 2
         comm = MPI.COMM_WORLD.Split(half)
         class Nested(Ramsey):
@@ -68,11 +70,6 @@ def test_sub_communicators_solve_side_by_side_with_one_copy_of_the_surpluses(tmp
                 assert Ramsey().solve(level=2).record.ranks == 2
                 return super().outer_loop(solve)
         Nested(beta=0.9 + 0.05 * half).solve(comm=comm, level=4).save(f"{half}.npz")
-        with join_team(comm) as team:
-            shared = team.node_array(2)
-            shared[team.rank] = MPI.COMM_WORLD.rank
-            team.node_barrier()
-            assert shared.tolist() == [half, half + 2]
     """
     output_of(run_script(script, tmp_path, 4))
     summaries = [sg.load(tmp_path / f"{half}.npz").summary() for half in (0, 1)]
