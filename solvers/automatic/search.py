@@ -12,6 +12,7 @@ from typing import Any
 
 from sparsegrid.solvers.automatic.named_grid import from_named_grid
 from sparsegrid.solvers.automatic.strategy import Brief, Proposals, Strategy, Try
+from sparsegrid.solvers.iteration.agreement import as_on_master
 from sparsegrid.solvers.iteration.checkpoint import Checkpoint, saved_checkpoint
 from sparsegrid.solvers.iteration.driver import Solver, drive
 from sparsegrid.solvers.iteration.options import GRID_OPTIONS, POSING_OPTIONS, Options
@@ -47,7 +48,7 @@ class Search:
 
     def solve(self, specification: Specification, last: Solution | None, final: bool) -> Solution:
         """The best solution found, with its verdict. After the `last` of an outer loop, its choices are tried first."""
-        problem = posed(self._solver.problem, specification, self._options)
+        problem = as_on_master(self._team, posed(self._solver.problem, specification, self._options))
         asked = self._options.accuracy is not None
         budget = self._strategy.budget(problem) * self._options.effort * (_ASKED if asked else 1)
         accuracy = self._options.accuracy or self._strategy.accuracy
@@ -118,7 +119,7 @@ class Search:
             return known
         self._say(f"trying {about}")
         try:
-            problem = self._posed(options)
+            problem = as_on_master(self._team, self._posed(options))
             method = self._solver.method(problem, options, self._team)
             checkpoint = Checkpoint(problem, options, self._team, self._finished(), self._saved)
             solution = drive(method, options, self._team, self._started, checkpoint, last=False)

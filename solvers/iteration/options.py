@@ -168,17 +168,18 @@ class Options:
         """The options that give this solve again, as JSON values. Those that pose it are left out where not given."""
         default = {field.name: field.default for field in fields(self)}
         names = [*GRID_OPTIONS[:-1], "tol", "max_iterations", "point_solver", "accelerate", "device"]
-        names += [name for name in ("grids", *POSING_OPTIONS) if _plain(getattr(self, name)) != default[name]]
-        return {name: _plain(getattr(self, name)) for name in names}
+        names += [name for name in ("grids", *POSING_OPTIONS) if plain(getattr(self, name)) != default[name]]
+        return {name: plain(getattr(self, name)) for name in names}
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """An option as JSON values."""
     if isinstance(value, Quadrature):
         return value.describe()
     if isinstance(value, Mapping):
-        return {name: _plain(item) for name, item in value.items()}
+        return {name: plain(item) for name, item in value.items()}
     if hasattr(value, "lower") and hasattr(value, "upper") and not isinstance(value, str):  # a State
-        return [_plain(value.lower), _plain(value.upper)]
+        return [plain(value.lower), plain(value.upper)]
     if isinstance(value, list | tuple) and not all(type(item) in (int, float, str) for item in value):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return "function" if callable(value) else list(value) if isinstance(value, list) else np.asarray(value).tolist()

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from sparsegrid.gpu.device import wants_gpu
 from sparsegrid.solvers.automatic.search import Search, is_automatic
 from sparsegrid.solvers.automatic.strategy import Strategy
 from sparsegrid.solvers.ipopt import prepare_ipopt
+from sparsegrid.solvers.iteration.agreement import as_on_master, require_same_model, require_same_options
 from sparsegrid.solvers.iteration.bases import default_level
 from sparsegrid.solvers.iteration.checkpoint import Checkpoint, catching_signals, saved_checkpoint
 from sparsegrid.solvers.iteration.driver import Solver, drive
@@ -39,6 +41,7 @@ def solve(
         if strategy is None and chosen.get(name) is not None:
             raise ValueError(f"{name} has no use in a solve on a grid that you name; give accuracy too, or drop {name}")
     with join_team(options.comm, options.threads) as team, catching_signals(team, options):
+        require_same_options(team, type(model).__name__, chosen)
         wants_gpu(options.device, 0, 0)
         solves = _Solves(solver, strategy, chosen, team)
         solves.warn(prepare_ipopt(required=options.point_solver == "ipopt"))
@@ -79,6 +82,7 @@ class _Solves:
             results = dict(model.outer_loop(self._solve))
         except NotSettled as failure:
             message = str(failure)
+        require_same_model(self._team, None)
         if (solution := self._last) is None:
             raise ModelError(f"{type(model).__name__}.outer_loop() never solved the model; call solve(self) in it")
         solution.results = results
@@ -94,6 +98,7 @@ class _Solves:
 
     def _solve(self, model: Model) -> Solution:
         specification = model._specify()
+        require_same_model(self._team, specification)
         if self._strategy is None:
             return self._solve_in_box(model, specification)
         if self._last is None:
@@ -112,7 +117,8 @@ class _Solves:
             self._fitted = box_of(self._saved.problem.space)
         solution = self._solve_on_grid(model, specification)
         for fits in range(_MOST_FITS if fitting else 0):
-            if (box := fitted_box(solution.problem, solution.pieces, fits > 0, free)) is None:
+            box = self._team.on_master(partial(fitted_box, solution.problem, solution.pieces, fits > 0, free))
+            if box is None:
                 break
             self._fitted = box
             solution = self._solve_on_grid(model, specification)
@@ -121,7 +127,7 @@ class _Solves:
     def _solve_on_grid(self, model: Model, specification: Specification) -> Solution:
         options = _with_level(self._chosen, specification)
         options = replace(options, bounds=self._fitted or options.bounds, start_from=self._last or options.start_from)
-        problem = posed(self._solver.problem, specification, options)
+        problem = as_on_master(self._team, posed(self._solver.problem, specification, options))
         method = self._solver.method(problem, options, self._team)
         if self._last is None:
             self._doubt(model, problem)

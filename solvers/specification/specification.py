@@ -69,10 +69,10 @@ class Specification:
                 method, f"{names[column]} is {results[row, column]}", inputs, row, "it must be finite", origin
             )
 
-    def difference(self, other: Specification, ignoring: Collection[str] = ()) -> str:
+    def difference(self, other: Specification, ignoring: Collection[str] = (), rounding: float = 1e-12) -> str:
         """The first way in which another model differs from this one, in words; empty if there is none.
 
-        `ignoring` names arrays of the file, by how their names begin.
+        `ignoring` names arrays of the file, by how their names begin. Numbers may differ by the share `rounding`.
         """
         if (other.kind, other.name) != (self.kind, self.name):
             return f"its model is {other.name}, not {self.name}"
@@ -83,21 +83,23 @@ class Specification:
         for own in (our_arrays, their_arrays):  # releases round a chain's smallest probabilities differently
             own["space.matrix"] = 1 + own["space.matrix"]
         for name, array in our_arrays.items():
-            if not name.startswith(tuple(ignoring)) and not _agree(array, their_arrays.get(name, np.zeros(0)), 1e-12):
+            if not name.startswith(tuple(ignoring)) and not _agree(
+                array, their_arrays.get(name, np.zeros(0)), rounding
+            ):
                 what = "shocks or quadrature" if name.startswith("shocks.") else "box or Markov chain"
                 return f"the model's {what} changed"
         for name, tape in self.tapes.items():
-            if name not in other.tapes or not self._same_function(tape, other.tapes[name]):
+            if name not in other.tapes or not self._same_function(tape, other.tapes[name], rounding):
                 return f"the model's {name}() changed"
         declared = ("error_sample", "horizon", "choices", "equalities", "structure")
         same = all(self.settings.get(name) == other.settings.get(name) for name in declared)
         same &= self.settings.get("taste_scale", 0) == other.settings.get("taste_scale", 0)
         return "" if same else "the model's equations changed"
 
-    def _same_function(self, ours: Tape, theirs: Tape) -> bool:
+    def _same_function(self, ours: Tape, theirs: Tape, rounding: float) -> bool:
         """Two releases may trace one formula into different steps, so unlike tapes are compared by their values."""
         if ours.structure == theirs.structure:
-            return _agree(ours.constants, theirs.constants, 1e-12)
+            return _agree(ours.constants, theirs.constants, rounding)
         if ours.inputs != theirs.inputs or ours.outputs.keys() != theirs.outputs.keys():
             return False
         random, count, table = np.random.default_rng(0), 256, self.space.chain.table
