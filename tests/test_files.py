@@ -71,6 +71,7 @@ def everything_from(solution):
     ("model", "options"),
     [
         (Ramsey(), {"level": 4}),
+        (Ramsey(), {"accuracy": 1e-3}),
         (Ramsey(), {"level": 4, "basis": "leja", "region": "linear", "log_scale": ["k", "k_next"]}),
         (IRBC(irreversible=True), {"level": 3, "basis": "smolyak", "interpolate": "expectation"}),
         (OLG(ages=3), {"refine": 1e-2}),
@@ -100,7 +101,7 @@ def test_a_solution_comes_back_whole(model, options, tmp_path):
 @pytest.mark.parametrize(
     ("where", "edit", "cause"),
     [
-        ("tape.transition.steps", lambda steps: steps - [[1] + [0] * (steps.shape[1] - 1)], "equations are damaged"),
+        ("tape.transition.steps", lambda steps: np.vstack([steps[:-1], [-1, 0, 0]]), "equations are damaged"),
         ("shocks.probabilities", lambda p: 2 * p, "probabilities sum to 2"),
         ("shocks.normal_weights", lambda weights: weights * np.nan, "must be finite"),
         ("policy.0.upper", lambda upper: 2 * upper, "covers another box"),

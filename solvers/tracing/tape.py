@@ -114,10 +114,11 @@ class Tape:
     @classmethod
     def unpack(cls, metadata: Metadata, arrays: Arrays, prefix: str) -> Tape:
         """Read what `pack` wrote. Only known arithmetic is accepted, so a file cannot bring code of its own."""
+        operations = dict(enumerate(metadata["operations"]))
         tape = cls(
             {str(name): int(size) for name, size in metadata["inputs"]},
             {str(name): [int(step) for step in ids] for name, ids in metadata["outputs"]},
-            [(metadata["operations"][op], int(a), int(b)) for op, a, b in arrays[f"{prefix}steps"].tolist()],
+            [(operations.get(op, "unknown"), int(a), int(b)) for op, a, b in arrays[f"{prefix}steps"].tolist()],
             np.array(arrays[f"{prefix}constants"], dtype=np.float64).ravel(),
         )
         sizes = list(tape.inputs.values())
