@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sparsegrid.solvers import Solution
+from sparsegrid.solvers.iteration.options import GRID_OPTIONS
 from sparsegrid.solvers.iteration.progress import duration
 from sparsegrid.solvers.messages import abridged
 
@@ -24,8 +25,7 @@ def describe(solution: Solution) -> str:
         f"{outcome}: {about['iterations']:,} iterations, {about['points']:,} points, {duration(about['seconds'])} "
         f"on {about['ranks']} rank(s) of {about['threads']} thread(s)",
     ]
-    if solution.record.about:
-        lines.append(f"chosen: {solution.record.about}")
+    lines.append(f"grid: {about['grid']}")
     if solution.converged and (verdict := solution.record.verdict):
         lines.append(("" if verdict.accurate else "NOT accurate: ") + verdict.describe())
     elif solution.converged and solution.record.message:
@@ -34,7 +34,8 @@ def describe(solution: Solution) -> str:
 
 
 def describe_fully(solution: Solution) -> str:
-    options = {name: value for name, value in solution.record.options.items() if value is not None and name != "grids"}
+    unshown = (*GRID_OPTIONS, "region") if "grids" in solution.options else ()  # arrays, and what they override
+    options = {name: value for name, value in solution.options.items() if value is not None and name not in unshown}
     tries = [f"tried: {line}" for line in solution.record.tries]
     return "\n".join([describe(solution), solution.problem.describe(), f"options: {_pairs(options)}", *tries])
 

@@ -28,7 +28,7 @@ def too_small(shares: dict[str, float], tolerated: float = TOLERATED_OUTSIDE) ->
 def paths_trouble(problem: Problem, simulation: Simulation, each_period: bool = False) -> str:
     """The warning for paths that run away, turn NaN, or spend too long outside the box; empty if there is none."""
     space, states = problem.space, simulation.states
-    if problem.may_leave_box and not problem.horizon and (message := _runaway(space, states[..., -1, :])):
+    if problem.may_leave_box and not problem.horizon and (message := runaway(space, states[..., -1, :])):
         return message
     for name, series in simulation.variables.items():
         if share := np.isnan(series).mean():
@@ -44,7 +44,8 @@ def paths_trouble(problem: Problem, simulation: Simulation, each_period: bool = 
     return too_small(simulation.outside)
 
 
-def _runaway(space: StateSpace, last: FloatArray) -> str:
+def runaway(space: StateSpace, last: FloatArray) -> str:
+    """The warning for paths that end at these states, if any is far beyond the box; empty otherwise."""
     is_near = np.abs(last - space.centre) < _RUNAWAY * (space.upper - space.lower)
     for k in np.flatnonzero(~is_near.reshape(-1, len(space.states)).all(axis=0))[:1]:
         return (
@@ -59,7 +60,7 @@ def box_trouble(problem: Problem, policy: Policy) -> str:
     if not problem.may_leave_box or problem.horizon:
         return ""
     space, states = problem.space, draw_paths(problem, policy, BURN_IN, 4, seed=0).states
-    return _runaway(space, states[:, -1]) or too_small(space.shares_outside(states), 5 * TOLERATED_OUTSIDE)
+    return runaway(space, states[:, -1]) or too_small(space.shares_outside(states), 5 * TOLERATED_OUTSIDE)
 
 
 def box_of(space: StateSpace) -> Box:

@@ -12,9 +12,25 @@ from numpy.typing import ArrayLike
 from sparsegrid import Grid, Interpolant, approximate
 from sparsegrid.arrays import as_floats
 from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.messages import abridged
+from sparsegrid.solvers.runtime.problem import Policy, Problem
 from sparsegrid.solvers.specification.domain import Domain
 
 _PLAIN_POINTS = 20_000
+
+
+def in_words(problem: Problem, policy: Policy) -> str:
+    """What approximates the solution, and where."""
+    domain, settings, degree = problem.space.domain, problem.settings, getattr(policy[0].grid, "degree", 1)
+    pieces = {1: "linear pieces", 2: "quadratic pieces", 3: "cubic pieces"}
+    logs = [name for name, is_log in zip(problem.space.states.names, domain.logs, strict=True) if is_log]
+    logs += [name for name, scale in settings.get("scales", {}).items() if scale == "log" and name not in logs]
+    return (
+        (pieces[degree] if policy[0].grid.kind == "local" else "polynomials")
+        + (" for the expectations" if settings.get("interpolate") == "expectation" else "")
+        + (" on the box" if domain.frame is None else " where the economy goes")
+        + (f", with {abridged(logs, 6)} in logs" if logs else "")
+    )
 
 
 class GridInStates:

@@ -15,11 +15,11 @@ from sparsegrid import Interpolant, files
 from sparsegrid.arrays import as_flag, as_integer
 from sparsegrid.solvers.arrays import Arrays, FloatArray, IntArray, Metadata
 from sparsegrid.solvers.messages import abridged, warn
-from sparsegrid.solvers.results.box import box_of, paths_trouble, too_small
+from sparsegrid.solvers.results.box import box_of, paths_trouble, runaway, too_small
 from sparsegrid.solvers.results.errors import Errors, measure_errors
 from sparsegrid.solvers.results.figures import draw
 from sparsegrid.solvers.results.impulse import Start, impulse_response
-from sparsegrid.solvers.results.policy import PolicyInStates
+from sparsegrid.solvers.results.policy import PolicyInStates, in_words
 from sparsegrid.solvers.results.queries import GivenStates, as_indices, beyond_reach, read_queries, with_typical_states
 from sparsegrid.solvers.results.record import Record
 from sparsegrid.solvers.results.simulation import Simulation, simulate
@@ -209,7 +209,8 @@ class Solution:
         policy, resolve = self._from_period(period), as_flag(resolve, "resolve")
         errors = measure_errors(self.problem, policy, self.record.options, sample, samples, seed, resolve)
         if errors.sample == "simulation":
-            warn(too_small(self.problem.space.shares_outside(errors.states)))
+            space = self.problem.space
+            warn(runaway(space, errors.states[-1]) or too_small(space.shares_outside(errors.states)))
         return errors
 
     def simulate(
@@ -332,7 +333,7 @@ class Solution:
             "converged": self.converged,
             "accurate": self.accurate,
             "verdict": self.record.verdict and self.record.verdict.as_dict(),
-            "chosen": self.record.about,
+            "grid": in_words(self.problem, self.pieces),
             "tries": self.record.tries,
             "message": self.record.message,
             "iterations": self.iterations,
@@ -377,7 +378,7 @@ class Solution:
         record, bounds = self.record, box_of(self.problem.space).items()
         facts = {
             "outcome": record.caveat or (record.verdict.describe() if record.verdict else "converged"),
-            "grid": ", ".join(filter(None, [record.about, f"{self.points:,} points", f"{self.iterations} iterations"])),
+            "grid": f"{in_words(self.problem, self.pieces)}; {self.points:,} points, {self.iterations} iterations",
             "states": abridged([f"{name} in [{low:.6g}, {high:.6g}]" for name, (low, high) in bounds]),
             "outputs": abridged(self.output_names),
             "parameters": abridged([f"{name}={value}"[:40] for name, value in self.problem.parameters.items()]),

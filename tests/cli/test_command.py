@@ -70,10 +70,23 @@ def test_a_solve_that_stops_early_exits_1_and_is_saved_and_marked():
     assert not sg.load("s.npz").converged and command("errors s.npz")[0] == 1
 
 
+def test_the_verdict_is_shown_and_sets_the_status():
+    result = json.loads(succeeds("solve ramsey --accuracy 1e-4 --json"))
+    assert result["accurate"] is True and 0 < result["verdict"]["error"] <= result["verdict"]["target"] == 1e-4
+    status, out, err = command("solve ramsey --accuracy 1e-12 --max-points 30 --out s.npz --quiet")
+    assert status == 1 and "NOT accurate: the accuracy of 1e-12 was not reached" in out and err.count("warning") == 1
+    assert json.loads(succeeds("info s.npz --json"))["accurate"] is False
+    for text in ("errors s.npz", "simulate s.npz", "simulate s.npz --impulse e --burn-in 5 --start k=4"):
+        status, _, err = command(text)
+        assert status == 1 and err.count("was not reached") == 1
+    assert json.loads(succeeds("solve ramsey --level 3 --json"))["accurate"] is None
+
+
 def test_flags_pose_the_problem():
     flags = "--level 3 --bounds k=2:6,5 --log-scale k --quadrature GaussHermite(3) --interpolate expectation"
     result = json.loads(succeeds(f"solve ramsey {flags} --json"))
     assert result["bounds"]["k"] == [2, 6.5] and result["options"]["log_scale"] == ["k"]
+    assert result["grid"] == "linear pieces for the expectations on the box, with k in logs"
     assert "3" in result["options"]["quadrature"] and result["options"]["interpolate"] == "expectation"
 
 
