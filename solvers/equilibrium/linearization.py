@@ -6,7 +6,8 @@ import numpy as np
 
 from sparsegrid.arrays import as_integer
 from sparsegrid.solvers.arrays import FloatArray
-from sparsegrid.solvers.equilibrium.first_order import FirstOrder
+from sparsegrid.solvers.equilibrium.first_order import UNIT_ROOT, FirstOrder
+from sparsegrid.solvers.equilibrium.tracked import steady_tracked, with_tracked
 from sparsegrid.solvers.messages import ModelError, unknown_name
 from sparsegrid.solvers.results.table import Table
 from sparsegrid.solvers.specification.specification import Specification
@@ -43,14 +44,26 @@ class Linearization:
             for name, value in zip(variables.names, values.tolist(), strict=True):
                 taken = name in self.steady_state or name in ("path", "period")
                 self.steady_state[f"{name}_{group}" if taken else name] = value
+        if "tracked" in specification.tapes:
+            self._at["tracked"] = steady_tracked(specification)
+            self.steady_state.update(
+                zip(specification.variables["tracked"].names, self._at["tracked"].tolist(), strict=True)
+            )
+
+    @property
+    def persistence(self) -> float:
+        """The modulus of the largest eigenvalue below 1: the share of a slow deviation that is left a period later."""
+        moduli = np.zeros(0) if self.eigenvalues is None else self.eigenvalues
+        return float(moduli[moduli < 1 - UNIT_ROOT].max(initial=0))
 
     @property
     def std(self) -> dict[str, float]:
         """Each variable's standard deviation in the long run; infinite if it has a unit root."""
-        loadings, covariance = self._loadings, self._linear.covariance
+        loadings, covariance = self._loadings, self._whole.covariance
+        assert covariance is not None
         spread = np.sqrt(((loadings @ covariance) * loadings).sum(axis=1).clip(0))
         return dict(
-            zip(self.steady_state, np.where(self._linear.wanders(loadings), np.inf, spread).tolist(), strict=True)
+            zip(self.steady_state, np.where(self._whole.wanders(loadings), np.inf, spread).tolist(), strict=True)
         )
 
     def impulse_response(self, shock: str, size: float = 1.0, periods: int = 40) -> Table:
@@ -70,7 +83,7 @@ class Linearization:
         Table
             A row for each period, and a column for each variable.
         """
-        names, loadings, linear = self._specification.space.shocks.variables.names, self._loadings, self._linear
+        names, loadings, linear = self._specification.space.shocks.variables.names, self._loadings, self._whole
         if shock not in names:
             raise ValueError(unknown_name("shock", shock, names))
         assert linear.impact is not None and linear.motion is not None
@@ -88,14 +101,38 @@ class Linearization:
     def __repr__(self) -> str:
         return f"<Linearization of {self._specification.name}: {self.describe()}>"
 
+    def _on_draws(self, shocks: FloatArray, dropped: int) -> dict[str, FloatArray]:
+        """Deviations (paths, periods) from the steady state under a simulation's shocks, if they are all normal."""
+        space, loadings, linear = self._specification.space, self._loadings, self._whole
+        if len(space.chain) > 1 or len(space.shocks.outcomes) > 1:
+            return {}
+        assert linear.impact is not None and linear.motion is not None
+        normals = (shocks - space.shocks.mean) / np.where(space.shocks.std > 0, space.shocks.std, 1)
+        path = [np.zeros((len(shocks), len(linear.motion)))]
+        for period in range(shocks.shape[1] - 1):
+            path.append(path[-1] @ linear.motion.T + normals[:, period] @ linear.impact.T)
+        return dict(zip(self.steady_state, np.einsum("vy,tpy->vpt", loadings, path[dropped:]), strict=True))
+
+    @cached_property
+    def _whole(self) -> FirstOrder:
+        """With any tracked variables after the states."""
+        return with_tracked(self._specification, self._linear) if "tracked" in self._at else self._linear
+
     @cached_property
     def _loadings(self) -> FloatArray:
-        """Each variable's slopes by the states and the Markov variables."""
+        """Each variable's slopes by the states, the Markov variables and the tracked ones."""
         if (slopes := self._linear.slopes) is None:
             raise ModelError(f"{self._specification.name} has no first-order solution: {self.describe()}")
-        by = {name: jacobian(self._specification.tapes["derived"], "value", name, **self._at)[0] for name in self._at}
+        by = {
+            name: jacobian(self._specification.tapes["derived"], "value", name, **self._at)[0]
+            for name in ("state", "markov", "unknown")
+        }
         derived = np.hstack([by["state"], by["markov"][:, 1:]]) + by["unknown"] @ slopes
-        return np.vstack([np.eye(len(self._at["state"]), slopes.shape[1]), slopes, derived])
+        own, more = (
+            np.vstack([np.eye(len(self._at["state"]), slopes.shape[1]), slopes, derived]),
+            len(self._at.get("tracked", ())),
+        )
+        return np.block([[own, np.zeros((len(own), more))], [np.zeros((more, own.shape[1])), np.eye(more)]])
 
 
 def describe_count(linear: FirstOrder) -> str:

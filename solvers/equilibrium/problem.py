@@ -12,10 +12,11 @@ import numpy as np
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray, Metadata
 from sparsegrid.solvers.equilibrium import region, storing
 from sparsegrid.solvers.equilibrium.first_order import FirstOrder, first_order
-from sparsegrid.solvers.equilibrium.linearization import describe_count
+from sparsegrid.solvers.equilibrium.linearization import Linearization, describe_count
 from sparsegrid.solvers.equilibrium.points import PointSolver
 from sparsegrid.solvers.equilibrium.post_decision import PostDecision
 from sparsegrid.solvers.equilibrium.steady_state import SteadyState
+from sparsegrid.solvers.equilibrium.tracked import TrackedPaths, tracked_shapes
 from sparsegrid.solvers.equilibrium.units import Units
 from sparsegrid.solvers.expectation.simulator import simulate, simulator_requests
 from sparsegrid.solvers.expectation.tables import Tables
@@ -154,6 +155,11 @@ class EquilibriumProblem(Problem):
     def steady_state(self) -> SteadyState | None:
         return self.linear and self.linear.steady
 
+    def linearization(self) -> Linearization:
+        if self.linear is None:
+            raise ModelError(f"{self.model_name} has no linear solution, since no steady state was found")
+        return Linearization(self.specification, self.linear)
+
     def first_region(self) -> StateSpace:
         return region.first_box(self.specification, self.linear) or super().first_region()
 
@@ -179,7 +185,7 @@ class EquilibriumProblem(Problem):
         doubts = [
             f"{self.model_name}.states(): the steady state has {space.states.names[k]}={state[k]:.6g}, "
             f"outside its bounds ({space.lower[k]:.6g}, {space.upper[k]:.6g}); move them around it"
-            for k in np.flatnonzero(space.box.is_outside(state))[:1]
+            for k in np.flatnonzero(space.box.is_outside(state) & ~np.isinf(space.limits).all(axis=0))[:1]
         ]
         if linear.is_indeterminate and not doubts:
             doubts.append(f"{self.model_name}: {describe_count(linear)}, and a solve finds at most one of them")
@@ -299,7 +305,8 @@ class EquilibriumProblem(Problem):
         solver = self.point_solver(policy)
         corrector = solver.corrector if self.solves_queries else None
         states, outputs = simulate(self.space, solver.expectation.routines, policy, start, markov, shocks, 0, corrector)
-        return Paths(states, markov, outputs)
+        tracked = "tracked" in self.tapes and TrackedPaths(self.specification, states, outputs, shocks)
+        return Paths(states, markov, outputs, tracked or {})
 
     def check_shapes(self) -> None:
         count = len(self.variables["unknown"])
@@ -310,4 +317,5 @@ class EquilibriumProblem(Problem):
                 "expected": (_TODAY + _TOMORROW, {"value": len(self.variables["expected"])}),
                 "equations": ([*_TODAY, "expected"], {"value": count}),
             }
+            | tracked_shapes(self.specification)
         )

@@ -184,14 +184,23 @@ def _impulse(
     variables: Sequence[str] | None = None,
     periods: int | None = None,
     seed: int = 0,
+    linear: bool | None = None,
 ) -> tuple[Any, str]:
+    """With `linear`, which is the default for a Dynare file, the linearized model's responses are dashed."""
+    own = solution.problem.settings.get("dynare_variables", [])
+    linearized = solution.problem.linearization() if (bool(own) if linear is None else linear) else None
     shock = shock or next(iter(solution.problem.space.shocks.variables.names), "markov_state")
     response = solution.impulse_response(shock, size, periods, seed=seed)
-    figure, panels = _panels(_chosen(list(response.columns)[1:], variables), "period")
+    figure, panels = _panels(_chosen(dict.fromkeys([*own, *list(response.columns)[1:]]), variables), "period")
+    beside = linearized and linearized.impulse_response(shock, size, len(response))
     for name, panel in panels.items():
         panel.axhline(0, color="grey", linewidth=0.8)
-        panel.plot(response[name])
+        panel.plot(response[name], label="global")
+        if beside:
+            panel.plot(beside[name], "--", label="linear")
         panel.set_ylabel(f"change in {name}")
+    if beside:
+        figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     cause = (
         f"a jump to Markov state {size:g}" if shock == "markov_state" else f"{size:g} standard deviation(s) of {shock}"
     )

@@ -16,6 +16,7 @@ from sparsegrid.arrays import as_flag, as_integer
 from sparsegrid.solvers.arrays import Arrays, FloatArray, IntArray, Metadata
 from sparsegrid.solvers.messages import abridged, warn
 from sparsegrid.solvers.results.box import box_of, paths_trouble, runaway, too_small
+from sparsegrid.solvers.results.comparison import Comparison, compare
 from sparsegrid.solvers.results.errors import Errors, measure_errors
 from sparsegrid.solvers.results.figures import draw
 from sparsegrid.solvers.results.impulse import Start, impulse_response
@@ -299,6 +300,26 @@ class Solution:
         states = self.problem.typical_state() if states is None and markov is not None else states
         begin = None if states is None else Start(states, markov)
         return impulse_response(self.problem, self._from_period(0), shock, size, periods, paths, seed, begin, burn_in)
+
+    def compare_linear(self, periods: int = 40, *, paths: int = 500, seed: int = 0) -> Comparison:
+        """Set this solution's moments and impulse responses beside those of the linearized equilibrium model.
+
+        Parameters
+        ----------
+        periods : int
+            The length of the responses.
+        paths : int
+            How many are simulated, for the moments and for the responses.
+        seed : int
+            The same seed gives the same numbers.
+
+        Returns
+        -------
+        Comparison
+            Print it, or read its tables `moments`, `responses[shock]` and `linear_responses[shock]`.
+        """
+        periods, paths, seed = _count(periods, "periods"), _count(paths, "paths"), as_integer(seed, "seed", 0, 2**62)
+        return compare(self.problem, self._from_period(0), periods, paths, seed)
 
     def plot(self, kind: str = "policy", **options: Any) -> Any:
         """Draw the solution. It needs matplotlib.

@@ -186,6 +186,10 @@ class Problem(ABC):
             raise ValueError(unknown_name("state", name, names))
         return np.array([values.get(name, usual) for name, usual in zip(names, self.typical_state(), strict=True)])
 
+    def linearization(self) -> Any:
+        """The first-order solution under the user's names, as `EquilibriumModel.linearize` gives it."""
+        raise ValueError(f"{self.model_name} has no linear solution: only an equilibrium model is linearized")
+
     def describe(self) -> str:
         return self.outline()
 

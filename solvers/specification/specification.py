@@ -34,6 +34,7 @@ class Settings(TypedDict, total=False):
     unclipped: bool  # the outputs may leave their bounds, as in files of version 1
     interpolate: str  # "expectation", if the policy is solved at each query
     keep_bounds: bool  # tomorrow's unknowns are held within their bounds during the solve
+    dynare_variables: list[str]  # of a .mod file, with those that its stoch_simul lists first
     choices: list[str]
     taste_scale: float  # of the extreme-value shocks to the choices' values
     ceiling: float | None  # what V stays below, if that is known

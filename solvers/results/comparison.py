@@ -1,0 +1,126 @@
+"""A global solution's moments and impulse responses, beside those of the linearized model."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sparsegrid.solvers.arrays import FloatArray, Metadata
+from sparsegrid.solvers.messages import warn
+from sparsegrid.solvers.results.box import paths_trouble
+from sparsegrid.solvers.results.impulse import Start, impulse_response
+from sparsegrid.solvers.results.simulation import Simulation, draw_randomness
+from sparsegrid.solvers.results.table import Table
+from sparsegrid.solvers.runtime.problem import Policy, Problem
+
+_KEPT = 200  # periods of each path, and the fewest that are dropped before
+_MOST_DROPPED = 3000
+_FORGOTTEN = 0.02  # the share of the states' variance that the start may still account for
+_SHOWN = 5  # responses for each shock, in print
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What the linear solution misses.
+
+    Attributes
+    ----------
+    moments : Table
+        For each variable: its `steady_state`, which is the linear mean, and its global `mean`; its `linear_std`, and
+        its global `std`. They are NaN for a variable with a unit root.
+    responses, linear_responses : dict
+        For each shock, a Table of the responses to one standard deviation.
+    """
+
+    moments: Table
+    responses: dict[str, Table]
+    linear_responses: dict[str, Table]
+
+    def as_dict(self) -> Metadata:
+        """The same by variable, for JSON."""
+        names, columns = self.moments["variable"].tolist(), list(self.moments.columns.items())[1:]
+        return {
+            "moments": {title: dict(zip(names, column.tolist(), strict=True)) for title, column in columns},
+            "responses": {
+                shock: {
+                    name: {"linear": self.linear_responses[shock][name].tolist(), "global": table[name].tolist()}
+                    for name in names
+                }
+                for shock, table in self.responses.items()
+            },
+        }
+
+    def __repr__(self) -> str:
+        parts = ["moments, linear and global", _whole(self.moments)]
+        if rows := list(self._largest_gaps()):
+            titles = ("shock", "variable", "linear_impact", "impact", "linear_peak", "peak")
+            table = Table(dict(zip(titles, zip(*rows, strict=True), strict=True)))
+            parts += ["\nresponses to one standard deviation, where linear and global differ most", _whole(table)]
+        return "\n".join(parts)
+
+    def _largest_gaps(self) -> Iterator[tuple[Any, ...]]:
+        spreads = dict(zip(self.moments["variable"].tolist(), self.moments["std"].tolist(), strict=True))
+        for shock, table in self.responses.items():
+            pairs = {
+                name: (self.linear_responses[shock][name], table[name]) for name, std in spreads.items() if std > 0
+            }
+            gaps = {name: np.abs(linear - own).max() / spreads[name] for name, (linear, own) in pairs.items()}
+            for name in sorted(gaps, key=gaps.__getitem__, reverse=True)[:_SHOWN]:
+                peaks = (path[np.abs(path).argmax()] for path in pairs[name])
+                yield shock, name, *_rounded(*(path[0] for path in pairs[name]), *peaks)
+
+
+def compare(problem: Problem, policy: Policy, periods: int, paths: int, seed: int) -> Comparison:
+    """The linear model runs on the same draws, and what chance does to its known moments is taken out of ours."""
+    linear = problem.linearization()
+    dropped = int(np.clip(math.log(_FORGOTTEN) / math.log(max(linear.persistence, 0.5)) / 2, _KEPT, _MOST_DROPPED))
+    markov, shocks = draw_randomness(problem, dropped + _KEPT, paths, seed, None)
+    found = Simulation.of(
+        problem, problem.simulate(policy, problem.typical_state(), markov, shocks), np.s_[:, dropped:]
+    )
+    warn(paths_trouble(problem, found))
+    beside, linear_std, rows = linear._on_draws(shocks, dropped), linear.std, []
+    names = problem.settings.get("dynare_variables") or list(linear.steady_state)
+    for name in names:
+        steady, spread, ours = linear.steady_state[name], linear_std[name], found[name]
+        moments = _moments(ours, beside.get(name), spread) if spread < math.inf else (math.nan, math.nan)
+        rows.append(_rounded(steady, moments[0], spread if spread < math.inf else math.nan, moments[1]))
+    columns = dict(zip(("steady_state", "mean", "linear_std", "std"), np.transpose(rows), strict=True))
+    start, space = Start(found.states[:, -1], found.markov_states[:, -1]), problem.space.shocks
+    moving = [name for name, spread in zip(space.variables.names, space.spread, strict=True) if spread]
+    return Comparison(
+        Table({"variable": names, **columns}),
+        {
+            shock: impulse_response(problem, policy, shock, 1.0, periods, paths, seed + 1, start, None)
+            for shock in moving
+        },
+        {shock: linear.impulse_response(shock, 1.0, periods) for shock in moving},
+    )
+
+
+def _moments(ours: FloatArray, linear: FloatArray | None, linear_std: float) -> tuple[float, float]:
+    """`linear` has a mean of 0 and this standard deviation, but for chance."""
+    if not np.ptp(ours):
+        return ours.min(), 0.0
+    if linear is None or not linear.std() > 1e-6 * ours.std():
+        return ours.mean(), ours.std()
+    slope = ((ours - ours.mean()) * linear).mean() / linear.var()
+    variance = ours.var() + slope**2 * (linear_std**2 - linear.var())
+    return ours.mean() - slope * linear.mean(), math.sqrt(max(variance, 0))
+
+
+def _rounded(*row: float) -> list[float]:
+    """With 0 for what is only a rounding error beside the rest."""
+    least = 1e-13 * np.nanmax(np.abs(row))
+    return [0.0 if abs(value) < least else value for value in row]
+
+
+def _whole(table: Table) -> str:
+    columns = [
+        [title, *(f"{cell:.6g}" if isinstance(cell, float) else cell for cell in column.tolist())]
+        for title, column in table.columns.items()
+    ]
+    padded = [[cell.rjust(max(map(len, cells))) for cell in cells] for cells in columns]
+    return "\n".join("  ".join(row) for row in zip(*padded, strict=True))
