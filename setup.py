@@ -66,7 +66,7 @@ def extensions() -> list[Extension]:
 setup(
     package_dir=FOLDERS,
     packages=[name.removesuffix(".__init__") for name in find("__init__.py")],
-    package_data={"": ["*.pyi", "*.cu", "templates/*", "*.h", "py.typed"]},
+    package_data={"": ["*.pyi", "*.cu", "*.lark", "templates/*", "*.h", "py.typed"]},
     ext_modules=cythonize(
         extensions(),
         build_dir="build/cython",

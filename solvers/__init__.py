@@ -1,6 +1,7 @@
 """Declare a dynamic economic model in Python, and solve it globally."""
 
 from sparsegrid.solvers.bellman.model import BellmanModel, value_iteration
+from sparsegrid.solvers.dynare.entry import read_dynare
 from sparsegrid.solvers.equilibrium.linearization import Linearization
 from sparsegrid.solvers.equilibrium.model import EquilibriumModel, time_iteration
 from sparsegrid.solvers.hjb.declarations import PoissonChain, StateConstraint
@@ -44,6 +45,7 @@ __all__ = [
     "clear_market",
     "hjb_iteration",
     "parameter",
+    "read_dynare",
     "stationary_distribution",
     "time_iteration",
     "value_iteration",

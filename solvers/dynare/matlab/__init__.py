@@ -1,0 +1,1 @@
+"""The arithmetic of MATLAB, worked out by our own interpreter, which can reach nothing but numbers and text."""
