@@ -57,6 +57,7 @@ nav:
       - The methods: methods.md
   - Write a model:
       - Equilibrium conditions: writing-a-model.md
+      - Dynare files: dynare.md
       - Bellman equations: value-iteration.md
       - Continuous time: continuous-time.md
       - The Python that you may use: python.md

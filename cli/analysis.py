@@ -19,7 +19,7 @@ from sparsegrid.solvers.results.queries import optional_columns, other_variables
 from sparsegrid.solvers.results.table import Table
 
 _NOT_CSV = (".xlsx", ".xls", ".ods", ".json", ".mat", ".dta", ".parquet", ".npz", ".npy", ".gz", ".zip", ".png", ".pdf")
-_PLOT_OPTIONS = ("x", "y", "variables", "markov_state", "period", "periods", "shock", "size", "seed")
+_PLOT_OPTIONS = ("linear", "x", "y", "variables", "markov_state", "period", "periods", "shock", "size", "seed")
 
 
 def evaluate(given: Namespace) -> int:

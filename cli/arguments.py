@@ -56,9 +56,15 @@ def make_parser() -> argparse.ArgumentParser:
         sub.set_defaults(run=run)
         add = sub.add_argument
         if reads == "model":
-            add("model", metavar="MODEL", help="a built-in name, or my_model.py, or my_model.py:ClassName")
+            add(
+                "model",
+                metavar="MODEL",
+                help="a built-in name, my_model.py, my_model.py:ClassName, or Dynare's my_model.mod",
+            )
             add("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter; wins over --params")
             add("--params", action="append", default=[], metavar="FILE", help="in TOML or JSON; a later file wins")
+            add("--define", action="append", default=[], metavar="NAME=VALUE", help="a macro variable of a .mod file")
+            add("--shock-scale", metavar="FACTOR", help="multiplies a .mod file's shocks; 0.01 if `stderr 1` is 1%%")
         elif reads:
             add("file", metavar="FILE", help="a saved solution")
         return add
@@ -66,7 +72,8 @@ def make_parser() -> argparse.ArgumentParser:
     add = command("new", "modelling:new", "write a small, working model to start from")
     add("file", metavar="FILE")
     add("--kind", choices=("equilibrium", "bellman", "hjb"), default="equilibrium")
-    command("check", "modelling:check", "look for mistakes in a model, without solving it", "model")
+    add = command("check", "modelling:check", "look for mistakes in a model, without solving it", "model")
+    add("--json", action="store_true", help="print the steady state and the first-order standard deviations")
     _solver_options(command("solve", "solving:solve", "solve a model, and report its errors", "model"))
 
     add = command("evaluate", "analysis:evaluate", "print the outputs at the states in a table, as CSV", "file")
@@ -111,6 +118,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--periods", type=int, metavar="T")
     add("--shock", help="for an impulse; by default the first")
     add("--size", type=float)
+    add("--linear", action=argparse.BooleanOptionalAction, help="add the linear response; the default for .mod files")
     add("--seed", type=int)
     add("--out", metavar="PICTURE", help="png, pdf or svg; by default FILE's name, the kind, and .png")
 

@@ -4,26 +4,44 @@ import importlib.util
 import sys
 import traceback
 from argparse import Namespace
+from collections.abc import Mapping
 from dataclasses import MISSING
 from pathlib import Path
 
 from sparsegrid.cli.reading.parameters import assignments, read_parameters, typed_parameters
+from sparsegrid.cli.reading.text import parse_number
 from sparsegrid.solvers.messages import ModelError, unknown_name
 from sparsegrid.solvers.modelling.model import Model, show_line
 from sparsegrid.solvers.modelling.parameters import parameter_fields
 
 
 def load_model(given: Namespace) -> Model:
-    kind = find_model(given.model)
+    kind = find_model(given.model, assignments(given.define, "--define"))
     from_file = {name: value for path in given.params for name, value in read_parameters(path, kind).items()}
     values = from_file | typed_parameters(assignments(given.set, "--set"), kind)
+    if given.shock_scale is not None:
+        if not is_dynare(given.model):
+            raise ValueError("--shock-scale is for .mod files; in this model, --set the shocks' own parameters")
+        if "shock_scale" in assignments(given.set, "--set"):
+            raise ValueError("give either --shock-scale or --set shock_scale, and not both")
+        values["shock_scale"] = parse_number(given.shock_scale, "--shock-scale")
     for field in parameter_fields(kind):
         if field.name not in values and field.default is MISSING and field.default_factory is MISSING:
             raise ModelError(f"parameter {field.name!r} has no default; give it with --set {field.name}=VALUE")
     return kind(**values)
 
 
-def find_model(name: str) -> type[Model]:
+def is_dynare(name: str) -> bool:
+    return name.lower().endswith((".mod", ".dyn"))
+
+
+def find_model(name: str, define: Mapping[str, str] | None = None) -> type[Model]:
+    if is_dynare(name):
+        from sparsegrid.solvers.dynare.model import dynare_class
+
+        return dynare_class(name, define or {})
+    if define:
+        raise ValueError("--define is for the macros of .mod files; use --set for a parameter")
     path, colon, chosen = name.partition(".py:")
     path += ".py" if colon else ""
     if not path.endswith(".py"):
@@ -31,7 +49,7 @@ def find_model(name: str) -> type[Model]:
 
         if name.lower().replace("-", "_") in BUILT_IN:
             return BUILT_IN[name.lower().replace("-", "_")]
-        known = [*BUILT_IN, *(str(file) for file in Path().glob("*.py"))]
+        known = [*BUILT_IN, *(str(file) for pattern in ("*.py", "*.mod") for file in Path().glob(pattern))]
         raise ValueError(unknown_name("model", name, known))
     found = _models_in(Path(path).expanduser())
     if chosen:

@@ -3,13 +3,17 @@
 import os
 import textwrap
 from argparse import Namespace
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from sparsegrid.cli.loading import find_model, load_model
+from sparsegrid.cli.loading import find_model, is_dynare, load_model
+from sparsegrid.cli.reports import print_json
 from sparsegrid.files import replacing
-from sparsegrid.solvers.modelling.parameters import parameter_fields
+from sparsegrid.solvers import EquilibriumModel, ModelError
+from sparsegrid.solvers.modelling.model import Model
+from sparsegrid.solvers.modelling.parameters import parameter_fields, parameter_values
 from sparsegrid.solvers.results.storage import problem_class
 
 _SOLVERS = {"equilibrium": "time iteration", "bellman": "value iteration", "hjb": "HJB iteration"}
@@ -28,8 +32,34 @@ def new(given: Namespace) -> int:
 
 def check(given: Namespace) -> int:
     model = load_model(given)
-    print(f"{model.check()}\n{type(model).__name__} is ready for {_SOLVERS[model.kind]}")
+    name, text, obstacle = type(model).__name__, model.check(), ""
+    if is_dynare(given.model):
+        from sparsegrid.solvers.dynare.model import DynareModel
+        from sparsegrid.solvers.dynare.report import summary
+
+        assert isinstance(model, DynareModel)
+        found, obstacle = summary(model.reading), model.obstacle
+    else:
+        found = _first_order(model) if given.json else {}
+    if given.json:
+        about = {"model": name, "kind": model.kind, "parameters": parameter_values(model)}
+        print_json(about | found | {"obstacle": obstacle or None})
+    elif obstacle:
+        print(f"{text}\n\n{name} cannot be solved as it is: {obstacle}")
+    else:
+        print(f"{text}\n{name} is ready for {_SOLVERS[model.kind]}")
     return 0
+
+
+def _first_order(model: Model) -> dict[str, Any]:
+    """None for what the model does not have."""
+    found: dict[str, Any] = dict.fromkeys(("steady_state", "std", "eigenvalues"))
+    if isinstance(model, EquilibriumModel):
+        with suppress(ModelError):
+            linear = model.linearize()
+            found |= {"steady_state": linear.steady_state, "eigenvalues": linear.eigenvalues}
+            found["std"] = linear.std
+    return found
 
 
 def models(given: Namespace) -> int:
@@ -41,8 +71,9 @@ def models(given: Namespace) -> int:
 
 
 def _about(name: str, kind: Any) -> str:
+    model = kind()
     parameters = [
-        f"  {f'{field.name} = {_default(field.default)}':<24} {field.metadata.get('doc', '')}".rstrip()
+        f"  {f'{field.name} = {_default(getattr(model, field.name))}':<24} {field.metadata.get('doc', '')}".rstrip()
         for field in parameter_fields(kind)
     ]
     about = [(kind.__doc__ or "").partition("\n")[0], problem_class(kind.kind).traced(kind()).outline(), "parameters:"]

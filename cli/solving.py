@@ -8,7 +8,7 @@ from dataclasses import fields
 
 import numpy as np
 
-from sparsegrid.cli.loading import load_model
+from sparsegrid.cli.loading import is_dynare, load_model
 from sparsegrid.cli.reading.parameters import assignments
 from sparsegrid.cli.reading.text import parse_number
 from sparsegrid.cli.reports import describe, exit_status, print_json
@@ -24,7 +24,7 @@ def solve(given: Namespace) -> int:
         model = load_model(given)
         if given.out is not None:
             team.on_master(lambda: check_writable(given.out))
-            inputs = (given.model.partition(".py:")[0].removesuffix(".py") + ".py", *given.params)
+            inputs = (given.model.partition(".py:")[0].removesuffix(".py") + ".py", given.model, *given.params)
             if any(path and os.path.realpath(path) == os.path.realpath(given.out) for path in inputs):
                 raise ValueError(f"--out would overwrite {given.out}, which this solve reads; choose another name")
     options = {field.name: getattr(given, field.name, None) for field in fields(Options)}
@@ -37,10 +37,11 @@ def solve(given: Namespace) -> int:
             _save(solution, given.out)
         with use_threads(solution.record.threads):
             errors = solution.errors()
+            beside = solution.compare_linear() if is_dynare(given.model) and solution.converged else None
         if given.json:
-            print_json(solution.summary() | {"errors": errors.as_dict()})
+            print_json(solution.summary() | {"errors": errors.as_dict()} | (beside.as_dict() if beside else {}))
         else:
-            print(describe(solution), errors, sep="\n\n")
+            print(describe(solution), errors, *([beside] if beside else []), sep="\n\n")
         if np.isnan(errors.values).any(axis=1).mean() > 0.5:
             print("error: off the grid the equations are mostly NaN, so this is no solution", file=sys.stderr)
             return 1

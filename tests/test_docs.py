@@ -11,7 +11,7 @@ from processes import output_of, run
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-FILE_NAME = re.compile(r"# ([\w.]+\.(?:py|csv|toml))\n")
+FILE_NAME = re.compile(r"(?:#|//) ([\w.]+\.(?:py|csv|toml|mod))\n")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
