@@ -26,6 +26,7 @@ from sparsegrid.solvers.runtime.problem import Problem
 from sparsegrid.solvers.specification.specification import Specification
 
 _ASKED = 5.0  # a user who names an accuracy will wait this many times as long for it
+_WORSE = 1.5  # after a search that missed, an outer loop searches again only if the error grows this many times
 _MOST_TRIES = 200
 _CHOSEN = ("domain.", "shocks.normal_", "space.l", "space.upper")  # the arrays of a file that a try may change
 _OF_THE_SEARCH = ("accuracy", "effort", "max_points", "start_from")
@@ -53,7 +54,7 @@ class Search:
         budget = self._strategy.budget(problem) * self._options.effort * (_ASKED if asked else 1)
         accuracy = self._options.accuracy or self._strategy.accuracy
         limit = self._given.get("max_points")
-        self._brief = Brief(problem, accuracy, asked, self._pinned, limit, self._team, budget)
+        self._brief = Brief(problem, accuracy, asked, self._pinned, limit, self._team, budget, repeated=not final)
         self._specification, self._tries, self._refusals = specification, list[Try](), list[ModelError]()
         self._saved = self._resumable(problem.specification, last)
         chosen = self._run(self._proposals(last)) or min(self._tries, key=_rank)
@@ -73,7 +74,8 @@ class Search:
         if earlier is not None and not callable(self._pinned.get("criterion")):
             choices = {k: v for k, v in earlier.record.options.items() if k in (*GRID_OPTIONS, *POSING_OPTIONS, "tol")}
             outcome = yield choices | {"start_from": last, "about": "the choices of the last solve"}
-            if outcome.verdict.accurate:
+            missed = earlier.record.verdict if earlier is last and not earlier.accurate else None
+            if outcome.verdict.accurate or (missed and outcome.verdict.error < _WORSE * missed.error):
                 return outcome
         named = any(name in self._pinned for name in GRID_OPTIONS)
         return (yield from (from_named_grid if named else self._strategy.propose)(self._brief))

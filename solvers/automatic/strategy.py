@@ -28,6 +28,7 @@ class Brief:
     team: Team
     budget: float  # in seconds of a nominal core, as `Verdict.work` counts them
     spent: float = 0.0
+    repeated: bool = False  # whether this is one of the solves of an outer loop
 
     @property
     def left(self) -> float:

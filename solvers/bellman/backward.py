@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsegrid import Grid
 from sparsegrid.gpu.device import wants_gpu
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.bellman.check import checked_guess
@@ -27,8 +28,6 @@ from sparsegrid.solvers.results.solution import Solution
 class BackwardInduction:
     def __init__(self, problem: BellmanProblem, options: Options, team: Team) -> None:
         self.problem, self._options, self._team, self._horizon = problem, options, team, problem.horizon or 0
-        if self._horizon > options.max_iterations:
-            raise ValueError(f"each of the {self._horizon:,} periods takes an iteration; raise max_iterations to that")
         self._regular = self._on(schedule(problem.space, problem.stored_count, options)[-1])
 
     def start(self, earlier: Solution | None) -> Iterate:
@@ -48,6 +47,9 @@ class BackwardInduction:
         values, operator = iterate.values[: len(later)], self.problem.operator(period)
         operator.set_tomorrow(Tables.fit(later.grids, values[:, :choices], self._team), period)
         points = self._regular
+        if self._options.criterion == "error" and iterate.stage:  # this saves most rounds of refinement
+            pairs = zip(points.grids, later.grids, strict=True)
+            points = self._on([regular.union(_pruned(grid)) for regular, grid in pairs])
         values, failed = self._solve(operator, points.states, points.markov, points.sample(later.fit(values)))
         while self._options.adaptive and not failed.any():
             today = Iterate(points, values)
@@ -86,3 +88,10 @@ class BackwardInduction:
         queries, held = Queries(states, markov), problem.from_stored(start)
         held, failed = operator.maximize(queries, held, self._team, options.point_solver, options.tol)
         return np.where(failed[:, None], start, problem.as_stored(held)), failed
+
+
+def _pruned(grid: Grid) -> Grid:
+    """Without its last two generations, so that points which are no longer needed die out."""
+    for _ in range(2):
+        grid = grid.subset(grid.has_children() | (grid.levels == 1))
+    return grid

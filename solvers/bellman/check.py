@@ -44,9 +44,9 @@ def checked_guess(problem: BellmanProblem, operator: Operator, points: Points, p
         }
         specification.require_finite("transition", f"transition{index}", "value", problem.space.states.names, inputs)
         doubtful &= ~np.isfinite(rewards) | any(problem.settings["equalities"][index])
-    for column in np.flatnonzero(problem.scales.signs > 0):
+    for column in problem.choice_count + np.flatnonzero(problem.scales.signs[problem.choice_count :]):
         for row in np.flatnonzero(stored[:, column] <= 0)[:1]:
-            what = f"{problem.stored_names[column]} is on a log scale, and its guess is {stored[row, column]:g}"
+            what = f"{problem.stored_names[int(column)]} is on a log scale, and its guess is {stored[row, column]:g}"
             raise specification.fault("controls", what, today, row, "give a positive guess and lower bound")
     _check_feasible(problem, operator, points, stored, np.flatnonzero(doubtful), today)
     return stored

@@ -12,7 +12,7 @@ import numpy as np
 
 from sparsegrid.compiled import require
 from sparsegrid.gpu.device import Device
-from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.bellman.composition import lagrangian
 from sparsegrid.solvers.bellman.feasibility import ROUNDING
 from sparsegrid.solvers.bellman.ipopt import Maximization
@@ -20,6 +20,7 @@ from sparsegrid.solvers.bellman.units import first_guess, lesser_spread
 from sparsegrid.solvers.expectation.expectation import Expectation
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.ipopt import ipopt_is_usable
+from sparsegrid.solvers.specification.quadrature import Rule
 from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.tracing.compiler import Request
 from sparsegrid.solvers.tracing.tape import Tape
@@ -29,8 +30,11 @@ if TYPE_CHECKING:
     from sparsegrid.solvers.bellman.problem import BellmanProblem
 
 _HEAVY_WEIGHT, _HEAVY_SHARE = 0.9, 1 / 8  # nodes are heavy if so few of them carry so much of the weight
-_ACROSS = np.linspace(0, 1, 9)  # a scan's places between a control's bounds
-_AROUND = np.array([-1 / 16, -1 / 64, -1 / 256, 1 / 256, 1 / 64, 1 / 16])  # and its steps from the maximum found
+# A scan's places between a control's bounds, and its steps from the maximum found. Discrete choices make many peaks.
+_SCAN = np.linspace(0, 1, 9), 0.5 ** np.array([4, 6, 8])
+_CLOSE_SCAN = np.linspace(0, 1, 25), 0.5 ** np.arange(3.5, 9, 0.5)
+_MOST_PEAKS, _MOST_SCANS = 2, 4
+_SCAN_FLOATS = 1 << 20
 _LEAST_STAKES = 0.1
 _INFEASIBLE = 2  # Ipopt's status
 
@@ -54,14 +58,18 @@ class Choice:
             "curvature": Request(lagrangian(self._payoff), (("value", "unknown", "unknown"),)),
         }
         further = further if self.controls else {}
-        self._full = self._heavy = Expectation(space, transition, value, further)
-        nodes, weights = space.shocks.rule
+        nodes, weights = _merged(space.shocks.rule, transition.uses("shock"))
+        self._full = self._heavy = Expectation(space, transition, value, further, (nodes, weights))
         order = np.argsort(-weights, kind="stable")
         heavy = order[: 1 + np.searchsorted(np.cumsum(weights[order]), _HEAVY_WEIGHT)]
         self.has_light_nodes = len(heavy) <= _HEAVY_SHARE * len(order) and (weights > 0).all()
         if self.has_light_nodes:
             self._heavy = Expectation(space, transition, value, further, (nodes[heavy], weights[heavy]))
         self._stakes: float | None = None
+        self._discounts: FloatArray | None = None  # for each Markov state, if they do not depend on the state
+        self._across: FloatArray
+        self._around: FloatArray
+        self._across, self._around = _CLOSE_SCAN if problem.has_kinks and self.controls == 1 else _SCAN
         self._sample, (self.units, self._slack_units) = problem.sample(32), problem.units[index]
         if self.controls:
             compiled = require("sparsegrid.solvers.bellman._maximize")
@@ -73,6 +81,10 @@ class Choice:
             )
 
     def set_tomorrow(self, tables: Tables, period: int) -> None:
+        if (period != self._period or self._discounts is None) and not self._discount.uses("state").any():
+            every = np.arange(len(self._problem.space.chain))
+            today = self._problem.today(self._sample[0][0 * every], every, period)
+            self._discounts = np.broadcast_to(self._discount.evaluate(**today)["value"][:, 0], len(every))
         self._period, self._stakes = period, None
         for expectation in (self._full, self._heavy):
             expectation.set_tables(tables)
@@ -113,6 +125,8 @@ class Choice:
         else:  # with so few outputs, the kernel that vectorizes across queries beats the fused one
             parts = [part for _, part in expectation.in_batches(states, markov, x, device)]
             expected = np.concatenate([np.zeros((0, 1)), *parts])
+        if self._discounts is not None:
+            return self._discounts[markov] * expected[:, 0]
         return (self._discount.evaluate(**self.today(states, markov))["value"] * expected)[:, 0]
 
     def maximize(
@@ -132,9 +146,7 @@ class Choice:
                 new = (guess != start[rows]).any(axis=1)
                 self.improve(states, markov, best, rows[new], guess[new], accuracy)
             if not self._equal.any():  # a scan could not keep to an equality
-                self.improve(
-                    states, markov, best, rows, self._scan(states[rows], markov[rows], best[rows, 1:]), accuracy
-                )
+                self._climb_other_peaks(states, markov, best, rows, accuracy)
         if solver != "ipopt" and ipopt_is_usable():
             self._by_ipopt(states, markov, best, np.flatnonzero(np.isnan(best[:, 0])), accuracy)
         return best
@@ -143,6 +155,8 @@ class Choice:
         self, states: FloatArray, markov: IntArray, best: FloatArray, rows: IntArray, start: FloatArray, accuracy: float
     ) -> None:
         """Search from `start` at these rows, and keep in `best` what is clearly better."""
+        if not len(rows):
+            return
         x = np.array(start, order="C")
         if self.has_light_nodes:
             values, margins = self._search_heavy(states[rows], markov[rows], x, accuracy)
@@ -180,31 +194,62 @@ class Choice:
             rows, worth, slopes = rows[going], worth[going], slopes[going]
         return values, margins
 
-    def _scan(self, states: FloatArray, markov: IntArray, x: FloatArray) -> FloatArray:
-        """The best other place along any one control: across its bounds, and close to x."""
-        found, highest = x.copy(), np.full(len(x), -np.inf)
-        for trial in self._scan_trials(states, markov, x):
-            with np.errstate(invalid="ignore"):
-                values = self.reward(states, markov, trial, slack=0) + self.continuation(states, markov, trial)
-            better = (values > highest) & (trial != x).any(axis=1)
-            found[better], highest[better] = trial[better], values[better]
-        return found
+    def _climb_other_peaks(
+        self, states: FloatArray, markov: IntArray, best: FloatArray, rows: IntArray, accuracy: float
+    ) -> None:
+        """A higher peak may have one still higher next to it, so the scan is repeated from there."""
+        for _ in range(_MOST_SCANS):
+            before = best[rows, 0]
+            for own, peaks in list(self._other_peaks(states[rows], markov[rows], best[rows, 1:])):
+                self.improve(states, markov, best, rows[own], peaks, accuracy)
+            rows = rows[best[rows, 0] > before]
 
-    def _scan_trials(self, states: FloatArray, markov: IntArray, x: FloatArray) -> Iterator[FloatArray]:
+    def _other_peaks(
+        self, states: FloatArray, markov: IntArray, x: FloatArray
+    ) -> Iterator[tuple[IntArray, FloatArray]]:
+        """Scan along each control, across its bounds and close to x. Yields the rows and places of the highest peaks
+        that are not x itself.
+        """
+        places = len(self._across) + 2 * len(self._around)
+        size = max(_SCAN_FLOATS // (places * self.controls * (self.controls + states.shape[1])), 1)
+        for start in range(0, len(x), size):
+            rows = np.arange(start, min(start + size, len(x)))
+            trials = self._scan_trials(states[rows], markov[rows], x[rows])
+            flat = trials.reshape(-1, self.controls)
+            owners = np.repeat(rows, len(flat) // len(rows))
+            values, moved = np.full(len(flat), -np.inf), np.ones(trials.shape[:3], dtype=bool)
+            moved[:, :, 1:] = (trials[:, :, 1:] != trials[:, :, :-1]).any(axis=3)
+            own = np.flatnonzero(moved)  # a place that repeats its neighbour gets that one's value
+            values[own] = self.reward(states[owners[own]], markov[owners[own]], flat[own], slack=0)
+            own = own[np.isfinite(values[own])]
+            values[own] += self.continuation(states[owners[own]], markov[owners[own]], flat[own], heavy=True)
+            values = values[np.maximum.accumulate(np.where(moved.ravel(), np.arange(len(flat)), 0))]
+            lines = np.where(np.isnan(values), -np.inf, values).reshape(moved.shape)
+            padded = np.pad(lines, [(0, 0), (0, 0), (1, 1)], constant_values=-np.inf)
+            peaks = (
+                (lines > padded[:, :, :-2]) & (lines >= padded[:, :, 2:]) & (trials != x[rows, None, None]).any(axis=3)
+            )
+            heights = np.where(peaks, lines, -np.inf).reshape(len(rows), -1)
+            for ranked in np.argsort(-heights, axis=1, kind="stable").T[:_MOST_PEAKS]:
+                found = np.flatnonzero(heights[np.arange(len(rows)), ranked] > -np.inf)
+                yield rows[found], trials.reshape(len(rows), -1, self.controls)[found, ranked[found]]
+
+    def _scan_trials(self, states: FloatArray, markov: IntArray, x: FloatArray) -> FloatArray:
+        """(q, controls, places, controls): x, with one control moved to each place in ascending order."""
         bounds, reach = self._bounds.evaluate(**self.today(states, markov)), 2 * (self.units + np.abs(x))
-        lower = np.where(np.isfinite(bounds["lower"]), bounds["lower"], x - reach)
-        upper = np.where(np.isfinite(bounds["upper"]), bounds["upper"], x + reach)
-        for column in range(self.controls):
-            low, high = lower[:, column], upper[:, column]
-            for place in (*(low + np.outer(_ACROSS, high - low)), *(x[:, column] + np.outer(_AROUND, high - low))):
-                trial = x.copy()
-                trial[:, column] = np.clip(place, low, high)
-                yield trial
+        lower = np.where(np.isfinite(bounds["lower"]), bounds["lower"], x - reach)[..., None]
+        upper = np.where(np.isfinite(bounds["upper"]), bounds["upper"], x + reach)[..., None]
+        steps = np.concatenate([-self._around, [0], self._around]) * np.minimum(upper - lower, reach[..., None])
+        places = np.sort(np.concatenate([lower + self._across * (upper - lower), x[..., None] + steps], axis=2), axis=2)
+        along = np.eye(self.controls, dtype=bool)[:, None]
+        return np.where(along, np.clip(places, lower, upper)[..., None], x[:, None, None])
 
     def _by_ipopt(
         self, states: FloatArray, markov: IntArray, best: FloatArray, rows: IntArray, accuracy: float
     ) -> None:
         """Ipopt stalls at the kinks of an interpolant, so the compiled search finishes what it found."""
+        if not len(rows):
+            return
         bounds = self._bounds.evaluate(**self.today(states[rows], markov[rows]))
         for row, lower, upper in zip(rows.tolist(), bounds["lower"], bounds["upper"], strict=False):
             if (lower > upper).any():
@@ -215,3 +260,12 @@ class Choice:
             if status == _INFEASIBLE or not np.isnan(value):
                 best[row] = [-np.inf if np.isnan(value) else value, *x]
             self.improve(states, markov, best, np.array([row]), x[None], accuracy)
+
+
+def _merged(rule: Rule, used: BoolArray) -> Rule:
+    """One node for all those that differ only in shocks which this choice does not use."""
+    nodes, weights = rule
+    if used.all():
+        return rule
+    _, first, kinds = np.unique(nodes * used, axis=0, return_index=True, return_inverse=True)
+    return nodes[first], np.bincount(kinds.ravel(), weights).astype(np.float64)

@@ -61,7 +61,7 @@ def step(problem: BellmanProblem) -> Tape:
     more = {"shock": count + drawn, "next_markov": len(space.chain.variables), "memory": 1}
     recorder, s = _begin(problem, {"stored": problem.stored_count, **more})
     options, shocks = _Options(problem, recorder, s, recorder.input("stored")), recorder.input("shock")
-    chosen, below, state = 0.0, 0.0, None
+    chosen, below, state = 0.0, 0.0, s["state"]
     for index, probability in enumerate(options.probabilities()):
         e = {"shock": shocks[:count], "next_markov": recorder.input("next_markov")}
         moved = recorder.replay(problem.tapes[f"transition{index}"], **s, **e, unknown=options.controls[index])["value"]
@@ -93,7 +93,7 @@ class _Options:
         self.stopping = [*recorder.replay(tapes["stopping_value"], **s)["value"]] if "stopping_value" in tapes else []
         self.controls = [self._within_bounds(recorder, s, held, i) for i in range(count) if ruled is None]
         self._held = list(held[:count])
-        asked = np.flatnonzero(np.full(count, count > 1 or bool(self.stopping)) if ruled is None else ruled)
+        asked = np.flatnonzero(np.full(count, count > 1 or bool(self.stopping)) if ruled is None else ruled).tolist()
         tests = {i: is_allowed(problem, recorder, s, i, self.controls[i] if ruled is None else None) for i in asked}
         if len(tests) == count:  # where nothing is allowed, as may be outside the box, the stored values decide
             stuck = np.logical_not(reduce(np.logical_or, [*tests.values(), *(v > -np.inf for v in self.stopping)]))
@@ -111,7 +111,7 @@ class _Options:
         """Among the choices, for one who does not stop. Without taste shocks, a tie goes to the later one."""
         if self._problem.taste_scale > 0:
             return [odds / np.maximum(sum(self._odds), 1.0) for odds in self._odds]
-        taken, left = [], 1.0
+        taken, left = list[Any](), 1.0
         for value in reversed(self._values[1:]):
             taken.insert(0, _pick(value >= self._best, left, 0.0))
             left = left - taken[0]

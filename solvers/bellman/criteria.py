@@ -10,16 +10,21 @@ from itertools import combinations
 import numpy as np
 
 from sparsegrid import Grid, Interpolant
+from sparsegrid.adaptive.selection import needed_directions
+from sparsegrid.limits import MAX_POINTS, MAX_TOTAL_LEVEL
 from sparsegrid.solvers.arrays import BoolArray, FloatArray
 from sparsegrid.solvers.bellman.mistakes import mistakes
 from sparsegrid.solvers.bellman.operator import Operator, Queries
 from sparsegrid.solvers.bellman.problem import BellmanProblem
+from sparsegrid.solvers.bellman.visits import box_and_visits, shares_near
 from sparsegrid.solvers.iteration.iterate import Iterate
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.iteration.refiner import Shortfall, refine_by_surplus, shortfall
 from sparsegrid.solvers.parallel.team import Team
 
-_SPREAD = 0.5  # a mistake is weighed by this power of the share of the box that it affects, so that a jump has an end
+_SPREAD = 0.5  # a mistake is weighed by this power of the share of agents that it affects, so that a jump has an end
+_VISITS = 4000
+_UNVISITED = 0.25  # the weight of the box itself, beside that of where agents are
 _COARSE = 8  # with more cells than this across a state, a mistake in V does more harm through its slope
 _TRICKLE = 1.02  # grids that would grow by less than this are not worth another round
 
@@ -32,13 +37,12 @@ def refined(
     if options.criterion != "error":
         options = replace(options, criterion=_gap) if options.criterion == "difference" else options
         return [refine_by_surplus(piece, options) for piece in pieces]
-    sizes, grids = _put_right(problem, operator, iterate, period, team), []
-    for piece, rows in zip(pieces, iterate.points.rows, strict=True):
-        own = replace(options, criterion=lambda _, rows=rows: sizes[rows])
-        finer = refine_by_surplus(piece, own)
-        whole = finer.with_ancestors()
-        grids.append(whole if options.max_points is None or len(whole) <= options.max_points else finer)
-    return grids if sum(map(len, grids)) > _TRICKLE * len(iterate.points) else list(iterate.points.grids)
+    sizes, points = _put_right(problem, operator, iterate, period, team), iterate.points
+    grids = [
+        _finer(grid, sizes[rows], problem.switches, options)
+        for grid, rows in zip(points.grids, points.rows, strict=True)
+    ]
+    return grids if sum(map(len, grids)) > _TRICKLE * len(points) else list(points.grids)
 
 
 def values_shortfall(problem: BellmanProblem, iterate: Iterate, options: Options) -> Shortfall | None:
@@ -49,6 +53,30 @@ def values_shortfall(problem: BellmanProblem, iterate: Iterate, options: Options
         idle = problem.sometimes_ruled_out & (values < values.max(axis=1, keepdims=True))
         pieces.append(Interpolant.adopt(piece.grid, np.where(idle, 0.0, piece.surpluses)))
     return shortfall(pieces, options, problem.space)
+
+
+def _finer(grid: Grid, sizes: FloatArray, switches: BoolArray, options: Options) -> Grid:
+    """Only the ends of a switch count. Each gets all the points of the middle, from which it is interpolated."""
+    if options.max_points is not None and len(grid) >= options.max_points:
+        return grid
+    on_ends = np.isin(grid.points[:, switches], (0, 1)).all(axis=1) | (grid.basis != "boundary")
+    large = on_ends & (sizes >= (options.refine or np.finfo(float).tiny))
+    directions = needed_directions(grid, large, int(np.max(options.level))) & ~(switches & (grid.basis == "boundary"))
+    room = MAX_POINTS if options.max_points is None else options.max_points
+    finer = grid.refined(large, options.max_level, directions, ancestors=True)
+    while len(finer := _with_ends(finer, switches)) > room:  # the largest mistakes come first
+        large[np.flatnonzero(large)[np.argsort(-sizes[large], kind="stable")[large.sum() * 2 // 3 :]]] = False
+        if not large.any():
+            return grid
+        finer = grid.refined(large, options.max_level, directions, ancestors=True)
+    return finer
+
+
+def _with_ends(grid: Grid, switches: BoolArray) -> Grid:
+    for k in np.flatnonzero(switches & (grid.basis == "boundary")):
+        along = np.tile(np.arange(grid.dimensions) == k, (len(grid), 1))
+        grid = grid.refined(grid.points[:, k] == 0.5, MAX_TOTAL_LEVEL, along)
+    return grid
 
 
 def _values(problem: BellmanProblem, iterate: Iterate) -> list[Interpolant]:
@@ -63,13 +91,32 @@ def _gap(values: Interpolant) -> FloatArray:
 def _put_right(problem: BellmanProblem, operator: Operator, iterate: Iterate, period: int, team: Team) -> FloatArray:
     """For each point, the mistake that its ancestors alone would make there."""
     points, right = iterate.points, problem.from_stored(iterate.values)
-    rough = problem.from_stored(iterate.values - np.concatenate([piece.surpluses for piece in iterate.policy]))
+    rough = problem.from_stored(
+        iterate.values - np.concatenate([_gains(each, problem.switches) for each in iterate.policy])
+    )
     yardstick = problem.yardstick(right[:, : problem.choice_count].max(axis=1), period)
-    values, controls = mistakes(problem, operator, Queries(points.states, points.markov), rough, right, yardstick, team)
+    found = mistakes(problem, operator, Queries(points.states, points.markov), rough, right, yardstick, team)
+    values, controls = found.values.max(axis=1), found.controls.max(axis=1)
     cells = np.concatenate([_cells(grid, problem.steered_states) for grid in points.grids])
     values = np.maximum(values, np.minimum(values * cells / _COARSE, np.sqrt(values)))
-    shares = np.concatenate([0.5 ** (grid.levels - 1.0) for grid in points.grids])
+    shares = np.concatenate([0.5 ** np.maximum(grid.levels - 1.0 - problem.switches.sum(), 0) for grid in points.grids])
+    if problem.horizon is None:  # else the earlier periods, which lead here, are not yet solved
+        visits = box_and_visits(problem, iterate.policy, problem.space.box, 2 * _VISITS, seed=3)
+        places, markov = problem.space.domain.coordinates(visits.states[_VISITS:]), visits.markov[_VISITS:]
+        visited = np.concatenate([shares_near(grid, places[markov == k]) for k, grid in enumerate(points.grids)])
+        shares = _UNVISITED * shares + (1 - _UNVISITED) * visited
     return np.maximum(values, controls) * shares**_SPREAD
+
+
+def _gains(piece: Interpolant, switches: BoolArray) -> FloatArray:
+    """The surpluses, as if each end of a switch had a grid of its own."""
+    gains, (offsets, dims, _, _) = piece.surpluses.copy(), piece.grid.sparse_coordinates()
+    rows = np.repeat(np.arange(len(gains)), np.diff(offsets))
+    for k in np.flatnonzero(switches):
+        parents = piece.grid.parent_rows()
+        own = (dims == k) & (parents >= 0)
+        gains[rows[own]] += gains[parents[own]]
+    return gains
 
 
 def _cells(grid: Grid, dimensions: BoolArray) -> FloatArray:

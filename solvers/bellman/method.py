@@ -50,9 +50,9 @@ class ValueIteration(FixedPoint):
         problem, queries = self._problem, Queries(points.states, points.markov)
         held, scales = checked_guess(problem, self._operator, points, 0), problem.scales
         values, spreads = held[:, self.watched], []
-        guessed = values.any()
-        if scales.signs[0] and not (guessed and (values < scales.origins[0]).all()):
-            values, guessed = self._below_ceiling(queries, held), False
+        guessed = bool(values.any())
+        if scales.signs[0] and not (guessed and np.isfinite(scales.stored(values)).all()):
+            values, guessed = self._near_limit(queries, held), False
         for _ in range(0 if problem.choice_count > 1 or guessed else _MOST_HOWARD_STEPS):
             self._set_tomorrow(points, scales.stored(values))
             worth = self._operator.worth(queries, held, self.team)
@@ -62,15 +62,15 @@ class ValueIteration(FixedPoint):
             values = worth
         return scales.stored(np.hstack([values, held[:, problem.choice_count :]]))
 
-    def _below_ceiling(self, queries: Queries, held: FloatArray) -> FloatArray:
-        """What the best guessed reward is worth today, if tomorrow is worth the ceiling."""
+    def _near_limit(self, queries: Queries, held: FloatArray) -> FloatArray:
+        """What the best guessed reward is worth today, if tomorrow is worth the limit that V cannot reach."""
         pairs = zip(self._operator.choices, self._problem.control_columns, strict=True)
         rewards = np.max([choice.reward(queries.states, queries.markov, held[:, own]) for choice, own in pairs], axis=0)
-        ceiling = self._problem.scales.origins[0]
-        gaps = (1 - self._beta) * ceiling - rewards
+        limit, side = self._problem.scales.origins[0], self._problem.scales.signs[0]
+        gaps = side * (rewards - (1 - self._beta) * limit)
         usable = np.isfinite(gaps) & (gaps > 0)
         gaps = np.where(usable, gaps, np.median(gaps[usable]) if usable.any() else 1.0)
-        return np.repeat(ceiling - gaps[:, None], self._problem.choice_count, axis=1)
+        return np.repeat(limit + side * gaps[:, None], self._problem.choice_count, axis=1)
 
     def sizes(self, values: FloatArray) -> FloatArray:
         """Zero for a constant, which is what most solves start from."""

@@ -15,14 +15,16 @@ from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.bellman.units import Yardstick
 from sparsegrid.solvers.parallel.team import Team
 
+_STAKE = 10.0  # periods; a mistake in the controls does not add up, however patient the agent
 _CLOSE = 4.0  # a choice counts half when it is this many yardsticks, or taste scales, behind the best
 
 
 class Mistakes(NamedTuple):
-    """At each state, and at most 1."""
+    """For each state and choice. They are at most 1, and have been multiplied by the weights."""
 
     values: FloatArray
     controls: FloatArray
+    weights: FloatArray
 
 
 def mistakes(
@@ -51,5 +53,7 @@ def mistakes(
             start, middle, end = (operator.objectives(queries, x, team) for x in (rough, (rough + right) / 2, right))
             # At a bound or a constraint the cost is linear in the mistake. The second difference leaves that part out.
             curved = np.maximum(2 * np.abs(start + end - 2 * middle) - 1e-14 * np.abs(end), 0)
-            controls = np.where(np.isfinite(end), np.maximum(np.sqrt(curved / unit), np.abs(start - end) / unit), 0)
-    return Mistakes(*((np.fmin(each, 1) * np.nan_to_num(weights, nan=1)).max(axis=1) for each in (values, controls)))
+            stake = unit * max(yardstick.periods / _STAKE, 1)
+            controls = np.where(np.isfinite(end), np.maximum(np.sqrt(curved / stake), np.abs(start - end) / stake), 0)
+    weights = np.nan_to_num(weights, nan=1)
+    return Mistakes(np.fmin(values, 1) * weights, np.fmin(controls, 1) * weights, weights)

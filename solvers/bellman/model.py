@@ -8,6 +8,7 @@ from typing import Any, Unpack
 from sparsegrid.solvers.bellman.backward import BackwardInduction
 from sparsegrid.solvers.bellman.method import ValueIteration
 from sparsegrid.solvers.bellman.problem import BellmanProblem
+from sparsegrid.solvers.bellman.strategy import STRATEGY
 from sparsegrid.solvers.bellman.tracing import specify
 from sparsegrid.solvers.iteration.driver import Method, Solver
 from sparsegrid.solvers.iteration.options import Options, SolveOptions
@@ -219,7 +220,7 @@ def value_iteration(model: BellmanModel, **options: Unpack[SolveOptions]) -> Sol
     Solution
         The value and the controls, as functions of the state.
     """
-    return solve(model, BellmanModel, _SOLVER, None, options)
+    return solve(model, BellmanModel, _SOLVER, STRATEGY, options)
 
 
 def _method(problem: BellmanProblem, options: Options, team: Team) -> Method:

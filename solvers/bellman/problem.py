@@ -13,7 +13,7 @@ from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray, Metadata
 from sparsegrid.solvers.bellman import composition
 from sparsegrid.solvers.bellman.operator import Operator, Queries
 from sparsegrid.solvers.bellman.scales import Scales
-from sparsegrid.solvers.bellman.units import Units, Yardstick
+from sparsegrid.solvers.bellman.units import Units, Yardstick, first_guess
 from sparsegrid.solvers.expectation.simulator import simulate, simulator_requests
 from sparsegrid.solvers.expectation.slots import compile_in_slots
 from sparsegrid.solvers.expectation.tables import Tables
@@ -23,7 +23,7 @@ from sparsegrid.solvers.tracing.compiler import Routine
 from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.threads import thread_count
 
-_LONGEST_FORESIGHT = 20.0  # periods
+_LONGEST_FORESIGHT = 50.0  # periods
 _STEEP = 10.0  # V is steep where its range is this many times its yardstick
 
 
@@ -37,6 +37,16 @@ class BellmanProblem(Problem):
     @property
     def taste_scale(self) -> float:
         return self.settings.get("taste_scale", 0.0)
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether V is a maximum over discrete choices, or over stopping."""
+        return (self.choice_count > 1 and not self.taste_scale) or "stopping_value" in self.tapes
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether the controls are apt to jump: each of tomorrow's kinks adds a jump, unless shocks smooth it."""
+        return self.has_kinks and self.stored_count > self.choice_count and not self.space.shocks.normals
 
     @cached_property
     def control_columns(self) -> list[slice]:
@@ -58,11 +68,11 @@ class BellmanProblem(Problem):
         names = self.stored_names[count:]
         for name in set(declared) & set(self.stored_names[:count]) - {"value"}:
             raise ValueError(f"log_scale has {name!r}; write 'value', which stands for the values of all choices")
-        in_logs, ceiling = declared.get("value") == "log", self.settings.get("ceiling")
-        if in_logs and ceiling is None:
-            raise ValueError("log_scale has 'value', which needs rewards that stay below a ceiling, and none was found")
-        signs = np.append(np.full(count, -float(in_logs)), [declared.get(name) == "log" for name in names])
-        return Scales(signs, np.append(np.full(count, ceiling or 0.0), np.zeros(len(names))))
+        limit = self.settings.get("value_limit") if declared.get("value") == "log" else (0.0, 0.0)
+        if limit is None:
+            raise ValueError("log_scale has 'value', which needs rewards of one sign, or with a ceiling; these are not")
+        signs = np.append(np.full(count, limit[1]), [declared.get(name) == "log" for name in names])
+        return Scales(signs, np.append(np.full(count, limit[0]), np.zeros(len(names))))
 
     def as_stored(self, outputs: FloatArray) -> FloatArray:
         return self.scales.stored(outputs)
@@ -88,7 +98,24 @@ class BellmanProblem(Problem):
     def steered_states(self) -> BoolArray:
         """Those that a control moves."""
         moves = (self.tapes[f"transition{index}"] for index in range(self.choice_count))
-        return np.any([tape.depends("value", "unknown") for tape in moves], axis=0)
+        return np.logical_or.reduce([tape.depends("value", "unknown") for tape in moves])
+
+    @cached_property
+    def switches(self) -> BoolArray:
+        """The states on (0, 1) that stand for yes or no, such as being retired: each only stays or jumps to an end."""
+        space, random, count = self.space, np.random.default_rng(1), 256
+        today = self.today(*self.sample(count), np.arange(count) * (self.horizon or 0) // count)
+        following = space.chain.table[random.integers(len(space.chain), size=count)]
+        at_end, stays = [], []
+        for index, units in enumerate(self.units):
+            bounds = self.tapes[f"controls{index}"]
+            x = first_guess(bounds, today, units.controls) + units.controls * random.normal(0, 0.1, (count, 1))
+            inputs = {"unknown": x, "shock": space.shocks.draw(random, (count,)), "next_markov": following}
+            moved = self.tapes[f"transition{index}"].evaluate(**today, **inputs)["value"]
+            at_end.append(np.broadcast_to((moved == 0) | (moved == 1), today["state"].shape))
+            stays.append(moved == today["state"])
+        jumps = np.any(at_end, axis=(0, 1)) & np.all(np.logical_or(at_end, stays), axis=(0, 1))
+        return jumps & (space.lower == 0) & (space.upper == 1) & ~space.linear
 
     def allowed(self, today: dict[str, FloatArray]) -> BoolArray:
         """For each state and choice, False if the model's formulas rule it out."""

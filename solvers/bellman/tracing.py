@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from sparsegrid.solvers.bellman.ceiling import value_ceiling
+from sparsegrid.solvers.bellman.limits import value_limit
 from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.modelling.model import Model, blame, call, call_for_dict
@@ -56,14 +56,14 @@ def specify(model: Model) -> Specification:
         horizon=None if horizon is None else int(horizon),
         taste_scale=_taste_scale(model, choices),
     )
-    ceiling = value_ceiling(BellmanProblem(specification))
-    return replace(specification, settings=specification.settings | {"ceiling": ceiling})
+    limit = value_limit(BellmanProblem(specification))
+    return replace(specification, settings=specification.settings | {"value_limit": limit})
 
 
 def _taste_scale(model: Model, choices: Sequence[str]) -> float:
     scale = call(model, "taste_scale")
     with blame(model, "taste_scale"):
-        if isinstance(scale, bool) or not isinstance(scale, numbers.Real) or not 0 <= scale < math.inf:
+        if isinstance(scale, bool) or not isinstance(scale, numbers.Real) or not 0 <= float(scale) < math.inf:
             raise ModelError(f"it returns {scale!r}; return one number, at least 0")
         if scale and len(choices) < 2:
             raise ModelError("taste shocks fall on discrete choices; name at least two in choices()")

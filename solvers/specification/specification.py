@@ -37,7 +37,7 @@ class Settings(TypedDict, total=False):
     dynare_variables: list[str]  # of a .mod file, with those that its stoch_simul lists first
     choices: list[str]
     taste_scale: float  # of the extreme-value shocks to the choices' values
-    ceiling: float | None  # what V stays below, if that is known
+    value_limit: list[float] | None  # a number that V cannot reach, and the side of it on which V lies: -1 or 1
     equalities: list[list[bool]]  # for each choice, which of its constraints are equalities
     structure: dict[str, Any]  # of an HJB equation
 
