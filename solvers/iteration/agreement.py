@@ -37,10 +37,10 @@ def require_same_model(team: Team, ours: Specification | None) -> None:
     """For each solve of a call, and with None after the last."""
     if team.size == 1:
         return
-    packed = team.on_master(lambda: ours and ours.pack())
+    packed = team.on_master(lambda: None if ours is None else ours.pack())
     if packed is None or ours is None:
         ended = "has ended" if ours is None else "goes on"
-        _stop_on(team, "" if packed is ours else f"its outer loop {ended}")
+        _stop_on(team, "" if packed is None and ours is None else f"its outer loop {ended}")
         return
     masters = Specification.unpack(*packed) if team.rank else ours
     difference = _difference(masters.parameters, ours.parameters)

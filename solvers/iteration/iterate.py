@@ -75,7 +75,7 @@ class Scattered(Iterate):
         vars(self).update(points=old.points, stage=old.stage, frozen=old.frozen, part=part, _team=team)
 
     @cached_property
-    def values(self) -> FloatArray:  # type: ignore[override]
+    def values(self) -> FloatArray:
         return self._team.table(len(self.points), self.part)
 
 
