@@ -18,3 +18,21 @@ void reading(const Four *data, int size, int repeats) {
             for (int k = 0; k < 12; k++) sums[k] += at[k] * factor;
     for (int k = 0; k < 12; k++) sink = sums[k];
 }
+
+/* The same in registers, with the widest vectors that the processor has. */
+#ifdef __AVX512F__
+#define WIDEST 8
+#else
+#define WIDEST 4
+#endif
+typedef double Widest __attribute__((vector_size(8 * WIDEST)));
+const int widest = WIDEST;
+volatile Widest widest_sink;
+
+void widest_in_registers(int repeats) {
+    Widest sums[12], factor = seed + (Widest){0};
+    for (int k = 0; k < 12; k++) sums[k] = factor * (double)k;
+    for (int i = 0; i < repeats; i++)
+        for (int k = 0; k < 12; k++) sums[k] = sums[k] * factor + factor;
+    for (int k = 0; k < 12; k++) widest_sink = sums[k];
+}

@@ -7,15 +7,7 @@ from sparsegrid.solvers.tracing.compiler import Routine
 
 class NewtonKernel(Corrector):
     def __init__(self, expectation: ExpectationKernel, routines: Mapping[str, Routine]) -> None: ...
-    def solve_all(
-        self,
-        states: FloatArray,
-        markov: IntArray,
-        x: FloatArray,
-        rates: FloatArray,
-        tol: float,
-        expected: FloatArray | None = None,
-    ) -> None: ...
+    def solve_all(self, states: FloatArray, markov: IntArray, x: FloatArray, rates: FloatArray, tol: float) -> None: ...
     def set_units(self, floors: FloatArray, magnitudes: FloatArray) -> None: ...
     def measure_all(
         self,

@@ -1,9 +1,12 @@
 """The point solver: a semismooth Newton method for F(x) complementary to lower <= x <= upper.
 
 Each step solves the linearized complementarity problem exactly, by switching bounds on and off (Josephy's method):
-that is cheap beside one residual. The Jacobian is first taken at the mean shock alone, and is reused while the steps
+that is cheap beside one residual. The Jacobian is first taken at the central shock alone, and is reused while the steps
 shrink quickly. If they do not, it is replaced by the exact one. A step is accepted when the next one would be shorter
 (Deuflhard's test), which does not depend on the units of the equations.
+
+A thread takes a block of points in step with each other, so that their expectations are taken together. No point's
+result depends on the others.
 """
 
 from cython.parallel cimport prange, threadid
@@ -11,9 +14,9 @@ from libc.math cimport INFINITY, NAN, fabs, isfinite
 from libc.stdint cimport int32_t
 from libc.string cimport memcmp, memcpy, memset
 
-from sparsegrid.fused._walk cimport Arena
+from sparsegrid.fused._walk cimport LANES, Arena
 from sparsegrid.solvers.expectation._kernel cimport (
-    EXPECTED, UNKNOWN, ExpectationKernel, Pattern, Routine, Scratch, as_pattern, as_routine, run
+    EXPECTED, UNKNOWN, ExpectationKernel, Pattern, Query, Routine, Scratch, as_pattern, as_routine, run
 )
 from sparsegrid.solvers.expectation._paths cimport Corrector
 
@@ -23,6 +26,8 @@ import numpy as np
 cdef extern from "expectation/lu.h" nogil:
     bint sg_lu_factor(int n, double *a, double *scale, int32_t *pivots)
     void sg_lu_solve(int n, const double *a, const double *scale, const int32_t *pivots, double *b)
+    void sg_add_multiple(int count, double multiple, const double *row, double *to)
+    bint sg_all_finite(Py_ssize_t count, const double *values)
 
 
 cdef enum:
@@ -34,8 +39,18 @@ cdef enum:
 cdef double QUICK = 0.25  # steps that shrink by this factor need no new Jacobian
 cdef double SHORTEST_STEP = 1e-3
 
-# The point that one thread is solving, and its working memory.
+# A point that is being solved, and its working memory.
 cdef struct Point:
+    const double *state
+    int markov
+    double *x
+    double *outcome    # where the rate goes, or NaN
+    double rate        # by which the steps are expected to shrink
+    double seen        # the worst rate so far
+    double length      # of the step from x
+    double fraction    # of that step, at the trial
+    int steps
+    bint exact         # whether the Jacobian is the exact one at x
     Scratch *scratch
     double *lower
     double *upper
@@ -61,12 +76,17 @@ cdef inline double clip(double x, double lower, double upper) noexcept nogil:
     return lower if x < lower else upper if x > upper else x
 
 
+cdef inline double *take(double **room, Py_ssize_t count) noexcept nogil:
+    room[0] += (count + 7) // 8 * 8
+    return room[0] - (count + 7) // 8 * 8
+
+
 cdef class NewtonKernel(Corrector):
     cdef ExpectationKernel expectation
     cdef Arena arena
     cdef Routine bounds, equations, equations_slopes
     cdef Pattern by_unknown, by_expected
-    cdef Point *points
+    cdef Point *points  # LANES for each thread
     cdef int n
     cdef double *floors
     cdef double *magnitudes
@@ -80,23 +100,22 @@ cdef class NewtonKernel(Corrector):
         self.equations_slopes = as_routine(arena, routines["equations_slopes"])
         self.by_unknown = as_pattern(arena, routines["equations_slopes"].patterns[0])
         self.by_expected = as_pattern(arena, routines["equations_slopes"].patterns[1])
-        self.points = <Point *> arena.zeros(expectation.threads, sizeof(Point))
+        self.points = <Point *> arena.zeros(expectation.threads * LANES, sizeof(Point))
+        cdef Py_ssize_t count = expectation.expectations, index
+        cdef Py_ssize_t size = (count + 2 * n + 12) * n + count + self.by_unknown.count + self.by_expected.count + 8 * 18
+        cdef double *room
         cdef Point *point
-        cdef int thread
-        for thread in range(expectation.threads):
-            point = &self.points[thread]
-            point.scratch = &expectation.scratch[thread]
-            point.lower, point.upper, point.scale = arena.floats(n), arena.floats(n), arena.floats(n)
-            point.expected = arena.floats(expectation.expectations)
-            point.expected_slopes = arena.floats(expectation.expectations * n)
-            point.by_unknown = arena.floats(self.by_unknown.count)
-            point.by_expected = arena.floats(self.by_expected.count)
-            point.jacobian, point.factors = arena.floats(n * n), arena.floats(n * n)
-            point.pivots = <int32_t *> arena.zeros(n, sizeof(int32_t))
-            point.held = <int32_t *> arena.zeros(n, sizeof(int32_t))
-            point.factored = <int32_t *> arena.zeros(n, sizeof(int32_t))
-            point.residual, point.step, point.trial = arena.floats(n), arena.floats(n), arena.floats(n)
-            point.trial_residual, point.trial_step, point.inside = arena.floats(n), arena.floats(n), arena.floats(n)
+        for index in range(expectation.threads * LANES):
+            point, room = &self.points[index], arena.floats(size)
+            point.scratch = &expectation.scratch[index // LANES]
+            point.lower, point.upper, point.scale = take(&room, n), take(&room, n), take(&room, n)
+            point.residual, point.step, point.trial = take(&room, n), take(&room, n), take(&room, n)
+            point.trial_residual, point.trial_step, point.inside = take(&room, n), take(&room, n), take(&room, n)
+            point.pivots, point.held = <int32_t *> take(&room, n), <int32_t *> take(&room, n)
+            point.factored = <int32_t *> take(&room, n)
+            point.by_unknown, point.by_expected = take(&room, self.by_unknown.count), take(&room, self.by_expected.count)
+            point.expected, point.expected_slopes = take(&room, count), take(&room, count * n)
+            point.jacobian, point.factors = take(&room, n * n), take(&room, n * n)
         self.floors, self.magnitudes = arena.floats(n), arena.floats(n)
         self.set_units(np.ones(n), np.ones(n))
 
@@ -106,35 +125,29 @@ cdef class NewtonKernel(Corrector):
         memcpy(self.magnitudes, &magnitudes[0], self.n * sizeof(double))
 
     def solve_all(
-        self, const double[:, ::1] states, const int32_t[::1] markov, double[:, ::1] x, double[::1] rates, double tol,
-        const double[:, ::1] expected=None
+        self, const double[:, ::1] states, const int32_t[::1] markov, double[:, ::1] x, double[::1] rates, double tol
     ):
         """Solve each row, from the guess in `x`, to a relative error of `tol`.
 
         `rates` holds the factor by which each point's steps are known to shrink, or 1. A small one lets a single step
         go unchecked. On return it holds the factor seen, or NaN where the solve failed, with `x` left anywhere.
-        `expected` holds the expectations at the guesses, if they are known.
         """
-        cdef Py_ssize_t i
-        cdef int threads = self.expectation.threads if states.shape[0] > 1 else 1
-        cdef int together = 1 + min(states.shape[0] // (64 * threads), 7)
-        cdef bint known = expected is not None
-        for i in prange(states.shape[0], nogil=True, num_threads=threads, schedule="dynamic", chunksize=together):
-            rates[i] = self.solve(
-                self.visit(threadid(), &states[i, 0], markov[i]), &x[i, 0], rates[i], tol,
-                &expected[i, 0] if known else NULL
-            )
+        cdef Py_ssize_t count = states.shape[0], size = self.expectation.block_size(count), block, i
+        cdef int threads = self.expectation.threads if count > 1 else 1
+        for block in prange((count + size - 1) // size, nogil=True, num_threads=threads, schedule="dynamic"):
+            i = block * size
+            self.solve_block(threadid(), min(size, count - i), &states[i, 0], &markov[i], &x[i, 0], &rates[i], tol)
 
     def residual_at(self, const double[::1] state, int markov, const double[::1] x):
-        cdef Point *point = self.visit(0, &state[0], markov)
+        cdef Point *point = self.visit(0, 0, &state[0], markov)
         self.residual(point, &x[0], point.residual)
         return np.array(<double[:self.n]> point.residual)
 
     def jacobian_at(self, const double[::1] state, int markov, const double[::1] x):
         """The exact Jacobian."""
-        cdef Point *point = self.visit(0, &state[0], markov)
+        cdef Point *point = self.visit(0, 0, &state[0], markov)
         self.residual(point, &x[0], point.residual)
-        self.differentiate(point, &x[0], True)
+        self.differentiate(point, &x[0], True, False)
         return np.array(<double[:self.n, :self.n]> point.jacobian)
 
     def measure_all(
@@ -142,20 +155,40 @@ cdef class NewtonKernel(Corrector):
         const double[:, ::1] expected, bint exact, double[:, ::1] steps, double[:, :, ::1] jacobians=None
     ):
         """Write the Newton step from each x, NaN if there is none, given the expectations there; and the Jacobian."""
-        cdef Py_ssize_t i
-        cdef Point *point
+        cdef Py_ssize_t count = states.shape[0], size = self.expectation.block_size(count), block, i
+        cdef int threads = self.expectation.threads
         cdef bint wanted = jacobians is not None
-        for i in prange(states.shape[0], nogil=True, num_threads=self.expectation.threads, schedule="guided"):
-            point = self.visit(threadid(), &states[i, 0], markov[i])
-            memcpy(point.expected, &expected[i, 0], self.expectation.expectations * sizeof(double))
-            self.measure(point, &x[i, 0], exact, &steps[i, 0])
-            if wanted:
-                memcpy(&jacobians[i, 0, 0], point.jacobian, self.n * self.n * sizeof(double))
+        for block in prange((count + size - 1) // size, nogil=True, num_threads=threads, schedule="guided"):
+            i = block * size
+            self.measure_block(
+                threadid(), min(size, count - i), &states[i, 0], &markov[i], &x[i, 0], &expected[i, 0], exact,
+                &steps[i, 0], &jacobians[i, 0, 0] if wanted else NULL
+            )
+
+    cdef void measure_block(
+        self, int thread, int count, const double *states, const int32_t *markov, const double *x,
+        const double *expected, bint exact, double *steps, double *jacobians
+    ) noexcept nogil:
+        cdef Query queries[LANES]
+        cdef Point *point
+        cdef Py_ssize_t i, n = self.n, means = self.expectation.expectations
+        memset(queries, 0, sizeof(queries))
+        for i in range(count):
+            point = self.visit(thread, i, states + i * self.expectation.states, markov[i])
+            memcpy(point.expected, expected + i * means, means * sizeof(double))
+            queries[i] = Query(point.state, point.markov, x + i * n, NULL, point.expected_slopes)
+        if not exact:
+            self.expectation.expect_block(&self.expectation.scratch[thread], queries, count)
+        for i in range(count):
+            point = self.revisit(thread, i)
+            self.measure(point, x + i * n, exact, steps + i * n)
+            if jacobians != NULL:
+                memcpy(jacobians + i * n * n, point.jacobian, n * n * sizeof(double))
 
     cdef void measure(self, Point *point, const double *x, bint exact, double *step) noexcept nogil:
         cdef int i
         cdef bint finite = self.residual_given_expected(point, x, point.residual)
-        self.differentiate(point, x, exact)
+        self.differentiate(point, x, exact, not exact)
         if finite and self.find_step(point, x, point.residual, step) < INFINITY:
             return
         if finite and not exact:
@@ -166,15 +199,23 @@ cdef class NewtonKernel(Corrector):
 
     cdef void correct(self, int thread, const double *state, int markov, double *stored) noexcept nogil:
         """Solve a simulation's state, from the guess that `stored` begins with."""
-        cdef int i
-        if not isfinite(self.solve(self.visit(thread, state, markov), stored, 1, 1e-11, NULL)):
+        cdef int32_t index = markov, i
+        cdef double rate = 1
+        self.solve_block(thread, 1, state, &index, stored, &rate, 1e-11)
+        if not isfinite(rate):
             for i in range(self.n):
                 stored[i] = NAN
 
-    cdef Point *visit(self, int thread, const double *state, int markov) noexcept nogil:
-        cdef Point *point = &self.points[thread]
+    cdef Point *revisit(self, int thread, int lane) noexcept nogil:
+        cdef Point *point = &self.points[thread * LANES + lane]
+        self.expectation.visit(thread, point.state, point.markov)
+        return point
+
+    cdef Point *visit(self, int thread, int lane, const double *state, int markov) noexcept nogil:
+        cdef Point *point = &self.points[thread * LANES + lane]
         cdef double *outputs[2]
-        self.expectation.visit(thread, state, markov)
+        point.state, point.markov = state, markov
+        self.revisit(thread, lane)
         outputs[0] = point.lower
         outputs[1] = point.upper
         run(&self.bounds, point.scratch, outputs)
@@ -200,29 +241,31 @@ cdef class NewtonKernel(Corrector):
                 return False
         return True
 
-    cdef void differentiate(self, Point *point, const double *x, bint exact) noexcept nogil:
-        """The Jacobian at the x whose residual was taken last. If a slope is infinite on a bound, just inside it."""
+    cdef void differentiate(self, Point *point, const double *x, bint exact, bint known) noexcept nogil:
+        """The Jacobian at the x whose residual was taken last. If a slope is infinite on a bound, just inside it.
+
+        The expectations' slopes may be `known` already.
+        """
         cdef int i
         cdef double margin
-        if self.linearize(point, x, exact):
+        if self.linearize(point, x, exact, known):
             return
         for i in range(self.n):
             margin = min(1e-10 * self.size(x, i), (point.upper[i] - point.lower[i]) / 2)
             point.inside[i] = clip(x[i], point.lower[i] + margin, point.upper[i] - margin)
         if memcmp(point.inside, x, self.n * sizeof(double)):
-            self.linearize(point, point.inside, exact)
+            self.linearize(point, point.inside, exact, False)
 
-    cdef bint linearize(self, Point *point, const double *x, bint exact) noexcept nogil:
+    cdef bint linearize(self, Point *point, const double *x, bint exact, bint known) noexcept nogil:
         """False if the Jacobian is not finite."""
         cdef double *outputs[2]
         cdef double *row
-        cdef const double *slopes
-        cdef int n = self.n, k, j
-        cdef double factor
-        self.expectation.expect(
-            point.scratch, &self.expectation.rule if exact else &self.expectation.mean_rule, x, NULL,
-            point.expected_slopes
-        )
+        cdef int n = self.n, k
+        cdef Query query = Query(point.state, point.markov, x, NULL, point.expected_slopes)
+        if exact and not known:
+            self.expectation.expect(point.scratch, &self.expectation.rule, x, NULL, point.expected_slopes)
+        elif not known:
+            self.expectation.expect_block(point.scratch, &query, 1)
         outputs[0] = point.by_unknown
         outputs[1] = point.by_expected
         self.call(&self.equations_slopes, point, x, outputs)
@@ -231,14 +274,9 @@ cdef class NewtonKernel(Corrector):
             point.jacobian[self.by_unknown.rows[k] * n + self.by_unknown.columns[k]] = point.by_unknown[k]
         for k in range(self.by_expected.count):
             row = point.jacobian + self.by_expected.rows[k] * n
-            slopes, factor = point.expected_slopes + self.by_expected.columns[k] * n, point.by_expected[k]
-            for j in range(n):
-                row[j] += factor * slopes[j]
+            sg_add_multiple(n, point.by_expected[k], point.expected_slopes + self.by_expected.columns[k] * n, row)
         point.factored[0] = -1
-        for k in range(n * n):
-            if not isfinite(point.jacobian[k]):
-                return False
-        return True
+        return sg_all_finite(n * n, point.jacobian)
 
     cdef bint step_with_held(self, Point *point, const double *x, const double *residual, double *step) noexcept nogil:
         """The Newton step that puts the held unknowns on their bounds. False if the system is singular."""
@@ -322,66 +360,111 @@ cdef class NewtonKernel(Corrector):
                 return False
         return True
 
-    cdef bint start(self, Point *point, double *x, const double *expected) noexcept nogil:
-        """Put the guess within its bounds, and off them if the residual is not finite there."""
+    cdef void solve_block(
+        self, int thread, int count, const double *states, const int32_t *markov, double *x, double *rates, double tol
+    ) noexcept nogil:
+        """In each round, take the expectations that the unfinished points ask for, and let each go on to its next."""
+        cdef Query queries[LANES]
+        cdef int lanes[LANES]
+        cdef Point *point
+        cdef int i, asking = 0, asked
+        cdef bint first = True
+        for i in range(count):
+            point = self.visit(thread, i, states + i * self.expectation.states, markov[i])
+            point.x, point.rate, point.outcome = x + i * self.n, rates[i], rates + i
+            rates[i] = NAN
+            if self.confine(point):
+                queries[asking] = Query(point.state, point.markov, point.x, point.expected, point.expected_slopes)
+                lanes[asking] = i
+                asking += 1
+        while asking:
+            self.expectation.expect_block(&self.expectation.scratch[thread], queries, asking)
+            asked, asking = asking, 0
+            for i in range(asked):
+                point = self.revisit(thread, lanes[i])
+                if self.begin(point, tol) if first else self.judge_trial(point, tol):
+                    queries[asking] = Query(point.state, point.markov, point.trial, point.expected, NULL)
+                    lanes[asking] = lanes[i]
+                    asking += 1
+            first = False
+
+    cdef bint confine(self, Point *point) noexcept nogil:
+        """Put the guess within its bounds. False if there is no room between them."""
         cdef int i
-        cdef double margin
         for i in range(self.n):
             if not point.lower[i] <= point.upper[i]:
                 return False
-            if not point.lower[i] <= x[i] <= point.upper[i]:
-                x[i], expected = clip(x[i], point.lower[i], point.upper[i]), NULL
-        if expected != NULL:
-            memcpy(point.expected, expected, self.expectation.expectations * sizeof(double))
-        else:
-            self.expectation.expect(point.scratch, &self.expectation.rule, x, point.expected, NULL)
-        if self.residual_given_expected(point, x, point.residual):
-            return True
-        for i in range(self.n):
-            margin = 0.01 * min(self.size(x, i), point.upper[i] - point.lower[i])
-            x[i] = clip(x[i], point.lower[i] + margin, point.upper[i] - margin)
-        return self.residual(point, x, point.residual)
+            point.x[i] = clip(point.x[i], point.lower[i], point.upper[i])
+        return True
 
-    cdef double solve(self, Point *point, double *x, double rate, double tol, const double *expected) noexcept nogil:
-        cdef double length, next_length = 0, fraction, seen = 0
-        cdef bint exact = self.expectation.rule.count == 1  # whether the Jacobian is the exact one at x
-        cdef int count, n = self.n
-        if not self.start(point, x, expected):
-            return NAN
-        self.differentiate(point, x, exact)
-        length = self.find_step(point, x, point.residual, point.step)
-        for count in range(MOST_STEPS):
-            if length * rate <= tol and (rate <= QUICK or self.is_root(point, x)):
-                self.advance(point, x, 1, x)
-                return min(seen, 1) if count else rate
-            fraction = 1
-            while length < INFINITY:
-                self.advance(point, x, fraction, point.trial)
-                if self.residual(point, point.trial, point.trial_residual):
-                    next_length = self.find_step(point, point.trial, point.trial_residual, point.trial_step)
-                    if next_length <= (1 - fraction / 4) * length or fraction < SHORTEST_STEP:
-                        break  # a kink just ahead defeats the test, so the shortest step is taken regardless
-                    if not exact:
-                        length = INFINITY
-                elif fraction < 1e-12:
-                    length = INFINITY
-                fraction /= 2
-            if length == INFINITY:
-                if exact:
-                    return NAN
-                exact, rate, seen = True, 1, 1
-                self.residual(point, x, point.residual)
-                self.differentiate(point, x, exact)
-                length = self.find_step(point, x, point.residual, point.step)
-                continue
-            rate = next_length / length if fraction == 1 and length > 0 else 1
-            seen = max(seen, rate)
-            memcpy(x, point.trial, n * sizeof(double))
-            memcpy(point.residual, point.trial_residual, n * sizeof(double))
-            memcpy(point.step, point.trial_step, n * sizeof(double))
-            length, exact = next_length, False
-            if rate > QUICK:
-                rate, exact = 1, count >= 3 or length < 1e-3 or self.expectation.rule.count == 1
-                self.differentiate(point, x, exact)
-                length = self.find_step(point, x, point.residual, point.step)
-        return NAN
+    cdef bint begin(self, Point *point, double tol) noexcept nogil:
+        """Given the expectations at the guess. This and the next three give whether they want those at the trial."""
+        cdef double *x = point.x
+        cdef double margin
+        cdef int i
+        cdef bint finite = self.residual_given_expected(point, x, point.residual)
+        if not finite:  # move off the bounds
+            for i in range(self.n):
+                margin = 0.01 * min(self.size(x, i), point.upper[i] - point.lower[i])
+                x[i] = clip(x[i], point.lower[i] + margin, point.upper[i] - margin)
+            if not self.residual(point, x, point.residual):
+                return False
+        point.exact, point.seen, point.steps = self.expectation.rule.count == 1, 0, 0
+        self.differentiate(point, x, point.exact, finite)
+        point.length = self.find_step(point, x, point.residual, point.step)
+        return self.propose(point, tol)
+
+    cdef bint propose(self, Point *point, double tol) noexcept nogil:
+        """Take the step unchecked and finish, if that is safe. Else try it."""
+        if point.steps >= MOST_STEPS:
+            return False
+        if point.length * point.rate <= tol and (point.rate <= QUICK or self.is_root(point, point.x)):
+            self.advance(point, point.x, 1, point.x)
+            point.outcome[0] = min(point.seen, 1) if point.steps else point.rate
+            return False
+        if not point.length < INFINITY:
+            return self.start_again(point, tol)
+        point.fraction = 1
+        self.advance(point, point.x, 1, point.trial)
+        return True
+
+    cdef bint start_again(self, Point *point, double tol) noexcept nogil:
+        """From the same x, with the exact Jacobian."""
+        if point.exact:
+            return False
+        point.exact, point.rate, point.seen, point.steps = True, 1, 1, point.steps + 1
+        self.residual(point, point.x, point.residual)
+        self.differentiate(point, point.x, True, False)
+        point.length = self.find_step(point, point.x, point.residual, point.step)
+        return self.propose(point, tol)
+
+    cdef bint judge_trial(self, Point *point, double tol) noexcept nogil:
+        cdef double length
+        if self.residual_given_expected(point, point.trial, point.trial_residual):
+            length = self.find_step(point, point.trial, point.trial_residual, point.trial_step)
+            # A kink just ahead defeats the test, so the shortest step is taken regardless.
+            if length <= (1 - point.fraction / 4) * point.length or point.fraction < SHORTEST_STEP:
+                self.accept(point, length)
+                return self.propose(point, tol)
+            if not point.exact:
+                return self.start_again(point, tol)
+        elif point.fraction < 1e-12:
+            return self.start_again(point, tol)
+        point.fraction /= 2
+        self.advance(point, point.x, point.fraction, point.trial)
+        return True
+
+    cdef void accept(self, Point *point, double length) noexcept nogil:
+        """Move to the trial, from which the next step has this length."""
+        cdef int n = self.n
+        point.rate = length / point.length if point.fraction == 1 and point.length > 0 else 1
+        point.seen = max(point.seen, point.rate)
+        memcpy(point.x, point.trial, n * sizeof(double))
+        memcpy(point.residual, point.trial_residual, n * sizeof(double))
+        memcpy(point.step, point.trial_step, n * sizeof(double))
+        point.length, point.exact = length, False
+        if point.rate > QUICK:
+            point.rate, point.exact = 1, point.steps >= 3 or length < 1e-3 or self.expectation.rule.count == 1
+            self.differentiate(point, point.x, point.exact, False)
+            point.length = self.find_step(point, point.x, point.residual, point.step)
+        point.steps += 1

@@ -107,12 +107,11 @@ class PointSolver:
         states, markov = np.ascontiguousarray(states), np.ascontiguousarray(markov, dtype=np.int32)
         solved = np.array(start, dtype=np.float64, order="C")
         rates = np.ones(len(states)) if rates is None else np.array(rates)
-        if solver == "newton" and device != "cpu":
-            for rows, expected in self.expectation.in_batches(states, markov, start, device):
-                tol = max(error, FULL_ACCURACY)
-                self._newton.solve_all(states[rows], markov[rows], solved[rows], rates[rows], tol, expected)
-        elif solver == "newton":
-            self._newton.solve_all(states, markov, solved, rates, max(error, FULL_ACCURACY))
+        if solver == "newton":
+            order = self.expectation.order(states, markov, solved)
+            found_x, found_rates = solved[order], rates[order]
+            self._newton.solve_all(states[order], markov[order], found_x, found_rates, max(error, FULL_ACCURACY))
+            solved[order], rates[order] = found_x, found_rates
         for row in np.flatnonzero(np.isnan(rates) | (solver != "newton")).tolist():  # Ipopt is not thread-safe
             found = None
             if solver != "newton" or (other_guesses is not None and not hasty and ipopt_is_usable()):

@@ -1,6 +1,6 @@
 from libc.stdint cimport int32_t
 
-from sparsegrid.fused._walk cimport Arena, sg_trie, sg_walker
+from sparsegrid.fused._walk cimport LANES, Arena, sg_block, sg_trie, sg_walker
 
 ctypedef int (*Function)(const double **, double **, long long *, double *, int) noexcept nogil
 
@@ -26,13 +26,27 @@ cdef struct Rule:
     const double *nodes
     const double *weights
 
+# One expectation to take.
+cdef struct Query:
+    const double *state
+    int markov
+    const double *x
+    double *out     # (expectations), or NULL
+    double *slopes  # (expectations, unknowns), at the centre of the rule alone; or NULL
+
 # One thread's working memory.
 cdef struct Scratch:
     const double *slots[SLOT_COUNT]
     int markov                # today's
     sg_walker walker
+    sg_block block            # about the centre of each query's nodes
+    sg_block moved            # at the nodes that are on no axis through their centre
+    int origins[LANES]        # for each of those, its query
+    double moved_weights[LANES]
+    const double *moved_shocks[LANES]
+    double *moved_sums        # (LANES, expectations)
     double *work
-    double *hoisted_transition
+    double *hoisted_transition  # for each of LANES queries
     double *hoisted_integrand
     double *position          # tomorrow's, at one node
     double *stored            # the interpolant there
@@ -52,12 +66,13 @@ cdef Pattern as_pattern(Arena arena, pattern) except *
 cdef class ExpectationKernel:
     cdef readonly int states, shocks, unknowns, outputs, expectations, markov_states, markov_width, threads
     cdef readonly int width
+    cdef bint expands
     cdef public double period
-    cdef int moving
+    cdef int moving, transition_hoists, integrand_hoists
     cdef Arena arena, policy_arena, walker_arena, rule_arena
     cdef Routine transition_prelude, transition, transition_slopes, integrand_prelude, integrand, integrand_slopes
     cdef Pattern position_by_unknown, integrand_by_position, integrand_by_stored, integrand_by_unknown
-    cdef Rule rule, mean_rule
+    cdef Rule rule, centre  # the second is one node, from which the others differ little
     cdef const double *matrix
     cdef const double *markov_table
     cdef const int32_t *slope_row  # for each state, its place among those that today's unknowns move, or -1
@@ -68,8 +83,19 @@ cdef class ExpectationKernel:
     cdef void expect(
         self, Scratch *scratch, const Rule *rule, const double *x, double *out, double *slopes
     ) noexcept nogil
+    cdef int block_size(self, Py_ssize_t count) noexcept nogil
+    cdef void expect_block(self, Scratch *scratch, const Query *queries, int count) noexcept nogil
+    cdef void add_block(self, Scratch *scratch, const Query **queries, int count, int following) noexcept nogil
+    cdef void add_corrections(self, Scratch *scratch, const Query **queries, int count, int following) noexcept nogil
+    cdef void add_moves(self, Scratch *scratch, const Query **queries, int count, int following) noexcept nogil
+    cdef void add_integrand(self, Scratch *scratch, double weight, double *out) noexcept nogil
+    cdef void point_to(self, Scratch *scratch, const Query *query, int lane) noexcept nogil
+    cdef void enter(self, Scratch *scratch, const Query *query, int lane, int following) noexcept nogil
+    cdef void expect_rows(
+        self, int thread, int count, const double *states, const int32_t *markov, const double *x, double *out
+    ) noexcept nogil
     cdef void add_nodes(
-        self, Scratch *scratch, const Rule *rule, int following, double probability, double *listed,
+        self, Scratch *scratch, const Rule *rule, const sg_trie *trie, double probability, double *listed,
         const double *given, double *out, double *slopes
     ) noexcept nogil
     cdef void add_slopes(self, Scratch *scratch, double weight, double *slopes) noexcept nogil

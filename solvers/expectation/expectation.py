@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sparsegrid.base import BASIS_NUMBERS
 from sparsegrid.compiled import require
 from sparsegrid.fused.trie import Trie, build_trie
 from sparsegrid.gpu.device import Device
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from sparsegrid.solvers.expectation._kernel import ExpectationKernel
 
 _BATCH_FLOATS = 1 << 20
+_POLYNOMIAL = BASIS_NUMBERS.index("smolyak")  # and the bases after it
 
 
 class Expectation:
@@ -47,7 +49,7 @@ class Expectation:
         rule: Rule | None = None,
     ) -> None:
         compiled = require("sparsegrid.solvers.expectation._kernel")
-        self._domain, self._matrix = space.domain, space.chain.matrix
+        self._domain, self._matrix, self._mean = space.domain, space.chain.matrix, space.shocks.mean
         transition, integrand = _in_positions(space.domain, transition, integrand)
         self._varying = transition.depends("value", "shock")
         transition_prelude, transition_body = transition.split({"shock": True})
@@ -74,7 +76,8 @@ class Expectation:
 
     def set_rule(self, rule: Rule) -> None:
         self.rule, self.nodes = rule, len(rule[1])
-        self.kernel.set_rule(*rule)
+        self.centre = _centre(rule[0], self._mean)
+        self.kernel.set_rule(*rule, self.centre)
 
     def set_tables(self, tables: Tables) -> None:
         if tables.outputs != self.kernel.outputs or len(tables.grids) != len(self._matrix):
@@ -91,6 +94,13 @@ class Expectation:
         markov = np.ascontiguousarray(markov, dtype=np.int32)
         self.kernel.expect_all(np.ascontiguousarray(states), markov, np.ascontiguousarray(x), out)
         return out
+
+    def order(self, states: FloatArray, markov: IntArray, x: FloatArray) -> IntArray | slice:
+        """Of the rows, so that neighbours tend to lie under the same hats tomorrow. A block skips the others."""
+        trie = next(iter(self._tries.values()))
+        if trie.expansion is None or trie.frame is not None or trie.basis >= _POLYNOMIAL or len(states) < 32:
+            return slice(None)
+        return np.lexsort((self.kernel.count_upper_halves(states, markov, x), markov))
 
     def in_batches(
         self,
@@ -149,6 +159,12 @@ def trie_on(domain: Domain, grid: Any, varying: BoolArray) -> Trie:
     if domain.frame is None:
         return build_trie(grid, varying)
     return build_trie(grid, (domain.frame.matrix[:, varying] != 0).any(axis=1), frame=domain.frame)
+
+
+def _centre(nodes: FloatArray, mean: FloatArray) -> FloatArray:
+    """Each shock's value at most of the nodes, or else its mean. A lognormal shock rests at its median."""
+    middle = np.sort(nodes, axis=0)[len(nodes) // 2]
+    return np.where(2 * (nodes == middle).sum(axis=0) > len(nodes), middle, mean)
 
 
 def _in_positions(domain: Domain, transition: Tape, integrand: Tape) -> tuple[Tape, Tape]:

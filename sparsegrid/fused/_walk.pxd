@@ -19,13 +19,13 @@ cdef extern from "fused/fused.h" nogil:
         const int32_t *bounds
         const sg_entry *entries
         const sg_cofactor *cofactors
-        const int32_t *kept_factor
     ctypedef struct sg_frame:
         const double *centre
         const double *matrix
         const double *columns
         const double *axes
         const double *tolerance
+        const double *negligible
     ctypedef struct sg_block:
         int lanes, stride
         double *positions
@@ -35,7 +35,6 @@ cdef extern from "fused/fused.h" nogil:
         double *weights
         uint8_t *live
         sg_entry *entries
-        int32_t *bounds
         double *sums
         double *own_sums
         double *totals
@@ -78,7 +77,17 @@ cdef extern from "fused/fused.h" nogil:
         int32_t *hints
     void sg_fused_begin(const sg_trie *trie, sg_walker *walker, const double *x)
     void sg_fused_expand(const sg_trie *trie, sg_block *block, int count, int wanted)
-    void sg_fused_resume(const sg_trie *trie, sg_walker *walker, const sg_block *block, int lane)
+    bint sg_fused_near(
+        const sg_trie *trie, sg_walker *walker, const sg_block *block, int lane, int node, const double *x, double *out,
+        double *coordinates
+    )
+    void sg_expand_moves(
+        const sg_trie *trie, sg_walker *walker, const sg_block *block, const int *origins, sg_block *moved, int count
+    )
+    void sg_centre_gradient(
+        const sg_trie *trie, sg_walker *walker, const sg_block *block, int lane, const int32_t *slope_row, double *out,
+        double *slopes
+    )
     void sg_fused_value(const sg_trie *trie, sg_walker *walker, const double *x, double *out)
     void sg_fused_gradient(
         const sg_trie *trie, sg_walker *walker, const double *x, const int32_t *slope_row, double *out, double *slopes
@@ -96,4 +105,4 @@ cdef class Arena:
     cdef double *floats(self, Py_ssize_t count) except NULL
     cdef sg_trie trie(self, trie, surpluses) except *
     cdef sg_walker walker(self, tries, int width) except *
-    cdef sg_block block(self, trie, int width, int lanes, int wanted) except *
+    cdef sg_block block(self, tries, int width, int lanes, int wanted) except *

@@ -55,6 +55,7 @@ cdef class Arena:
             to.frame.columns = <double *> self.hold(frame.columns, np.float64)
             to.frame.axes = <double *> self.hold(frame.axes, np.float64)
             to.frame.tolerance = <double *> self.hold(frame.tolerance, np.float64)
+            to.frame.negligible = <double *> self.hold(frame.negligible, np.float64)
         if (terms := trie.expansion) is not None:
             to.expansion.factors, to.expansion.cofactor_count = len(terms.order), len(terms.cofactors)
             to.expansion.shared_factors, to.expansion.constant_row = terms.shared_factors, terms.constant_row
@@ -63,7 +64,6 @@ cdef class Arena:
             to.expansion.bounds = <int32_t *> self.hold(terms.bounds, np.int32)
             to.expansion.entries = <sg_entry *> self.hold(terms.entries, np.int32)
             to.expansion.cofactors = <sg_cofactor *> self.hold(terms.cofactors, np.int32)
-            to.expansion.kept_factor = <int32_t *> self.hold(terms.kept_factor, np.int32)
         return to
 
     cdef sg_walker walker(self, tries, int width) except *:
@@ -91,18 +91,18 @@ cdef class Arena:
         to.turned, to.hints = self.floats(8 * (width + 8)), <int32_t *> self.zeros(SG_HINTS, sizeof(int32_t))
         return to
 
-    cdef sg_block block(self, trie, int width, int lanes, int wanted) except *:
-        """One thread's room for expansions about `lanes` positions, up to `wanted`. The trie must have an expansion."""
-        terms, dimensions = trie.expansion, len(trie.lower)
-        factors, cofactors = len(terms.order), len(terms.cofactors)
+    cdef sg_block block(self, tries, int width, int lanes, int wanted) except *:
+        """One thread's room for expansions about `lanes` positions, up to `wanted`, with any of the tries."""
+        sizes = [trie.expansion.sizes for trie in tries if trie.expansion]
+        factors, cofactors, entries = np.max([(0, 0, 0), *sizes], axis=0)
+        dimensions = len(tries[0].lower)
         cdef sg_block to
         to.lanes, to.stride = (lanes + 7) // 8 * 8 if lanes > 1 else 1, (width + 7) // 8 * 8
         rows = <Py_ssize_t> to.lanes * to.stride
         to.positions, to.coordinates = self.floats(to.lanes * dimensions), self.floats(to.lanes * dimensions)
         to.values, to.slopes = self.floats(factors * to.lanes), self.floats(factors * to.lanes)
         to.weights, to.live = self.floats(cofactors * to.lanes), <uint8_t *> self.zeros(cofactors, 1)
-        to.entries = <sg_entry *> self.zeros(len(terms.entries) + 1, sizeof(sg_entry))
-        to.bounds = <int32_t *> self.zeros(len(terms.bounds), sizeof(int32_t))
+        to.entries = <sg_entry *> self.zeros(entries + 1 + SG_AHEAD, sizeof(sg_entry))
         to.sums = self.floats(factors * rows if wanted else 0)
         to.own_sums = self.floats(factors * rows if wanted else 0)
         to.totals, to.shared_totals = self.floats(rows), self.floats(rows)
@@ -118,7 +118,7 @@ def expand(trie, surpluses, const double[:, ::1] queries, double[:, :, ::1] out,
     cdef sg_block *blocks = <sg_block *> arena.zeros(threads, sizeof(sg_block))
     cdef Py_ssize_t i
     for i in range(threads):
-        blocks[i] = arena.block(trie, held.width, lanes, wanted)
+        blocks[i] = arena.block([trie], held.width, lanes, wanted)
         if wanted:
             walkers[i] = arena.walker([trie], held.width)
     for i in prange((queries.shape[0] + lanes - 1) // lanes, nogil=True, num_threads=threads, schedule="static"):
@@ -138,7 +138,6 @@ cdef void expand_block(
     for lane in range(count):
         if wanted:
             own = out + lane * (1 + d) * width
-            sg_fused_resume(trie, walker, block, lane)
-            sg_fused_gradient(trie, walker, queries + lane * d, walker.grid_slope_row, own, own + width)
+            sg_centre_gradient(trie, walker, block, lane, walker.grid_slope_row, own, own + width)
         else:
             memcpy(out + lane * width, block.totals + lane * block.stride, width * sizeof(double))

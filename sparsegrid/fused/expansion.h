@@ -9,13 +9,14 @@
  * weights (positions, terms) by surpluses (terms, outputs), so the table is read once for the whole block.
  *
  * A term lists its varying factors first. The entries of a factor come in three runs: terms that it leads and whose
- * other factors are all shared, the other terms that it leads, and the rest. The first run is one of the trie's kept
- * sums. The first two, times the factor and added over all factors, are f(u).
+ * other factors are all shared, the other terms that it leads, and the rest. The first two, times the factor and added
+ * over all factors, are f(u). A move in several varying dimensions leaves the first run's sum as it is, so only the
+ * second is summed again: for a block of such moves, in another matrix product.
  */
 #ifndef SG_EXPANSION_H
 #define SG_EXPANSION_H
 
-#include "layout.h"
+#include "combine.h"
 
 #define SG_AHEAD 16 /* rows are fetched this many entries early, so each list of entries has as many to spare */
 
@@ -24,7 +25,7 @@
 typedef struct {
     int count, lanes, width, stride;
     const sg_entry *entries;
-    const int32_t *bounds;
+    int32_t bounds[4];
     const double *rows, *weights, *values;
     double *own_sums, *totals, *sums;
 } sg_product;
@@ -92,52 +93,65 @@ SG_DISPATCH static int sg_weigh(const sg_expansion *expansion, sg_block *block, 
     return some_dead;
 }
 
-/* Whether the third run of the factor at `place` in the order is needed. */
-SG_INLINE int sg_wants_sums(const sg_expansion *expansion, int wanted, int place) {
-    return wanted == SG_SLOPES || (wanted == SG_AXES && place >= expansion->shared_factors);
+SG_INLINE int sg_any(const double *values, int count) {
+    int64_t some = 0;
+    for (int lane = 0; lane < count; lane++) some |= values[lane] != 0.0;
+    return some;
 }
 
-static inline void sg_keep_live_entries(const sg_expansion *expansion, sg_block *block) {
+/* Point the job at the runs from `first` to `last` of the factor at `place` in the order; the others are empty. If
+ * `sparse`, it gets a copy of them without the entries whose cofactor is dead. */
+static inline void sg_choose_entries(const sg_expansion *expansion, sg_block *block, int place, int first, int last,
+                                     int sparse, sg_product *job) {
+    const int32_t *bounds = expansion->bounds + 3 * place;
     const uint8_t *restrict live = block->live;
     sg_entry *restrict kept = block->entries;
-    int64_t count = 0;
-    for (int run = 0; run < 3 * expansion->factors; run++) {
-        const sg_entry *entry = expansion->entries + expansion->bounds[run];
-        const sg_entry *end = expansion->entries + expansion->bounds[run + 1];
-        if (run % 3 < 2 || sg_wants_sums(expansion, block->wanted, run / 3))
-            for (; entry < end; entry++) kept[count] = *entry, count += live[entry->cofactor];
-        block->bounds[run + 1] = count;
+    job->entries = sparse ? kept : expansion->entries;
+    int32_t count = job->bounds[0] = sparse ? 0 : bounds[first];
+    for (int run = 0; run < 3; job->bounds[++run] = count) {
+        if (run < first || run > last) continue;
+        if (!sparse) count = bounds[run + 1];
+        for (const sg_entry *entry = expansion->entries + bounds[run]; sparse && entry < expansion->entries + bounds[run + 1]; entry++)
+            kept[count] = *entry, count += live[entry->cofactor];
     }
+}
+
+/* Tabulate the factors at the coordinates in the first `count` lanes. Gives a job with all but its factor filled in. */
+static inline sg_product sg_start_block(const sg_trie *trie, sg_block *block, int count, int wanted) {
+    const int64_t lanes = block->lanes = count > 1 ? (count + 7) / 8 * 8 : 1;
+    block->wanted = wanted;
+    for (int lane = 0; lane < count; lane++) {
+        for (int dimension = 0; dimension < trie->dimensions; dimension++) {
+            const int64_t at = trie->expansion.first_factor[dimension] * lanes + lane;
+            sg_factors(trie, dimension, block->coordinates[(int64_t)lane * trie->dimensions + dimension], lanes,
+                       block->values + at, wanted == SG_SLOPES ? block->slopes + at : NULL);
+        }
+    }
+    memset(block->totals, 0, lanes * block->stride * sizeof(double));
+    return (sg_product){count, lanes, trie->width, block->stride, .rows = trie->surpluses, .weights = block->weights,
+                        .totals = block->totals};
 }
 
 /* Expand about the coordinates in the first `count` lanes. */
 static inline void sg_expand_coordinates(const sg_trie *trie, sg_block *block, int count, int wanted) {
     const sg_expansion *expansion = &trie->expansion;
+    sg_product job = sg_start_block(trie, block, count, wanted);
     const int64_t lanes = block->lanes, rows = lanes * block->stride;
-    block->wanted = wanted;
-    for (int lane = 0; lane < count; lane++) {
-        for (int dimension = 0; dimension < trie->dimensions; dimension++) {
-            const int64_t at = expansion->first_factor[dimension] * lanes + lane;
-            sg_factors(trie, dimension, block->coordinates[(int64_t)lane * trie->dimensions + dimension], lanes,
-                       block->values + at, wanted == SG_SLOPES ? block->slopes + at : NULL);
-        }
-    }
-    memset(block->totals, 0, rows * sizeof(double));
     for (int lane = 0; lane < count; lane++)
         memcpy(block->totals + lane * block->stride, trie->surpluses + (int64_t)expansion->constant_row * trie->width,
                trie->width * sizeof(double));
     const int sparse = sg_weigh(expansion, block, count);
-    if (sparse) sg_keep_live_entries(expansion, block);
-    sg_product job = {count, lanes, trie->width, block->stride, sparse ? block->entries : expansion->entries};
-    job.rows = trie->surpluses, job.weights = block->weights, job.totals = block->totals;
     for (int place = 0; place <= expansion->factors; place++) {
         if (place == expansion->shared_factors) memcpy(block->shared_totals, block->totals, rows * sizeof(double));
         if (place == expansion->factors) break;
         const int64_t factor = expansion->order[place];
-        job.bounds = (sparse ? block->bounds : expansion->bounds) + 3 * place;
+        const int moves = wanted && place >= expansion->shared_factors;
+        const int whole = moves || (wanted == SG_SLOPES && sg_any(block->slopes + factor * lanes, count));
         job.values = block->values + factor * lanes;
-        job.own_sums = wanted && place >= expansion->shared_factors ? block->own_sums + factor * rows : NULL;
-        job.sums = sg_wants_sums(expansion, wanted, place) ? block->sums + factor * rows : NULL;
+        if (!whole && !sg_any(job.values, count)) continue;
+        job.own_sums = moves ? block->own_sums + factor * rows : NULL;
+        job.sums = whole ? block->sums + factor * rows : NULL;
+        sg_choose_entries(expansion, block, place, 0, whole ? 2 : 1, sparse, &job);
         sg_multiply(&job);
     }
 }
@@ -145,6 +159,31 @@ static inline void sg_expand_coordinates(const sg_trie *trie, sg_block *block, i
 /* A lane's row in one of the block's tables of (factors, lanes) rows. */
 SG_INLINE const double *sg_row_of(const sg_block *block, const double *table, int64_t factor, int lane) {
     return table + (factor * block->lanes + lane) * block->stride;
+}
+
+/* Fill the totals of the first `count` lanes of `moved`. Lane i differs from lane `origins[i]` of `block` in varying
+ * dimensions alone. */
+static inline void sg_expand_moves(const sg_trie *trie, sg_walker *walker, const sg_block *block, const int *origins,
+                                   sg_block *moved, int count) {
+    const sg_expansion *expansion = &trie->expansion;
+    sg_product job = sg_start_block(trie, moved, count, SG_VALUES);
+    for (int lane = 0; lane < count; lane++) {
+        int terms = 1;
+        walker->weights[0] = 1.0, walker->rows[0] = sg_row_of(block, block->shared_totals, 0, origins[lane]);
+        for (int place = expansion->shared_factors; place < expansion->factors; place++) {
+            walker->weights[terms] = moved->values[(int64_t)expansion->order[place] * moved->lanes + lane];
+            walker->rows[terms] = sg_row_of(block, block->own_sums, expansion->order[place], origins[lane]);
+            terms += walker->weights[terms] != 0.0;
+        }
+        sg_combine(trie->width, terms, walker->weights, walker->rows, moved->totals + lane * moved->stride);
+    }
+    const int sparse = sg_weigh(expansion, moved, count);
+    for (int place = expansion->shared_factors; place < expansion->factors; place++) {
+        job.values = moved->values + (int64_t)expansion->order[place] * moved->lanes;
+        if (expansion->bounds[3 * place + 1] == expansion->bounds[3 * place + 2] || !sg_any(job.values, count)) continue;
+        sg_choose_entries(expansion, moved, place, 1, 1, sparse, &job);
+        sg_multiply(&job);
+    }
 }
 
 #endif

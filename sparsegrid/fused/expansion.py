@@ -25,11 +25,15 @@ class Expansion:
     bounds: IntArray
     entries: IntArray
     cofactors: IntArray
-    kept_factor: IntArray
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """The numbers of factors and of cofactors, and the most entries that a factor has."""
+        return len(self.order), len(self.cofactors), int(np.diff(self.bounds[::3]).max(initial=0))
 
 
-def build_expansion(paths: Paths, varying: BoolArray, kept_of_row: IntArray, kept_count: int) -> Expansion | None:
-    """None where it would not pay. `kept_of_row` is the trie's kept sum below each point, or -1."""
+def build_expansion(paths: Paths, varying: BoolArray) -> Expansion | None:
+    """None where it would not pay."""
     lengths = np.diff(paths.offsets)
     if paths.cells is not None and not _pays_for_local_functions(paths, len(varying)):
         return None
@@ -47,16 +51,12 @@ def build_expansion(paths: Paths, varying: BoolArray, kept_of_row: IntArray, kep
     run = 3 * np.argsort(factor_order)[factor] + np.where(position > 0, 2, several_vary)
     entries = np.column_stack([owner, cofactor])[np.argsort(run, kind="stable")]
 
-    alone = (lengths[owner] == 1) & varies & (kept_of_row[owner] >= 0)
-    kept_factor = np.full(kept_count + 1, -1)
-    kept_factor[kept_of_row[owner[alone]]] = factor[alone]
     tables = (
         first_factor,
         factor_order,
         np.append(0, np.cumsum(np.bincount(run, minlength=3 * len(factor_order)))),
         np.vstack([entries, np.zeros((SPARE_ENTRIES, 2), int)]),
         cofactors,
-        kept_factor,
     )
     constant_row = np.append(np.flatnonzero(lengths == 0), len(lengths))[0]
     return Expansion(int((~factor_varies).sum()), int(constant_row), *(table.astype(np.int32) for table in tables))

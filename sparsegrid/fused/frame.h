@@ -40,8 +40,8 @@ SG_DISPATCH static int sg_is_on_axis(const sg_trie *trie, int axis, const double
 static inline void sg_turn_slopes(const sg_trie *trie, sg_walker *walker, const int32_t *slope_row, double *slopes) {
     const int d = trie->dimensions, width = trie->width, stride = (width + 7) / 8 * 8;
     sg_entry *entries = (sg_entry *)walker->queue;
-    int32_t bounds[2] = {0, 0};
-    sg_product job = {0, d, width, stride, entries, bounds, walker->grid_slopes};
+    sg_product job = {0, d, width, stride, entries, {0}, walker->grid_slopes};
+    int32_t *bounds = job.bounds;
     job.own_sums = walker->turned;
     for (int k = 0; k < d; k += job.count ? job.count : 1) {
         for (job.count = 0; job.count < 8 && k + job.count < d && slope_row[k + job.count] >= 0;) job.count++;
@@ -49,7 +49,8 @@ static inline void sg_turn_slopes(const sg_trie *trie, sg_walker *walker, const 
         job.weights = trie->frame.matrix + k, bounds[1] = 0;
         for (int i = 0; i < d; i++) {
             int live = 0;
-            for (int lane = 0; lane < job.count && !live; lane++) live = job.weights[(int64_t)i * d + lane] != 0.0;
+            for (int lane = 0; lane < job.count && !live; lane++)
+                live = fabs(job.weights[(int64_t)i * d + lane]) > trie->frame.negligible[k + lane];
             entries[bounds[1]] = (sg_entry){i, i}, bounds[1] += live;
         }
         sg_multiply(&job);

@@ -19,6 +19,7 @@ class Frame:
     columns: FloatArray
     axes: FloatArray
     tolerance: FloatArray
+    negligible: FloatArray
 
 
 def build_frame(centre: ArrayLike, matrix: ArrayLike, span: FloatArray) -> Frame:
@@ -29,4 +30,6 @@ def build_frame(centre: ArrayLike, matrix: ArrayLike, span: FloatArray) -> Frame
         raise ValueError("a frame must be finite, and its matrix must have an inverse")
     spare = np.append(matrix, np.zeros(8))  # a product reads whole groups of lanes
     tolerance = _ROUNDING / np.abs(matrix / span[:, None]).max(axis=0)
-    return Frame(centre, spare[: d * d].reshape(d, d), matrix.T.copy(), np.linalg.inv(matrix).T.copy(), tolerance)
+    negligible = _ROUNDING**2 / tolerance * span.min()
+    axes = np.linalg.inv(matrix).T.copy()
+    return Frame(centre, spare[: d * d].reshape(d, d), matrix.T.copy(), axes, tolerance, negligible)

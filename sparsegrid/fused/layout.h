@@ -31,7 +31,6 @@ typedef struct {
     const int32_t *bounds;       /* (3 factors + 1): where the three runs of entries of each factor in `order` start */
     const sg_entry *entries;
     const sg_cofactor *cofactors;
-    const int32_t *kept_factor;  /* for each kept sum of the trie, the factor whose first run gives it, or -1 */
 } sg_expansion;
 
 /* The grid's coordinates at a position y are matrix (y - centre). All are NULL if there is no frame. */
@@ -40,6 +39,7 @@ typedef struct {
     const double *matrix, *columns; /* (dimensions, dimensions), and its transpose */
     const double *axes;             /* row j: the change in y that adds 1 to coordinate j, and leaves the others */
     const double *tolerance;        /* for each position, a change that moves no coordinate by more than rounding */
+    const double *negligible;       /* for each column of the matrix, the size of its rounding errors */
 } sg_frame;
 
 typedef struct {
@@ -67,8 +67,7 @@ typedef struct {
     double *values, *slopes;         /* (factors, lanes) */
     double *weights;                 /* (cofactors, lanes) */
     uint8_t *live;                   /* for each cofactor, whether it is other than 0 in some lane */
-    sg_entry *entries;               /* those with a live cofactor */
-    int32_t *bounds;
+    sg_entry *entries;               /* those of one factor that have a live cofactor */
     double *sums, *own_sums;         /* (factors, lanes) rows: of all three runs, and of the first */
     double *totals, *shared_totals;  /* (lanes) rows: the interpolant, and its terms that have no varying factor */
 } sg_block;
@@ -89,9 +88,7 @@ typedef struct {
     int tabulated;                   /* whether the shared dimensions are tabulated there */
     double *coordinates, *grid_slopes, *turned;
     int32_t *grid_slope_row;
-    const sg_block *block;           /* whose `lane` is the expansion about the first query, or NULL */
-    int lane, queries;
-    int32_t *hints;                  /* the axis on which each query of the last cloud lay */
+    int32_t *hints;                  /* the axis on which each node of a rule lay last time */
 } sg_walker;
 
 typedef double sg_four __attribute__((vector_size(32), aligned(8), may_alias));

@@ -10,7 +10,7 @@
 #ifndef SG_TRIE_H
 #define SG_TRIE_H
 
-#include "expansion.h"
+#include "combine.h"
 
 /* Stands in for a basis value of zero whose slope is wanted: small enough to vanish from every sum. */
 #define SG_TINY 1e-100
@@ -84,50 +84,6 @@ sg_descend(const sg_trie *trie, const sg_walker *walker, int32_t start, double w
     return count;
 }
 
-SG_INLINE void
-sg_combine_block(int fours, int offset, int64_t count, const double *weights, const double **rows, double *out) {
-    sg_four sums[14];
-    for (int k = 0; k < fours; k++) sums[k] = (sg_four){0.0, 0.0, 0.0, 0.0};
-    for (int64_t i = 0; i < count; i++) {
-        const sg_four *row = (const sg_four *)(rows[i] + offset);
-        for (int k = 0; k < fours; k++) sums[k] += weights[i] * row[k];
-    }
-    for (int k = 0; k < fours; k++) ((sg_four *)(out + offset))[k] = sums[k];
-}
-
-/* out = sum of weights[i] * rows[i], with the sums held in registers. */
-SG_DISPATCH static void sg_combine(int width, int64_t count, const double *weights, const double **rows, double *out) {
-    for (int offset = 0; offset < width; offset += 4 * 14) {
-#define SG_BLOCK(fours) sg_combine_block(fours, offset, count, weights, rows, out); break
-        switch ((width - offset) / 4) {
-            case 1: SG_BLOCK(1);
-            case 2: SG_BLOCK(2);
-            case 3: SG_BLOCK(3);
-            case 4: SG_BLOCK(4);
-            case 5: SG_BLOCK(5);
-            case 6: SG_BLOCK(6);
-            case 7: SG_BLOCK(7);
-            case 8: SG_BLOCK(8);
-            case 9: SG_BLOCK(9);
-            case 10: SG_BLOCK(10);
-            case 11: SG_BLOCK(11);
-            case 12: SG_BLOCK(12);
-            case 13: SG_BLOCK(13);
-            default: SG_BLOCK(14);
-        }
-#undef SG_BLOCK
-    }
-}
-
-/* The kept sum below a branch, if the cloud's expansion has it. */
-SG_INLINE const double *sg_expanded_sum(const sg_trie *trie, const sg_walker *walker, int32_t branch, int32_t kept) {
-    const sg_block *block = walker->block;
-    if (!block) return NULL;
-    if (!branch) return sg_row_of(block, block->shared_totals, 0, walker->lane);
-    const int32_t factor = trie->expansion.kept_factor[kept];
-    return factor < 0 ? NULL : sg_row_of(block, block->own_sums, factor, walker->lane);
-}
-
 /* The interpolant at one query of the cloud. Only the varying coordinates of x are read. */
 static inline void sg_trie_value(const sg_trie *trie, sg_walker *walker, const double *x, double *out) {
     for (int dimension = 0; !walker->tabulated && dimension < trie->dimensions; dimension++)
@@ -142,7 +98,6 @@ static inline void sg_trie_value(const sg_trie *trie, sg_walker *walker, const d
     for (int64_t i = 0; i < count; i++) {
         const int32_t branch = walker->queue[i], kept = trie->kept[branch];
         if (kept < 0) continue;
-        if ((walker->rows[i] = sg_expanded_sum(trie, walker, branch, kept))) continue;
         double *sum = walker->sums + (int64_t)kept * trie->width;
         if (walker->kept_in_cloud[kept] != walker->cloud) {
             double *weights = walker->weights + walker->capacity;

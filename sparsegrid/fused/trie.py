@@ -109,7 +109,7 @@ def build_trie(grid: BaseGrid, varying: NDArray[np.bool_], frame: tuple[ArrayLik
         grid.upper - grid.lower,
         paths.recurrence,
         None if frame is None else build_frame(*frame, grid.upper - grid.lower),
-        build_expansion(paths, varying, kept[ends], int(keeps.sum())),
+        build_expansion(paths, varying),
         *(np.ascontiguousarray(table, dtype=np.int32) for table in tables),
     )
 
