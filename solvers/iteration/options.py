@@ -37,7 +37,7 @@ class SolveOptions(TypedDict, total=False):
 
     accuracy: float | None
     effort: float
-    level: int | Sequence[int]
+    level: int | Sequence[int] | Mapping[str, int]
     refine: float | None
     max_level: int
     max_points: int | None
@@ -133,6 +133,8 @@ class Options:
                 raise ValueError(f"{name} is {getattr(self, name)!r}; it must be True or False")
         if not callable(self.criterion) and not isinstance(self.criterion, str):
             raise ValueError(f"criterion is {self.criterion!r}; give its name, or a function")
+        if not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise ValueError(f"checkpoint is {self.checkpoint!r}; give the name of a file")
         self._check_numbers()
         if self.quadrature is not None:
             read_quadrature(self.quadrature)

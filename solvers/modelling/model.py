@@ -105,8 +105,8 @@ class Model:
             The target: a bound on the worst equation's mean error, which is free of units.
         effort : float
             Multiplies the work that may be spent on reaching it. Work is counted, not timed.
-        level : int or list of int
-            The level of the grid, from 1; or one for each state.
+        level : int, list or dict
+            The level of the grid, from 1; or one for each state, in order or by name.
         refine : float
             Add points wherever the last ones changed the solution by at least this much.
         max_level : int
@@ -193,29 +193,17 @@ def call(model: Model, method: str, *arguments: Any) -> Any:
         try:
             return getattr(model, method)(*arguments)
         except NotImplementedError:
-            nearest = difflib.get_close_matches(method, _own_methods(model), n=1, cutoff=0.75)
+            nearest = difflib.get_close_matches(method, own_methods(model), n=1, cutoff=0.75)
             advice = f"is {nearest[0]}() a misspelling of it?" if nearest else "the model must define it"
             raise ModelError(f"this method is missing; {advice}") from None
 
 
-def misspelt_methods(model: Model) -> list[str]:
-    """A message for each of the user's methods whose name is nearly that of one which the model leaves out."""
+def own_methods(model: Model) -> list[str]:
     base = next(kind for kind in type(model).__mro__ if "kind" in vars(kind))
-    left_out = [name for name in dir(base) if getattr(type(model), name) is getattr(base, name) and name[0] != "_"]
-    return [
-        f"{type(model).__name__}.{name}(), {_first_line(model, name)}, is never called by the solver; "
-        f"did you mean {nearest}()?"
-        for name in _own_methods(model)
-        for nearest in difflib.get_close_matches(name, left_out, n=1, cutoff=0.85)
-    ]
+    return [name for name in dir(type(model)) if not hasattr(base, name) and first_line(model, name)]
 
 
-def _own_methods(model: Model) -> list[str]:
-    base = next(kind for kind in type(model).__mro__ if "kind" in vars(kind))
-    return [name for name in dir(type(model)) if not hasattr(base, name) and _first_line(model, name)]
-
-
-def _first_line(model: Model, method: str) -> str:
+def first_line(model: Model, method: str) -> str:
     code = getattr(getattr(type(model), method, None), "__code__", None)
     return f"{code.co_filename}:{code.co_firstlineno}" if code and is_users_file(code.co_filename) else ""
 
@@ -236,7 +224,7 @@ def blame(model: Model, method: str) -> Iterator[None]:
         yield
     except Exception as error:
         frames = [frame for frame in traceback.extract_tb(error.__traceback__)[1:] if _is_the_models(frame.filename)]
-        place = show_line(f"{frames[-1].filename}:{frames[-1].lineno}") if frames else _first_line(model, method)
+        place = show_line(f"{frames[-1].filename}:{frames[-1].lineno}") if frames else first_line(model, method)
         cause = error.__cause__ if isinstance(error.__cause__, TypeError) else error  # NumPy wraps our own advice
         text = str(cause) if isinstance(cause, ValueError | TypeError | AttributeError) else repr(cause)
         text = advice_for(error) or text

@@ -18,13 +18,16 @@ from sparsegrid.solvers.iteration.checkpoint import Checkpoint, catching_signals
 from sparsegrid.solvers.iteration.driver import Solver, drive
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.iteration.posing import posed
-from sparsegrid.solvers.messages import ModelError, NotSettled, warn
-from sparsegrid.solvers.modelling.model import Model, call, call_for_dict, misspelt_methods
+from sparsegrid.solvers.messages import ModelError, NotSettled, abridged, warn
+from sparsegrid.solvers.modelling.model import Model, call, call_for_dict
+from sparsegrid.solvers.modelling.unused import hidden_results, unused_methods, unused_options
 from sparsegrid.solvers.parallel.joining import join_team
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.box import box_of, box_trouble, fitted_box
 from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.runtime.problem import Problem
+from sparsegrid.solvers.specification.given import row_labels
+from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.specification.specification import Specification
 
 _MOST_FITS = 5
@@ -45,7 +48,11 @@ def solve(
         wants_gpu(options.device, 0, 0)
         solves = _Solves(solver, strategy, chosen, team)
         solves.warn(prepare_ipopt(required=options.point_solver == "ipopt"))
+        for message in unused_options(model, given, options, strategy is not None):
+            solves.warn(message)
         solution = solves.run(model)
+        for message in hidden_results(solution):
+            solves.warn(message)
         record = solution.record
         if not record.converged:
             solves.warn(f"the solve did not converge: {record.message}")
@@ -159,7 +166,7 @@ def check(model: Any, kind: type[Model], solver: Solver, given: Mapping[str, Any
 
 
 def _doubts(model: Model, problem: Problem) -> list[str]:
-    return [*misspelt_methods(model), *problem.doubts()]
+    return [*unused_methods(model), *problem.doubts()]
 
 
 def _chosen(model: Any, kind: type[Model], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -169,9 +176,23 @@ def _chosen(model: Any, kind: type[Model], given: Mapping[str, Any]) -> dict[str
         advice = "call its solve()" if isinstance(model, Model) else f"derive it from {kind.__name__}"
         raise ModelError(f"this solver takes any {kind.__name__}, and {type(model).__name__} is none; {advice}")
     chosen = Options.chosen(call_for_dict(model, "default_options"), given)
+    if isinstance(level := chosen.get("level"), Mapping) or any(isinstance(x, str) for x in row_labels(level) or ()):
+        chosen["level"] = _in_order_of_states(model, dict(chosen["level"]))
     if isinstance(criterion := Options(**chosen).criterion, str) and criterion not in kind.criteria:
         raise ValueError(f"criterion is {criterion!r}; choose from {', '.join(kind.criteria)}, or give a function")
     return chosen
+
+
+def _in_order_of_states(model: Model, levels: Mapping[str, Any]) -> list[Any]:
+    """A vector of states may have one level under its own name."""
+    states = StateSpace.of(call_for_dict(model, "states")).states
+    vectors = {variable.name: variable.names for variable in states}
+    by_name = {name: level for label, level in levels.items() for name in vectors.get(label, [label])}
+    if set(by_name) != set(states.names):
+        raise ValueError(
+            f"level names {abridged(list(map(str, levels)))}; give one for each of {abridged(states.names)}"
+        )
+    return [by_name[name] for name in states.names]
 
 
 def _with_level(chosen: Mapping[str, Any], specification: Specification) -> Options:

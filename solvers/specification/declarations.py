@@ -6,10 +6,20 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from sparsegrid.solvers.messages import ModelError
+from sparsegrid.solvers.specification.given import in_order_of, row_labels
+
+
+class _Labelled:
+    """Arguments that are pandas series all take the order of the first one."""
+
+    def __post_init__(self) -> None:
+        labels = next(filter(None, map(row_labels, vars(self).values())), None)
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, in_order_of(labels, value, f"{type(self).__name__}'s {name}"))
 
 
 @dataclass(frozen=True)
-class State:
+class State(_Labelled):
     """A continuous state. A plain pair `(lower, upper)` means the same as `State(lower, upper)`.
 
     Parameters
@@ -37,7 +47,7 @@ class State:
 
 
 @dataclass(frozen=True)
-class Unknown:
+class Unknown(_Labelled):
     """What the solver finds at each state. The guess and the bounds may depend on the state.
 
     Parameters
@@ -71,7 +81,7 @@ def is_log(name: str, scale: object) -> bool:
 
 
 @dataclass(frozen=True)
-class Normal:
+class Normal(_Labelled):
     """A normal shock, independent of the others and over time.
 
     Parameters

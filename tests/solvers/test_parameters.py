@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from sparsegrid.models import Ramsey
-from sparsegrid.solvers import ModelError, Normal, State, parameter
+from sparsegrid.solvers import ModelError, Normal, SolveWarning, State, parameter
 
 
 @dataclass(frozen=True)
@@ -87,3 +88,43 @@ def test_too_many_states_are_refused_before_tracing():
 
     with pytest.raises(ModelError, match="the limit is 100,000"):
         Wide().check()
+
+
+def test_a_method_of_another_kind_of_model_is_pointed_out():
+    class Finite(Ramsey):
+        def horizon(self):
+            return 5
+
+    class WithHelper(Ramsey):
+        def volatility(self):
+            return 0.01
+
+        def shocks(self):
+            return {name: Normal(self.volatility()) for name in "e"}
+
+    with pytest.raises(ModelError, match=r"horizon\(\).*only a BellmanModel has it"):
+        Finite().check()
+    assert "steady state" in WithHelper().check()
+
+
+@pytest.mark.parametrize("options", [{"basis": "smolyak", "degree": 2}, {"max_level": 9}, {"checkpoint_every": 60}])
+def test_an_option_without_effect_is_pointed_out(options):
+    with pytest.warns(SolveWarning, match=f"{list(options)[-1]}=.* is not used"):
+        Ramsey().solve(level=2, verbose=False, **options)
+
+
+def test_a_result_that_an_attribute_hides_is_pointed_out():
+    class Looped(Ramsey):
+        def outer_loop(self, solve):
+            return {"iterations": 7 + solve(self).converged}
+
+    with pytest.warns(SolveWarning, match=r"read solution.results\['iterations'\]"):
+        assert Looped().solve(level=2, verbose=False).results["iterations"] == 8
+
+
+def test_labelled_levels_and_bounds_are_matched_by_name():
+    for levels in ({"z": 1, "k": 3}, pd.Series({"z": 1, "k": 3})):
+        assert (Ramsey().solve(level=levels, verbose=False).policy[0].grid.points[:, 1] == 0).all()
+    with pytest.raises(ValueError, match="one for each of k, z"):
+        Ramsey().solve(level={"k": 3})
+    assert list(State(pd.Series({"a": 0, "b": 4}), pd.Series({"b": 5, "a": 1})).upper) == [1, 5]
