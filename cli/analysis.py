@@ -16,9 +16,8 @@ from sparsegrid.files import check_writable, replacing
 from sparsegrid.solvers import Solution
 from sparsegrid.solvers.messages import warn
 from sparsegrid.solvers.results.queries import optional_columns, other_variables, read_queries
-from sparsegrid.solvers.results.table import Table
+from sparsegrid.solvers.results.table import Table, check_csv_name
 
-_NOT_CSV = (".xlsx", ".xls", ".ods", ".json", ".mat", ".dta", ".parquet", ".npz", ".npy", ".gz", ".zip", ".png", ".pdf")
 _PLOT_OPTIONS = ("linear", "x", "y", "variables", "markov_state", "period", "periods", "shock", "size", "seed")
 
 
@@ -111,8 +110,8 @@ def _solution(given: Namespace) -> Solution:
         raise ValueError(f"{given.file} holds no solution of a model; open it in Python, with sparsegrid.load")
     if given.out:
         check_writable(given.out)
-        if given.run != "analysis:plot" and (suffix := Path(given.out).suffix.lower()) in _NOT_CSV:
-            raise ValueError(f"--out writes CSV, which is not what a {suffix} file holds; end its name with .csv")
+        if given.run != "analysis:plot":
+            check_csv_name(given.out)
         if os.path.realpath(given.out) in map(os.path.realpath, (given.file, getattr(given, "states", given.file))):
             raise ValueError(f"--out would overwrite {given.out}, which this command reads; choose another name")
     warn(solution.record.caveat)

@@ -13,7 +13,7 @@ from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.messages import abridged, unknown_name
 from sparsegrid.solvers.results.table import Table, Tabular
 from sparsegrid.solvers.runtime.problem import Problem
-from sparsegrid.solvers.specification.given import matching_name, refuse_misspelt
+from sparsegrid.solvers.specification.given import in_order_of, matching_name, refuse_misspelt, row_labels
 from sparsegrid.solvers.specification.markov import MarkovChain
 
 _FAR = 2.0  # times the reach of a rotated domain
@@ -116,11 +116,16 @@ def as_indices(given: Any, name: str, count: int, shape: tuple[int, ...]) -> Int
 
 
 def _labelled(given: Any, names: tuple[str, ...]) -> list[tuple[str, Any]] | None:
-    """The labels and columns of a data frame, a series, a dict, a record array or a table. None for plain numbers."""
+    """The labels and columns of a data frame, a series, a dict, records or a table. None for plain numbers."""
     given = given.table() if isinstance(given, Tabular) else given
     given = given.columns if isinstance(given, Table) else given
-    if isinstance(given, Mapping):
-        return [(str(label), column) for label, column in given.items()]
+    if isinstance(given, list | tuple) and given and isinstance(_as_dict(given), list | tuple):
+        rows = [_as_dict(row) for row in given] if isinstance(_as_dict(given[0]), Mapping) else []
+        if rows and all(isinstance(row, Mapping) and row.keys() == rows[0].keys() for row in rows):
+            given = {label: [row[label] for row in rows] for label in rows[0]}
+    if isinstance(given := _as_dict(given), Mapping):
+        order = next(filter(None, map(row_labels, given.values())), None)
+        return [(str(label), in_order_of(order, column, f"column {label}")) for label, column in given.items()]
     if fields := getattr(getattr(given, "dtype", None), "names", None):
         return [(label, given[label]) for label in fields]
     if hasattr(given, "iloc") and given.ndim == 1:  # one row of a frame or, if there is one state, perhaps its column
@@ -134,6 +139,11 @@ def _labelled(given: Any, names: tuple[str, ...]) -> list[tuple[str, Any]] | Non
         return [(label, given[label]) for label in given.columns]
     index = [label for label in given.index.names if isinstance(label, str) and label not in given.columns]
     return [(label, given.index.get_level_values(label)) for label in index] + [(str(k), v) for k, v in given.items()]
+
+
+def _as_dict(row: Any) -> Any:
+    """A named tuple as a dict. Anything else stays as it is."""
+    return row._asdict() if isinstance(row, tuple) and hasattr(row, "_asdict") else row
 
 
 def _columns(problem: Problem, labelled: list[tuple[str, Any]], optional: list[str], what: str) -> dict[str, Any]:
@@ -199,7 +209,7 @@ def _markov_state_of(chain: MarkovChain, columns: Mapping[str, Any]) -> IntArray
 
 def with_typical_states(problem: Problem, given: Any) -> Any:
     """A dict that names only some states, with the others at their typical values. Anything else stays as it is."""
-    if not isinstance(given, Mapping):
+    if not isinstance(given := _as_dict(given), Mapping):
         return given
     space = problem.space
     vectors = {variable.name: variable.names for variable in space.states.members}

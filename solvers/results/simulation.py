@@ -77,6 +77,9 @@ class Simulation(Tabular):
             raise KeyError(unknown_name("variable", name, self.variables))
         return self.variables[name]
 
+    def __contains__(self, name: str) -> bool:
+        return spelled_as(name, self.variables) in self.variables
+
     def table(self) -> Table:
         """A row for each period of each path."""
         axes = ("path", "period")[-self.markov_states.ndim :]

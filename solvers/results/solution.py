@@ -207,7 +207,7 @@ class Solution:
         Errors
             With `max`, `mean` and `q999` in log10, and the same `by_equation`.
         """
-        policy, resolve = self._from_period(period), as_flag(resolve, "resolve")
+        policy, resolve = self._from_period(period), resolve == 1 if resolve in (0, 1) else as_flag(resolve, "resolve")
         errors = measure_errors(self.problem, policy, self.record.options, sample, samples, seed, resolve)
         if errors.sample == "simulation":
             space = self.problem.space
@@ -249,6 +249,7 @@ class Solution:
         paths = None if paths is None else _count(paths, "paths")
         periods, burn_in = _count(periods, "periods"), as_integer(burn_in, "burn_in", 0, _MOST)
         states, markov = self._start(start, markov_state, paths or 1)
+        seed = as_integer(seed, "seed", 0, 2**63)
         simulation = simulate(self.problem, self._from_period(0), periods, burn_in, paths, seed, states, markov)
         warn(paths_trouble(self.problem, simulation))
         return simulation

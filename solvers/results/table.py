@@ -15,6 +15,7 @@ from sparsegrid.files import replacing
 from sparsegrid.solvers.messages import spelled_as, unknown_name
 
 _SHOWN = 40  # rows
+_NOT_CSV = (".xlsx", ".xls", ".ods", ".json", ".mat", ".dta", ".parquet", ".npz", ".npy", ".gz", ".zip", ".png", ".pdf")
 
 
 class Table:
@@ -51,6 +52,7 @@ class Table:
             A file at this path is replaced whole or, if the writing fails, left as it was.
         """
         if isinstance(file, str | os.PathLike):
+            check_csv_name(file)
             is_stream = os.path.exists(file) and not (os.path.isfile(file) or os.path.isdir(file))  # a pipe, a terminal
             with open(file, "w", newline="", encoding="utf-8") if is_stream else replacing(file, "utf-8") as opened:
                 return self.to_csv(opened)
@@ -108,6 +110,12 @@ class Tabular:
             Where to write it.
         """
         self.table().to_csv(file)
+
+
+def check_csv_name(path: str | os.PathLike[str]) -> None:
+    """Other programs go by a file's name, and would take this one for damaged."""
+    if (suffix := os.path.splitext(path)[1].lower()) in _NOT_CSV:
+        raise ValueError(f"cannot write {path}: CSV is not what a {suffix} file holds; end its name with .csv")
 
 
 def _never_a_formula(cell: Any) -> Any:

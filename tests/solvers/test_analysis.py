@@ -113,5 +113,7 @@ def test_a_solution_shows_itself_in_a_notebook():
 def test_text_in_a_table_stays_text(tmp_path):
     table = Table({"<b>": ["=1+1", "<script>"], "x": [-1.0, 2.0]})
     table.to_csv(tmp_path / "t.csv")
+    with pytest.raises(ValueError, match="end its name with"):
+        table.to_csv(tmp_path / "t.xlsx")
     assert (tmp_path / "t.csv").read_text() == "<b>,x\n'=1+1,-1.0\n<script>,2.0\n"
     assert "<th>&lt;b&gt;</th>" in table._repr_html_() and "<td>&lt;script&gt;</td><td>2</td>" in table._repr_html_()

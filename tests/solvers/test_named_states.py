@@ -73,6 +73,9 @@ FRAME = pd.DataFrame([ROW])
         (FRAME.rename(columns={"k": " K", "z2": "Z2"}), 1000),
         (FRAME.set_index("k"), 1000),
         (FRAME.to_records(index=False), 1000),
+        ([ROW, ROW], 1000),
+        (list(FRAME.itertuples()), 1000),
+        (next(FRAME.itertuples()), 1000),
         (FRAME.assign(note="text", period=7), 1000),
         (pd.DataFrame([[0.1, 0.2, 0.3]]), 1000),
         ({"z": [0.2, 0.3], "k": 0.1}, 1000),
@@ -109,6 +112,11 @@ def test_names_are_used(solution, states, income):
 def test_names_that_cannot_be_used_are_refused(solution, states, message):
     with pytest.raises(ValueError, match=message):
         solution(states)
+
+
+def test_series_in_a_dict_are_aligned(solution):
+    columns = {"k": pd.Series({"a": 0.1, "b": 0.2}), "z1": pd.Series({"b": 1, "a": 0}), "z2": 0}
+    assert_allclose(solution(columns)[:, 0], [1000.1, 1010.2])
 
 
 def test_a_simulation_can_be_handed_back(solution):
