@@ -15,11 +15,12 @@ from importlib import import_module
 
 import numpy as np
 
+from sparsegrid.cache import cache_folder
 from sparsegrid.compiled import require
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.messages import SolveWarning
 from sparsegrid.solvers.tracing.derivatives import Pattern, differentiate
-from sparsegrid.solvers.tracing.library import cache_folder, find_compiler, load_library
+from sparsegrid.solvers.tracing.library import find_compiler, load_library
 from sparsegrid.solvers.tracing.operations import LEAVES, SPECIAL
 from sparsegrid.solvers.tracing.source import c_file, c_function
 from sparsegrid.solvers.tracing.tape import Step, Tape
