@@ -39,7 +39,7 @@ def reference(shared):
 
 
 @pytest.fixture(scope="session")
-def fake_driver():
+def fake_driver(compile_cache):
     if shutil.which("c++") is None:
         pytest.skip("the GPU kernel's host shim needs a C++ compiler")
     with pytest.MonkeyPatch.context() as patch:

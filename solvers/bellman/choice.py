@@ -120,11 +120,10 @@ class Choice:
         self, states: FloatArray, markov: IntArray, x: FloatArray, device: Device = "cpu", heavy: bool = False
     ) -> FloatArray:
         expectation, x = self._heavy if heavy else self._full, x if self.controls else np.zeros((len(states), 1))
-        if device == "cpu" and expectation.nodes == 1:
-            expected = expectation(states, markov, x)
+        if device != "cpu" or expectation.nodes == 1:
+            expected = expectation(states, markov, x, device)
         else:  # with so few outputs, the kernel that vectorizes across queries beats the fused one
-            parts = [part for _, part in expectation.in_batches(states, markov, x, device)]
-            expected = np.concatenate([np.zeros((0, 1)), *parts])
+            expected = expectation.in_batches(states, markov, x)
         if self._discounts is not None:
             return self._discounts[markov] * expected[:, 0]
         return (self._discount.evaluate(**self.today(states, markov))["value"] * expected)[:, 0]

@@ -1,6 +1,7 @@
 """Solve the equations at many states: Newton's method on all threads, then Ipopt for each point that is left."""
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from sparsegrid.compiled import require
 from sparsegrid.gpu.device import Device
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
+from sparsegrid.solvers.equilibrium.gpu_newton import GpuNewton
 from sparsegrid.solvers.equilibrium.ipopt import Complementarity
 from sparsegrid.solvers.equilibrium.units import Units, largest_terms, measure_units
 from sparsegrid.solvers.expectation.expectation import Expectation
@@ -38,7 +40,7 @@ class PointSolver:
         """The unknowns in `logs` are measured against themselves alone. `further` routines are compiled along."""
         compiled = require("sparsegrid.solvers.equilibrium._newton")
         self._bounds, self._equations = tapes["unknowns"].select("lower", "upper"), tapes["equations"]
-        own = {
+        own = self._requests = {
             "bounds": Request(self._bounds),
             "equations": Request(self._equations),
             "equations_slopes": Request(self._equations, (("value", "unknown"), ("value", "expected"))),
@@ -100,18 +102,16 @@ class PointSolver:
         """The unknowns (q, n), and how quickly each point converged: NaN where it failed and kept its start.
 
         `other_guesses` gives further starts for a row. Without it, a point gets only the first solver's first try.
-        `rates` from the last sweep, and an allowed `error`, let Newton stop early. On a GPU, the expectations
-        at the starts, often the only ones that a point needs, are taken there while Newton works on earlier rows.
+        `rates` from the last sweep, and an allowed `error`, let Newton stop early. A GPU solves the points that are
+        easy, which near the solution are nearly all, and leaves the others to the CPU.
         A `hasty` solve tries the other guesses by Newton's method alone.
         """
         states, markov = np.ascontiguousarray(states), np.ascontiguousarray(markov, dtype=np.int32)
         solved = np.array(start, dtype=np.float64, order="C")
         rates = np.ones(len(states)) if rates is None else np.array(rates)
         if solver == "newton":
-            order = self.expectation.order(states, markov, solved)
-            found_x, found_rates = solved[order], rates[order]
-            self._newton.solve_all(states[order], markov[order], found_x, found_rates, max(error, FULL_ACCURACY))
-            solved[order], rates[order] = found_x, found_rates
+            by = self._on_cpu if device == "cpu" else self._on_gpu
+            solved, rates = by(states, markov, solved, rates, max(error, FULL_ACCURACY))
         for row in np.flatnonzero(np.isnan(rates) | (solver != "newton")).tolist():  # Ipopt is not thread-safe
             found = None
             if solver != "newton" or (other_guesses is not None and not hasty and ipopt_is_usable()):
@@ -120,6 +120,28 @@ class PointSolver:
                 found = self._from_guesses(states[row], int(markov[row]), np.array(list(other_guesses(row))), hasty)
             solved[row], rates[row] = (start[row], np.nan) if found is None else (found, 1.0)
         return solved, rates
+
+    def _on_cpu(
+        self, states: FloatArray, markov: IntArray, x: FloatArray, rates: FloatArray, tol: float
+    ) -> tuple[FloatArray, FloatArray]:
+        order = self.expectation.order(states, markov, x)
+        solved, seen = x[order], rates[order]
+        self._newton.solve_all(states[order], markov[order], solved, seen, tol)
+        x[order], rates[order] = solved, seen
+        return x, rates
+
+    def _on_gpu(
+        self, states: FloatArray, markov: IntArray, x: FloatArray, rates: FloatArray, tol: float
+    ) -> tuple[FloatArray, FloatArray]:
+        solved, seen = np.array(x), np.array(rates)
+        self._gpu.solve_all(states, markov, solved, seen, tol, self.units)
+        hard = np.isnan(seen)
+        solved[hard], seen[hard] = self._on_cpu(states[hard], markov[hard], x[hard], rates[hard], tol)
+        return solved, seen
+
+    @cached_property
+    def _gpu(self) -> GpuNewton:
+        return GpuNewton(self.expectation, self._requests)
 
     def _from_guesses(self, state: FloatArray, markov: int, guesses: FloatArray, hasty: bool) -> FloatArray | None:
         solved, rates = self.solve(np.tile(state, (len(guesses), 1)), np.full(len(guesses), markov), guesses)

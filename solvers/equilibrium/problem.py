@@ -287,8 +287,8 @@ class EquilibriumProblem(Problem):
         def tomorrow(nodes: FloatArray, index: int) -> FloatArray:
             return self.as_stored(self.resolve(policy, nodes, np.full(len(nodes), index), options))
 
-        batches = self.point_solver(policy).expectation.in_batches(states, markov, outputs, "cpu", tomorrow)
-        return self.errors_given(policy, states, markov, outputs, np.concatenate([part for _, part in batches]))
+        expected = self.point_solver(policy).expectation.in_batches(states, markov, outputs, tomorrow)
+        return self.errors_given(policy, states, markov, outputs, expected)
 
     def errors_given(
         self, policy: Policy, states: FloatArray, markov: IntArray, x: FloatArray, expected: FloatArray

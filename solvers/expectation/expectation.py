@@ -5,8 +5,8 @@ node. The interpolant is summed over those dimensions once, and the model's own 
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from contextlib import contextmanager
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from sparsegrid.compiled import require
 from sparsegrid.fused.trie import Trie, build_trie
 from sparsegrid.gpu.device import Device
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
+from sparsegrid.solvers.expectation.gpu.kernel import GpuExpectation
 from sparsegrid.solvers.expectation.slots import compile_in_slots, renamed
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.specification.domain import Domain
@@ -55,14 +56,22 @@ class Expectation:
         transition_prelude, transition_body = transition.split({"shock": True})
         prelude, body = integrand.split({"position": self._varying, "stored": True, "shock": True})
         slopes = tuple(("value", name) for name in ("position", "stored", "unknown"))
+        self.space, self.requests = (
+            space,
+            {
+                "transition": Request(transition),
+                "integrand": Request(integrand),
+                "transition_slopes": Request(transition, (("value", "unknown"),)),
+                "integrand_slopes": Request(integrand, slopes),
+            },
+        )
         self.routines = compile_in_slots(
             {
+                **self.requests,
                 "transition_prelude": Request(transition_prelude),
                 "transition": Request(renamed(transition_body, {"hoisted": "hoisted_transition"})),
-                "transition_slopes": Request(transition, (("value", "unknown"),)),
                 "integrand_prelude": Request(prelude),
                 "integrand": Request(renamed(body, {"hoisted": "hoisted_integrand"})),
-                "integrand_slopes": Request(integrand, slopes),
                 **(further or {}),
             }
         )
@@ -88,12 +97,27 @@ class Expectation:
             self.kernel.set_tries([self._tries[grid] for grid in tables.grids], tables.surpluses, known != self._tries)
             self._tables = tables
 
-    def __call__(self, states: FloatArray, markov: IntArray, x: FloatArray) -> FloatArray:
+    def __call__(self, states: FloatArray, markov: IntArray, x: FloatArray, device: Device = "cpu") -> FloatArray:
         """The expectations (q, count) at states (q, d) in Markov states (q,), with today's unknowns x (q, n)."""
+        if device != "cpu":
+            with self.on_device(self._gpu):
+                return self._gpu(states, markov, x)
         out = np.empty((len(states), self.kernel.expectations))
         markov = np.ascontiguousarray(markov, dtype=np.int32)
         self.kernel.expect_all(np.ascontiguousarray(states), markov, np.ascontiguousarray(x), out)
         return out
+
+    @cached_property
+    def _gpu(self) -> GpuExpectation:
+        return GpuExpectation(self.space, {name: self.requests[name] for name in ("transition", "integrand")})
+
+    @contextmanager
+    def on_device(self, kernel: GpuExpectation) -> Iterator[None]:
+        """Inside, that kernel has the present policy, rule and period."""
+        assert self._tables is not None
+        with kernel.device.current():
+            kernel.update(self._tables, self.rule, self.centre, self.kernel.period)
+            yield
 
     def order(self, states: FloatArray, markov: IntArray, x: FloatArray) -> IntArray | slice:
         """Of the rows, so that neighbours tend to lie under the same hats tomorrow. A block skips the others."""
@@ -107,51 +131,31 @@ class Expectation:
         states: FloatArray,
         markov: IntArray,
         x: FloatArray,
-        device: Device,
         tomorrow: Callable[[FloatArray, int], FloatArray] | None = None,
-    ) -> Iterator[tuple[slice, FloatArray]]:
-        """The same, a batch of rows at a time, by interpolating at all their nodes in one call.
+    ) -> FloatArray:
+        """The expectations, by interpolating at all the nodes of a batch of rows in one call.
 
-        On a GPU, the next batch is being interpolated while the caller works on this one. `tomorrow` takes the place of
-        the interpolants: it gives what is stored at states (q, d) in one Markov state.
+        `tomorrow` takes the place of the interpolants: it gives what is stored at states (q, d) in one Markov state.
         """
+        assert self._tables is not None
         kernel, markov = self.kernel, np.ascontiguousarray(markov, dtype=np.int32)
-        size = max(_BATCH_FLOATS // (self.nodes * len(self._matrix) * (kernel.states + kernel.outputs)), 1)
-        size = size if device == "cpu" else min(size, max(len(states) // 4, 1))
-
-        def stored_at(positions: FloatArray, following: int) -> FloatArray:
-            assert self._tables is not None
-            rows = positions.reshape(-1, kernel.states)
-            if tomorrow is None:
-                found = _interpolate(self._tables.interpolants[following], self._domain.rotated(rows), device)
-            else:
-                found = np.ascontiguousarray(tomorrow(self._domain.from_positions(rows), following))
-            return found.reshape(*positions.shape[:2], kernel.outputs)
-
-        def begin(rows: slice, helper: ThreadPoolExecutor) -> list[Any]:
-            parts = []
-            for following in range(len(self._matrix)):
-                own = np.flatnonzero(self._matrix[markov[rows], following])  # the others add nothing, not even NaN
-                if len(own):
-                    today = states[rows][own], markov[rows][own], x[rows][own], following
-                    positions = np.empty((len(own), self.nodes, kernel.states))
-                    kernel.list_nodes(*today, positions)
-                    stored = partial(stored_at, positions, following)
-                    parts.append((own, today, stored if device == "cpu" else helper.submit(stored).result))
-            return parts
-
-        batches = [slice(start, min(start + size, len(states))) for start in range(0, len(states), size)]
-        with ThreadPoolExecutor(1) as helper:
-            ahead = begin(batches[0], helper) if batches else []
-            for index, rows in enumerate(batches):
-                parts, ahead = ahead, begin(batches[index + 1], helper) if index + 1 < len(batches) else []
-                total = np.zeros((rows.stop - rows.start, kernel.expectations))
-                for own, (*today, following), stored in parts:
-                    part = np.zeros((len(own), kernel.expectations))
-                    kernel.integrate(today[0], today[1], today[2], following, stored(), part)
-                    with np.errstate(invalid="ignore"):  # the caller looks for NaN
-                        total[own] += self._matrix[today[1], following, None] * part
-                yield rows, total
+        size = max(_BATCH_FLOATS // (self.nodes * (kernel.states + kernel.outputs)), 1)
+        total = np.zeros((len(states), kernel.expectations))
+        for following, chances in enumerate(self._matrix.T):
+            reaching = np.flatnonzero(chances[markov])  # the others add nothing, not even NaN
+            for rows in (reaching[start : start + size] for start in range(0, len(reaching), size)):
+                today = states[rows], markov[rows], x[rows], following
+                positions, part = np.empty((len(rows), self.nodes, kernel.states)), np.zeros_like(total[rows])
+                kernel.list_nodes(*today, positions)
+                listed = positions.reshape(-1, kernel.states)
+                if tomorrow is None:
+                    stored = _interpolate(self._tables.interpolants[following], self._domain.rotated(listed))
+                else:
+                    stored = np.ascontiguousarray(tomorrow(self._domain.from_positions(listed), following))
+                kernel.integrate(*today, stored.reshape(len(rows), self.nodes, kernel.outputs), part)
+                with np.errstate(invalid="ignore"):  # the caller looks for NaN
+                    total[rows] += chances[markov[rows], None] * part
+        return total
 
 
 def trie_on(domain: Domain, grid: Any, varying: BoolArray) -> Trie:
@@ -181,9 +185,9 @@ def _in_positions(domain: Domain, transition: Tape, integrand: Tape) -> tuple[Ta
     return transition, integrand
 
 
-def _interpolate(piece: Callable[..., FloatArray], coordinates: FloatArray, device: Device) -> FloatArray:
+def _interpolate(piece: Callable[..., FloatArray], coordinates: FloatArray) -> FloatArray:
     """NaN at the queries that are not finite."""
     if np.isfinite(coordinates).all():
-        return piece(coordinates, device=device)
+        return piece(coordinates)
     finite = np.isfinite(coordinates).all(axis=-1, keepdims=True)
-    return np.where(finite, piece(np.where(finite, coordinates, 0.0), device=device), np.nan)
+    return np.where(finite, piece(np.where(finite, coordinates, 0.0)), np.nan)

@@ -15,14 +15,14 @@ static inline double sg_absorbing(double a, double b) {
 /* The remainder with the divisor's sign. */
 static inline double sg_remainder(double a, double b) {
     double rest = fmod(a, b);
-    return rest == 0 ? copysign(0, b) : (rest < 0) != (b < 0) ? rest + b : rest;
+    return rest == 0 ? copysign(0.0, b) : (rest < 0) != (b < 0) ? rest + b : rest;
 }
 
 /* Not floor(a / b): 1 // 0.1 is 9, since 0.1 is stored as a little more than a tenth. */
 static inline double sg_floor_divide(double a, double b) {
     if (b == 0) return a / b;
     double rest = fmod(a, b), whole = (a - rest) / b - (rest != 0 && (rest < 0) != (b < 0));
-    return whole == 0 ? copysign(0, a / b) : floor(whole) + (whole - floor(whole) > 0.5);
+    return whole == 0 ? copysign(0.0, a / b) : floor(whole) + (whole - floor(whole) > 0.5);
 }
 
 static inline double sg_logaddexp(double a, double b) {

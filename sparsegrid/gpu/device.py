@@ -2,10 +2,17 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sparsegrid.cache import alone, cache_path, read_whole, store
+from sparsegrid.gpu.source import read_source
 
 Device = Literal["cpu", "gpu", "auto"]
 
@@ -15,23 +22,23 @@ AUTO_QUERIES, AUTO_WORK = 1 << 10, 1 << 27
 
 
 class Gpu:
-    """A device, with the kernel compiled for it."""
+    """A device, with the kernel that evaluates interpolants."""
 
     def __init__(self, rank_on_node: int) -> None:
         try:
             from pycuda import compiler, driver
         except ImportError as error:
             raise ValueError(f"PyCUDA cannot be imported ({error}); run `pip install pycuda`") from None
-        self.driver, self.process, self._lock = driver, os.getpid(), threading.RLock()
+        self.driver, self._compiler, self.process, self._lock = driver, compiler, os.getpid(), threading.RLock()
         try:
             driver.init()
             if not driver.Device.count():
                 raise ValueError("CUDA sees no device; check `nvidia-smi` and CUDA_VISIBLE_DEVICES")
             device = driver.Device(rank_on_node % driver.Device.count())
             self.name, self._context = device.name(), device.retain_primary_context()
+            self._architecture = "sm_{}{}".format(*device.compute_capability())
             with self.current():
-                self._module = compiler.SourceModule(kernel_source(), no_extern_c=True)
-                self.kernel = self._module.get_function("evaluate")
+                self.kernel = self.kernels(kernel_source())("evaluate")
                 self.streams = [driver.Stream(), driver.Stream()]
         except (driver.Error, OSError) as error:
             cause = " ".join(str(error).split())[:300]
@@ -47,6 +54,33 @@ class Gpu:
                 yield
             finally:
                 self.driver.Context.pop()
+
+    def kernels(self, source: str) -> Callable[[str], Any]:
+        """Gives the source's kernels by name. The device must be current, here and below.
+
+        PyCUDA's own cache has no lock, so that ranks which start together could load half a file. Ours is used instead.
+        """
+        path = cache_path(f"{self._architecture}{self._compiler.DEFAULT_NVCC_FLAGS}{source}", ".cubin")
+        if (binary := read_whole(path)) is None:
+            with alone(path):
+                if (binary := read_whole(path)) is None:  # another process may have been first
+                    binary = self._compiler.compile(source, no_extern_c=True, arch=self._architecture, cache_dir=False)
+                    store(path, binary)
+        return cache(self.driver.module_from_buffer(binary).get_function)
+
+    def allocate(self, size: int) -> Any:
+        try:
+            return self.driver.mem_alloc(max(size, 8))
+        except self.driver.MemoryError:
+            free = self.driver.mem_get_info()[0]
+            raise ValueError(f'the GPU needs {size:,} more bytes, and has {free:,} free; use device="cpu"') from None
+
+    def upload(self, array: NDArray[Any]) -> Any:
+        allocation = self.allocate(array.nbytes)
+        if array.size:
+            self.driver.memcpy_htod(allocation, np.ascontiguousarray(array))
+            self.driver.Context.synchronize()  # from pageable memory, the copy may return before it has landed
+        return allocation
 
 
 _gpu: Gpu | str | None = None  # text says why there is none
@@ -93,8 +127,6 @@ def wants_gpu(device: str, queries: int, surpluses: int) -> bool:
     return True
 
 
+@cache
 def kernel_source() -> str:
-    """With its header written in, so that PyCUDA's cache sees a change to either."""
-    here = Path(__file__).parent
-    header = (here.parent / "basis.h").read_text("utf-8")
-    return (here / "evaluate.cu").read_text("utf-8").replace('#include "basis.h"', header)
+    return read_source(Path(__file__).with_name("evaluate.cu"))

@@ -5,19 +5,17 @@ turns on two streams with page-locked buffers: while one chunk is computed, the 
 """
 
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sparsegrid.arrays import FloatArray
-from sparsegrid.base import BaseGrid, FlatGrid
-from sparsegrid.gpu.device import Gpu, gpu
+from sparsegrid.base import BaseGrid
+from sparsegrid.gpu.device import Gpu, gpu, kernel_source
+from sparsegrid.gpu.resident import resident
+from sparsegrid.gpu.source import packed
 
 WARP, QUERIES, SUMS = 32, 4, 4  # as in evaluate.cu
 CHUNK_BYTES = 1 << 25  # of one stream's queries and results, at most
-
-_resident: WeakKeyDictionary[BaseGrid, tuple[FlatGrid, list[Any]]] = WeakKeyDictionary()
 
 
 class _Buffer(NamedTuple):
@@ -29,18 +27,8 @@ class GpuKernel:
     def __init__(self, grid: BaseGrid, surpluses: FloatArray) -> None:
         device = gpu()
         with device.current():
-            if grid not in _resident:
-                flat = grid.flat()
-                indices: list[NDArray[Any]] = [
-                    array.astype(np.int64) for array in (flat.offsets, flat.starts, flat.positions)
-                ]
-                tables = [flat.entries.astype(np.int32), *indices, flat.recurrence]
-                _resident[grid] = flat, [_upload(device, array) for array in tables]
-            self._flat, arrays = _resident[grid]
-            self._arrays = [
-                *arrays,
-                _upload(device, surpluses if self._flat.rows is None else surpluses[self._flat.rows]),
-            ]
+            self._fields = resident(device, grid).fields(device.upload(surpluses), surpluses.shape[1])
+        self._terms = packed(kernel_source(), "Terms", self._fields)
         self._grid, self._outputs = grid, surpluses.shape[1]
 
     def evaluate(self, queries: FloatArray, clip: bool) -> FloatArray:
@@ -65,7 +53,7 @@ class GpuKernel:
 
     def _enqueue(self, device: Gpu, stream: Any, buffer: _Buffer, queries: FloatArray, clip: bool) -> FloatArray:
         """Gives the part of the buffer that will hold the results."""
-        (count, dimensions), outputs, flat = queries.shape, self._outputs, self._flat
+        count, outputs = len(queries), self._outputs
         unit = buffer.host[: queries.size].reshape(queries.shape)
         results = buffer.host[queries.size :][: count * outputs].reshape(count, outputs)
         np.subtract(queries, self._grid.lower, out=unit)
@@ -74,11 +62,11 @@ class GpuKernel:
             unit.clip(0, 1, out=unit)
         target = int(buffer.device) + unit.nbytes
         span = min(1 << (outputs - 1).bit_length(), WARP)
-        sizes = map(np.int32, (count, len(flat.entries), dimensions, outputs, span, flat.basis, flat.degree))
+        sizes = map(np.int32, (count, outputs, span))
         blocks = (-(-count // QUERIES), -(-outputs // (WARP * SUMS)))
         device.driver.memcpy_htod_async(buffer.device, unit, stream)
         device.kernel(
-            *self._arrays, buffer.device, np.uintp(target), *sizes, block=(WARP, QUERIES, 1), grid=blocks, stream=stream
+            self._terms, buffer.device, np.uintp(target), *sizes, block=(WARP, QUERIES, 1), grid=blocks, stream=stream
         )
         device.driver.memcpy_dtoh_async(results, target, stream)
         return results
@@ -89,21 +77,6 @@ def _buffers(device: Gpu, least: int) -> list[_Buffer]:
     if not device.buffers or len(device.buffers[0].host) < least:
         device.buffers.clear()
         size = max(min(CHUNK_BYTES, device.driver.mem_get_info()[0] // 4) // 8, least)
-        made = [_Buffer(device.driver.pagelocked_empty(size, np.float64), _allocate(device, 8 * size)) for _ in "ab"]
+        made = [_Buffer(device.driver.pagelocked_empty(size, np.float64), device.allocate(8 * size)) for _ in "ab"]
         device.buffers.extend(made)
     return device.buffers
-
-
-def _upload(device: Gpu, array: NDArray[Any]) -> Any:
-    allocation = _allocate(device, array.nbytes)
-    device.driver.memcpy_htod(allocation, np.ascontiguousarray(array))
-    device.driver.Context.synchronize()  # from pageable memory, the copy may return before it has landed
-    return allocation
-
-
-def _allocate(device: Gpu, size: int) -> Any:
-    try:
-        return device.driver.mem_alloc(size)
-    except device.driver.MemoryError:
-        free = device.driver.mem_get_info()[0]
-        raise ValueError(f'the GPU needs {size:,} more bytes, and has {free:,} free; use device="cpu"') from None

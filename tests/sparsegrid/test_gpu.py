@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -112,6 +113,23 @@ def test_cuda_starts_late_and_never_in_a_forked_child(tmp_path, fake_driver):
     """
     done = run_script(script, tmp_path, PYTHONPATH=FAKE_CUDA)
     assert output_of(done) == "0.5\n" and "must be spawned" in done.stderr
+
+
+def test_ranks_that_start_together_compile_once_and_never_load_half_a_file(fake_gpu, monkeypatch, tmp_path):
+    monkeypatch.setenv("SPARSEGRID_CACHE", str(tmp_path))
+    rank = device.gpu()
+
+    def start(_):
+        fake_gpu.Context().push()
+        return rank.kernels(device.kernel_source())("evaluate")
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(start, range(4)))
+        assert sum(kind == "compile" for kind, _ in fake_gpu.log) == 1
+        [file] = tmp_path.glob("*.cubin")
+        file.write_bytes(file.read_bytes()[:1000])
+        assert all(pool.map(start, range(4)))
+        assert sum(kind == "compile" for kind, _ in fake_gpu.log) == 2
 
 
 def test_on_a_real_device():

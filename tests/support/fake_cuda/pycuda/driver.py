@@ -2,12 +2,16 @@
 
 import ctypes
 import os
+import struct
+import tempfile
 import threading
+import time
 import weakref
 
 import numpy as np
 
-log = []  # ("upload", bytes), ("launch", stream), ("wait", stream) and ("device", ordinal), in order
+log = []  # ("upload" or "download", bytes), ("launch" or "wait", stream), ("compile", source), ("device", ordinal)
+kernel_seconds = 0.0  # of the processor's time, spent in the device's place
 memory = 1 << 30
 _allocations, _pinned, _contexts = weakref.WeakSet(), weakref.WeakValueDictionary(), threading.local()
 
@@ -59,6 +63,9 @@ class Device:
     def name(self):
         return "the host shim"
 
+    def compute_capability(self):
+        return 8, 0
+
     def retain_primary_context(self):
         return Context()
 
@@ -82,12 +89,53 @@ class DeviceAllocation:
         return self.bytes.ctypes.data
 
 
+class Module:
+    def __init__(self, binary):
+        with tempfile.NamedTemporaryFile(suffix=".so") as file:
+            file.write(binary)
+            file.flush()
+            self._library = ctypes.CDLL(file.name)
+
+    def get_function(self, name):
+        launcher = self._library[f"launch_{name}"]
+
+        def function(*arguments, block, grid, stream=None):
+            require_context()
+            assert all(type(size) is int and size > 0 for size in (*block, *grid)) and block[2] == 1
+            layout, values = zip(*map(_argument, arguments), strict=True)
+            packed = struct.pack("".join(layout), *values)
+
+            def launch():
+                global kernel_seconds
+                began = time.process_time()
+                assert launcher(packed, ctypes.c_size_t(len(packed)), *block[:2], *grid) == 0
+                kernel_seconds += time.process_time() - began
+
+            log.append(("launch", stream))
+            launch() if stream is None else stream.queue.append(launch)
+
+        return function
+
+
+def _argument(value):
+    if isinstance(value, np.void):
+        return f"{value.itemsize}s", value.tobytes()
+    assert isinstance(value, np.number | DeviceAllocation)
+    return (value.dtype.char, value.item()) if isinstance(value, np.number) else ("P", int(value))
+
+
+def module_from_buffer(binary):
+    require_context()
+    return Module(binary)
+
+
 def mem_get_info():
     require_context()
     return memory - sum(allocation.bytes.size for allocation in _allocations), memory
 
 
 def mem_alloc(size):
+    assert size > 0
     if size > mem_get_info()[0]:
         raise MemoryError("cuMemAlloc failed: out of memory")
     _allocations.add(allocation := DeviceAllocation(size))
@@ -104,6 +152,11 @@ def pagelocked_empty(shape, dtype, order="C", mem_flags=0):
 def memcpy_htod(dest, src):
     log.append(("upload", src.nbytes))
     ctypes.memmove(_address(dest, src), src.ctypes.data, src.nbytes)
+
+
+def memcpy_dtoh(dest, src):
+    log.append(("download", dest.nbytes))
+    ctypes.memmove(dest.ctypes.data, _address(src, dest), dest.nbytes)
 
 
 def memcpy_htod_async(dest, src, stream=None):

@@ -1,0 +1,43 @@
+"""Solve points on a GPU, by newton.cu."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.equilibrium.units import Units
+from sparsegrid.solvers.expectation.expectation import Expectation
+from sparsegrid.solvers.expectation.gpu.kernel import GpuExpectation
+from sparsegrid.solvers.tracing.compiler import Request
+
+_MOST_STEPS = 12
+
+
+class GpuNewton:
+    def __init__(self, expectation: Expectation, requests: Mapping[str, Request]) -> None:
+        self._expectation = expectation
+        self.kernel = GpuExpectation(
+            expectation.space, {**expectation.requests, **requests}, Path(__file__).with_name("newton.cu")
+        )
+
+    def solve_all(
+        self, states: FloatArray, markov: IntArray, x: FloatArray, rates: FloatArray, tol: float, units: Units
+    ) -> None:
+        """As `NewtonKernel.solve_all`, but it fails wherever a point is not easy."""
+        kernel, n = self.kernel, x.shape[1]
+        scratch = dict.fromkeys(("residual", "step", "held", "scales", "pivots"), n)
+        scratch |= {"rates": 1, "bounds": 2 * n, "jacobian": n * n, "factors": n * n, "progress": 3}
+        with self._expectation.on_device(kernel):
+            kernel.hold(floors=units.floors, magnitudes=units.magnitudes)
+            for rows in kernel.batches(states, markov, x, **scratch):
+                kernel.send(rates=rates[rows])
+                structs = kernel.struct("Batch"), kernel.struct("Newton")
+                kernel.launch("start", 1, *structs)
+                for step in range(_MOST_STEPS):
+                    kernel.expect(slopes=not step)
+                    kernel.launch("advance", 1, *structs, np.int64(not step), np.float64(tol))
+                    if kernel.fetch("finished", np.empty(rows.stop - rows.start)).all():
+                        break
+                kernel.fetch("x", x[rows])
+                kernel.fetch("rates", rates[rows])
