@@ -24,6 +24,7 @@ from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.parallel.team import Team
 
 _AGEING = 1.1  # a rate that was not measured again grows by this factor in each sweep, so that in time it is
+_SLOW, _SMALL = 30, 40  # sweeps, and points
 _PATIENCE = 80  # sweeps without progress, before a try is given up
 _FAILURE = 27  # a sweep in which many points fail counts as this many
 _FEW_FAILURES = 20  # with more, a try does not start them again from other guesses
@@ -94,6 +95,8 @@ class TimeIteration(FixedPoint):
         solver = self._solver(tables, points, values)
         queries = len(points) * len(problem.space.shocks.rule[1]) // self.team.size
         device: Device = "gpu" if wants_gpu(self.options.device, queries, values.size) else "cpu"
+        if self._age > _SLOW or len(points) < _SMALL:
+            error *= 1e-3  # an error in the points that is small beside the step still hides the slowest directions
         last_resort &= not self.options.trying or self._failures <= _FEW_FAILURES
         last_rates = self.team.table(len(points), self._rates)[:, 0] if error else None
 

@@ -48,7 +48,7 @@ class Solver(NamedTuple):
 def drive(method: Method, options: Options, team: Team, started: float, checkpoint: Checkpoint, last: bool) -> Solution:
     """Unless this solve is known to be the `last`, its final checkpoint is marked as unfinished too."""
     problem = method.problem
-    progress = Progress(options.tol, started, enabled=options.verbose and team.rank == 0)
+    progress = Progress(options.tol, started, options.verbose and team.rank == 0, silence=3.0 * options.trying)
     earlier = warm_start(problem, options, team)
     iterate, history = checkpoint.resume(earlier) or (method.start(earlier), [])
     offset = history[-1][2] if history else 0.0  # a resumed solve keeps its count and its clock

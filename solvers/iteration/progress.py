@@ -8,10 +8,11 @@ from sparsegrid.solvers.results.record import History, Record
 
 
 class Progress:
-    def __init__(self, tol: float, started: float, enabled: bool) -> None:
+    def __init__(self, tol: float, started: float, enabled: bool, silence: float = 0.0) -> None:
+        """No iteration is reported in the first `silence` seconds from now."""
         self._tol, self._started, self._enabled = tol, started, enabled
         self._live = enabled and sys.stderr.isatty()
-        self._due = 0.0
+        self._due = time.perf_counter() - started + silence if silence else 0.0
 
     def report(self, history: History, failed: int, last_grid: bool) -> None:
         elapsed = time.perf_counter() - self._started

@@ -51,6 +51,9 @@ class Approach:
     def __post_init__(self) -> None:
         self._options: dict[str, Any] = {}  # of the last try that converged
         self._frame: Frame | None = None
+        # Errors add up over time, so the unknowns are further from the truth than from solving one period's equations.
+        # How many times further shows in how much they move when the errors fall.
+        self.magnification: float | None = None
         self.is_brisk = False  # whether its last try was promising
         self._moves, self._growth, self._last_error = 0, _GROWTH, math.inf
 
@@ -122,7 +125,7 @@ class Approach:
             self._spend(brief, 3 * growth.solved * last.work.point + 0.01)
             if sum(map(len, grids)) * len(last.policy) // len(grids) > last.solution.points:
                 changes["grids"] = [described(grid) for grid in grids]
-                words.append("more terms" if self.basis == "leja" else "more points")
+                words.append("polynomials of higher degree" if self.basis == "leja" else "a finer grid")
         if not words:
             self.setbacks = _MOST_SETBACKS
             return
@@ -134,7 +137,7 @@ class Approach:
             self._growth /= 3
             self._moves = _MOST_MOVES if moved and not self.cloud else self._moves
             while self.last is before and self.cloud and self.setbacks < _MOST_SETBACKS and self._narrow():
-                yield from self._try(brief, self._options | changes, last.solution, "a narrower region")
+                yield from self._try(brief, self._options | changes, last.solution, "the same in a narrower region")
         else:
             self._growth = min(2 * self._growth, _GROWTH)
 
@@ -149,8 +152,10 @@ class Approach:
         if solution is None or not solution.converged:
             self.setbacks += 1
             return
-        survey = self.last = survey_of(solution, brief)
-        self._options, error = options, survey.verdict.error
+        survey, before = survey_of(solution, brief), self.last
+        self.last, self._options, error = survey, options, survey.verdict.error
+        if before is not None and 0 < 2 * error < before.verdict.error < math.inf and not brief.asked:
+            self.magnification = survey.distance(before) / before.verdict.error
         if self._covers(brief) and error < math.inf:
             error = max(error, survey.box_error / _BOX_ALLOWANCE)
             self._spend(brief, survey.spent - survey.verdict.work)

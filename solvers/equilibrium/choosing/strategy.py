@@ -8,6 +8,8 @@ import dataclasses
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from sparsegrid.solvers.automatic.strategy import Brief, Proposals, Strategy, Try
 from sparsegrid.solvers.equilibrium.choosing import logs
 from sparsegrid.solvers.equilibrium.choosing.approach import ROUGH, Approach
@@ -22,7 +24,8 @@ _BUDGET = 20.0
 _MARGIN = 0.75  # the errors are estimated from a sample, so aim a little below the target
 # With the default accuracy, a mean error bounds neither the largest one nor what small ones add up to over time. So a
 # solve goes on below it: down to this share of the target, as long as the whole has taken less than this of the budget.
-_POLISH = ((1.0, 0.4), (0.1, 0.2), (1e-3, 0.0125))
+_POLISH = ((1.0, 0.4), (0.1, 0.2), (1e-3, 0.02))
+_USUAL, _UNKNOWN = 10.0, 100.0  # magnifications: what those shares allow for, and what is feared until one is measured
 _FEW = 6  # states; with more, an accuracy that is asked for comes cheaper where the economy goes than on the box
 
 
@@ -125,9 +128,11 @@ class _Plan:
             return aim, brief.left
         if brief.asked:
             return (_MARGIN * brief.accuracy, brief.left) if error > (1 + _MARGIN) / 2 * brief.accuracy else None
+        known = [each.magnification for each in sorted(self._begun, key=lambda each: each.error) if each.magnification]
+        further = float(np.clip((known[0] if known else _UNKNOWN) / _USUAL, 1, 1e3))
         for share, part in _POLISH:
-            if error > share * brief.accuracy:
-                return min(share, _POLISH[1][0]) * brief.accuracy, part * brief.budget - brief.spent
+            if error * further > share * brief.accuracy:
+                return min(share, _POLISH[1][0]) * brief.accuracy / further, part * brief.budget - brief.spent
         return None
 
     def _is_on_course(self, leader: Approach, aim: float) -> bool:

@@ -136,6 +136,13 @@ class Survey:
         found = self.team.sweep(len(sample.markov), len(self.names), work, kind=(work.__code__, rule is None))
         return np.fmin(np.abs(found), 1.0)
 
+    def distance(self, other: "Survey") -> float:
+        """How far another solution's unknowns are from these, on average, for the unknown that is furthest."""
+        states, markov = (self.scattered if self.on_box else self.visited).first(300)
+        ours, theirs = (each.problem.evaluate(each.policy, states, markov) for each in (self, other))
+        gaps = np.fmin(np.abs(ours - theirs) / self.problem.units(self.policy).of(ours), 1.0)
+        return self.team.on_master(lambda: float(gaps.mean(axis=0).max()))
+
     @cached_property
     def names(self) -> tuple[str, ...]:
         variables, own = self.problem.variables, self.problem.tapes["errors"].outputs["value"]

@@ -10,7 +10,7 @@ from sparsegrid.solvers.tracing.tape import Tape
 
 FAILURE = 100  # a point that cannot be solved costs as much as this many that can
 OVERHEAD = 0.04  # of setting up and judging one try
-_SWEEP = 4e-4  # of one sweep, besides its points
+_SWEEP = 6e-4  # of one sweep, besides its points
 _CHEAP = ("input", "constant", "integer", "add", "subtract", "multiply", "negative", "divide", "maximum", "minimum")
 
 
@@ -19,12 +19,12 @@ class Work:
         space, tapes, grid = problem.space, problem.tapes, max(grids, key=len)
         n, d, width = len(problem.logs), len(space.states), problem.stored_count
         if grid.kind == "local":  # one term for each subspace
-            self.lookup = 4e-8 + len(grid.flat().entries) * (6e-9 + 4e-10 * width)
+            self.lookup = 6e-8 + len(grid.flat().entries) * (1e-8 + 6e-10 * width)
         else:
-            self.lookup = 4e-8 + len(grid) * (1e-9 + 1.2e-10 * width)
+            self.lookup = 6e-8 + len(grid) * (3e-9 + 2e-10 * width)
         self.lookup += 0 if space.domain.frame is None else 1e-10 * d * d
         self._terms = _seconds(tapes["transition"]) + _seconds(tapes["expected"]) / 2 + 5e-9 * problem.logs.sum()
-        self._newton = 2e-7 + 1e-10 * n**3 + 4 * (_seconds(tapes["equations"]) + self._terms) + 3 * self.lookup
+        self._newton = 5e-7 + 1e-10 * n**3 + 4 * (_seconds(tapes["equations"]) + self._terms) + 3 * self.lookup
         self._following = np.count_nonzero(space.chain.matrix) / len(space.chain)
         self._solves, self._shocks = problem.solves_queries, space.shocks
         self._follows = space.domain.frame is not None and len(space.shocks.normal_weights) <= 2 * space.shocks.normals
@@ -52,4 +52,4 @@ class Work:
 
 
 def _seconds(tape: Tape) -> float:
-    return sum(4e-10 if op in _CHEAP else 1.5e-8 for op, _, _ in tape.steps)
+    return sum(7e-10 if op in _CHEAP else 2.5e-8 for op, _, _ in tape.steps)
