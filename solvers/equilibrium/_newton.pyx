@@ -32,12 +32,14 @@ cdef extern from "expectation/lu.h" nogil:
 
 cdef enum:
     MOST_STEPS = 60
+    MOST_TRIALS = 150
     FREE = 0
     AT_LOWER = 1
     AT_UPPER = 2
 
 cdef double QUICK = 0.25  # steps that shrink by this factor need no new Jacobian
 cdef double SHORTEST_STEP = 1e-3
+cdef double LONGEST_STEP = 1e13  # times an unknown's size; a longer one comes of a singular system
 
 # A point that is being solved, and its working memory.
 cdef struct Point:
@@ -49,7 +51,7 @@ cdef struct Point:
     double seen        # the worst rate so far
     double length      # of the step from x
     double fraction    # of that step, at the trial
-    int steps
+    int steps, trials
     bint exact         # whether the Jacobian is the exact one at x
     Scratch *scratch
     double *lower
@@ -301,17 +303,33 @@ cdef class NewtonKernel(Corrector):
 
     cdef double find_step(self, Point *point, const double *x, const double *residual, double *step) noexcept nogil:
         """Solve the linearized problem. Gives the step's relative length, or infinity if there is no step."""
-        cdef int n = self.n, i, j, turn, switched, wanted
-        cdef double predicted, length = 0
-        for i in range(n):
+        cdef int i
+        cdef bint bounded = False
+        for i in range(self.n):
             if x[i] <= point.lower[i] and residual[i] >= 0:
                 point.held[i] = AT_LOWER
             else:
                 point.held[i] = AT_UPPER if x[i] >= point.upper[i] and residual[i] <= 0 else FREE
+        cdef double length = self.pivot(point, x, residual, step, 6)
+        if length < INFINITY:
+            return length
+        # Two constraints that exclude each other make a singular system if both are freed. So free one at a time.
+        for i in range(self.n):
+            point.held[i] = AT_LOWER if isfinite(point.lower[i]) else AT_UPPER if isfinite(point.upper[i]) else FREE
+            bounded |= point.held[i] != FREE
+        return self.pivot(point, x, residual, step, 0) if bounded else INFINITY
+
+    cdef double pivot(self, Point *point, const double *x, const double *residual, double *step, int bold) noexcept nogil:
+        """Switch bounds on and off, from those that are held: all that need it in the first `bold` turns."""
+        cdef int n = self.n, i, j, turn, switched, wanted
+        cdef double predicted, length = 0
         for turn in range(10 + 2 * n):
             if not self.step_with_held(point, x, residual, step):
                 return INFINITY
             switched = 0
+            for i in range(n):
+                if not fabs(step[i]) <= LONGEST_STEP * self.size(x, i):
+                    return INFINITY
             for i in range(n):
                 wanted = point.held[i]
                 if wanted == FREE:
@@ -325,14 +343,12 @@ cdef class NewtonKernel(Corrector):
                     if predicted < 0 if wanted == AT_LOWER else predicted > 0:
                         wanted = FREE
                 # Switching all at once is quick but may cycle. Switching only the first (Murty's rule) does not.
-                if wanted != point.held[i] and (turn < 6 or not switched):
+                if wanted != point.held[i] and (turn < bold or not switched):
                     point.held[i] = wanted
                     switched += 1
             if not switched:
                 break
         for i in range(n):
-            if not isfinite(step[i]):
-                return INFINITY
             length = max(length, fabs(step[i]) / self.size(x, i))
         return length
 
@@ -409,7 +425,7 @@ cdef class NewtonKernel(Corrector):
                 x[i] = clip(x[i], point.lower[i] + margin, point.upper[i] - margin)
             if not self.residual(point, x, point.residual):
                 return False
-        point.exact, point.seen, point.steps = self.expectation.rule.count == 1, 0, 0
+        point.exact, point.seen, point.steps, point.trials = self.expectation.rule.count == 1, 0, 0, 0
         self.differentiate(point, x, point.exact, finite)
         point.length = self.find_step(point, x, point.residual, point.step)
         return self.propose(point, tol)
@@ -440,6 +456,9 @@ cdef class NewtonKernel(Corrector):
 
     cdef bint judge_trial(self, Point *point, double tol) noexcept nogil:
         cdef double length
+        point.trials += 1
+        if point.trials > MOST_TRIALS:
+            return False
         if self.residual_given_expected(point, point.trial, point.trial_residual):
             length = self.find_step(point, point.trial, point.trial_residual, point.trial_step)
             # A kink just ahead defeats the test, so the shortest step is taken regardless.

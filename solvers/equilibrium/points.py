@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from sparsegrid.solvers.equilibrium._newton import NewtonKernel
 
 FULL_ACCURACY = 1e-11
-_EXACT_NODES = 12  # with more, the Jacobian at the mean shock is near enough for measuring an error
+_FEW_SHOCKS = 6  # with more, the Jacobian at the mean shock is near enough for measuring an error
 _IPOPT_ACCURACY = 1e-7  # what our own residual must confirm, as a distance in the unknowns
 
 
@@ -49,6 +49,7 @@ class PointSolver:
         self._newton: NewtonKernel = compiled.NewtonKernel(self.expectation.kernel, self.expectation.routines)
         self.corrector, self._markov_table, self._logs = self._newton, space.chain.table, logs
         self._reads_only = integrand.inputs["stored"] > len(logs)
+        self._exact = len(space.shocks.variables) <= _FEW_SHOCKS or integrand.depends("value", "unknown").any()
         self.units = Units(np.ones(len(logs)), np.ones(len(logs)))
 
     def set_units(self, units: Units) -> None:
@@ -59,11 +60,16 @@ class PointSolver:
         """At a few states, with their unknowns."""
         expected, jacobians = self.expectation(states, markov, x), np.empty((*x.shape, x.shape[1]))
         self.set_units(Units(np.abs(x).max(axis=0) + 1e-300, np.ones(x.shape[1])))
-        self._measure(states, markov, x, expected, False, jacobians)
+        self._measure(states, markov, x, expected, jacobians)
         inputs = {"state": states, "markov": self._markov_table[markov], "unknown": x, "expected": expected}
         terms = largest_terms(self._equations, "value", inputs)
         floors, magnitudes, _ = measure_units(terms, jacobians, x)
-        units = Units(np.where(self._logs, 1e-300, floors), magnitudes)
+        bounds = self._bounds.evaluate(**inputs)
+        with np.errstate(invalid="ignore"):
+            widths = np.median(bounds["upper"] - bounds["lower"], axis=0)
+        units = Units(
+            np.where(self._logs, 1e-300, np.where(widths > 0, np.minimum(floors, widths), floors)), magnitudes
+        )
         if not self._reads_only:
             return units
         slopes = jacobian(self._equations, "value", "expected", **inputs)
@@ -71,7 +77,7 @@ class PointSolver:
 
     def implied_steps(self, states: FloatArray, markov: IntArray, x: FloatArray, expected: FloatArray) -> FloatArray:
         """How far each unknown is from solving the equations, by one Newton step, as a share of its size."""
-        return self._measure(states, markov, x, expected, self.expectation.nodes <= _EXACT_NODES) / self.units.of(x)
+        return self._measure(states, markov, x, expected) / self.units.of(x)
 
     def _measure(
         self,
@@ -79,12 +85,13 @@ class PointSolver:
         markov: IntArray,
         x: FloatArray,
         expected: FloatArray,
-        exact: bool,
         jacobians: Any = None,
     ) -> FloatArray:
         states, x, expected = (np.ascontiguousarray(part) for part in (states, x, expected))
         steps = np.empty_like(x)
-        self._newton.measure_all(states, np.ascontiguousarray(markov, np.int32), x, expected, exact, steps, jacobians)
+        self._newton.measure_all(
+            states, np.ascontiguousarray(markov, np.int32), x, expected, self._exact, steps, jacobians
+        )
         return steps
 
     def solve(
