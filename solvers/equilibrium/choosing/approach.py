@@ -28,6 +28,7 @@ _MOST_SETBACKS = 3
 _MOST_MOVES = 4  # of the region
 _MOST_SWEEPS = 600
 _GROWTH = 2.5  # new points for each old one, at most
+_MOST_SMOLYAK = 7  # levels
 _SMALL = 160  # points, for the first grid
 _BOX_ALLOWANCE = 3.0  # over the whole box, errors may be this many times those where the economy goes
 _SHRINKAGE, _LEAST_REACH = 0.6, 0.15
@@ -35,7 +36,7 @@ _SHRINKAGE, _LEAST_REACH = 0.6, 0.15
 
 @dataclass
 class Approach:
-    basis: Literal["leja", "boundary", "modified"]
+    basis: Literal["leja", "smolyak", "boundary", "modified"]
     degree: int = 1
     cloud: bool = False
     expectations: bool = False
@@ -68,7 +69,8 @@ class Approach:
 
     @property
     def about(self) -> str:
-        what = "polynomials" if self.basis == "leja" else ("straight pieces", "quadratic pieces")[self.degree - 1]
+        pieces = ("straight pieces", "quadratic pieces")[self.degree - 1]
+        what = {"leja": "polynomials", "smolyak": "Smolyak polynomials"}.get(self.basis, pieces)
         where = "where the economy goes" if self.cloud else "on the box" if self.reach == 1 else "on a smaller box"
         where = "near the middle of " + where if self.cloud and self.reach < 1 else where
         return f"{what}{' for the expectations' * self.expectations} {where}{', in logs' * bool(self.logs)}"
@@ -86,7 +88,10 @@ class Approach:
         elif self.reach < 1:
             options["bounds"] = regions.inner_box(problem, self.reach)
         domain = Domain.around(self._frame, problem.space.domain.origins) if self._frame else problem.space.domain
-        options["grids"] = [described(self._first_grid(domain, brief.max_points or math.inf))]
+        if self.basis == "smolyak":
+            options |= {"basis": "smolyak", "level": 2 if len(domain.lower) > 4 else 3}
+        else:
+            options["grids"] = [described(self._first_grid(domain, brief.max_points or math.inf))]
         start = known.solution if known and not known.runaway else None
         yield from self._try(brief, options, start, self.about)
         if self.last is None and start is not None:
@@ -109,28 +114,30 @@ class Approach:
             elif self._frame is None and (box := regions.widened_box(last, "region" in blamed)):
                 changes["bounds"], words = box, ["a wider box"]
             self._moves += bool(words)
-        moved = bool(words)
+        moved, growth = bool(words), 1.0
         if "quadrature" in blamed and "quadrature" not in brief.pinned and (rule := last.finer_rule) is not None:
             shocks = last.problem.space.shocks
             if room > (dearer := len(rule.rule(shocks.normals)[1]) / len(shocks.normal_weights)):
                 changes["quadrature"], room = rule.describe(), room / dearer
                 words.append("a finer quadrature rule")
         points = max(len(piece.grid) for piece in last.policy)
-        most = int(min(points * min(self._growth, room**0.7 - 1), (brief.max_points or math.inf) - points))
+        affordable = min(points * room**0.7, brief.max_points or math.inf)
+        most = int(min(points * self._growth, affordable - points))
         own = max(self._last_error - parts.get("quadrature", 0), parts["grid"])
         gain = float(np.clip(0.5 * aim / own if own else 1, 1e-3, 0.7))
         if not moved and most > 0 and own > max(aim / 2, parts.get("quadrature", 0) / 3 * bool(words)):
-            growth = Growth(last, 1.0 if last.on_box or last.runaway else 0.5 if self._covers(brief) else 0.02)
-            grids = growth.grids(gain, most)
-            self._spend(brief, 3 * growth.solved * last.work.point + 0.01)
-            if sum(map(len, grids)) * len(last.policy) // len(grids) > last.solution.points:
-                changes["grids"] = [described(grid) for grid in grids]
-                words.append("polynomials of higher degree" if self.basis == "leja" else "a finer grid")
+            finer, growth = (
+                self._next_level(last, affordable) if self.basis == "smolyak" else self._grown(brief, last, gain, most)
+            )
+            changes |= finer
+            words += [
+                "a finer grid" if self.basis in ("boundary", "modified") else "polynomials of higher degree"
+            ] * bool(finer)
         if not words:
             self.setbacks = _MOST_SETBACKS
             return
         changes["tol"] = float(np.clip(max(min(aim, verdict.error), verdict.error / 100) / 30, 1e-11, 1e-6))
-        before, sweep = self.last, last.solving / last.solution.iterations * (1 + most / points * ("grids" in changes))
+        before, sweep = self.last, last.solving / last.solution.iterations * growth**1.4
         changes["max_iterations"] = int(np.clip(2 * allowed / sweep, _MOST_SWEEPS / 10, _MOST_SWEEPS))
         yield from self._try(brief, self._options | changes, last.solution, " and ".join(words), free=moved)
         if self.last is before:
@@ -140,6 +147,19 @@ class Approach:
                 yield from self._try(brief, self._options | changes, last.solution, "the same in a narrower region")
         else:
             self._growth = min(2 * self._growth, _GROWTH)
+
+    def _grown(self, brief: Brief, last: Survey, gain: float, most: int) -> tuple[dict[str, Any], float]:
+        """The options for a finer grid, and how many times the points it has."""
+        growth = Growth(last, 1.0 if last.on_box or last.runaway else 0.5 if self._covers(brief) else 0.02)
+        grids = growth.grids(gain, most)
+        self._spend(brief, 3 * growth.solved * last.work.point + 0.01)
+        times = sum(map(len, grids)) * len(last.policy) / len(grids) / last.solution.points
+        return {"grids": [described(grid) for grid in grids]} if times > 1 else {}, times
+
+    def _next_level(self, last: Survey, affordable: float) -> tuple[dict[str, Any], float]:
+        level, now = self._options["level"] + 1, len(last.policy[0].grid)
+        points = len(regular_grid(last.problem.space.domain, level, "smolyak")) if level <= _MOST_SMOLYAK else math.inf
+        return ({"level": level}, points / now) if points <= affordable and not self.setbacks else ({}, 1.0)
 
     def _try(
         self, brief: Brief, options: dict[str, Any], start: Solution | None, about: str, free: bool = False
@@ -159,7 +179,9 @@ class Approach:
         if self._covers(brief) and error < math.inf:
             error = max(error, survey.box_error / _BOX_ALLOWANCE)
             self._spend(brief, survey.spent - survey.verdict.work)
-        self.setbacks = 0 if error < _GAIN * self.error else self.setbacks + (not free)
+        self.setbacks = (
+            0 if error < _GAIN * self.error else self.setbacks + (not free) + (verdict.work > brief.budget / 10)
+        )
         self.is_brisk, self._last_error = error < min(ROUGH, self.error) or error < self.error / 3 < math.inf, error
         if error < self.error or self.best is None:
             self.best, self.error = survey, error

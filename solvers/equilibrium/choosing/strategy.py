@@ -34,6 +34,7 @@ class _Plan:
         self._brief, self._problem = brief, brief.problem
         self._begun: list[Approach] = []
         self._planned: list[Approach] = []  # as they were before they began
+        self._enough = brief.budget  # for a margin, once an accuracy that was asked for is met
 
     def proposals(self) -> Proposals:
         brief, rounds = self._brief, self._rounds()
@@ -73,10 +74,11 @@ class _Plan:
     def _on_box(self) -> Iterator[Approach]:
         problem = self._problem
         yield (first := Approach("leja", logs=logs.logs_on_box(problem, self._known())))
-        if not first.error < ROUGH:
+        if not first.error < ROUGH and not (first.best and first.best.has_kinks):
             yield Approach("leja")
         known = self._known()
         if known is not None and known.has_kinks and self._suits_expectations():
+            yield Approach("smolyak", expectations=True)  # its points are symmetric, which suits a rounded kink best
             yield Approach("leja", expectations=True)
         yield Approach("boundary" if len(problem.space.states) <= 3 else "modified", 2)
         if wide := logs.wide_states(problem):
@@ -127,7 +129,9 @@ class _Plan:
             aim = _MARGIN * brief.accuracy if brief.asked else brief.accuracy * _POLISH[1][0]
             return aim, brief.left
         if brief.asked:
-            return (_MARGIN * brief.accuracy, brief.left) if error > (1 + _MARGIN) / 2 * brief.accuracy else None
+            self._enough = min(self._enough, 2 * brief.spent)
+            close = error > (1 + _MARGIN) / 2 * brief.accuracy
+            return (_MARGIN * brief.accuracy, self._enough - brief.spent) if close else None
         known = [each.magnification for each in sorted(self._begun, key=lambda each: each.error) if each.magnification]
         further = float(np.clip((known[0] if known else _UNKNOWN) / _USUAL, 1, 1e3))
         for share, part in _POLISH:

@@ -1,6 +1,6 @@
 """Count work in seconds of a nominal core, from the sizes of the tapes and the grids alone."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,10 @@ class Work:
         else:
             self.lookup = 6e-8 + len(grid) * (3e-9 + 2e-10 * width)
         self.lookup += 0 if space.domain.frame is None else 1e-10 * d * d
-        self._terms = _seconds(tapes["transition"]) + _seconds(tapes["expected"]) / 2 + 5e-9 * problem.logs.sum()
+        shocked, full = tapes["transition"].depends("value", "shock"), "next_state" in tapes["expected"].inputs
+        varying = {"next_" * full + "state": shocked, "next_" * full + "unknown": True, "shock": True}
+        self._terms = _seconds(tapes["transition"], {"shock": True}) + _seconds(tapes["expected"], varying)
+        self._terms += 1e-8 * problem.logs.sum()
         self._newton = 5e-7 + 1e-10 * n**3 + 4 * (_seconds(tapes["equations"]) + self._terms) + 3 * self.lookup
         self._following = np.count_nonzero(space.chain.matrix) / len(space.chain)
         self._solves, self._shocks = problem.solves_queries, space.shocks
@@ -51,5 +54,7 @@ class Work:
         return sweeps * (_SWEEP * (1 + 2 * self._solves * self._following) + points * self.point)
 
 
-def _seconds(tape: Tape) -> float:
-    return sum(7e-10 if op in _CHEAP else 2.5e-8 for op, _, _ in tape.steps)
+def _seconds(tape: Tape, varying: Mapping[str, Any] | None = None) -> float:
+    """Of all steps, or of those that differ from one quadrature node to the next."""
+    counted = tape.reached(varying or dict.fromkeys(tape.inputs, True))
+    return sum(7e-10 if op in _CHEAP else 2.5e-8 for (op, _, _), so in zip(tape.steps, counted, strict=True) if so)
