@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 export PATH := $(abspath $(BIN)):$(PATH)
 COMPILED := $(shell find sparsegrid solvers -name '*.pyx' -o -name '*.pxd' -o -name '*.h')
 
-.PHONY: run test test-cyipopt lint docs build/typed install clean
+.PHONY: run test test-cyipopt lint docs gallery build/typed install clean
 
 run: install
 	$(BIN)/mpiexec -n 2 $(BIN)/sparsegrid solve irbc --set countries=2 --set irreversible=true --level 7
@@ -26,6 +26,9 @@ lint: install build/typed
 # The manual as a site: open build/site/index.html.
 docs: install build/typed
 	$(BIN)/mkdocs build
+
+gallery: install
+	PYTHONPATH=tests/support $(BIN)/python docs/site/draw_gallery.py
 
 # mypy and MkDocs do not follow setup.py's folder mapping, so they read a copy in the installed shape.
 build/typed:

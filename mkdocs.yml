@@ -54,6 +54,7 @@ nav:
   - Home: index.md
   - Start:
       - Tutorial: tutorial.md
+      - Gallery: gallery.md
       - The methods: methods.md
   - Write a model:
       - Equilibrium conditions: writing-a-model.md

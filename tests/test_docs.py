@@ -17,6 +17,7 @@ FILE_NAME = re.compile(r"(?:#|//) ([\w.]+\.(?:py|csv|toml|mod))\n")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path):
     """A block whose first line is `# name.py` is also saved under that name, for the commands that follow."""
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     script = ""
     commands = []
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
