@@ -17,25 +17,26 @@ test-cyipopt: install
 	test -d build/cyipopt || bash tests/support/build_cyipopt.sh --target build/cyipopt
 	PYTHONPATH=$(abspath build/cyipopt) $(BIN)/pytest -k ipopt
 
-lint: install build/typed
+lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/cython-lint $(filter-out %.h,$(COMPILED))
+	cd build/typed && PYTHONPATH=. $(abspath $(BIN))/lint-imports --config ../../pyproject.toml --no-cache
 	cd build/typed && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../mypy -p sparsegrid
 
 # The manual as a site: open build/site/index.html.
-docs: install build/typed
+docs: install
 	$(BIN)/mkdocs build
 
 gallery: install
 	PYTHONPATH=tests/support $(BIN)/python docs/site/draw_gallery.py
 
-# mypy and MkDocs do not follow setup.py's folder mapping, so they read a copy in the installed shape.
+# Editors, checkers and MkDocs do not follow setup.py's folder mapping. These links give them the installed shape.
 build/typed:
-	rm -rf $@ && mkdir -p $@
-	cp -R sparsegrid $@/ && cp -R solvers models cli $@/sparsegrid/
+	rm -rf $@ && mkdir -p $@/sparsegrid
+	for part in sparsegrid/* solvers models cli; do ln -s ../../../$$part $@/sparsegrid/; done
 
-install: $(VENV)/installed
+install: $(VENV)/installed build/typed
 
 $(VENV)/installed: pyproject.toml setup.py $(COMPILED)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
