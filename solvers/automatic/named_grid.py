@@ -1,5 +1,7 @@
 """For a call that gives `accuracy` and also names its grid: start there, and improve what was left open."""
 
+from typing import Any
+
 import numpy as np
 
 from sparsegrid.solvers.automatic.strategy import Brief, Proposals
@@ -10,7 +12,7 @@ _STEP = 4.0  # `refine` falls by this factor from one try to the next
 def from_named_grid(brief: Brief) -> Proposals:
     pinned, last = brief.pinned, None
     adaptive = brief.max_points is not None or bool({"refine", "criterion"} & set(pinned))
-    options = {} if "level" in pinned or "grids" in pinned else {"level": 3}
+    options: dict[str, Any] = {} if "level" in pinned or "grids" in pinned else {"level": 3}
     while True:
         limit = {"max_points": brief.max_points} if adaptive and brief.max_points else {}
         solution, verdict = yield options | limit | {"start_from": last, "about": "the grid that you named"}

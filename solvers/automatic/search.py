@@ -116,7 +116,7 @@ class Search:
         if "bounds" in self._pinned and "bounds" in proposal:
             proposal["bounds"] = {**proposal["bounds"], **(self._pinned["bounds"] or {})}
         pinned = {name: value for name, value in self._pinned.items() if name != "bounds" or name not in proposal}
-        options = Options(**{"trying": True} | proposal | pinned)
+        options = Options(**dict[str, Any](trying=True) | proposal | pinned)
         if (known := self._recalled(options)) is not None:
             return known
         self._say(f"trying {about}")

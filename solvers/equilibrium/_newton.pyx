@@ -104,7 +104,8 @@ cdef class NewtonKernel(Corrector):
         self.by_expected = as_pattern(arena, routines["equations_slopes"].patterns[1])
         self.points = <Point *> arena.zeros(expectation.threads * LANES, sizeof(Point))
         cdef Py_ssize_t count = expectation.expectations, index
-        cdef Py_ssize_t size = (count + 2 * n + 12) * n + count + self.by_unknown.count + self.by_expected.count + 8 * 18
+        cdef Py_ssize_t size = (count + 2 * n + 12) * n + count + 8 * 18
+        size += self.by_unknown.count + self.by_expected.count
         cdef double *room
         cdef Point *point
         for index in range(expectation.threads * LANES):
@@ -115,14 +116,15 @@ cdef class NewtonKernel(Corrector):
             point.trial_residual, point.trial_step, point.inside = take(&room, n), take(&room, n), take(&room, n)
             point.pivots, point.held = <int32_t *> take(&room, n), <int32_t *> take(&room, n)
             point.factored = <int32_t *> take(&room, n)
-            point.by_unknown, point.by_expected = take(&room, self.by_unknown.count), take(&room, self.by_expected.count)
+            point.by_unknown = take(&room, self.by_unknown.count)
+            point.by_expected = take(&room, self.by_expected.count)
             point.expected, point.expected_slopes = take(&room, count), take(&room, count * n)
             point.jacobian, point.factors = take(&room, n * n), take(&room, n * n)
         self.floors, self.magnitudes = arena.floats(n), arena.floats(n)
         self.set_units(np.ones(n), np.ones(n))
 
     def set_units(self, const double[::1] floors, const double[::1] magnitudes):
-        """A step is long or short against the larger of its unknown and its floor; a residual, against its magnitude."""
+        """A step is measured against the larger of its unknown and its floor; a residual, against its magnitude."""
         memcpy(self.floors, &floors[0], self.n * sizeof(double))
         memcpy(self.magnitudes, &magnitudes[0], self.n * sizeof(double))
 
@@ -319,7 +321,9 @@ cdef class NewtonKernel(Corrector):
             bounded |= point.held[i] != FREE
         return self.pivot(point, x, residual, step, 0) if bounded else INFINITY
 
-    cdef double pivot(self, Point *point, const double *x, const double *residual, double *step, int bold) noexcept nogil:
+    cdef double pivot(
+        self, Point *point, const double *x, const double *residual, double *step, int bold
+    ) noexcept nogil:
         """Switch bounds on and off, from those that are held: all that need it in the first `bold` turns."""
         cdef int n = self.n, i, j, turn, switched, wanted
         cdef double predicted, length = 0

@@ -47,7 +47,7 @@ class FirstOrder:
 
     @property
     def is_indeterminate(self) -> bool:
-        return self.moduli is not None and np.count_nonzero(self.moduli < 1 - UNIT_ROOT) > self.needed
+        return self.moduli is not None and int(np.count_nonzero(self.moduli < 1 - UNIT_ROOT)) > self.needed
 
     @cached_property
     def covariance(self) -> FloatArray | None:
@@ -90,7 +90,7 @@ def first_order(specification: Specification) -> FirstOrder | None:
     """
     key, space = specification.tapes["equations"], specification.space
     if key not in _known:
-        system, found = Deterministic(specification), []
+        system, found = Deterministic(specification), list[tuple[bool, bool, int, FirstOrder]]()
         guesses = specification.tapes["unknowns"].evaluate(state=space.centre, **system.fixed)["guess"]
         for steady in islice(system.steady_states(bool(space.unbounded.any() or np.isnan(guesses).any())), _MOST_ROOTS):
             linear = _solved(system, steady)

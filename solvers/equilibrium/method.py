@@ -107,10 +107,8 @@ class TimeIteration(FixedPoint):
                 new, seen = updated(problem, tables, states, markov, old, error), rates
             else:
                 guesses = (lambda row: self._other_guesses(iterate, rows.start + row)) if last_resort else None
-                x, seen = solver.solve(
-                    *(states, markov, problem.from_stored(old), self.options.point_solver),
-                    *(guesses, rates, error, device, self.options.trying),
-                )
+                start, how, hasty = problem.from_stored(old), self.options.point_solver, self.options.trying
+                x, seen = solver.solve(states, markov, start, how, guesses, rates, error, device, hasty)
                 new = problem.as_stored(x)
             if len(failed := np.flatnonzero(np.isnan(seen) | ~np.isfinite(new).all(axis=1))):
                 seen = np.array(seen)

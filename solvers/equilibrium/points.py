@@ -49,7 +49,7 @@ class PointSolver:
         self._newton: NewtonKernel = compiled.NewtonKernel(self.expectation.kernel, self.expectation.routines)
         self.corrector, self._markov_table, self._logs = self._newton, space.chain.table, logs
         self._reads_only = integrand.inputs["stored"] > len(logs)
-        self._exact = len(space.shocks.variables) <= _FEW_SHOCKS or integrand.depends("value", "unknown").any()
+        self._exact = len(space.shocks.variables) <= _FEW_SHOCKS or any(integrand.depends("value", "unknown"))
         self.units = Units(np.ones(len(logs)), np.ones(len(logs)))
 
     def set_units(self, units: Units) -> None:

@@ -153,7 +153,7 @@ class EquilibriumProblem(Problem):
 
     @property
     def steady_state(self) -> SteadyState | None:
-        return self.linear and self.linear.steady
+        return None if self.linear is None else self.linear.steady
 
     def linearization(self) -> Linearization:
         if self.linear is None:

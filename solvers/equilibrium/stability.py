@@ -31,7 +31,7 @@ def repels(sweep: Callable[[FloatArray], FloatArray], at: FloatArray, scale: Flo
         top = values.real.argmax()
         value, doubt = values[top], abs(matrix[step + 1, step] * vectors[-1, top])
         if value.imag == 0 and value.real - 1 > max(4 * doubt, 1e-4):
-            mode = sum(weight * vector for weight, vector in zip(vectors[:, top].real, basis, strict=True))
+            mode = np.tensordot(vectors[:, top].real, basis, axes=1)
             leading = mode[:, (mode**2).sum(axis=0).argmax()]
             return bool(abs(leading.mean()) > 0.7 * _length(leading))
         if matrix[step + 1, step] < 1e-4 or (step > 2 and abs(value) + 4 * doubt < 1):

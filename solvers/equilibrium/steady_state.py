@@ -115,7 +115,8 @@ class Deterministic:
             residual = self.residuals(at[None], weights)[0] / sizes
             matrix = (slopes["today"] + slopes["tomorrow"]) * sizes / sizes[:, None]
             if np.abs(residual).max() < 1e-12:
-                return SteadyState(*np.split(np.where(np.abs(at) < 1e-14 * sizes, 0.0, at), [self.dimensions]), sizes)
+                at = np.where(np.abs(at) < 1e-14 * sizes, 0.0, at)
+                return SteadyState(at[: self.dimensions], at[self.dimensions :], sizes)
             if not (np.isfinite(residual).all() and np.isfinite(matrix).all()):
                 return None
             inverse = np.linalg.pinv(matrix, rcond=1e-11)

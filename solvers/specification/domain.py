@@ -89,7 +89,7 @@ class Domain:
     @cached_property
     def axes(self) -> FloatArray:
         """The change in the positions for one unit of each coordinate, as columns."""
-        return np.eye(len(self.lower)) if self.frame is None else np.linalg.inv(self.frame.matrix)
+        return np.eye(len(self.lower)) if self.frame is None else np.linalg.inv(self.frame.matrix).astype(np.float64)
 
     def is_outside(self, states: FloatArray) -> BoolArray:
         """For each element, whether it is beyond that state's range by more than rounding, or NaN."""

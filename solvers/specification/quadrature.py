@@ -27,7 +27,11 @@ class Quadrature(ABC):
         if type(self) not in RULES.values():  # a user's own rule may have fields of any kind
             return
         for name, value in vars(self).items():
-            if isinstance(value, bool) or not isinstance(value, numbers.Real) or not (value >= 1 and value % 1 == 0):
+            if (
+                isinstance(value, bool)
+                or not isinstance(value, numbers.Real)
+                or not (float(value) >= 1 and value % 1 == 0)
+            ):
                 raise ModelError(f"{type(self).__name__} has {name}={value!r}; give a whole number, at least 1")
             object.__setattr__(self, name, int(float(value)))
 

@@ -70,7 +70,7 @@ class StateSpace:
             if name not in self.states.names:
                 raise ValueError(f"bounds has the {unknown_name('state', name, self.states.names)}")
             k, state = self.states.names.index(name), _as_state(name, pair)
-            if state != State(state.lower, state.upper) or np.ndim(state.lower) or np.ndim(state.upper):
+            if state != State(state.lower, state.upper) or np.array(state.lower).ndim or np.array(state.upper).ndim:
                 raise ValueError(f"bounds has {pair!r} for {name!r}; give two numbers, (lower, upper)")
             limits[:, k] = box[:, k] = np.array([state.lower, state.upper], dtype=np.float64)
             _check_bounds(name, limits[:, k], np.ones(2, dtype=bool), self.box.logs[k])
@@ -80,7 +80,7 @@ class StateSpace:
     @property
     def unbounded(self) -> BoolArray:
         """The states for which the solver must find a bound."""
-        return np.isinf(self.limits).any(axis=0)
+        return np.isinf(self.limits[0]) | np.isinf(self.limits[1])
 
     @property
     def lower(self) -> FloatArray:

@@ -77,7 +77,7 @@ class Approach:
 
     def begin(self, brief: Brief, known: Survey | None) -> Steps:
         """`known` is the best solution so far, of another approach."""
-        problem, options = brief.problem, {"log_scale": list(self.logs) or None}
+        problem, options = brief.problem, dict[str, Any](log_scale=list(self.logs) or None)
         options |= {"interpolate": "expectation" if self.expectations else "policy", "tol": 1e-6}
         if known is not None and "quadrature" in known.solution.record.options:
             options["quadrature"] = known.solution.record.options["quadrature"]

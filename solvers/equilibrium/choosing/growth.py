@@ -49,7 +49,7 @@ class Growth:
             finer = [_children(*each, limit) for each in zip(grids, sizes, fresh, strict=True)]
             finer, values = self._solve(grids, finer, values)
             fresh = [grid.find(own) < 0 for grid, own in zip(grids, finer, strict=True)]
-            room -= max(np.count_nonzero(each) for each in fresh)
+            room -= max(int(each.sum()) for each in fresh)
             grids, sizes = finer, self._sizes(finer, values)
             if room < most / 4 or not any(each.any() for each in fresh):
                 break
@@ -72,7 +72,7 @@ class Growth:
             return updated(problem, self._tables, states[rows], markov[rows], start, 1e-9)
 
         found = team.sweep(len(states), problem.stored_count, work) if len(states) else values[0][:0]
-        self.solved += len(states) + FAILURE // 3 * np.count_nonzero(np.isnan(found).any(axis=1))
+        self.solved += len(states) + FAILURE // 3 * int(np.isnan(found).any(axis=1).sum())
         values = [own[rows] for own, rows in zip(values, places, strict=True)]
         for index, (own, rows) in enumerate(zip(values, places, strict=True)):
             own[rows < 0] = found[markov == index]
@@ -129,7 +129,7 @@ def _chosen(old: list[Any], grids: list[Any], sizes: list[FloatArray], gain: flo
     if not len(offered):
         return old
     left = np.cumsum(offered[::-1], axis=0)[::-1].max(axis=1)
-    wanted = max(np.count_nonzero(left > gain**2 * left[0]), int(_LEAST_GROWTH * sum(map(len, old))), 1)
+    wanted = max(int((left > gain**2 * left[0]).sum()), int(_LEAST_GROWTH * sum(map(len, old))), 1)
 
     def with_first(count: int) -> list[Any]:
         least = offered[count - 1].max() * (1 - 1e-6)  # terms that are equal but for rounding go in together

@@ -39,6 +39,7 @@ def logs_on_cloud(problem: EquilibriumProblem, survey: Survey | None, bold: bool
         both = np.hstack([states, survey.problem.interpolated(survey.policy, states, markov)])
         positive = both.min(axis=0) > 1e-6 * np.abs(both).mean(axis=0)
     elif linear is not None and linear.slopes is not None and linear_moments(problem.space, linear):
+        assert linear.covariance is not None
         steady = np.concatenate([linear.steady.state, linear.steady.unknowns])
         positive = steady > 1e-9 * linear.steady.sizes
         spread = np.sqrt(((linear.slopes @ linear.covariance) * linear.slopes).sum(axis=1).clip(0))

@@ -172,7 +172,7 @@ class Survey:
             fine = self.errors(sample.first(self._count(cost, 40, 600)), rule)
             parts["quadrature"] = float(np.abs(fine - errors[: len(fine)]).mean(axis=0).max())
             means = means + (fine - errors[: len(fine)]).mean(axis=0).clip(0)
-        worst, outside = int(means.argmax()), space.is_outside(sample.states).any(axis=1) & (space.domain.frame is None)
+        worst, outside = int(means.argmax()), space.is_outside(sample.states).max(axis=1) & (space.domain.frame is None)
         beyond = (errors[outside] - np.median(errors, axis=0)).clip(0).sum(axis=0).max() / len(errors)
         parts |= {"region": float(beyond), "grid": float((errors * ~outside[:, None]).mean(axis=0).max())}
         row = errors[:, worst].argmax()
