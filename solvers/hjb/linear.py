@@ -1,11 +1,13 @@
 """Solve the linear system of an implicit step: sum_t coefficients_t term_t + jumps V = right side.
 
-A product grid in one or two states has narrow stencils, and sparse LU is quickest. Elsewhere it is GMRES with an
-incomplete factorization, and sparse LU where that stalls. Arrays over the points and Markov states are (n, M).
+On a product grid the unknowns are V's values, for which the stencils are narrow. On a sparse grid they are its
+surpluses. Sparse LU is quickest on a product grid in one or two states. Elsewhere it is GMRES with an incomplete
+factorization, and sparse LU where that stalls. Arrays over the points and Markov states are (n, M).
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -21,9 +23,10 @@ from sparsegrid.solvers.hjb.operators import Operators, stacked
 _ilu = require("sparsegrid.solvers.hjb._ilu")
 
 _DROPS = (0.03, 0.001)  # the preconditioner's threshold, and the one for a second try
+_PRODUCT_DROPS = (0.003, 0.0001)
 _KRYLOV_VECTORS = 60
 _ACCURACY = 1e-3  # the factor by which GMRES lowers the residual
-_LARGEST_SPARSE, _LARGEST_PRODUCT = 6_000, 30_000  # unknowns, beyond which LU fills in too much to fall back on
+_LARGEST_SPARSE, _LARGEST_PRODUCT = 6_000, 10_000  # unknowns, beyond which LU fills in too much to fall back on
 
 
 @dataclass(frozen=True)
@@ -49,28 +52,46 @@ class LinearSolver:
         return self._factorize(system) if self._direct else None
 
     def _iterate(self, system: System) -> FloatArray | None:
-        operators, jumps, scale, shape = self._operators, system.jumps, system.scale, system.right_side.shape
-        sizes, coefficients = operators.sizes(system.coefficients), operators.scaled(system.coefficients)
-        for drop in _DROPS:
-            factors = _ilu.IncompleteLU(*self._pattern, operators.dims, coefficients, jumps, sizes, drop)
+        scale, right_side = system.scale, (system.right_side / system.scale).ravel()
+        coefficients = self._operators.scaled(system.coefficients)
+        for drop in _PRODUCT_DROPS if self._is_product else _DROPS:
+            precondition = self._preconditioner(system, coefficients, drop)
 
-            def precondition(equations: FloatArray, factors: Any = factors) -> FloatArray:
-                return factors.solve(self._hierarchy.hierarchize(equations.reshape(shape) * scale))
-
-            def apply(equations: FloatArray) -> FloatArray:
-                values = operators.linear(precondition(equations))
+            def apply(equations: FloatArray, precondition: Any = precondition) -> FloatArray:
+                values = self._terms(precondition(equations.reshape(scale.shape) * scale))
                 result = np.einsum("tnm,tnm->nm", coefficients, values)
-                if shape[1] > 1:
-                    result += np.einsum("nmk,nk->nm", jumps, values[0])
+                if scale.shape[1] > 1:
+                    result += np.einsum("nmk,nk->nm", system.jumps, values[0])
                 return (result / scale).ravel()
 
             matrix = LinearOperator((scale.size,) * 2, apply, dtype=np.float64)
             with np.errstate(all="ignore"):
-                right_side = (system.right_side / scale).ravel()
                 found, failed = gmres(matrix, right_side, rtol=_ACCURACY, restart=_KRYLOV_VECTORS, maxiter=2)
             if not failed:
-                return precondition(found)
+                return self._as_surpluses(precondition(found.reshape(scale.shape) * scale))
         return None
+
+    def _preconditioner(
+        self, system: System, coefficients: FloatArray, drop: float
+    ) -> Callable[[FloatArray], FloatArray]:
+        order, matrices, hierarchizations = self._pattern
+        pattern = (order, matrices, hierarchizations, self._operators.dims)
+        if not self._is_product:
+            sizes = self._operators.sizes(system.coefficients)
+            factors = _ilu.IncompleteLU(*pattern, coefficients, system.jumps, sizes, drop)
+            return lambda equations: factors.solve(self._hierarchy.hierarchize(equations))
+        sizes = np.einsum("tnm,tn->nm", np.abs(coefficients), self._diagonals)
+        jumps = system.jumps / sizes[:, :, None]
+        factors = _ilu.IncompleteLU(*pattern, coefficients / sizes, jumps, np.ones_like(sizes), drop)
+        return lambda equations: factors.solve(equations / sizes)
+
+    def _terms(self, unknowns: FloatArray) -> FloatArray:
+        if self._is_product:
+            return (self._stencils @ unknowns).reshape(-1, *unknowns.shape)
+        return self._operators.linear(unknowns)
+
+    def _as_surpluses(self, unknowns: FloatArray) -> FloatArray:
+        return self._hierarchy.hierarchize(unknowns) if self._is_product else unknowns
 
     def _factorize(self, system: System) -> FloatArray | None:
         (count, width), coefficients = system.right_side.shape, self._operators.scaled(system.coefficients)
@@ -90,28 +111,39 @@ class LinearSolver:
             factors = splu(matrix, "MMD_AT_PLUS_A" if self._is_product else "COLAMD", diag_pivot_thresh=0.01)
         except RuntimeError:  # singular
             return None
-        found = factors.solve(system.right_side.ravel() / sizes).reshape(count, width)
-        return self._hierarchy.hierarchize(found) if self._is_product else found
+        return self._as_surpluses(factors.solve(system.right_side.ravel() / sizes).reshape(count, width))
+
+    @cached_property
+    def _stencils(self) -> Any:
+        """The matrices from the unknowns to each term, one below the other."""
+        operators, count = self._operators, self._hierarchy.size
+        if self._is_product:
+            return stacked([sparse.eye_array(count), *(difference.plain() for difference in operators.differences)])
+        matrices = []
+        for term, dim in enumerate(operators.dims):
+            matrix = operators.along_lines[term * count : (term + 1) * count]
+            for other, lines in enumerate(self._hierarchy.lines):
+                matrix = matrix if other == dim else lines.values @ matrix
+            matrices.append(matrix)
+        return stacked(matrices)
 
     @cached_property
     def _entries(self) -> tuple[Any, ...]:
-        """The term, row, column and entry of each non-zero. Columns are values on a product grid, else surpluses."""
-        operators, count = self._operators, self._hierarchy.size
-        if self._is_product:
-            matrices = [sparse.eye_array(count), *(difference.plain() for difference in operators.differences)]
-        else:
-            matrices = []
-            for term, dim in enumerate(operators.dims):
-                matrix = operators.along_lines[term * count : (term + 1) * count]
-                for other, lines in enumerate(self._hierarchy.lines):
-                    matrix = matrix if other == dim else lines.values @ matrix
-                matrices.append(matrix)
-        stack = stacked(matrices).tocoo()
-        return *np.divmod(stack.row.astype(np.int64), count), stack.col.astype(np.int64), stack.data
+        """The term, row, column and entry of each non-zero in them."""
+        stack = self._stencils.tocoo()
+        return *np.divmod(stack.row.astype(np.int64), self._hierarchy.size), stack.col.astype(np.int64), stack.data
+
+    @cached_property
+    def _diagonals(self) -> FloatArray:
+        count = self._hierarchy.size
+        return np.abs([self._stencils.diagonal(-term * count) for term in range(len(self._operators.terms))])
 
     @cached_property
     def _pattern(self) -> tuple[Any, ...]:
-        """The order of elimination, finest first, and the two stacks of matrices."""
+        """The order of elimination, and the preconditioner's two stacks of matrices."""
         grid = self._operators.grid
+        if self._is_product:
+            unchanged = stacked([sparse.eye_array(len(grid))] * grid.dimensions)
+            return np.lexsort(grid.points.T).astype(np.intc), self._stencils, unchanged
         hierarchizations = stacked([self._hierarchy.hierarchization(dim) for dim in range(grid.dimensions)])
         return np.argsort(-grid.levels, kind="stable").astype(np.intc), self._operators.along_lines, hierarchizations
