@@ -1,7 +1,7 @@
 """The stationary distribution of the states under a solution's controls, and market clearing on top of it.
 
-The transpose of a sparse grid's generator gives negative mass. So the controls are taken on a full grid, whose plain
-upwind generator is that of a Markov chain.
+The transpose of a sparse grid's generator gives negative mass. So the controls are taken on a full grid, where the
+generator is that of a Markov chain with the right drift, and the right variance or the least that it can have.
 """
 
 from __future__ import annotations
@@ -15,13 +15,14 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from sparsegrid.arrays import as_levels
-from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.hjb.problem import HJBProblem
-from sparsegrid.solvers.messages import NotSettled, unknown_name
+from sparsegrid.solvers.messages import NotSettled, unknown_name, warn
 from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.results.table import Table, Tabular
 
-_MOST_POINTS = 2_000_000
+_USUAL, _MOST_POINTS = 129, 2_000_000
+_TOLERATED = 0.05  # of a state's standard deviation: how far half the points may move that, or its mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,7 @@ class Distribution(Tabular):
         return Table({name: column.ravel() for name, column in (self.variables | {"mass": self.mass}).items()})
 
 
-def stationary_distribution(solution: Solution, points: int | Sequence[int] = 129) -> Distribution:
+def stationary_distribution(solution: Solution, points: int | Sequence[int] | None = None) -> Distribution:
     """The long-run distribution of the states, in a model in continuous time.
 
     Parameters
@@ -72,7 +73,8 @@ def stationary_distribution(solution: Solution, points: int | Sequence[int] = 12
     solution : Solution
         Of an `HJBModel` that never stops or ends.
     points : int or list of int
-        How many evenly spaced values of each state hold the distribution. Its error is proportional to their spacing.
+        How many values of each state hold the distribution. They are evenly spaced, in logs for a state with
+        `scale="log"`. If left out, there are 129, and it warns if that is too few.
 
     Returns
     -------
@@ -84,14 +86,25 @@ def stationary_distribution(solution: Solution, points: int | Sequence[int] = 12
         raise ValueError("a stationary distribution needs a model in continuous time that never stops or ends")
     if any(i != j for i, j in problem.covariances):
         raise ValueError("states that share a Brownian motion have no monotone generator; use solution.simulate")
-    space = problem.space
-    counts = as_levels(points, len(space.states), "points", _MOST_POINTS).tolist()
+    warn(solution.record.caveat)
+    size = len(problem.space.states)
+    found = _on_grid(problem, solution, as_levels(_USUAL if points is None else points, size, "points", _MOST_POINTS))
+    if points is None:
+        warn(_too_coarse(found, _on_grid(problem, solution, np.full(size, _USUAL // 2 + 1))))
+    return found
+
+
+def _on_grid(problem: HJBProblem, solution: Solution, points: IntArray) -> Distribution:
+    space, counts = problem.space, points.tolist()
     shape = (len(space.chain), *counts)
     if min(counts) < 2 or math.prod(shape) > _MOST_POINTS:
         raise ValueError(
             f"the full grid would have {math.prod(shape):,} points; give 2 or more a state, {_MOST_POINTS:,} at most"
         )
-    axes = [np.linspace(*bounds) for bounds in zip(space.lower, space.upper, counts, strict=True)]
+    axes = [
+        (np.geomspace if in_logs else np.linspace)(lower, upper, count)
+        for in_logs, lower, upper, count in zip(space.box.logs, space.lower, space.upper, counts, strict=True)
+    ]
     markov, *indices = np.indices(shape).reshape(len(shape), -1)
     states = np.column_stack([axis[index] for axis, index in zip(axes, indices, strict=True)])
     outputs = problem.resolve(solution.pieces, states, markov, {})
@@ -99,8 +112,8 @@ def stationary_distribution(solution: Solution, points: int | Sequence[int] = 12
     variances = problem.variances(dynamics["volatility"])
     rates = sparse.kron(np.array(problem.structure.rates), sparse.eye_array(math.prod(counts)), "csr")
     for dim, (axis, index) in enumerate(zip(axes, indices, strict=True)):
-        moves = upwind_rates(dynamics["drift"][:, dim], variances.get((dim, dim), 0.0), axis[1] - axis[0])
-        up, down, stride = moves[0] * (index < len(axis) - 1), moves[1] * (index > 0), math.prod(counts[dim + 1 :])
+        gaps, stride = np.diff(axis, prepend=axis[0], append=axis[-1]), math.prod(counts[dim + 1 :])
+        up, down = _moves(dynamics["drift"][:, dim], variances.get((dim, dim), 0.0), gaps[index], gaps[index + 1])
         rates = rates + sparse.diags_array([up[:-stride], down[stride:]], offsets=[stride, -stride])
     columns = np.hstack([states, outputs, problem.derived(states, markov, outputs)])
     names = (*space.states.names, *solution.output_names, *problem.variables["derived"].names)
@@ -113,10 +126,28 @@ def stationary_distribution(solution: Solution, points: int | Sequence[int] = 12
     )
 
 
-def upwind_rates(drift: FloatArray, variance: FloatArray | float, spacing: float) -> tuple[FloatArray, FloatArray]:
-    """The rates of moving one point up, and down."""
-    diffusion = variance / (2 * spacing**2)
-    return np.maximum(drift, 0) / spacing + diffusion, np.maximum(-drift, 0) / spacing + diffusion
+def _moves(
+    drift: FloatArray, variance: FloatArray | float, below: FloatArray, above: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The rates of moving one point up, and down, given the gaps to those points. On a face one gap is 0."""
+    variance = np.maximum(variance, np.maximum(drift * above, -drift * below))
+    up, down = (variance + drift * below) / (below + above), (variance - drift * above) / (below + above)
+    return up / np.where(above > 0, above, np.inf), down / np.where(below > 0, below, np.inf)
+
+
+def _too_coarse(fine: Distribution, rough: Distribution) -> str:
+    for name, axis in fine.axes.items():
+        means = [each.mean(name) for each in (fine, rough)]
+        spreads = [
+            math.sqrt((each.mass * (each.variables[name] - each.mean(name)) ** 2).sum()) for each in (fine, rough)
+        ]
+        if max(np.ptp(means), np.ptp(spreads)) > max(_TOLERATED * spreads[0], 1e-6 * np.ptp(axis)):
+            return (
+                f"the distribution needs more than {len(axis)} points: {name} has a mean of {means[0]:.3g} and a "
+                f"standard deviation of {spreads[0]:.3g}, but {means[1]:.3g} and {spreads[1]:.3g} with half as many; "
+                "raise points until they settle"
+            )
+    return ""
 
 
 def _long_run(rates: sparse.sparray) -> FloatArray:
