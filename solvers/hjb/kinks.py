@@ -20,6 +20,16 @@ def find_kinks(hierarchy: Hierarchy, values: FloatArray, increasing: Sequence[in
     return widened(hierarchy, kinks, 1, increasing)
 
 
+def beside_given_faces(hierarchy: Hierarchy, faces: Sequence[Sequence[str]]) -> BoolArray:
+    """The points whose second-order slopes would reach a Dirichlet face. The value there may have a kink or a spike."""
+    beside = np.zeros(hierarchy.size, dtype=bool)
+    for dim, side in np.argwhere(np.array(faces) == "dirichlet"):
+        lines, on_face = hierarchy.lines[dim], np.zeros_like(beside)
+        on_face[lines.rows] = lines.on_face(side)
+        beside |= widened(hierarchy, on_face, 2, [dim])
+    return beside
+
+
 def widened(hierarchy: Hierarchy, mask: BoolArray, steps: int, dims: Sequence[int] | None = None) -> BoolArray:
     """With the points that are this many steps away, in these dimensions or in all."""
     mask = mask.copy()

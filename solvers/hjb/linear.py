@@ -1,7 +1,7 @@
 """Solve the linear system of an implicit step: sum_t coefficients_t term_t + jumps V = right side.
 
 On a product grid the unknowns are V's values, for which the stencils are narrow. On a sparse grid they are its
-surpluses. Sparse LU is quickest on a product grid in one or two states. Elsewhere it is GMRES with an incomplete
+surpluses. Sparse LU is quickest on a product grid in one state. Elsewhere it is GMRES with an incomplete
 factorization, and sparse LU where that stalls. Arrays over the points and Markov states are (n, M).
 """
 
@@ -26,7 +26,7 @@ _DROPS = (0.03, 0.001)  # the preconditioner's threshold, and the one for a seco
 _PRODUCT_DROPS = (0.003, 0.0001)
 _KRYLOV_VECTORS = 60
 _ACCURACY = 1e-3  # the factor by which GMRES lowers the residual
-_LARGEST_SPARSE, _LARGEST_PRODUCT = 6_000, 10_000  # unknowns, beyond which LU fills in too much to fall back on
+_LARGEST, _LARGEST_PLANE = 6_000, 100_000  # unknowns, beyond which LU fills in too much to fall back on
 
 
 @dataclass(frozen=True)
@@ -41,14 +41,15 @@ class LinearSolver:
     def __init__(self, operators: Operators, is_product: bool) -> None:
         self._operators, self._hierarchy = operators, operators.hierarchy
         self._is_product = is_product
-        self._direct = self._is_product and operators.grid.dimensions <= 2
+        self._direct = is_product and operators.grid.dimensions == 1
+        self._largest = _LARGEST_PLANE if is_product and operators.grid.dimensions == 2 else _LARGEST
 
     def __call__(self, system: System) -> FloatArray | None:
         """The surpluses that solve it, without the values of the faces' conditions. None if none can be found."""
         if not self._direct:
             if (found := self._iterate(system)) is not None:
                 return found
-            self._direct = system.right_side.size <= (_LARGEST_PRODUCT if self._is_product else _LARGEST_SPARSE)
+            self._direct = system.right_side.size <= self._largest
         return self._factorize(system) if self._direct else None
 
     def _iterate(self, system: System) -> FloatArray | None:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -15,9 +16,10 @@ from scipy.interpolate import PchipInterpolator
 from sparsegrid import Grid
 from sparsegrid.differences.lines import ONE
 from sparsegrid.limits import MAX_LEVEL, check_point_count
-from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 
 _GROWTH = 3.0  # of the points, from one grid to the next
+_NARROW = 0.75  # the power of its width by which an interval's error is weighted: 0 for the largest, 1 for the mean
 _MOST_HALVINGS = 3  # of one interval at a time, as the bend that a coarse grid shows may be far from the true one
 
 
@@ -56,13 +58,13 @@ def axes_of(grid: Grid) -> list[IntArray] | None:
 
 def halved(axes: Sequence[IntArray]) -> list[IntArray]:
     """The axes without the points that have no children, and so with about twice the spacing."""
+    return [axis[~is_finest(axis)] for axis in axes]
 
-    def coarser(axis: IntArray) -> IntArray:
-        inner, reach = axis[1:-1], axis[1:-1] & -axis[1:-1]
-        childless = (inner - axis[:-2] == reach) & (axis[2:] - inner == reach) & (reach < ONE // 2)
-        return np.concatenate([axis[:1], inner[~childless], axis[-1:]])
 
-    return [coarser(axis) for axis in axes]
+def is_finest(places: IntArray) -> BoolArray:
+    """For the places along one line or several: those of level 3 or more that have no child on their line."""
+    reach, gaps = places & -places, np.diff(places, prepend=0, append=0)
+    return (reach > 0) & (reach < ONE // 2) & (gaps[:-1] == reach) & (gaps[1:] == reach)
 
 
 def prolonged(old: Grid, values: FloatArray, new: Grid) -> FloatArray:
@@ -113,24 +115,32 @@ def _axes_and_misses(grid: Grid, outputs: FloatArray, scales: FloatArray) -> tup
     places = places_of(grid)
     axes, order = [np.unique(column) for column in places.T], np.lexsort(places.T[::-1])
     outputs, scales = (array[order].reshape(*map(len, axes), *array.shape[1:]) for array in (outputs, scales))
-    misses = [_misses(axis, *(np.moveaxis(a, dim, 0) for a in (outputs, scales))) for dim, axis in enumerate(axes)]
+    misses = [
+        _misses(axis, axes[:dim] + axes[dim + 1 :], *(np.moveaxis(a, dim, 0) for a in (outputs, scales)))
+        for dim, axis in enumerate(axes)
+    ]
     return axes, misses
 
 
-def _misses(axis: IntArray, outputs: FloatArray, scales: FloatArray) -> FloatArray:
+def _misses(axis: IntArray, others: list[IntArray], outputs: FloatArray, scales: FloatArray) -> FloatArray:
     """For each interval on the first axis: the relative error of a straight line over it, averaged over the others."""
     widths = (np.diff(axis) / ONE).reshape(-1, *[1] * (outputs.ndim - 1))
     bends = np.abs(np.diff(np.diff(outputs, axis=0) / widths, axis=0)) / (widths[1:] + widths[:-1]) / scales[1:-1]
     misses = np.maximum(np.concatenate([bends[:1], bends]), np.concatenate([bends, bends[-1:]])) * widths**2 / 4
-    misses[..., 1:] = np.minimum(misses[..., 1:], 1) * np.sqrt(widths)  # a control may jump, on any grid
-    return np.sqrt((misses.max(axis=-1).reshape(len(widths), -1) ** 2).mean(axis=1))
+    # A control may jump, and V be infinitely steep, on any grid. So a narrow interval counts for less.
+    misses = (np.minimum(misses, 1) * widths**_NARROW).max(axis=-1).mean(axis=-1)
+    volumes = reduce(np.multiply.outer, map(np.gradient, others), np.ones(1)).ravel()
+    return (misses.reshape(len(widths), -1) * volumes).sum(axis=1) / volumes.sum()
 
 
 def _split(axis: IntArray, excess: FloatArray, finest: int) -> IntArray:
-    """Halving an interval quarters its `excess`, until that is below 1. Neighbours end within a factor of two."""
+    """Intervals are halved until their `excess` is below 1. Neighbours end within a factor of two."""
     for _ in range(_MOST_HALVINGS):
         wanted = (excess > 1) & (np.diff(axis) > finest)
-        axis, excess = _with_middles(axis, wanted), np.repeat(np.where(wanted, excess / 4, 0), 1 + wanted)
+        axis, excess = (
+            _with_middles(axis, wanted),
+            np.repeat(np.where(wanted, excess / 2 ** (2 + _NARROW), 0), 1 + wanted),
+        )
     while True:
         widths = np.diff(axis)
         wanted = widths > 2 * np.minimum(np.append(widths[1:], ONE), np.append(ONE, widths[:-1]))

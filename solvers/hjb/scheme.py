@@ -82,10 +82,10 @@ class Scheme:
         return LinearSolver(self.operators, self.is_product)
 
     @property
-    def is_monotone(self) -> bool:
-        """Whether steps of any length converge. Controls that depend on V or its curvature may not be the best ones."""
+    def monotone(self) -> BoolArray:
+        """Where steps of any length converge. Controls that depend on V or its curvature may not be the best ones."""
         slopes_alone = all(len(dims) == 1 for dims in self._problem.structure.derivatives)
-        return self.is_product and slopes_alone and bool(self.first_order.all())
+        return self.first_order & (self.is_product and slopes_alone)
 
     def use_first_order(self, points: BoolArray) -> None:
         """From now on take first-order slopes at these points, (n,), and those of the grid's degree at the others."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from sparsegrid import Grid
 from sparsegrid.solvers.arrays import BoolArray, FloatArray
-from sparsegrid.solvers.hjb.kinks import find_kinks, widened
+from sparsegrid.solvers.hjb.kinks import beside_given_faces, find_kinks, widened
 from sparsegrid.solvers.hjb.scheme import Linearization, Scheme
 
 if TYPE_CHECKING:
@@ -29,7 +29,8 @@ _SECOND_ORDER_PATIENCE = 6  # the same, before first-order steps take over
 _SETTLED = 1e-2  # the residual at which they hand back
 _STRAIGHT = 0.8  # V is on its way if, over several steps, it moved this share of the sum of their lengths
 _LONGEST_WAY = 400  # steps that may count as progress for that reason
-_MOST_RETREATS = 3  # to the first order, after which it stays everywhere
+_LOCAL_RETREATS = 3  # to the first order around the trouble, before one to the first order everywhere
+_MOST_RETREATS = 3  # of those, after which it stays everywhere
 
 
 @dataclass
@@ -64,7 +65,7 @@ class Steps:
         self.provisional = self._may_retreat and not warm  # whether the first order only prepares for the second
         if self._may_retreat:
             self.scheme.use_first_order(self._troubled | self.provisional | self._kinks(values))
-        self.at = self.scheme.linearize(self.scheme.surpluses(values))
+        self.at = self._tried = self.scheme.linearize(self.scheme.surpluses(values))
 
     @classmethod
     def from_outputs(cls, problem: HJBProblem, grid: Grid, outputs: FloatArray) -> Steps:
@@ -85,10 +86,12 @@ class Steps:
             self.provisional = False
             self._change_order(self._troubled | self._kinks(self.at.terms[0]))
         can_retreat = self._may_retreat and not self.scheme.first_order.all()
-        moved = self._longest_harmless_step(attempts=3 if can_retreat else 100)
+        moved = self._longest_harmless_step(attempts=2 if can_retreat else 100)
         self._stall.note(self.at.norm(), self.at.terms[0])
         if can_retreat and (not moved or self._stall.steps > _SECOND_ORDER_PATIENCE):
             self._retreat()
+        elif can_retreat and self.at.norm() < _SETTLED and (falling := self._falling()).any():
+            self._change_order(self.scheme.first_order | widened(self.scheme.hierarchy, falling, 2))
         elif not moved:
             return f"the iteration diverges, however short the step (the residual is {self.at.norm():.2g})"
         elif self._stall.steps > _PATIENCE:
@@ -96,10 +99,12 @@ class Steps:
         return ""
 
     def _longest_harmless_step(self, attempts: int) -> bool:
-        at, monotone = self.at, self.scheme.is_monotone
+        at, monotone = self.at, self.scheme.monotone
         for _ in range(attempts):
-            if (trial := self.scheme.step(at, self._length)) is not None and is_harmless(at, trial, monotone):
-                better = monotone or trial.norm(at) < at.norm() or trial.local_error(at) < at.local_error()
+            trial = self.scheme.step(at, self._length)
+            self._tried = at if trial is None else trial
+            if trial is not None and is_harmless(at, trial, monotone):
+                better = monotone.all() or trial.norm(at) < at.norm() or trial.local_error(at) < at.local_error()
                 self.at, self._length = trial, min(self._length * (4 if better else 1), _LONGEST)
                 return True
             self._length /= 4
@@ -108,23 +113,38 @@ class Steps:
         return False
 
     def _retreat(self) -> None:
-        misses = np.nan_to_num(np.abs(self.at.residual) / self.at.scale, nan=1e300).max(axis=1)
-        self._troubled = widened(self.scheme.hierarchy, self._troubled | (misses > 0.1 * misses.max()), 3)
-        self._retreats += 1
-        self.provisional, self._length = self._retreats <= _MOST_RETREATS, _WARM
-        self._change_order(np.ones_like(self._troubled))
+        """To the first order around the largest residuals; and after that has failed several times, everywhere."""
+        misses = np.nan_to_num(np.abs(self._tried.residual) / self.at.scale, nan=1e300).max(axis=1)
+        around = widened(self.scheme.hierarchy, misses > min(0.1 * misses.max(), 10 * self.at.norm()), 3)
+        self._retreats, self._length = self._retreats + 1, _WARM
+        rounds, local = divmod(self._retreats, _LOCAL_RETREATS + 1)
+        self._troubled |= around
+        if local:
+            self._change_order(self.scheme.first_order | around)
+        else:
+            self.provisional = rounds <= _MOST_RETREATS
+            self._change_order(np.ones_like(around))
 
     def _change_order(self, first_order: BoolArray) -> None:
         self.scheme.use_first_order(first_order)
         self.at, self._stall = self.scheme.linearize(self.at.surpluses), Stall()
 
+    def _falling(self) -> BoolArray:
+        """The points of the second order at which V has overshot, and falls where it must rise."""
+        falls = [self.scheme.falls(self.at, dim).max(axis=1) > 0 for dim in self._problem.structure.increasing]
+        return np.any(falls, axis=0) & ~self.scheme.first_order
+
     def _kinks(self, values: FloatArray) -> BoolArray:
-        return find_kinks(self.scheme.hierarchy, values, self._problem.structure.increasing)
+        structure, hierarchy = self._problem.structure, self.scheme.hierarchy
+        return find_kinks(hierarchy, values, structure.increasing) | beside_given_faces(hierarchy, structure.faces)
 
 
-def is_harmless(before: Linearization, after: Linearization, monotone: bool) -> bool:
-    """Whether to keep a step. Near a kink the residual may rise, though V itself comes closer to the solution."""
+def is_harmless(before: Linearization, after: Linearization, monotone: BoolArray) -> bool:
+    """Whether to keep a step. Near a kink the residual may rise, though V itself comes closer to the solution, and
+    at the points where the scheme is `monotone` it may do as it likes."""
     rise = after.norm(before) / max(before.norm(), 1e-300)
-    if monotone or rise <= 2:
-        return bool(np.isfinite(rise))
+    if not np.isfinite(rise):
+        return False
+    if (np.abs(after.residual) / before.scale)[~monotone].max(initial=0) <= 2 * before.norm():
+        return True
     return rise <= _WORST_RISE and after.local_error(before) <= before.local_error()
