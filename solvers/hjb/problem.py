@@ -13,6 +13,7 @@ from sparsegrid.differences import Differences, Neumann
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray, Metadata
 from sparsegrid.solvers.hjb.declarations import CONDITIONS, Structure
 from sparsegrid.solvers.hjb.operators import Operators
+from sparsegrid.solvers.hjb.paths import Motion
 from sparsegrid.solvers.hjb.terms import VALUE, Stretch, Term, Terms
 from sparsegrid.solvers.hjb.upwind import Narrowed, Upwind
 from sparsegrid.solvers.messages import ModelError
@@ -165,29 +166,21 @@ class HJBProblem(Problem):
         ends = np.array(self.structure.faces) == "dirichlet"
         return np.where(ends[:, 0] == ends[:, 1], self.space.centre, np.where(ends[:, 1], *self._box))
 
+    def draw_shocks(self, random: np.random.Generator, shape: tuple[int, ...]) -> FloatArray:
+        """With one more column, which seeds what happens within the periods."""
+        shocks = super().draw_shocks(random, shape)
+        return np.concatenate([shocks, np.full((*shape, 1), random.spawn(1)[0].integers(2**53))], axis=-1)
+
     def simulate(self, policy: Sequence[Interpolant], start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
-        """Euler-Maruyama steps that stay in the box. A path that stops, or meets a Dirichlet face, stays there."""
-        (paths, periods), step = markov.shape, self.structure.time_step
-        states = np.empty((paths, periods + 1, len(self.space.states)))
-        outputs = np.empty((paths, periods, len(self.variables["output"])))
-        dims, motions = np.array(self.structure.loadings, dtype=np.int64).reshape(-1, 2).T
-        spread = np.eye(states.shape[2])[dims] * np.sqrt(step)
-        states[:, 0], ended = start, np.zeros(paths, dtype=bool)
-        for period in range(periods):
-            here, chain = states[:, period], markov[:, period]
-            outputs[:, period] = self.evaluate(policy, here, chain)
-            if self.may_end:
-                ended |= self._ends(here, chain, outputs[:, period, 0])
-            dynamics = self.dynamics(here, chain, outputs[:, period, 1:])
-            move = step * dynamics["drift"] + (dynamics["volatility"] * shocks[:, period, motions]) @ spread
-            states[:, period + 1] = np.where(ended[:, None], here, np.clip(here + move, *self._box))
-        return Paths(states[:, :-1], markov, outputs)
+        random = np.random.default_rng(int(shocks[0, 0, -1]))
+        return Motion(self, policy).paths(start, markov, shocks[:, :, :-1], random)
 
     @property
     def _box(self) -> tuple[FloatArray, FloatArray]:
         return self.space.lower, self.space.upper
 
-    def _ends(self, states: FloatArray, markov: IntArray, values: FloatArray) -> BoolArray:
+    def ends(self, states: FloatArray, markov: IntArray, values: FloatArray) -> BoolArray:
+        """Whether each state is on a Dirichlet face, or one stops there, where V has these values."""
         ends = ~np.isnan(self.dirichlet_values(states, markov))
         if "stopping_value" in self.tapes:
             ends |= values <= self.number("stopping_value", states, markov) + 1e-8 * np.abs(values)
