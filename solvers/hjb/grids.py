@@ -8,11 +8,22 @@ from dataclasses import replace
 import numpy as np
 
 from sparsegrid import Grid, Interpolant
+from sparsegrid.differences.hierarchy import Hierarchy
 from sparsegrid.differences.lines import ONE
 from sparsegrid.limits import MAX_LEVEL, check_memory, check_point_count
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.hjb.problem import HJBProblem
-from sparsegrid.solvers.hjb.product import axes_of, even_axis, largest_miss, product_grid, prolonged, refined_product
+from sparsegrid.solvers.hjb.product import (
+    axes_of,
+    even_axis,
+    halved,
+    is_finest,
+    largest_miss,
+    places_of,
+    product_grid,
+    prolonged,
+    refined_product,
+)
 from sparsegrid.solvers.iteration.bases import from_description
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.iteration.refiner import Shortfall, refine_by_surplus, shortfall
@@ -91,6 +102,26 @@ def full_in(grid: Grid, dim: int, level: int) -> Grid:
         directions = np.broadcast_to(np.arange(grid.dimensions) == dim, (len(grid), grid.dimensions))
         grid = grid.refined(np.ones(len(grid), dtype=bool), limits, directions)
     return grid
+
+
+def coarser_grid(problem: HJBProblem, grid: Grid) -> Grid:
+    """With about twice the spacing everywhere."""
+    if (axes := axes_of(grid)) is not None:
+        return product_grid(grid, halved(axes))
+    if not problem.structure.full:
+        kept = grid.has_children() | (grid.levels <= 2)
+        for column, lines in zip(places_of(grid).T, Hierarchy(grid).lines, strict=True):
+            kept[lines.rows] &= ~is_finest(column[lines.rows])
+        return grid.subset(kept).with_ancestors()
+    places, kept, centred = places_of(grid), np.ones(len(grid), dtype=bool), np.ones(len(grid), dtype=bool)
+    for dim, level in problem.structure.full:
+        kept &= places[:, dim] % (ONE >> max(level - 2, 1)) == 0
+        centred &= places[:, dim] == ONE // 2
+    others = np.delete(places, [dim for dim, _ in problem.structure.full], axis=1)
+    owners = np.unique(others, axis=0, return_inverse=True)[1].ravel()
+    levels = np.zeros(owners.max() + 1, dtype=np.int64)  # of each point of the sparse grid in the other states
+    levels[owners[centred]] = grid.levels[centred]
+    return grid.subset(kept & (levels[owners] < max(levels.max(), 3)))
 
 
 def fuller_grid(grid: Grid, attempt: int, options: Options) -> Grid | None:

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 
 from sparsegrid.solvers.hjb.method import HJBIteration
 from sparsegrid.solvers.hjb.problem import HJBProblem
+from sparsegrid.solvers.hjb.strategy import STRATEGY
 from sparsegrid.solvers.hjb.tracing import trace
 from sparsegrid.solvers.iteration.driver import Solver
 from sparsegrid.solvers.iteration.options import SolveOptions
@@ -173,7 +174,7 @@ class HJBModel(Model):
         return {}
 
     def time_step(self) -> float:
-        """The length of a period of `solution.simulate`."""
+        """The length of a period of `solution.simulate`, which takes shorter steps within it where it must."""
         return 1 / 12
 
     def solve(self, **options: Unpack[SolveOptions]) -> Solution:
@@ -201,4 +202,4 @@ def hjb_iteration(model: HJBModel, **options: Unpack[SolveOptions]) -> Solution:
     Solution
         Its outputs are `value`, and then the controls.
     """
-    return solve(model, HJBModel, _SOLVER, None, options)
+    return solve(model, HJBModel, _SOLVER, STRATEGY, options)

@@ -74,3 +74,16 @@ def test_units_do_not_change_the_solution(options, positive_slopes):
     expected = in_old_units(Worker(), **options)
     for units in 10 ** np.random.default_rng(0).choice([-8.0, -3.0, 4.0, 8.0], (4, 4)):
         assert_allclose(in_old_units(Worker(*units, positive_slopes), **options), expected, rtol=1e-4)
+
+
+def test_units_change_neither_an_automatic_solve_nor_its_paths():
+    def results(model):
+        solution = model.solve(accuracy=1e-3, verbose=False)
+        assert solution.accurate
+        values = solution(np.linspace(0, 2, 9) * model.money) / [model.utility, model.basket, 1]
+        return values, solution.simulate(10, paths=5, start=[model.money])["a"] / model.money
+
+    expected = results(Worker())
+    for units in ([1e8, 1e-8, 1e8, 1e-3], [1e-8, 1e8, 1e-8, 1e4]):
+        for found, wanted in zip(results(Worker(*units)), expected, strict=True):
+            assert_allclose(found, wanted, rtol=1e-3)
