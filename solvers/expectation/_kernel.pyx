@@ -185,8 +185,8 @@ cdef class ExpectationKernel:
                     self.add_nodes(scratch, &self.centre, trie, probability, NULL, NULL, NULL, query.slopes)
             elif query.slopes != NULL:
                 self.point_to(scratch, query, i)
-                scratch.slots[SHOCK] = self.centre.nodes
-                scratch.slots[POSITION], scratch.slots[STORED] = scratch.block.positions + i * self.states, scratch.stored
+                scratch.slots[SHOCK], scratch.slots[STORED] = self.centre.nodes, scratch.stored
+                scratch.slots[POSITION] = scratch.block.positions + i * self.states
                 sg_centre_gradient(
                     trie, &scratch.walker, &scratch.block, i, self.slope_row, scratch.stored, scratch.stored_slopes
                 )

@@ -1,10 +1,13 @@
-"""Follow a policy through time, with no Python in the loop. simulator.py prepares the routine."""
+"""Follow a policy through time, with no Python in the loop. simulator.py prepares the routine.
+
+A thread takes a block of paths through time together, so that their interpolation is one matrix product.
+"""
 
 from cython.parallel cimport prange, threadid
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy, memset
 
-from sparsegrid.fused._walk cimport Arena, sg_fused_begin, sg_fused_value, sg_trie
+from sparsegrid.fused._walk cimport LANES, SG_VALUES, Arena, sg_fused_begin, sg_fused_expand, sg_fused_value, sg_trie
 from sparsegrid.solvers.expectation._kernel cimport (
     MARKOV, MEMORY, NEXT_MARKOV, PERIOD, SHOCK, STATE, STORED, Routine, Scratch, as_routine, run
 )
@@ -19,11 +22,20 @@ cdef class Corrector:
         pass
 
 
+# The arrays of `follow_all`, from one path on.
+cdef struct Paths:
+    Py_ssize_t periods
+    const int32_t *markov
+    const double *shocks
+    double *states
+    double *outputs
+
+
 cdef struct Traveller:
     Scratch scratch
     double period
     double *next_state
-    double *memory
+    double *memory  # for each of LANES paths
     double *next_memory
 
 
@@ -55,47 +67,73 @@ cdef class PathKernel:
             one = &self.travellers[index]
             one.scratch.work = arena.floats(max(routines["locate"].work, routines["step"].work))
             one.scratch.walker = arena.walker(tries, surpluses[0].shape[1])
+            one.scratch.block = arena.block(tries, surpluses[0].shape[1], LANES, SG_VALUES)
             one.scratch.position, one.scratch.stored = arena.floats(self.states), arena.floats(surpluses[0].shape[1])
             one.next_state = arena.floats(self.states)
-            one.memory, one.next_memory = arena.floats(self.memory), arena.floats(self.memory)
-            one.scratch.slots[PERIOD], one.scratch.slots[MEMORY] = &one.period, one.memory
-            one.scratch.slots[STORED] = one.scratch.stored
+            one.memory, one.next_memory = arena.floats(LANES * self.memory), arena.floats(self.memory)
+            one.scratch.slots[PERIOD], one.scratch.slots[STORED] = &one.period, one.scratch.stored
 
     def follow_all(
         self, const int32_t[:, ::1] markov, const double[:, :, ::1] shocks, int first_period, double[:, :, ::1] states,
         double[:, :, ::1] outputs
     ):
         """Fill each path of `states` and `outputs` from its first state. Shock t moves period t to t + 1."""
-        cdef Py_ssize_t path
+        cdef Py_ssize_t count = states.shape[0], size = min(count // self.threads + 1, LANES), block, i
+        cdef Paths paths
         self.shocks = shocks.shape[2]
-        for path in prange(states.shape[0], nogil=True, num_threads=self.threads, schedule="static"):
-            self.follow(
-                threadid(), first_period, states.shape[1], &markov[path, 0], &shocks[path, 0, 0], &states[path, 0, 0],
-                &outputs[path, 0, 0]
-            )
+        for block in prange((count + size - 1) // size, nogil=True, num_threads=self.threads, schedule="dynamic"):
+            i = block * size
+            paths = Paths(states.shape[1], &markov[i, 0], &shocks[i, 0, 0], &states[i, 0, 0], &outputs[i, 0, 0])
+            self.follow(threadid(), first_period, &paths, min(size, count - i))
 
-    cdef void follow(
-        self, int thread, int first_period, Py_ssize_t periods, const int32_t *markov, const double *shocks,
-        double *states, double *outputs
-    ) noexcept nogil:
+    cdef void follow(self, int thread, int first_period, const Paths *paths, int count) noexcept nogil:
+        cdef int lanes[LANES]
+        cdef Py_ssize_t t
+        cdef int first, lane, together, moved
+        memset(self.travellers[thread].memory, 0, count * self.memory * sizeof(double))
+        for t in range(paths.periods):
+            self.travellers[thread].period, moved = first_period + t, 0  # a bit for each lane
+            for first in range(count):
+                if moved >> first & 1:
+                    continue
+                together = 0
+                for lane in range(first, count):
+                    if paths.markov[lane * paths.periods + t] == paths.markov[first * paths.periods + t]:
+                        lanes[together] = lane
+                        together, moved = together + 1, moved | 1 << lane
+                self.move(thread, paths, t, lanes, together)
+
+    cdef void move(self, int thread, const Paths *paths, Py_ssize_t t, const int *lanes, int count) noexcept nogil:
+        """Through period t, the paths that are in one Markov state."""
         cdef Traveller *one = &self.travellers[thread]
         cdef Scratch *scratch = &one.scratch
-        cdef const sg_trie *trie
+        cdef int markov = paths.markov[lanes[0] * paths.periods + t], i
+        cdef const sg_trie *trie = &self.tries[min(t, self.periods_solved - 1) * self.markov_states + markov]
         cdef double *results[3]
+        cdef double *position
         cdef double *state
-        cdef Py_ssize_t t
-        memset(one.memory, 0, self.memory * sizeof(double))
-        for t in range(periods):
-            state, one.period = states + t * self.states, first_period + t
-            scratch.slots[STATE], scratch.slots[SHOCK] = state, shocks + t * self.shocks
-            scratch.slots[MARKOV] = self.markov_table + markov[t] * self.markov_width
-            scratch.slots[NEXT_MARKOV] = self.markov_table + markov[min(t + 1, periods - 1)] * self.markov_width
-            trie = &self.tries[min(t, self.periods_solved - 1) * self.markov_states + markov[t]]
-            run(&self.locate, scratch, &scratch.position)
-            sg_fused_begin(trie, &scratch.walker, scratch.position)
-            sg_fused_value(trie, &scratch.walker, scratch.position, scratch.stored)
-            self.corrector.correct(thread, state, markov[t], scratch.stored)
-            results[0], results[2] = outputs + t * self.outputs, one.next_memory
-            results[1] = state + self.states if t + 1 < periods else one.next_state
+        cdef Py_ssize_t row
+        cdef bint last = t + 1 == paths.periods
+        scratch.slots[MARKOV] = self.markov_table + markov * self.markov_width
+        for i in range(count):
+            scratch.slots[STATE] = paths.states + (lanes[i] * paths.periods + t) * self.states
+            position = scratch.block.positions + i * self.states
+            run(&self.locate, scratch, &position)
+        if trie.expansion.bounds != NULL:
+            sg_fused_expand(trie, &scratch.block, count, SG_VALUES)
+        for i in range(count):
+            row, position = lanes[i] * paths.periods + t, scratch.block.positions + i * self.states
+            state = paths.states + row * self.states
+            if trie.expansion.bounds != NULL:
+                memcpy(scratch.stored, scratch.block.totals + i * scratch.block.stride, trie.width * sizeof(double))
+            else:
+                sg_fused_begin(trie, &scratch.walker, position)
+                sg_fused_value(trie, &scratch.walker, position, scratch.stored)
+            self.corrector.correct(thread, state, markov, scratch.stored)
+            scratch.slots[STATE], scratch.slots[SHOCK] = state, paths.shocks + row * self.shocks
+            scratch.slots[NEXT_MARKOV] = self.markov_table + paths.markov[row + (not last)] * self.markov_width
+            scratch.slots[MEMORY] = one.memory + lanes[i] * self.memory
+            results[0], results[2] = paths.outputs + row * self.outputs, one.next_memory
+            results[1] = one.next_state if last else state + self.states
             run(&self.step, scratch, results)
-            memcpy(one.memory, one.next_memory, self.memory * sizeof(double))
+            memcpy(one.memory + lanes[i] * self.memory, one.next_memory, self.memory * sizeof(double))
