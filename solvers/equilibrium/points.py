@@ -45,7 +45,7 @@ class PointSolver:
             "equations": Request(self._equations),
             "equations_slopes": Request(self._equations, (("value", "unknown"), ("value", "expected"))),
         }
-        self.expectation = Expectation(space, transition, integrand, {**own, **further})
+        self.expectation = Expectation(space, transition, integrand, {**own, **further}, centred_slopes=True)
         self._newton: NewtonKernel = compiled.NewtonKernel(self.expectation.kernel, self.expectation.routines)
         self.corrector, self._markov_table, self._logs = self._newton, space.chain.table, logs
         self._reads_only = integrand.inputs["stored"] > len(logs)

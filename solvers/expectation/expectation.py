@@ -6,6 +6,7 @@ node. The interpolant is summed over those dimensions once, and the model's own 
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from sparsegrid.solvers.expectation._kernel import ExpectationKernel
 
 _BATCH_FLOATS = 1 << 20
+_MANY_NODES = 32  # then what is done once for all nodes is not worth a long compilation
 _POLYNOMIAL = BASIS_NUMBERS.index("smolyak")  # and the bases after it
 
 
@@ -38,7 +40,8 @@ class Expectation:
     """The mean of an integrand over tomorrow. One thread at a time may use an instance.
 
     `transition` gives tomorrow's state. The `integrand` takes any of its inputs, and also "next_state" and what is
-    "stored" there. The `further` routines are compiled along with its own, into `routines`.
+    "stored" there. The `further` routines are compiled along with its own, into `routines`. With
+    `centred_slopes`, the caller takes most derivatives at the centre of the rule alone.
     """
 
     def __init__(
@@ -48,6 +51,7 @@ class Expectation:
         integrand: Tape,
         further: Mapping[str, Request] | None = None,
         rule: Rule | None = None,
+        centred_slopes: bool = False,
     ) -> None:
         compiled = require("sparsegrid.solvers.expectation._kernel")
         self._domain, self._matrix, self._mean = space.domain, space.chain.matrix, space.shocks.mean
@@ -65,16 +69,18 @@ class Expectation:
                 "integrand_slopes": Request(integrand, slopes),
             },
         )
-        self.routines = compile_in_slots(
-            {
-                **self.requests,
-                "transition_prelude": Request(transition_prelude),
-                "transition": Request(renamed(transition_body, {"hoisted": "hoisted_transition"})),
-                "integrand_prelude": Request(prelude),
-                "integrand": Request(renamed(body, {"hoisted": "hoisted_integrand"})),
-                **(further or {}),
-            }
-        )
+        requests = {
+            **self.requests,
+            "transition_prelude": Request(transition_prelude),
+            "transition": Request(renamed(transition_body, {"hoisted": "hoisted_transition"})),
+            "integrand_prelude": Request(prelude),
+            "integrand": Request(renamed(body, {"hoisted": "hoisted_integrand"})),
+            **(further or {}),
+        }
+        if centred_slopes and self._varying.any() and len(space.shocks.rule[1]) >= _MANY_NODES:
+            seldom = [name for name in requests if name not in ("transition", "integrand")]
+            requests |= {name: replace(requests[name], seldom=True) for name in seldom}
+        self.routines = compile_in_slots(requests)
         sizes = (transition.inputs["unknown"], integrand.inputs["stored"], thread_count())
         self.kernel: ExpectationKernel = compiled.ExpectationKernel(
             space, self.routines, transition.depends("value", "unknown"), *sizes

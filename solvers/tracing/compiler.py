@@ -28,6 +28,7 @@ from sparsegrid.solvers.tracing.tape import Step, Tape
 __all__ = ["Request", "Routine", "cache_folder", "compile_routines", "find_compiler"]
 
 _LONGEST_COMPILED = 50_000  # steps; a longer routine would take the compiler many seconds, and is interpreted
+_LONGEST_SELDOM = 300  # the same, for a routine that takes little of the time
 _REMEMBERED = 256  # programs, so that a new calibration is not differentiated again
 
 
@@ -40,6 +41,7 @@ class Request:
 
     tape: Tape
     jacobians: tuple[tuple[str, ...], ...] = ()
+    seldom: bool = False  # whether other routines run many times for each run of this one
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,10 @@ _programs_lock = threading.Lock()
 def compile_routines(requests: Mapping[str, Request]) -> dict[str, Routine]:
     """Load the routines from the cache, compiling them first if they are not there."""
     programs = {name: _program(request) for name, request in requests.items()}
-    short = list(dict.fromkeys(p for p in programs.values() if len(p.tape.steps) <= _LONGEST_COMPILED))
+    longest = {
+        name: min(_LONGEST_COMPILED, _LONGEST_SELDOM) if r.seldom else _LONGEST_COMPILED for name, r in requests.items()
+    }
+    short = list(dict.fromkeys(p for name, p in programs.items() if len(p.tape.steps) <= longest[name]))
     try:
         library = load_library(c_file([program.c[0] for program in short])) if short else None
     except OSError as error:
