@@ -11,6 +11,8 @@ from dataclasses import dataclass, field
 from sparsegrid.solvers.dynare.language.source import Piece, Source
 from sparsegrid.solvers.dynare.language.words import BLOCKS, COMMANDS, DECLARATIONS
 
+MOST_STATEMENTS = 20_000
+
 _WORD = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _COMMENT = r"/\*.*?(?:\*/|\Z)|//[^\n]*|%[^\n]*"
 _BLANK = re.compile(rf"(?:[\s;]+|{_COMMENT})*+", re.DOTALL)
@@ -40,6 +42,8 @@ def split_statements(source: Source) -> list[Statement]:
     statements: list[Statement] = []
     parameters: set[str] = set()
     while (at := _skip(text, at)) < len(text):
+        if len(statements) > MOST_STATEMENTS:
+            raise statements[-1].piece.error(f"the file has more than the limit of {MOST_STATEMENTS:,} statements")
         found = _WORD.match(text, at)
         name = found[0] if found else ""
         word, assigns = name.lower(), _ASSIGNS.match(text, at + len(name))

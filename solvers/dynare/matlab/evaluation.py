@@ -16,7 +16,7 @@ from sparsegrid.solvers.dynare.matlab.functions import FUNCTIONS, SOLVERS
 from sparsegrid.solvers.dynare.matlab.values import Missing, Unavailable
 from sparsegrid.solvers.messages import ModelError
 
-MOST_STEPS = 2_000_000  # operations, over the file and all that it calls
+MOST_STEPS = 300_000  # operations, over the file and all that it calls
 
 
 class OutOfSteps(Exception):
@@ -70,8 +70,6 @@ class Evaluator:
         value = self.values(tree, scope)[0]
         if isinstance(value, Missing):
             raise Unavailable(value.reason)
-        if not isinstance(value, float):
-            self.spend(5 + mv.limit(math.prod(mv.shape(value))) // 50)
         return value
 
     def values(self, tree: Any, scope: Scope, count: int = 1) -> tuple[Any, ...]:
@@ -90,7 +88,10 @@ class Evaluator:
             result = target(*indices) if callable(target) else mv.pick(target, indices)
         else:
             result = self._single(tree, scope)
-        return tuple(map(mv.tidy, result if isinstance(result, tuple) else (result,)))
+        found = tuple(map(mv.tidy, result if isinstance(result, tuple) else (result,)))
+        for value in (value for value in found if not isinstance(value, float)):
+            self.spend(5 + mv.limit(math.prod(mv.shape(value))) // 200)
+        return found
 
     def indices(self, target: Any, trees: list[Any], scope: Scope) -> list[Any]:
         found, size = [], mv.shape(target)
@@ -106,7 +107,7 @@ class Evaluator:
         return tree[1:] if isinstance(tree, Token) and tree.type == "FIELD" else str(self.value(tree, scope))
 
     def _call(self, name: str, arguments: list[Any], scope: Scope) -> Any:
-        self.spend(5)
+        self.spend(5 + sum(max(mv.shape(each)) ** 3 // 50_000 for each in arguments if name in ("inv", "chol", "norm")))
         if name == "exist" and arguments[0] != "OCTAVE_VERSION" and arguments[1:] not in ([], ["var"]):
             raise Unavailable("it asks whether a file exists")
         if name == "exist":
@@ -114,6 +115,7 @@ class Evaluator:
         if name == "get_param_by_name":
             return mv.pick(scope.get("M_")["params"], [scope.get("M_")["param_names"].index(arguments[0]) + 1.0])
         if name in SOLVERS:
+            self.spend(0 if name == "feval" else 200 + math.prod(mv.shape(arguments[1])) ** 2)
             function = arguments[0] if callable(arguments[0]) else self._function(arguments[0])
             return SOLVERS[name](lambda *values: _first(function(*values)), *arguments[1:])
         return self._function(name)(*arguments)
@@ -134,7 +136,7 @@ class Evaluator:
                 value = self.value(parts[0], scope)
                 for sign, part in zip(parts[1::2], parts[2::2], strict=True):
                     value = mv.operate(str(sign), value, self.value(part, scope))
-                    self.spend(0 if isinstance(value, float) else value.size // 50)
+                    self.spend(0 if isinstance(value, float) else value.size * max(value.shape) // 20_000)
                 return value
             case "unary":
                 value = self.value(parts[1], scope)

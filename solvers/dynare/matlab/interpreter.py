@@ -71,7 +71,7 @@ class Interpreter:
 
     def tree(self, piece: Piece, start: str) -> Any:
         if (piece.text, start) not in self._trees:
-            self.evaluator.spend(len(piece.text))
+            self.evaluator.spend(len(piece.text) // 4)
             self._trees[piece.text, start] = parse(piece, start)
         return self._trees[piece.text, start]
 
@@ -126,6 +126,7 @@ class Interpreter:
                 if isinstance(item, Block):
                     self._block(item.branches, scope)
                 elif item.word:
+                    self.evaluator.spend(10 + 10 * len(item.items))
                     self._on_dynare(item, None)
                 else:
                     self._statement(piece, scope)
@@ -176,6 +177,7 @@ class Interpreter:
     def _turns(self, loop: Branch, scope: Scope) -> Iterable[None]:
         if loop.word == "while":
             while mv.is_true(self._value(loop.head, scope)):
+                self.evaluator.spend(5)
                 yield None
             return
         head = loop.head[1:-1] if loop.head.text.startswith("(") else loop.head
