@@ -33,7 +33,10 @@ class StateSpace:
         """From what `states()` returns; with no Markov chain and no shocks."""
         given = {name: _as_state(name, state) for name, state in declared.items()}
         if not given:
-            raise ModelError("there is no state; a model needs at least one")
+            raise ModelError(
+                "there is no state, and a model needs at least one. If a Markov chain is all that moves, "
+                "declare {'idle': (0, 1)}, and give 'idle' the next value 0.5"
+            )
         states = Variables(
             tuple(Variable.fitting(n, s.lower, s.upper, s.guess, size=s.size, first=s.first) for n, s in given.items())
         )
