@@ -17,6 +17,7 @@ from sparsegrid.solvers.specification.given import in_order_of, matching_name, r
 from sparsegrid.solvers.specification.markov import MarkovChain
 
 _FAR = 2.0  # times the reach of a rotated domain
+_BEYOND_BOX = 1.2  # times the reach of a box: a simulation may stray a little past it
 _AS_PRINTED = 1e-3  # of the gap to the next value: a Markov variable this close to one of its values is that value
 
 
@@ -72,10 +73,13 @@ def read_queries(
     return GivenStates(rows, markov, periods, shape)
 
 
-def beyond_reach(problem: Problem, given: GivenStates) -> str:
-    """The warning for states of which the solution can say nothing; empty if there are none."""
+def beyond_reach(problem: Problem, given: GivenStates, box_was_chosen: bool) -> str:
+    """The warning for states of which the solution can say nothing; empty if there are none.
+
+    Users know where a box of their own ends, but not one that the solver found.
+    """
     domain, states = problem.space.domain, given.states
-    if domain.is_plain:
+    if domain.is_plain and not box_was_chosen:
         return ""
     for row, column in np.argwhere(states <= domain.origins)[:1]:
         return (
@@ -87,6 +91,14 @@ def beyond_reach(problem: Problem, given: GivenStates) -> str:
             f"{len(far):,} of {len(states):,} states are far from where the economy goes, and the solution is only "
             f"extrapolated there; the first is {given.describe(problem, far[0])}"
         )
+    if domain.frame is None and box_was_chosen:
+        for row in np.flatnonzero(domain.distance(states) > _BEYOND_BOX)[:1]:
+            k = np.flatnonzero(domain.is_outside(states[row]))[0]
+            name = problem.space.states.names[k]
+            return (
+                f"the solution is only extrapolated at {given.describe(problem, row)}: it was solved for {name} from "
+                f"{domain.lower[k]:.4g} to {domain.upper[k]:.4g}; give {name} wider bounds"
+            )
     return ""
 
 

@@ -416,7 +416,8 @@ class Solution:
     def _at(self, states: Any, markov_state: Any, period: Any, what: str = "states") -> GivenStates:
         given = read_queries(self.problem, states, markov_state, period, what)
         warn(self.record.caveat)
-        warn(beyond_reach(self.problem, given))
+        moved = self.record.verdict is not None and "bounds" in self.record.options
+        warn(beyond_reach(self.problem, given, moved or bool(self.problem.space.unbounded.any())))
         return given
 
     def _start(self, start: Any, markov_state: Any, paths: int) -> tuple[FloatArray | None, IntArray | int | None]:
