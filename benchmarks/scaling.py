@@ -24,10 +24,15 @@ CASES: dict[str, tuple[str, IRBC, dict[str, Any]]] = {
 }
 
 
+def warm_up() -> None:
+    """Start MPI, and load the libraries."""
+    IRBC(1).solve(accuracy=1e-3, verbose=False)
+
+
 def one_solve(name: str) -> None:
     """Prints its seconds. The model has been compiled by an earlier one."""
     _, model, options = CASES[name]
-    IRBC().solve(level=2, verbose=False)  # starts MPI, and loads the libraries
+    warm_up()
     solution, seconds = timed(lambda: model.solve(verbose=False, **options))
     if solution.rank == 0:
         print(seconds)
@@ -55,7 +60,7 @@ def serial_share(name: str) -> tuple[float, float]:
 
         return call
 
-    IRBC().solve(level=2, verbose=False)
+    warm_up()
     for method, original in originals.items():
         setattr(Team, method, clocked(original))
     began = time.process_time()

@@ -26,6 +26,9 @@ SOLVES = """
         "bellman": (Growth(), dict(level=3, refine=2e-2)),
         "backward": (AmericanOption(dates=3), dict(level=4)),
         "hjb": (CTGrowth(), dict(level=4)),
+        "chosen_smooth": (IRBC(), dict(accuracy=3e-5)),
+        "chosen_kinked": (IRBC(irreversible=True), dict(accuracy=5e-4)),
+        "chosen_bellman": (Growth(), dict(accuracy=2e-3)),
     }
     for name, (model, options) in cases.items():
         solution = model.solve(**options)
@@ -46,10 +49,11 @@ def test_any_number_of_ranks_gives_the_same_solutions(ranks, compute_nodes, alon
     """Only MPICH emulates compute nodes."""
     done = run_script(SOLVES, tmp_path, ranks, timeout=400, MPIR_CVAR_NUM_CLIQUES=compute_nodes)
     output_of(done)
-    assert done.stderr.count("converged after") == len(list(alone.glob("*.npz"))) > 0
+    assert done.stderr.count("converged after") == 10 and len(list(alone.glob("*.npz"))) == 13
     for path in alone.glob("*.npz"):
         expected, found = sg.load(path), sg.load(tmp_path / path.name)
         assert (found.record.ranks, found.iterations) == (ranks, expected.iterations)
+        assert (found.record.tries, found.accurate) == (expected.record.tries, expected.accurate)
         for piece, other in zip(expected.pieces, found.pieces, strict=True):
             assert_allclose(other.values, piece.values, atol=1e-12, rtol=0)
 
