@@ -19,7 +19,7 @@ theme:
   name: material
   font: false
   icon: { logo: material/grid }
-  features: [content.code.copy, navigation.sections, navigation.footer]
+  features: [content.code.copy, navigation.sections, navigation.footer, toc.integrate]
   palette: { primary: blue grey, accent: deep orange }
 
 markdown_extensions:
@@ -41,7 +41,6 @@ plugins:
             docstring_section_style: list
             extensions: [griffe_inherited_docstrings]
             heading_level: 1
-            inherited_members: true
             separate_signature: true
             show_bases: false
             show_labels: false

@@ -30,11 +30,12 @@ def short(path: str) -> str:
 
 def reference_text(path: str) -> str:
     """MkDocs fills in the docstrings. A built-in model shows its parameters, not the methods that every model has."""
-    value, table = PUBLIC[path], ""
-    options = {"members": list(members_of(value)), "merge_init_into_class": "\nParameters\n" in inspect.getdoc(value)}
+    value, members, table = PUBLIC[path], list(members_of(PUBLIC[path])), ""
     if path in GROUPS["sparsegrid.models"]:
         rows = [f"| `{each.name}` | {each.default} | {each.metadata['doc']} |" for each in parameter_fields(value)]
-        options["members"], table = [], "\n".join(["| Parameter | Default | Meaning |", "|---|---|---|", *rows])
+        members, table = [], "\n".join(["| Parameter | Default | Meaning |", "|---|---|---|", *rows])
+    is_called = "\nParameters\n" in inspect.getdoc(value)
+    options = {"members": members, "inherited_members": members, "merge_init_into_class": is_called}
     return f"::: {path}\n    options: {json.dumps(options)}\n\n{table}"
 
 
@@ -91,4 +92,9 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
 
 def on_page_content(content: str, **_: object) -> str:
     """Formulas become MathML, which browsers show with no script and no network."""
-    return FORMULA.sub(lambda m: convert(html.unescape(m[2]), display="block" if m[1] == "div" else "inline"), content)
+
+    def mathml(found: re.Match[str]) -> str:
+        latex = html.unescape(found[2]).replace("'", "′")  # as a superscript, most fonts make a prime too small to see
+        return convert(latex, display="block" if found[1] == "div" else "inline")
+
+    return FORMULA.sub(mathml, content)
