@@ -109,6 +109,8 @@ def test_a_solution_comes_back_whole(model, options, tmp_path):
         ("policy.0.surpluses", lambda surpluses: np.tile(surpluses, 2), "2 states and 2 outputs"),
         ("problem/tapes/derived/outputs/0/1", lambda steps: steps[:-1], "derived variables"),
         ("problem/settings", lambda settings: settings | {"horizon": 2}, "periods need 2"),
+        ("problem/version", lambda _: 1, "version does not fit"),
+        ("problem/tapes", lambda tapes: {name: tapes[name] for name in tapes if name != "errors"}, "'errors'"),
         ("policy", lambda pieces: 2 * pieces, "lists 2 interpolants"),
         ("record/converged", str, "converged is a str"),
         ("record/failed_states", lambda _: [[3.0, 0.0]], "marked as converged"),

@@ -214,6 +214,8 @@ class BellmanProblem(Problem):
         for index, equalities in enumerate(self.settings["equalities"]):
             count = len(self.variables[f"control{index}"])
             shapes[f"controls{index}"] = today, dict.fromkeys(("guess", "lower", "upper"), count)
+            guesses = len(self.tapes[f"restarts{index}"].outputs["value"]) // max(count, 1)
+            shapes[f"restarts{index}"] = today, {"value": guesses * count}
             shapes[f"payoff{index}"] = [*today, "unknown"], {"reward": 1, "slack": len(equalities)}
             shapes[f"transition{index}"] = [*today, "unknown", "shock", "next_markov"], {"value": states}
             if {self.tapes[f"{name}{index}"].inputs["unknown"] for name in ("payoff", "transition")} != {count}:

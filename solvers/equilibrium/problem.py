@@ -316,6 +316,7 @@ class EquilibriumProblem(Problem):
                 "transition": (_TODAY + _TOMORROW[:2], {"value": len(self.space.states)}),
                 "expected": (_TODAY + _TOMORROW, {"value": len(self.variables["expected"])}),
                 "equations": ([*_TODAY, "expected"], {"value": count}),
+                "errors": ([*_TODAY, "expected"], {"value": len(self.tapes["errors"].outputs["value"])}),
             }
             | tracked_shapes(self.specification)
         )

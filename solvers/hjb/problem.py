@@ -212,8 +212,15 @@ class HJBProblem(Problem):
     def check_shapes(self) -> None:
         structure, count, outputs = self.structure, len(self.space.states), self.tapes["dynamics"].outputs
         dims = [*structure.steered, *structure.increasing, *structure.central, *(d for d, _ in structure.loadings)]
+        dims += [dim for derivative in structure.derivatives for dim in derivative]
+        sizes = {name: len(tape.outputs["value"]) for name, tape in self.tapes.items() if name != "dynamics"}
         if (
             not all(0 <= dim < count for dim in dims)
+            or not all(0 <= motion < len(self.space.shocks.variables) for _, motion in structure.loadings)
+            or not all(len(face) == 2 and set(face) <= set(CONDITIONS) for face in structure.faces)
+            or (sizes["discount_rate"], sizes.get("stopping_value", 1), sizes["boundaries"]) != (1, 1, 2 * count)
+            or sizes["controls"] != len(self.variables["control"])
+            or self.tapes["controls"].inputs["derivative"] != len(structure.derivatives)
             or (len(structure.faces), len(outputs["drift"])) != (count, count)
             or len(outputs["volatility"]) != len(structure.loadings)
             or np.shape(structure.rates) != self.space.chain.matrix.shape

@@ -92,6 +92,8 @@ def _model_flaw(problem: Problem) -> str:
         return "it gives its states two different boxes"
     if horizon is not None and (type(horizon) is not int or horizon < 1):
         return f"its horizon is {horizon!r}"
+    if not set(problem.settings.get("scales", {}).values()) <= {"log", "linear"}:
+        return "a variable's scale is neither log nor linear"
     if problem.settings["error_sample"] not in ("simulation", "box"):
         return f"its errors are to be taken over {problem.settings['error_sample']!r}"
     return ""

@@ -8,7 +8,9 @@ from sparsegrid.solvers.arrays import Arrays, Metadata
 
 
 def migrated(metadata: Metadata, arrays: Arrays) -> tuple[Metadata, Arrays]:
-    if metadata.get("version", 1) != 1:
+    if metadata.get("version", 1) != (2 if "domain.lower" in arrays else 1):
+        raise ValueError("its model's version does not fit its arrays")
+    if "version" in metadata:
         return metadata, arrays
     metadata, arrays = copy.deepcopy(metadata), dict(arrays)
     _add_domain(arrays)
