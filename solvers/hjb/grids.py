@@ -24,6 +24,7 @@ from sparsegrid.solvers.hjb.product import (
     prolonged,
     refined_product,
 )
+from sparsegrid.solvers.hjb.scales import value_spread
 from sparsegrid.solvers.iteration.bases import from_description
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.iteration.refiner import Shortfall, refine_by_surplus, shortfall
@@ -33,7 +34,8 @@ from sparsegrid.solvers.specification.space import StateSpace
 
 RELATIVE_CRITERIA = ("relative", "product")  # under these, `refine` has no unit
 
-_FULLEST = 20_000  # points
+_FULLEST = 40_000  # points
+_STRICTER = 100  # a product grid weights its errors by the widths of their intervals
 _WORTHWHILE = 1.15  # less growth of a product grid does not pay for another solve
 _CHEAP, _MOST_SMALL_STEPS = 1000, 4  # except on so few points, so many times
 _FAR = 10  # an error this many times `refine` is worth a warning
@@ -131,6 +133,15 @@ def fuller_grid(grid: Grid, attempt: int, options: Options) -> Grid | None:
     if level < 3 or attempt > 3:
         return None
     return product_grid(grid, [even_axis(min(level, options.max_level))] * grid.dimensions)
+
+
+def as_product(options: Options, values: FloatArray) -> Options:
+    """Options that refine a product grid about as far as these would a sparse one, where V has such values."""
+    if options.criterion == "product" or callable(options.criterion):
+        return options
+    unit = 1.0 if options.criterion in RELATIVE_CRITERIA else value_spread(values)
+    refine = options.refine and options.refine / unit / _STRICTER
+    return replace(options, criterion="product", refine=refine, max_points=options.max_points or _FULLEST)
 
 
 class Adaptation:

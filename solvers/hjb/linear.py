@@ -119,7 +119,7 @@ class LinearSolver:
         """The matrices from the unknowns to each term, one below the other."""
         operators, count = self._operators, self._hierarchy.size
         if self._is_product:
-            return stacked([sparse.eye_array(count), *(difference.plain() for difference in operators.differences)])
+            return operators.stencils
         matrices = []
         for term, dim in enumerate(operators.dims):
             matrix = operators.along_lines[term * count : (term + 1) * count]

@@ -12,7 +12,15 @@ import numpy as np
 
 from sparsegrid import Grid
 from sparsegrid.solvers.arrays import FloatArray
-from sparsegrid.solvers.hjb.grids import RELATIVE_CRITERIA, Adaptation, carried, first_grids, fuller_grid, warm_grid
+from sparsegrid.solvers.hjb.grids import (
+    RELATIVE_CRITERIA,
+    Adaptation,
+    as_product,
+    carried,
+    first_grids,
+    fuller_grid,
+    warm_grid,
+)
 from sparsegrid.solvers.hjb.problem import HJBProblem
 from sparsegrid.solvers.hjb.steps import Steps
 from sparsegrid.solvers.iteration.iterate import Iterate, Points, Step
@@ -80,12 +88,12 @@ class HJBIteration:
         lost = not settled and error > 10 * rough
         self._fallbacks += lost
         if lost and options.adaptive and (fuller := fuller_grid(grid, self._fallbacks, options)) is not None:
-            self._adaptation = Adaptation(fuller, options)
+            self._adaptation = Adaptation(fuller, as_product(options, at.terms[0][scheme.even]))
             return self._guess(fuller, max(stage, len(self._regular)))
         if stage < len(self._regular):
             finer = self._regular[stage]
         else:
-            finer = grid if lost else self._adaptation.following(grid, at.outputs, scheme.scales(at))
+            finer = grid if lost else self._adaptation.following(grid, *scheme.watched(at))
         if finer is grid:
             return replace(step.result, frozen=True)
         if lost:
@@ -94,7 +102,7 @@ class HJBIteration:
 
     def shortfall(self, iterate: Iterate) -> Shortfall | None:
         at, scheme = self._steps.at, self._steps.scheme
-        return self._adaptation.shortfall(scheme.grid, at.outputs, scheme.scales(at), self.problem.space)
+        return self._adaptation.shortfall(scheme.grid, *scheme.watched(at), self.problem.space)
 
     def _on(self, grid: Grid) -> Points:
         return Points([grid] * len(self.problem.space.chain), self.problem.space.domain)

@@ -6,13 +6,14 @@ Arrays over the points and Markov states are (n, M). The unknowns are the piecew
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
 from sparsegrid.differences import Difference, Differences
-from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.arrays import BoolArray, FloatArray
 from sparsegrid.solvers.hjb.terms import VALUE, Term
 
 if TYPE_CHECKING:
@@ -20,15 +21,19 @@ if TYPE_CHECKING:
 
 
 class Operators:
-    """`terms[0]` is V itself. `plain` are the grid's differences without any conditions."""
+    """`terms[0]` is V itself. `plain` are the grid's differences without any conditions.
 
-    def __init__(self, problem: HJBProblem, plain: Differences) -> None:
+    One-sided slopes are of the grid's order, or of the first if `first_order` says so.
+    """
+
+    def __init__(self, problem: HJBProblem, plain: Differences, first_order: bool = False) -> None:
         terms, grid, count = problem.terms, plain.grid, len(problem.space.chain)
         self.terms, self.grid = [VALUE, *terms], grid
         self.hierarchy = plain.hierarchy
         varying = problem.tapes["boundaries"].depends("value", "markov").any()
         conditioned = [plain.with_boundaries(problem.conditions(index)) for index in range(count if varying else 1)]
-        table = [[_difference(each, term, min(grid.degree, 2)) for each in conditioned] for term in terms]
+        orders = [1 if first_order and term.kind != "second" else min(grid.degree, 2) for term in terms]
+        table = [[_difference(each, *pair) for each in conditioned] for pair in zip(terms, orders, strict=True)]
         self.differences = [row[0] for row in table]
         # Rows that are fixed on a face differ from their neighbours across it, so V is kept exact in that direction.
         across = next((dim for dim, kinds in enumerate(problem.structure.faces) if "dirichlet" in kinds), 0)
@@ -68,6 +73,34 @@ class Operators:
         """The terms before the faces' conditions scale and shift them."""
         along_lines = (self.along_lines @ surpluses).reshape(len(self.terms), *surpluses.shape)
         return self.hierarchy.dehierarchize(along_lines, self.dims, in_place=True)
+
+    @cached_property
+    def stencils(self) -> Any:
+        """On a product grid: the matrices from V's values to each term as `linear` gives it, one below the other."""
+        return stacked([sparse.eye_array(len(self.grid)), *(difference.plain() for difference in self.differences)])
+
+
+class Blend(Operators):
+    """On a product grid: the `first` operators at some `points`, (n,), and the `second` ones at the others."""
+
+    def __init__(self, first: Operators, second: Operators, points: BoolArray) -> None:
+        self.terms, self.grid, self.hierarchy, self.dims = second.terms, second.grid, second.hierarchy, second.dims
+        self._first, self._second, self._points = first, second, points[:, None]
+
+    def __call__(self, surpluses: FloatArray) -> FloatArray:
+        return np.where(self._points, self._first(surpluses), self._second(surpluses))
+
+    def sizes(self, coefficients: FloatArray) -> FloatArray:
+        return self._first.sizes(coefficients)
+
+    def scaled(self, coefficients: FloatArray) -> FloatArray:
+        return np.where(self._points, self._first.scaled(coefficients), self._second.scaled(coefficients))
+
+    @cached_property
+    def stencils(self) -> Any:
+        rows = np.tile(self._points[:, 0], len(self.terms))
+        both = stacked([self._first.stencils, self._second.stencils])
+        return stacked([both[np.arange(len(rows)) + len(rows) * ~rows]])
 
 
 def _difference(differences: Differences, term: Term, order: int) -> Difference:

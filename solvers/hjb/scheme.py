@@ -7,7 +7,7 @@ On a Dirichlet face, and where it is better to stop, the equation is V' = the gi
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,15 +16,16 @@ from sparsegrid import Grid
 from sparsegrid.differences import Differences
 from sparsegrid.solvers.arrays import BoolArray, FloatArray
 from sparsegrid.solvers.hjb.linear import LinearSolver, System
-from sparsegrid.solvers.hjb.operators import Operators
+from sparsegrid.solvers.hjb.operators import Blend, Operators
 from sparsegrid.solvers.hjb.product import axes_of
 from sparsegrid.solvers.hjb.scales import control_scales, value_scales
-from sparsegrid.solvers.hjb.terms import Stretch
+from sparsegrid.solvers.hjb.terms import Stretch, Term
 from sparsegrid.solvers.hjb.upwind import Upwind
 
 if TYPE_CHECKING:
     from sparsegrid.solvers.hjb.problem import HJBProblem
 
+_FLAT = 1e-2  # of its usual size: a slope below this is not resolved for its own sake
 _ROUNDING = 1e-4  # the share of the terms' own sizes in an equation's scale, which keeps `tol` above their rounding
 
 
@@ -65,6 +66,7 @@ class Scheme:
         self._plain, self.is_product = Differences(grid), axes_of(grid) is not None
         self.hierarchy = self._plain.hierarchy
         self.first_order = np.full(len(grid), grid.degree == 1)  # where the slopes are of the first order
+        self._of_order = cache(partial(Operators, problem, self._plain))
         self._rates = np.array(problem.structure.rates)
         self._discount = self._at_points("discount_rate")
         self._stopping = self._at_points("stopping_value") if "stopping_value" in problem.tapes else None
@@ -75,7 +77,9 @@ class Scheme:
 
     @cached_property
     def operators(self) -> Operators:
-        return Operators(self._problem, self._plain.with_first_order(self.first_order))
+        if self.first_order.all() or not self.first_order.any():
+            return self._of_order(bool(self.first_order[0]))
+        return Blend(self._of_order(True), self._of_order(False), self.first_order)
 
     @cached_property
     def _solve(self) -> LinearSolver:
@@ -138,12 +142,19 @@ class Scheme:
         change = self._solve(System(coefficients, jumps, start.residual, start.scale))
         return None if change is None else self.linearize(start.surpluses - change)
 
-    def scales(self, at: Linearization) -> FloatArray:
-        """The scale of each of `at.outputs`. Controls do not count where V is given."""
-        controls = at.outputs[:, :, 1:]
-        scales = control_scales(controls, controls[self.even][~at.fixed[self.even]])
-        scales[at.fixed] = np.inf
-        return np.concatenate([at.scale[:, :, None] / self.rate, scales], axis=2)
+    def watched(self, at: Linearization) -> tuple[FloatArray, FloatArray]:
+        """What the grid should resolve, (n, M, any), and its scales: V, the controls, and the slopes that must be
+        positive. A control may be a straight line where the slope that it comes from bends. Only V counts where it is
+        given."""
+        controls, structure = at.outputs[:, :, 1:], self._problem.structure
+        columns, scales = [controls], [control_scales(controls, controls[self.even][~at.fixed[self.even]])]
+        for dim in sorted({*structure.increasing} & {*structure.steered}):
+            sides = [at.terms[self.operators.terms.index(Term(kind, (dim,)))] for kind in ("backward", "forward")]
+            slopes = np.maximum(*sides)[:, :, None]
+            columns.append(slopes)
+            scales.append(np.abs(slopes) + _FLAT * np.median(np.abs(slopes[self.even])) + 1e-300)
+        others = np.where(at.fixed[:, :, None], np.inf, np.dstack(scales))
+        return np.dstack([at.terms[0], *columns]), np.dstack([at.scale / self.rate, others])
 
     def falls(self, at: Linearization, dim: int) -> FloatArray:
         """By how much V falls from each point to the next one on its line in this dimension."""

@@ -61,7 +61,7 @@ class Steps:
         self._problem, self.scheme = problem, Scheme(problem, grid)
         self._length, self._stall, self.count = _WARM if warm else _COLD, Stall(), 0
         self._may_retreat = self.scheme.is_product and grid.degree > 1
-        self._retreats, self._troubled = 0, np.zeros(len(grid), dtype=bool)
+        self._retreats, self._troubled, self._nowhere = 0, *np.zeros((2, len(grid)), dtype=bool)
         self.provisional = self._may_retreat and not warm  # whether the first order only prepares for the second
         if self._may_retreat:
             self.scheme.use_first_order(self._troubled | self.provisional | self._kinks(values))
@@ -91,7 +91,7 @@ class Steps:
         if can_retreat and (not moved or self._stall.steps > _SECOND_ORDER_PATIENCE):
             self._retreat()
         elif can_retreat and self.at.norm() < _SETTLED and (falling := self._falling()).any():
-            self._change_order(self.scheme.first_order | widened(self.scheme.hierarchy, falling, 2))
+            self._change_order(self.scheme.first_order | falling)
         elif not moved:
             return f"the iteration diverges, however short the step (the residual is {self.at.norm():.2g})"
         elif self._stall.steps > _PATIENCE:
@@ -130,9 +130,9 @@ class Steps:
         self.at, self._stall = self.scheme.linearize(self.at.surpluses), Stall()
 
     def _falling(self) -> BoolArray:
-        """The points of the second order at which V has overshot, and falls where it must rise."""
+        """The points of the second order near which V has overshot, and falls where it must rise."""
         falls = [self.scheme.falls(self.at, dim).max(axis=1) > 0 for dim in self._problem.structure.increasing]
-        return np.any(falls, axis=0) & ~self.scheme.first_order
+        return widened(self.scheme.hierarchy, np.any([*falls, self._nowhere], axis=0), 2) & ~self.scheme.first_order
 
     def _kinks(self, values: FloatArray) -> BoolArray:
         structure, hierarchy = self._problem.structure, self.scheme.hierarchy

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from sparsegrid.arrays import BoolArray, FloatArray, as_floats, as_integer, as_rows
+from sparsegrid.arrays import FloatArray, as_floats, as_integer, as_rows
 from sparsegrid.differences import stencils
 from sparsegrid.differences.conditions import AssetPricing, Condition, Dirichlet, Neumann
 from sparsegrid.differences.hierarchy import Hierarchy
@@ -104,7 +104,6 @@ class Differences:
         if not isinstance(grid, Grid):
             raise ValueError(f"differences need a Grid, not {type(grid).__name__}")
         self.grid, self.hierarchy = grid, Hierarchy(grid)
-        self._first_order: BoolArray | None = None
         self._faces = {self._dimension(dim): _as_faces(dim, given) for dim, given in (boundaries or {}).items()}
 
     def forward(self, dim: int, order: int = 1) -> Difference:
@@ -206,20 +205,9 @@ class Differences:
         other._faces = {self._dimension(dim): _as_faces(dim, given) for dim, given in boundaries.items()}
         return other
 
-    def with_first_order(self, points: BoolArray) -> Differences:
-        """Internal. The same operators, but with first-order slopes at these points, (n,), whatever the order asked
-        for.
-        """
-        other = copy(self)
-        other._first_order = points
-        return other
-
     def _one_sided(self, dim: int, side: int, order: int) -> Difference:
         lines, order = self.hierarchy.lines[self._dimension(dim)], as_integer(order, "order", 1, 2)
         weights = stencils.one_sided(lines.lengths, side, order, ~(lines.first | lines.last))
-        if self._first_order is not None:
-            plain = self._first_order[lines.rows]
-            weights[plain] = np.eye(5)[RIGHT if side else LEFT]
         return self._operator(dim, weights, order)
 
     def _dimension(self, dim: int) -> int:
