@@ -81,11 +81,11 @@ class Operators:
 
 
 class Blend(Operators):
-    """On a product grid: the `first` operators at some `points`, (n,), and the `second` ones at the others."""
+    """On a product grid: the `first` operators at some `points` for each dimension, (d, n), and else the `second`."""
 
     def __init__(self, first: Operators, second: Operators, points: BoolArray) -> None:
         self.terms, self.grid, self.hierarchy, self.dims = second.terms, second.grid, second.hierarchy, second.dims
-        self._first, self._second, self._points = first, second, points[:, None]
+        self._first, self._second, self._points = first, second, points[self.dims, :, None]
 
     def __call__(self, surpluses: FloatArray) -> FloatArray:
         return np.where(self._points, self._first(surpluses), self._second(surpluses))
@@ -98,7 +98,7 @@ class Blend(Operators):
 
     @cached_property
     def stencils(self) -> Any:
-        rows = np.tile(self._points[:, 0], len(self.terms))
+        rows = self._points.ravel()
         both = stacked([self._first.stencils, self._second.stencils])
         return stacked([both[np.arange(len(rows)) + len(rows) * ~rows]])
 

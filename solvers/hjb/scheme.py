@@ -65,7 +65,7 @@ class Scheme:
         self._stretch = Stretch(problem.space.domain, self.states)
         self._plain, self.is_product = Differences(grid), axes_of(grid) is not None
         self.hierarchy = self._plain.hierarchy
-        self.first_order = np.full(len(grid), grid.degree == 1)  # where the slopes are of the first order
+        self.first_order = np.full(grid.points.T.shape, grid.degree == 1)  # where each state's slopes are first-order
         self._of_order = cache(partial(Operators, problem, self._plain))
         self._rates = np.array(problem.structure.rates)
         self._discount = self._at_points("discount_rate")
@@ -78,7 +78,7 @@ class Scheme:
     @cached_property
     def operators(self) -> Operators:
         if self.first_order.all() or not self.first_order.any():
-            return self._of_order(bool(self.first_order[0]))
+            return self._of_order(bool(self.first_order.all()))
         return Blend(self._of_order(True), self._of_order(False), self.first_order)
 
     @cached_property
@@ -89,11 +89,11 @@ class Scheme:
     def monotone(self) -> BoolArray:
         """Where steps of any length converge. Controls that depend on V or its curvature may not be the best ones."""
         slopes_alone = all(len(dims) == 1 for dims in self._problem.structure.derivatives)
-        return self.first_order & (self.is_product and slopes_alone)
+        return self.first_order.all(axis=0) & (self.is_product and slopes_alone)
 
     def use_first_order(self, points: BoolArray) -> None:
-        """From now on take first-order slopes at these points, (n,), and those of the grid's degree at the others."""
-        self.first_order = points
+        """Take first-order slopes at these points, (d, n) or (n,), and elsewhere those of the grid's degree."""
+        self.first_order = np.broadcast_to(points, self.first_order.shape)
         for name in ("operators", "_solve"):
             vars(self).pop(name, None)
 

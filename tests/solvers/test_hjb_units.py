@@ -71,7 +71,7 @@ def in_old_units(model, **options):
 )
 @pytest.mark.parametrize("positive_slopes", [True, False])
 def test_units_do_not_change_the_solution(options, positive_slopes):
-    expected = in_old_units(Worker(), **options)
+    expected = in_old_units(Worker(positive_slopes=positive_slopes), **options)
     for units in 10 ** np.random.default_rng(0).choice([-8.0, -3.0, 4.0, 8.0], (4, 4)):
         assert_allclose(in_old_units(Worker(*units, positive_slopes), **options), expected, rtol=1e-4)
 
