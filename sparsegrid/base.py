@@ -5,16 +5,13 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sparsegrid.arrays import FloatArray, IntArray, as_box, as_rows, first_nonfinite_row, nonfinite_error, read_only
 from sparsegrid.limits import check_memory
-
-if TYPE_CHECKING:
-    from sparsegrid.interpolant import Interpolant
 
 Function = Callable[[FloatArray], ArrayLike]
 Packed = tuple[dict[str, Any], dict[str, NDArray[Any]]]
@@ -92,35 +89,6 @@ class BaseGrid(ABC):
         what = f"{len(self):,} points in {self.dimensions} dimensions"
         check_memory(8 * len(self) * self.dimensions, what, "pass a function to fit(), which takes them in chunks")
         return read_only(self.points_at(slice(None)))
-
-    def fit(self, values: ArrayLike | Function) -> Interpolant:
-        """Interpolate between values at the grid's points.
-
-        Parameters
-        ----------
-        values : array_like or function
-            (n,), or (n, m) for m outputs, with rows that follow `points`. Or a function from (q, d) to (q,) or (q, m):
-            it gets the points in chunks, so they are never all in memory.
-
-        Returns
-        -------
-        Interpolant
-            A function that takes those values at the points.
-
-        Examples
-        --------
-        >>> from sparsegrid import Grid
-        >>> float(Grid([0], [2], level=2).fit(lambda x: x[:, 0] ** 2)([1.5]))  # the line from (1, 1) to (2, 4)
-        2.5
-        """
-        from sparsegrid.interpolant import Interpolant
-
-        table = self.sample(values) if callable(values) else as_rows(values, len(self), "values")
-        surpluses = self.hierarchize(table.reshape(len(self), -1)).reshape(table.shape)
-        if first_nonfinite_row(surpluses) is not None:  # a value that is not finite spoils its own surplus
-            self.check_finite(table, "values")
-            self.check_finite(surpluses, "the values are too large: surpluses")
-        return Interpolant.adopt(self, surpluses)
 
     def quadrature_weights(self) -> FloatArray:
         """The weights w, (n,), for which `w @ values` is `fit(values).integral()`."""

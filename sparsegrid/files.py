@@ -17,13 +17,10 @@ from typing import IO, Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from sparsegrid.base import Packed
-from sparsegrid.interpolant import Interpolant
-
 VERSION = 2
 # What opens each kind of file, and each kind of grid in one. A file picks from these tables and can name nothing else.
 KINDS = {
-    "interpolant": "sparsegrid.files:unpack_interpolant",
+    "interpolant": "sparsegrid.interpolant:unpack_interpolant",
     "refinement": "sparsegrid.adaptive.refinement:unpack_refinement",
     "solution": "sparsegrid.solvers.results.solution:unpack_solution",
 }
@@ -59,7 +56,7 @@ def load(path: FilePath) -> Any:
         raise ValueError(f"{path} holds a {kind!r}, which this version of sparsegrid cannot open; upgrade it")
     unpack = _resolve(KINDS[kind])
     try:
-        with _expecting_damage():
+        with expecting_damage():
             return unpack(metadata, arrays)
     except ValueError as error:
         raise ValueError(f"cannot load {path}: {error}") from None
@@ -131,21 +128,6 @@ def read(path: FilePath) -> tuple[str, dict[str, Any], Arrays]:
     return header["kind"], header["metadata"], arrays
 
 
-def pack_interpolant(f: Interpolant, prefix: str = "") -> Packed:
-    """Its metadata, and its arrays with `prefix` before each name."""
-    metadata, arrays = f.grid.pack()
-    named = {prefix + name: array for name, array in (arrays | {"surpluses": f.surpluses}).items()}
-    return {"grid": f.grid.kind, "stopped_at": f.stopped_at, **metadata}, named
-
-
-def unpack_interpolant(metadata: dict[str, Any], arrays: Arrays, prefix: str = "") -> Interpolant:
-    """The inverse of `pack_interpolant`. Everything is checked, so a damaged file never reaches a kernel."""
-    own = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
-    with _expecting_damage():
-        grid = grid_class(metadata["grid"]).unpack(metadata, own)
-        return Interpolant(grid, own["surpluses"], metadata.get("stopped_at"))
-
-
 def grid_class(kind: str) -> Any:
     if kind not in GRIDS:
         raise ValueError(f"its grid is of the unknown kind {kind!r}; upgrade sparsegrid")
@@ -188,7 +170,7 @@ def _target_and_temporary(path: FilePath) -> tuple[Path, Path]:
 
 
 @contextlib.contextmanager
-def _expecting_damage() -> Iterator[None]:
+def expecting_damage() -> Iterator[None]:
     try:
         yield
     except KeyError as error:

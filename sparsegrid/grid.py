@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sparsegrid.arrays import Array, BoolArray, FloatArray, IntArray, as_integer, as_levels, as_mask, read_only
-from sparsegrid.base import BASIS_NUMBERS, BaseGrid, FlatGrid, Kernel, Packed, Paths
+from sparsegrid.base import BASIS_NUMBERS, FlatGrid, Kernel, Packed, Paths
+from sparsegrid.fitting import FittingGrid
 from sparsegrid.kernels.evaluation import Evaluation
 from sparsegrid.kernels.hierarchization import Hierarchization
 from sparsegrid.limits import MAX_LEVEL, MAX_TOTAL_LEVEL
@@ -20,7 +21,7 @@ from sparsegrid.tree.point_set import PointSet
 BASES = BASIS_NUMBERS[:3]
 
 
-class Grid(BaseGrid):
+class Grid(FittingGrid):
     """A sparse grid of piecewise polynomials. It is immutable.
 
     Parameters

@@ -10,11 +10,12 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsegrid.adaptive.thresholds import as_thresholds, check_outputs, compare, magnitudes, term_sizes
 from sparsegrid.arrays import FloatArray, as_flag, as_floats, as_rows, first_nonfinite_row, read_only, show_point
-from sparsegrid.base import BaseGrid, Kernel
+from sparsegrid.base import BaseGrid, Kernel, Packed
+from sparsegrid.files import Arrays, expecting_damage, grid_class, write
 from sparsegrid.gpu.device import Device, wants_gpu
 from sparsegrid.gpu.evaluation import GpuKernel
+from sparsegrid.thresholds import as_thresholds, check_outputs, compare, magnitudes, term_sizes
 
 Outside = Literal["extrapolate", "clip", "raise"]
 STOPS = ("tolerance", "max_level", "max_points", "resolution")
@@ -170,9 +171,7 @@ class Interpolant:
         path : str or path
             The file, such as "f.npz".
         """
-        from sparsegrid import files
-
-        files.write(path, "interpolant", *files.pack_interpolant(self))
+        write(path, "interpolant", *pack_interpolant(self))
 
     def __repr__(self) -> str:
         return f"<Interpolant with {self._table.shape[1]} output(s) on {self._grid!r}>"
@@ -196,6 +195,21 @@ class Interpolant:
     def _evaluate_one(self) -> Callable[[object, bool], FloatArray | None]:
         """A kernel may offer a short cut for single queries, which answers None to anything else."""
         return getattr(self._kernel, "evaluate_one", lambda x, scalar: None)
+
+
+def pack_interpolant(f: Interpolant, prefix: str = "") -> Packed:
+    """Its metadata, and its arrays with `prefix` before each name."""
+    metadata, arrays = f.grid.pack()
+    named = {prefix + name: array for name, array in (arrays | {"surpluses": f.surpluses}).items()}
+    return {"grid": f.grid.kind, "stopped_at": f.stopped_at, **metadata}, named
+
+
+def unpack_interpolant(metadata: dict[str, Any], arrays: Arrays, prefix: str = "") -> Interpolant:
+    """The inverse of `pack_interpolant`. Everything is checked, so a damaged file never reaches a kernel."""
+    own = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+    with expecting_damage():
+        grid = grid_class(metadata["grid"]).unpack(metadata, own)
+        return Interpolant(grid, own["surpluses"], metadata.get("stopped_at"))
 
 
 def as_queries(x: ArrayLike, grid: BaseGrid, outside: str) -> tuple[FloatArray, tuple[int, ...]]:

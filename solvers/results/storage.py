@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sparsegrid import Interpolant
-from sparsegrid.files import pack_interpolant, unpack_interpolant
+from sparsegrid.interpolant import pack_interpolant, unpack_interpolant
 from sparsegrid.solvers.arrays import Arrays, Metadata
 from sparsegrid.solvers.results.record import Record
 from sparsegrid.solvers.results.verdict import Verdict

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from sparsegrid import files
 from sparsegrid.adaptive.rule import Criterion, Rule, Stop
-from sparsegrid.adaptive.thresholds import check_outputs
 from sparsegrid.arrays import BoolArray, FloatArray, as_levels, as_rows, read_only
 from sparsegrid.grid import Grid
 from sparsegrid.interpolant import Interpolant
 from sparsegrid.leja.grid import LejaGrid
 from sparsegrid.limits import MAX_POINTS
+from sparsegrid.thresholds import check_outputs
 
 
 class Refinement:

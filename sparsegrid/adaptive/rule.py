@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from sparsegrid.adaptive.degrees import most_promising, raised_degrees
 from sparsegrid.adaptive.selection import needed_directions, refined_within
-from sparsegrid.adaptive.thresholds import as_thresholds, compare, magnitudes, term_sizes
 from sparsegrid.arrays import BoolArray, FloatArray, IntArray, as_flag, as_floats, as_integer, as_levels, show_point
 from sparsegrid.grid import Grid
 from sparsegrid.interpolant import Interpolant
 from sparsegrid.leja.grid import LejaGrid
 from sparsegrid.limits import MAX_POINTS, MAX_TOTAL_LEVEL
+from sparsegrid.thresholds import as_thresholds, compare, magnitudes, term_sizes
 
 Criterion = Callable[[Interpolant], ArrayLike]
 

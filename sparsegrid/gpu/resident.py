@@ -14,7 +14,7 @@ class ResidentGrid:
     def __init__(self, device: Gpu, grid: BaseGrid) -> None:
         self._device, self._dimensions = device, grid.dimensions
         self.flat = flat = grid.flat()
-        arrays = {"entries": flat.entries.astype(np.int32), "recurrence": flat.recurrence}
+        arrays: dict[str, Any] = {"entries": flat.entries.astype(np.int32), "recurrence": flat.recurrence}
         arrays |= {name: getattr(flat, name).astype(np.int64) for name in ("offsets", "starts", "positions")}
         arrays["rows"] = np.arange(len(grid), dtype=np.int32) if flat.rows is None else flat.rows.astype(np.int32)
         self._held = {name: device.upload(array) for name, array in arrays.items()}

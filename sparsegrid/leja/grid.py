@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sparsegrid.arrays import BoolArray, FloatArray, IntArray, as_levels, as_mask, read_only
-from sparsegrid.base import BaseGrid, FlatGrid, Kernel, Packed, Paths
+from sparsegrid.base import FlatGrid, Kernel, Packed, Paths
 from sparsegrid.compiled import require
+from sparsegrid.fitting import FittingGrid
 from sparsegrid.fused.polynomial import PolynomialKernel
 from sparsegrid.fused.trie import Trie, build_trie
 from sparsegrid.leja import sequence
@@ -22,7 +23,7 @@ _BASIS_NUMBERS = {"uniform": 4, "normal": 5}  # as in basis.h
 _THREADED_FROM = 1 << 18  # multiply-adds
 
 
-class LejaGrid(BaseGrid):
+class LejaGrid(FittingGrid):
     """Sparse polynomials with one point for each term, for smooth functions of many variables. It is immutable.
 
     Parameters

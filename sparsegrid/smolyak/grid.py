@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sparsegrid.arrays import FloatArray, IntArray, as_levels
-from sparsegrid.base import BASIS_NUMBERS, BaseGrid, FlatGrid, Kernel, Packed, Paths
+from sparsegrid.base import BASIS_NUMBERS, FlatGrid, Kernel, Packed, Paths
+from sparsegrid.fitting import FittingGrid
 from sparsegrid.fused.polynomial import PolynomialKernel
 from sparsegrid.fused.trie import Trie, build_trie
 from sparsegrid.grid import Grid
@@ -17,7 +18,7 @@ from sparsegrid.limits import MAX_SMOLYAK_LEVEL
 from sparsegrid.smolyak.transforms import Transforms
 
 
-class SmolyakGrid(BaseGrid):
+class SmolyakGrid(FittingGrid):
     """Chebyshev polynomials on nested extrema, for smooth functions. It is immutable.
 
     An interpolant's `surpluses` are its Chebyshev coefficients.
