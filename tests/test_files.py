@@ -26,9 +26,11 @@ def test_what_a_release_saved_still_opens(path):
     if isinstance(saved, sg.Refinement):
         assert saved.needed.tolist() == expected["needed"]
         saved = saved.interpolant
-    assert_allclose(saved(expected["at"]), expected["values"], rtol=1e-11, atol=1e-13)
+    rounding = 1e-7 if path.stem == "expectation" else 1e-11  # its outputs come from Newton's method
+    assert_allclose(saved(expected["at"]), expected["values"], rtol=rounding, atol=rounding / 100)
     if "resolved" in expected:
         assert saved.converged and saved.summary()["parameters"] == expected["parameters"]
+        assert saved.accurate is expected.get("accurate")
         assert_allclose(saved.resolve(expected["at"]), expected["resolved"], rtol=1e-3, atol=1e-3)
         assert np.isfinite(saved.simulate(3).outputs).all() and saved.errors("box", samples=20).mean < 0
 
@@ -38,6 +40,7 @@ CHECKPOINTED = {
     "value": (Growth(sectors=1), {"level": 4}),
     "backward": (AmericanOption(assets=1, dates=3), {"level": 4}),
     "hjb": (CTGrowth(), {"level": 4}),
+    "search": (Ramsey(), {"accuracy": 1e-6}),
 }
 
 
@@ -47,8 +50,10 @@ def test_a_checkpoint_of_a_release_resumes(path, tmp_path):
     part, whole = sg.load(path), model.solve(verbose=False, **options)
     resumed = model.solve(checkpoint=copy, verbose=False, **options)
     assert resumed.converged and not part.converged
-    assert resumed.record.history[: part.iterations] == part.record.history or path.match("v1/*/backward.npz")
-    assert_allclose(resumed.policy[0].values[:, 0], whole.policy[0].values[:, 0], rtol=1e-4, atol=1e-6)
+    if path.stem != "search" and not path.match("v1/*/backward.npz"):  # these two may begin their grid again
+        assert resumed.record.history[: part.iterations] == part.record.history
+    points = whole.policy[0].grid.points
+    assert_allclose(resumed(points)[:, 0], whole(points)[:, 0], rtol=1e-4, atol=1e-6)
 
 
 @pytest.fixture(scope="module")
