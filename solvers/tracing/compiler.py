@@ -22,7 +22,7 @@ from sparsegrid.solvers.messages import SolveWarning
 from sparsegrid.solvers.tracing.derivatives import Pattern, differentiate
 from sparsegrid.solvers.tracing.library import find_compiler, load_library
 from sparsegrid.solvers.tracing.operations import LEAVES, SPECIAL
-from sparsegrid.solvers.tracing.source import c_file, c_function
+from sparsegrid.solvers.tracing.source import c_file, c_function, with_runs_marked
 from sparsegrid.solvers.tracing.tape import Step, Tape
 
 __all__ = ["Request", "Routine", "cache_folder", "compile_routines", "find_compiler"]
@@ -106,7 +106,7 @@ def _program(request: Request) -> _Program:
                 patterns = [(np.arange(len(ids)), np.zeros(len(ids), dtype=np.int64)) for ids in tape.outputs.values()]
             if len(_programs) >= _REMEMBERED:
                 del _programs[next(iter(_programs))]
-            _programs[key] = _Program(_calling_scipy(tape), patterns)
+            _programs[key] = _Program(with_runs_marked(_calling_scipy(tape)), patterns)
         return _programs[key]
 
 

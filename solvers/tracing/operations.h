@@ -29,6 +29,27 @@ static inline double sg_logaddexp(double a, double b) {
     return a == b ? a + 0.6931471805599453 : a > b ? a + log1p(exp(b - a)) : b + log1p(exp(a - b));
 }
 
+/* exp(a) for |a| <= 700, to a unit in the last place. It is plain arithmetic, so vectors of any length give the same. */
+#define SG_EXPONENTIAL(Real, Whole, a, result) { \
+    union { Real real; Whole whole; } k = {a * 1.4426950408889634 + 6755399441055744.0}, y; /* the nearest power of 2 */ \
+    const Real n = k.real - 6755399441055744.0, r = (a - n * 0.6931471803691238) - n * 1.9082149292705877e-10; \
+    const Real r2 = r * r, r4 = r2 * r2; \
+    const Real low = (1.0 / 2 + r * (1.0 / 6)) + r2 * (1.0 / 24 + r * (1.0 / 120)); \
+    const Real middle = (1.0 / 720 + r * (1.0 / 5040)) + r2 * (1.0 / 40320 + r * (1.0 / 362880)); \
+    const Real high = (1.0 / 3628800 + r * (1.0 / 39916800)) + r2 * (1.0 / 479001600 + r * (1.0 / 6227020800)); \
+    y.real = 1.0 + (r + r2 * (low + r4 * (middle + r4 * high))); \
+    y.whole += k.whole << 52; \
+    result = y.real; \
+}
+
+/* One of a run of exponentials, which compiled code takes together: see exponentials.h. */
+static inline double sg_exp_in_run(double a) {
+    double result;
+    if (!(fabs(a) <= 700)) return exp(a);
+    SG_EXPONENTIAL(double, uint64_t, a, result)
+    return result;
+}
+
 #define SG_OPERATIONS(X) \
     X(add, a + b) X(subtract, a - b) X(multiply, a * b) X(divide, a / b) X(negative, -a) X(power, pow(a, b)) \
     X(absorbing_multiply, sg_absorbing(a, b)) X(sqrt, sqrt(a)) X(cbrt, cbrt(a)) X(hypot, hypot(a, b)) \
@@ -45,7 +66,7 @@ static inline double sg_logaddexp(double a, double b) {
     X(logical_and, (a != 0) & (b != 0)) X(logical_or, (a != 0) | (b != 0)) X(logical_not, a == 0) \
     X(only_if, a != 0 ? b : 0.0) X(branch, a != 0 ? b : -0.0) \
     X(index, a >= 0 && a < b && a == floor(a) ? a : NAN) \
-    X(special, ((sg_special){b}).call(a, 0))
+    X(exp_in_run, sg_exp_in_run(a)) X(special, ((sg_special){b}).call(a, 0))
 
 #define SG_DEFINE(name, value) static inline double op_##name(double a, double b) { (void)b; return value; }
 SG_OPERATIONS(SG_DEFINE)

@@ -515,3 +515,18 @@ def test_an_index_outside_its_table_never_gives_a_number():
     row, length, origin = find_bad_index(tape, v=rows)
     assert (row, length, origin) == (2, 3, f"{__file__}:{lookups.__code__.co_firstlineno + 1}")
     assert find_bad_index(trace(lambda v: lookups(v)[4], 2), v=rows) is None
+
+
+def test_long_runs_of_exponentials_are_right_to_the_last_place():
+    def function(v):
+        return [*np.exp(v), *np.exp(np.exp(-np.abs(v)))]
+
+    random, tape = np.random.default_rng(0), trace(function, 131)
+    rows = random.uniform(-1, 1, (40, 131)) * np.geomspace(1e-12, 699, 40)[:, None]
+    rows[0, :9] = np.nan, np.inf, -np.inf, 709.5, 710, -708, -745, -746, 0
+    compiled, interpreted = (call(routines({"f": Request(tape)}, way)["f"], rows) for way in (False, True))
+    np.testing.assert_array_equal(compiled, interpreted)
+    with np.errstate(over="ignore"):
+        exact = np.array([function(row) for row in rows.astype(np.longdouble)]).astype(float)
+    np.testing.assert_allclose(compiled[:, :131], exact[:, :131], rtol=2.3e-16, atol=0)
+    np.testing.assert_allclose(compiled[:, 131:], exact[:, 131:], rtol=5e-16, atol=0)
