@@ -108,7 +108,7 @@ class DynareModel(EquilibriumModel):
     @cached_property
     def obstacle(self) -> str:
         """Why the model cannot be solved globally; empty if it can be tried."""
-        return obstacle(self.reading, whatever_the_shocks=self._given.get("shock_scale") == 1)
+        return obstacle(self.reading.solvable, whatever_the_shocks=self._given.get("shock_scale") == 1)
 
     def solve(self, **options: Unpack[SolveOptions]) -> Solution:
         if self.obstacle:
@@ -119,7 +119,7 @@ class DynareModel(EquilibriumModel):
         if (
             solution.rank == 0
             and not (solution.converged and solution.accurate)
-            and (advice := large_shocks(self.reading))
+            and (advice := large_shocks(self.reading.solvable))
         ):
             warnings.warn(f"perhaps {advice}", SolveWarning, stacklevel=2)
         return solution
@@ -131,7 +131,7 @@ class DynareModel(EquilibriumModel):
         return describe(self.reading)
 
     def _specify(self) -> Specification:
-        posed, steady = self._posed, self.reading.system.steady
+        posed, steady = self._posed, self.reading.solvable.system.steady
         marked = dict(vars(self))
         specification = super()._specify()
         vars(self).update(marked)  # tracing has made plain floats of the fields
@@ -145,10 +145,10 @@ class DynareModel(EquilibriumModel):
     def _posed(self) -> Posed:
         if why := unposed(self.reading):
             raise ModelError(f"{self._file.path}: {why}")
-        return self.reading.posed
+        return self.reading.solvable.posed
 
     def states(self) -> Mapping[str, Any]:
-        steady = self.reading.system.steady
+        steady = self.reading.solvable.system.steady
         return {_key(name): State(guess=steady[state.name]) for name, state in self._posed.states.items()}
 
     def shocks(self) -> Mapping[str, Any]:
@@ -157,7 +157,7 @@ class DynareModel(EquilibriumModel):
         return {_key(name): Normal(self.reading.factor[row, column]) for column, (name, row) in rows}
 
     def unknowns(self, s: Any) -> Mapping[str, Unknown]:
-        steady, declared = self.reading.system.steady, {}
+        steady, declared = self.reading.solvable.system.steady, {}
         for name, (equation, _, _) in self._posed.conditions.items():
             lower, upper = (bound and bound.value for bound in (equation.lower, equation.upper))
             declared[_key(name)] = Unknown(steady[name], lower, upper)

@@ -8,8 +8,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +23,7 @@ from sparsegrid.solvers.dynare.algebra.system import System
 from sparsegrid.solvers.dynare.calibration.program import Calibration, calibrate
 from sparsegrid.solvers.dynare.language.mod_file import ModFile, Regime
 from sparsegrid.solvers.dynare.reduction.core import Core
+from sparsegrid.solvers.dynare.reduction.deflation import deflated
 from sparsegrid.solvers.dynare.reduction.fluctuations import Fluctuations
 from sparsegrid.solvers.dynare.reduction.posing import Posed, pose, reduced
 from sparsegrid.solvers.messages import ModelError, unknown_name
@@ -76,6 +78,21 @@ class Reading:
         if self.linear.flaw:
             raise ModelError(f"{self.file.path}: {self.linear.flaw}")
         return reduced(self.system, self.linear)
+
+    @property
+    def wandering(self) -> list[str]:
+        """The variables with a unit root that a grid would have to cover."""
+        (core, states), std = self.reduced, self.linear.std
+        names = dict.fromkeys([*(state.name for state in states), *core.variables])
+        return [name for name in names if math.isnan(std.get(name, 0))]
+
+    @cached_property
+    def solvable(self) -> Reading:
+        """Itself or, if that removes a unit root, the same in real terms."""
+        if self.innovations and not self.linear.flaw and self.wandering and (system := deflated(self.system)):
+            real = replace(self, system=system)
+            return self if real.linear.flaw or real.wandering else real
+        return self
 
     @cached_property
     def posed(self) -> Posed:

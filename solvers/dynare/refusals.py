@@ -38,13 +38,10 @@ def obstacle(reading: Reading, whatever_the_shocks: bool) -> str:
     """Why the model cannot be solved, or nothing."""
     if why := unposed(reading):
         return why
-    (core, states), std = reading.reduced, reading.linear.std
-    if wandering := [
-        name for name in (*(state.name for state in states), *core.variables) if math.isnan(std.get(name, 0))
-    ]:
+    if reading.wandering:
         return (
-            f"there is a unit root in {abridged(list(dict.fromkeys(wandering)))}, so no bounded region holds the "
-            "economy; divide trending variables by their trend or price level, or make the model stationary"
+            f"there is a unit root in {abridged(reading.wandering)}, so no bounded region holds the "
+            "economy; divide trending variables by their trend, or make the model stationary"
         )
     return "" if whatever_the_shocks or _share_too_wide(reading) <= 0.5 else large_shocks(reading)
 

@@ -10,7 +10,7 @@ from sparsegrid.solvers.messages import abridged
 
 def summary(reading: Reading) -> dict[str, Any]:
     """A standard deviation is NaN under a unit root."""
-    linear, posed, own = reading.linear, None if unposed(reading) else reading.posed, reading.variables
+    linear, posed, own = reading.linear, None if unposed(reading) else reading.solvable.posed, reading.variables
     return {
         "steady_state": {name: reading.system.steady[name] for name in own},
         "std": {name: linear.std[name] for name in own},

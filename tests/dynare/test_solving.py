@@ -153,3 +153,15 @@ def test_the_zero_lower_bound_deepens_a_recession():
     panel = solution.plot("impulse", size=3, periods=8).axes[0]
     lines = {line.get_label(): line.get_ydata() for line in panel.lines}
     assert "output_gap" in panel.get_ylabel() and lines["global"][0] < 1.2 * lines["linear"][0] < 0
+
+
+def test_nominal_variables_are_deflated(tmp_path):
+    """With cash in advance, p c = m, so the nominal discount factor is beta E[m / m(+1)] whatever c does."""
+    text = """var m p c g q l; varexo e u;
+    model; m = m(-1)*exp(g); g = 0.5*g(-1) + e; p*c = m; c = 2*exp(u); l = 1/(p*c); q*l = 0.9*l(+1); end;
+    steady_state_model; m = 3; c = 2; p = 1.5; l = 1/3; q = 0.9; end; shocks; var e = 0.01; var u = 1e-4; end;"""
+    assert math.isnan(checked(tmp_path, text)["std"]["p"])
+    path = read(tmp_path, text).solve(accuracy=1e-7, verbose=False).simulate(100)
+    assert_allclose(path["q"], 0.9 * np.exp(0.005 - 0.5 * path["g"]), rtol=1e-5)
+    assert_allclose([path["m"], path["p"] * path["c"], 1 / path["l"]], [3 * np.exp(path["g"].cumsum())] * 3, rtol=1e-5)
+    assert "unit root" in read(tmp_path, edited(text, "0.9*l(+1)", "0.9*max(l(+1), 0.01)")).obstacle

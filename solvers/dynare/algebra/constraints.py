@@ -8,8 +8,8 @@ import numpy as np
 from sparsegrid.solvers.dynare.algebra.isolation import isolate
 from sparsegrid.solvers.dynare.algebra.slopes import slopes_at, value_at
 from sparsegrid.solvers.dynare.algebra.system import System
-from sparsegrid.solvers.dynare.equations import Equation
 from sparsegrid.solvers.dynare.expressions import ZERO, Dated, Node, Values, apply, substitute, variable
+from sparsegrid.solvers.dynare.language.equations import Equation
 from sparsegrid.solvers.dynare.language.mod_file import Regime
 
 _NOT_ONE = "this regime is not one constraint"

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 
 from sparsegrid.solvers.dynare.algebra.slopes import value_at
-from sparsegrid.solvers.dynare.equations import Equation
 from sparsegrid.solvers.dynare.expressions import ONE, ZERO, Dated, Node, apply, number, substitute, walk
+from sparsegrid.solvers.dynare.language.equations import Equation
 
 _INVERSES = {"exp": "log", "log": "exp", "negative": "negative"}
 

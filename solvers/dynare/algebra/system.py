@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from sparsegrid.solvers.dynare.algebra.slopes import value_at
-from sparsegrid.solvers.dynare.equations import Equation, fresh_name
 from sparsegrid.solvers.dynare.expressions import Dated, Node, apply, shift, substitute, variable, walk
+from sparsegrid.solvers.dynare.language.equations import Equation, fresh_name
 from sparsegrid.solvers.dynare.language.source import Piece
 
 

@@ -11,7 +11,7 @@ from sparsegrid.solvers.dynare.algebra.constraints import tagged
 from sparsegrid.solvers.dynare.algebra.roots import find_root, polish
 from sparsegrid.solvers.dynare.algebra.slopes import value_at
 from sparsegrid.solvers.dynare.calibration.workspace import Workspace
-from sparsegrid.solvers.dynare.equations import Equation
+from sparsegrid.solvers.dynare.language.equations import Equation
 from sparsegrid.solvers.dynare.matlab import values as mv
 from sparsegrid.solvers.dynare.matlab.files import Function
 from sparsegrid.solvers.dynare.matlab.values import Missing

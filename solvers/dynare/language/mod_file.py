@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from sparsegrid.solvers.dynare import expressions as ex
-from sparsegrid.solvers.dynare.equations import Equation, fresh_name
 from sparsegrid.solvers.dynare.expressions import ZERO, Dated, Node
+from sparsegrid.solvers.dynare.language.equations import Equation, fresh_name
 from sparsegrid.solvers.dynare.language.formulas import Formulas
 from sparsegrid.solvers.dynare.language.parsing import is_name, is_rule, parse, position
 from sparsegrid.solvers.dynare.language.source import Piece, Source

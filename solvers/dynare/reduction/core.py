@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 from sparsegrid.solvers.dynare.algebra.isolation import isolate
 from sparsegrid.solvers.dynare.algebra.system import System
-from sparsegrid.solvers.dynare.equations import Equation
 from sparsegrid.solvers.dynare.expressions import Dated, Node, substitute
+from sparsegrid.solvers.dynare.language.equations import Equation
 
 
 @dataclass

@@ -12,8 +12,8 @@ from scipy import optimize
 from sparsegrid.solvers.dynare.algebra.first_order import FirstOrder
 from sparsegrid.solvers.dynare.algebra.slopes import slopes_at
 from sparsegrid.solvers.dynare.algebra.system import System
-from sparsegrid.solvers.dynare.equations import Equation
 from sparsegrid.solvers.dynare.expressions import ONE, Dated, Node, shift, substitute, variable
+from sparsegrid.solvers.dynare.language.equations import Equation
 from sparsegrid.solvers.dynare.reduction.core import Core
 from sparsegrid.solvers.dynare.reduction.expectations import Terms, separate
 from sparsegrid.solvers.dynare.reduction.fluctuations import Fluctuations

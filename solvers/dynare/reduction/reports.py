@@ -5,8 +5,8 @@ import numpy as np
 from sparsegrid.solvers.dynare.algebra.blocks import blocks
 from sparsegrid.solvers.dynare.algebra.first_order import UNIT_ROOT, FirstOrder
 from sparsegrid.solvers.dynare.algebra.slopes import Functions
-from sparsegrid.solvers.dynare.equations import Equation
 from sparsegrid.solvers.dynare.expressions import Dated, number, shift
+from sparsegrid.solvers.dynare.language.equations import Equation
 from sparsegrid.solvers.dynare.reduction.core import Core
 
 
@@ -25,11 +25,11 @@ def take_out_constants(core: Core, linear: FirstOrder) -> None:
 
 def take_out_reports(core: Core) -> None:
     """Their lags are then no states, and their unit roots do no harm."""
-    while _take_out_last_blocks(core) or _write_out_a_lead(core):
+    while take_out_last_blocks(core) or _write_out_a_lead(core):
         pass
 
 
-def _take_out_last_blocks(core: Core) -> bool:
+def take_out_last_blocks(core: Core) -> bool:
     equations, count = core.equations[:], len(core.variables)
     for rows, names in reversed(blocks([equation.whole.names for equation in equations], core.variables[:])):
         own = [equations[row] for row in rows]
