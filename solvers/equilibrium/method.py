@@ -27,7 +27,7 @@ _AGEING = 1.1  # a rate that was not measured again grows by this factor in each
 _SLOW, _SMALL = 30, 40  # sweeps, and points
 _PATIENCE = 80  # sweeps without progress, before a try is given up
 _FAILURE = 27  # a sweep in which many points fail counts as this many
-_FEW_FAILURES = 20  # with more, a try does not start them again from other guesses
+_FEW_FAILURES = 10  # with more, a try does not start them again from other guesses
 _SETTLED = 1e-4  # at this change, the fixed point is near enough to ask whether it repels
 
 
@@ -39,6 +39,7 @@ class TimeIteration(FixedPoint):
         self._measured: FloatArray | None = None  # the sizes of the unknowns when the units were taken
         self._anchor: tuple[FloatArray, FloatArray] | None = None  # where the acceleration began, and the plain step
         self._retreat: FloatArray | None = None
+        self._hasty, self._impatient = options.trying and not options.thorough, options.trying and options.accelerate
 
     def guess(self, points: Points) -> FloatArray:
         problem, linear = self._problem, self._problem.linear
@@ -68,6 +69,7 @@ class TimeIteration(FixedPoint):
     def begin_stage(self, iterate: Iterate) -> None:
         self._solver(Tables.fit(iterate.points.grids, iterate.values, self.team), iterate.points, iterate.values)
         super().begin_stage(iterate)
+        self._all_failures = 0
         self._least, self._idle, self._failures = np.inf, 0, len(iterate.points)
         self._rates, self._anchor, self._asked = np.ones((self.share.stop - self.share.start, 1)), None, False
 
@@ -97,7 +99,7 @@ class TimeIteration(FixedPoint):
         device: Device = "gpu" if wants_gpu(self.options.device, queries, values.size) else "cpu"
         if self._age > _SLOW or len(points) < _SMALL:
             error *= 1e-3  # an error in the points that is small beside the step still hides the slowest directions
-        last_resort &= not self.options.trying or self._failures <= _FEW_FAILURES
+        last_resort &= not self._hasty or self._failures <= _FEW_FAILURES
         last_rates = self.team.table(len(points), self._rates)[:, 0] if error else None
 
         def work(rows: slice) -> FloatArray:
@@ -107,7 +109,7 @@ class TimeIteration(FixedPoint):
                 new, seen = updated(problem, tables, states, markov, old, error), rates
             else:
                 guesses = (lambda row: self._other_guesses(iterate, rows.start + row)) if last_resort else None
-                start, how, hasty = problem.from_stored(old), self.options.point_solver, self.options.trying
+                start, how, hasty = problem.from_stored(old), self.options.point_solver, self._hasty
                 x, seen = solver.solve(states, markov, start, how, guesses, rates, error, device, hasty)
                 new = problem.as_stored(x)
             if len(failed := np.flatnonzero(np.isnan(seen) | ~np.isfinite(new).all(axis=1))):
@@ -122,7 +124,7 @@ class TimeIteration(FixedPoint):
 
     def step(self, iterate: Iterate) -> Step:
         step = super().step(iterate)
-        if self.options.trying and not step.trouble and (trouble := self._hopeless(step)):
+        if self._impatient and not step.trouble and (trouble := self._hopeless(step)):
             return replace(step, trouble=trouble)
         if step.trouble and len(step.failed) and self._problem.logs.any():
             return replace(step, trouble=f"{step.trouble}; an unknown with scale='log' must stay above 0")
@@ -146,7 +148,10 @@ class TimeIteration(FixedPoint):
             self._least, self._idle = step.change, 0
         many = len(step.failed) > max(len(step.result.points) / 10, 2) and not self._anderson.accelerated
         self._idle += _FAILURE if many else 1
-        if self._idle < _PATIENCE or not ((step.result.frozen or many) and self.options.accelerate):
+        self._all_failures += len(step.failed)
+        if self._all_failures > _PATIENCE + len(step.result.points) and len(step.failed):
+            self._idle = _PATIENCE
+        if self._idle < _PATIENCE or not (step.result.frozen or len(step.failed)):
             return ""
         return (
             "some points have no solution that could be found" if len(step.failed) else "the iteration does not settle"

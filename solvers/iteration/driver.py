@@ -51,6 +51,7 @@ def drive(method: Method, options: Options, team: Team, started: float, checkpoi
     progress = Progress(options.tol, started, options.verbose and team.rank == 0, silence=3.0 * options.trying)
     earlier = warm_start(problem, options, team)
     iterate, history = checkpoint.resume(earlier) or (method.start(earlier), [])
+    failures = 0
     offset = history[-1][2] if history else 0.0  # a resumed solve keeps its count and its clock
     if history:
         progress.say(f"resuming from {options.checkpoint}, after iteration {len(history)}")
@@ -68,6 +69,7 @@ def drive(method: Method, options: Options, team: Team, started: float, checkpoi
             options=options.recorded(),
             ranks=team.size,
             threads=thread_count(),
+            failures=failures,
             stage=iterate.stage,
             frozen=iterate.frozen,
         )
@@ -77,6 +79,7 @@ def drive(method: Method, options: Options, team: Team, started: float, checkpoi
         while True:
             step = method.step(iterate)
             history.append((len(step.result.points), step.change, offset + time.perf_counter() - started))
+            failures += len(step.failed)
             progress.report(history, len(step.failed), step.result.frozen)
             converged = step.change < options.tol and step.exact and step.result.frozen and not len(step.failed)
             if converged or step.trouble or len(history) >= options.max_iterations:

@@ -98,6 +98,7 @@ class Options:
     start_from: Any = None  # a solution, or its file
     verbose: bool = True
     trying: bool = False  # no user's option: this is one try of several, so it may give up early
+    thorough: bool = False  # nor this: such a try still turns to Ipopt where Newton's method fails
 
     @classmethod
     def chosen(cls, defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:

@@ -21,6 +21,7 @@ class Record:
     stage: int  # these two let a checkpoint resume; see Iterate
     frozen: bool
     cut_short: bool = False  # whether that limit left the refinement far from its goal
+    failures: int = 0  # how often a point could not be solved, over all sweeps
     verdict: Verdict | None = None  # None if the call named its grid, and no accuracy
     about: str = ""  # what the solver chose, in words
     tries: list[str] = field(default_factory=list)  # all that it tried, in words

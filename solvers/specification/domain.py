@@ -92,9 +92,14 @@ class Domain:
         return np.eye(len(self.lower)) if self.frame is None else np.linalg.inv(self.frame.matrix).astype(np.float64)
 
     def is_outside(self, states: FloatArray) -> BoolArray:
-        """For each element, whether it is beyond that state's range by more than rounding, or NaN."""
+        """For each element, whether it is beyond that state's range by more than rounding, or NaN.
+
+        A rotated domain has no edge that matters, since its errors are judged wherever a simulation goes. So it takes
+        twice the range to be outside.
+        """
+        reach = 0.5 + _ROUNDING if self.frame is None else 1.0
         lower, upper = self.positions(self.lower), self.positions(self.upper)
-        return ~(np.abs(self.positions(states) - (lower + upper) / 2) <= (upper - lower) * (0.5 + _ROUNDING))
+        return ~(np.abs(self.positions(states) - (lower + upper) / 2) <= (upper - lower) * reach)
 
     def distance(self, states: FloatArray) -> FloatArray:
         """From the centre, for each state (..., d): 1 on the faces of the grid's box."""

@@ -23,6 +23,7 @@ Steps = Generator[dict[str, Any], Try, None]
 
 ROUGH = 2e-3  # with a larger error, not even a solution's simulation is to be believed
 
+_BRISK = 2.5  # a step that divides the error by this needs no rival
 _GAIN = 0.8  # a try that leaves more than this share of the best error is a setback
 _MOST_SETBACKS = 3
 _MOST_MOVES = 4  # of the region
@@ -42,6 +43,7 @@ class Approach:
     expectations: bool = False
     logs: tuple[str, ...] = ()
     reach: float = 1.0  # the share of the region that the grid covers
+    thorough: bool = False  # with Ipopt where Newton's method fails
 
     best: Survey | None = field(default=None, compare=False)
     last: Survey | None = field(default=None, compare=False)  # the last try that converged
@@ -73,12 +75,13 @@ class Approach:
         what = {"leja": "polynomials", "smolyak": "Smolyak polynomials"}.get(self.basis, pieces)
         where = "where the economy goes" if self.cloud else "on the box" if self.reach == 1 else "on a smaller box"
         where = "near the middle of " + where if self.cloud and self.reach < 1 else where
-        return f"{what}{' for the expectations' * self.expectations} {where}{', in logs' * bool(self.logs)}"
+        return f"{what}{' for the expectations' * self.expectations} {where}{', in logs' * bool(self.logs)}{', with Ipopt' * self.thorough}"
 
     def begin(self, brief: Brief, known: Survey | None) -> Steps:
         """`known` is the best solution so far, of another approach."""
         problem, options = brief.problem, dict[str, Any](log_scale=list(self.logs) or None)
         options |= {"interpolate": "expectation" if self.expectations else "policy", "tol": 1e-6}
+        options["thorough"] = self.thorough
         if known is not None and "quadrature" in known.solution.record.options:
             options["quadrature"] = known.solution.record.options["quadrature"]
         if self.cloud:
@@ -182,7 +185,7 @@ class Approach:
         self.setbacks = (
             0 if error < _GAIN * self.error else self.setbacks + (not free) + (verdict.work > brief.budget / 10)
         )
-        self.is_brisk, self._last_error = error < min(ROUGH, self.error) or error < self.error / 3 < math.inf, error
+        self.is_brisk, self._last_error = error < (ROUGH if self.error == math.inf else self.error / _BRISK), error
         if error < self.error or self.best is None:
             self.best, self.error = survey, error
 

@@ -17,7 +17,7 @@ from sparsegrid.solvers.equilibrium.choosing.survey import Survey, judge
 from sparsegrid.solvers.equilibrium.choosing.work import Work
 from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
 from sparsegrid.solvers.equilibrium.region import linear_moments
-from sparsegrid.solvers.iteration.bases import default_level, regular_grid
+from sparsegrid.solvers.iteration.bases import regular_grid
 
 _ACCURACY = 1e-4
 _BUDGET = 20.0
@@ -59,9 +59,6 @@ class _Plan:
             if leader is None:
                 break
             yield from leader.step(brief, aim, room)
-        if self._known() is None:
-            level = default_level(len(self._problem.space.states), "boundary")
-            yield {"level": level, "trying": False, "about": "straight pieces on the box, with every fallback"}
         return self._choice()
 
     def _rounds(self) -> Iterator[Iterator[Approach]]:
@@ -74,7 +71,7 @@ class _Plan:
     def _on_box(self) -> Iterator[Approach]:
         problem = self._problem
         yield (first := Approach("leja", logs=logs.logs_on_box(problem, self._known())))
-        if not first.error < ROUGH and not (first.best and first.best.has_kinks):
+        if not (first.best and first.best.has_kinks):
             yield Approach("leja")
         known = self._known()
         if known is not None and known.has_kinks and self._suits_expectations():
@@ -94,6 +91,7 @@ class _Plan:
             for names in (first.logs, bold, ()):
                 if not any(each.cloud and each.error < (ROUGH if reach == 1 else math.inf) for each in self._begun):
                     yield Approach("leja", cloud=True, logs=names, reach=reach)
+        yield Approach("leja", cloud=True, reach=max(each.reach for each in self._begun if each.cloud))
         if (known := self._known()) is not None and known.has_kinks:
             if self._suits_expectations():
                 yield Approach("leja", cloud=True, expectations=True)
@@ -108,6 +106,8 @@ class _Plan:
         if self._known() is None:
             yield Approach("modified", reach=0.4)
             yield Approach("modified", reach=0.1)
+        if self._known() is None:
+            yield Approach("boundary", thorough=True)
 
     def _suits_expectations(self) -> bool:
         problem = self._problem

@@ -46,7 +46,7 @@ class Survey:
         self.work = Work(self.problem, [piece.grid for piece in self.policy])
         history = self.solution.record.history
         self.solving = sum(self.work.solve(points, 1) for points, _, _ in history)
-        failing = self.solution.failed_points * min(len(history), 6) * FAILURE * self.work.point
+        failing = self.solution.record.failures * FAILURE * self.work.point
         self.spent = OVERHEAD + self.solving * (1 if self.solution.converged else 2) + failing
 
     @property

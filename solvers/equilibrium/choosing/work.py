@@ -8,7 +8,7 @@ import numpy as np
 from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
 from sparsegrid.solvers.tracing.tape import Tape
 
-FAILURE = 100  # a point that cannot be solved costs as much as this many that can
+FAILURE = 250  # a point that cannot be solved costs as much as this many that can
 OVERHEAD = 0.04  # of setting up and judging one try
 _SWEEP = 6e-4  # of one sweep, besides its points
 _CHEAP = ("input", "constant", "integer", "add", "subtract", "multiply", "negative", "divide", "maximum", "minimum")
