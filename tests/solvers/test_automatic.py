@@ -1,0 +1,183 @@
+"""Equilibrium models with no options, or with an accuracy alone."""
+
+import os
+import signal
+
+import numpy as np
+import pytest
+from closed_forms import LogGrowth, Tree
+
+import sparsegrid
+from sparsegrid.models import IRBC
+from sparsegrid.solvers import EquilibriumModel, MarkovChain, Normal, SolveWarning, Unknown
+from sparsegrid.solvers.automatic.search import Search
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+GROWTH_RATES = np.linspace(-0.08, 0.08, 17)[:, None]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_trees_match_burnside(seed):
+    random = np.random.default_rng(seed)
+    model = Tree(beta=random.uniform(0.9, 0.97), theta=random.uniform(-3, 0.5), rho=random.uniform(-0.5, 0.75))
+    solution = model.solve(verbose=False)
+    assert solution.accurate is True
+    np.testing.assert_allclose(solution(GROWTH_RATES), model.exact(GROWTH_RATES), rtol=1e-4)
+
+
+def test_errors_that_add_up_over_a_thousand_periods_do_not_pass():
+    model = Tree(beta=0.999, theta=-0.2, rho=0.9, sigma=0.008)
+    np.testing.assert_allclose(model.solve(verbose=False)(GROWTH_RATES), model.exact(GROWTH_RATES), rtol=3e-4)
+
+
+def test_the_accuracy_holds_on_other_states_and_the_options_repeat_the_solve():
+    solution = Tree().solve(accuracy=1e-8, verbose=False)
+    assert solution.accurate and solution.errors(seed=5).mean < -8
+    again = Tree().solve(**solution.options, verbose=False)
+    assert again.accurate is None and again.points == solution.points
+    usual = GROWTH_RATES / 4
+    np.testing.assert_allclose(again(usual), Tree().exact(usual), rtol=1e-6)
+
+
+def test_the_declared_box_is_covered_at_least_as_well_as_by_the_first_releases_grid():
+    states = np.random.default_rng(0).uniform([0.05, -0.2], [0.5, 0.2], (500, 2))
+    chosen, named = (LogGrowth().solve(verbose=False, **options) for options in ({}, {"basis": "boundary"}))
+    assert (
+        np.abs(chosen(states) - LogGrowth().exact(states)).max()
+        < np.abs(named(states) - LogGrowth().exact(states)).max()
+    )
+
+
+class Call(EquilibriumModel):
+    """The mean of a kinked payoff, which five Gauss-Hermite nodes get wrong by a tenth."""
+
+    def states(self):
+        return {"z": (-4.0, 4.0)}
+
+    def shocks(self):
+        return {"e": Normal(1.0)}
+
+    def unknowns(self, s):
+        return {"price": Unknown(1.0)}
+
+    def transition(self, s, x, e):
+        return {"z": 0.5 * s.z + e.e}
+
+    def expected(self, s, x):
+        return {"payoff": 1 + np.maximum(s.z, 0)}
+
+    def equations(self, s, x, E):
+        return {"price": x.price - E.payoff}
+
+
+def test_a_poor_quadrature_rule_is_found_out():
+    from scipy.stats import norm
+
+    z = np.linspace(-2, 2, 9)
+    exact = 1 + z / 2 * norm.cdf(z / 2) + norm.pdf(z / 2)
+    np.testing.assert_allclose(Call().solve(verbose=False)(z)[:, 0], exact, rtol=3e-4)
+    with pytest.warns(SolveWarning, match="comes from the quadrature"):
+        assert Call().solve(quadrature="GaussHermite(5)", effort=0.1, verbose=False).accurate is False
+
+
+class Rough(Call):
+    def expected(self, s, x):
+        return {"payoff": x.price}
+
+    def equations(self, s, x, E):
+        return {"price": x.price - 0.5 * E.payoff - 2 - np.sin(1e5 * s.z)}
+
+
+class Flattering(Rough):
+    def errors(self, s, x, E):
+        return {"tiny": 1e-12 * self.equations(s, x, E)["price"]}
+
+
+class Rootless(Call):
+    def equations(self, s, x, E):
+        return {"price": x.price**2 + E.payoff}
+
+
+class Drifting(Call):
+    def transition(self, s, x, e):
+        return {"z": 1.05 * s.z + e.e}
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        (Rough(), {"effort": 0.05}, "was not reached: the mean error is .* worst at z=.*raise effort"),
+        (Flattering(), {"effort": 0.05}, "was not reached"),
+        (LogGrowth(), {"accuracy": 1e-9, "log_scale": [], "max_points": 8}, "was not reached"),
+        (Rootless(), {"effort": 0.02}, "did not converge"),
+        (Drifting(), {"effort": 0.05}, "explosive"),
+    ],
+    ids=["rough", "flattering", "few points", "rootless", "drifting"],
+)
+def test_what_cannot_be_solved_within_the_budget_says_so(model, options, message, tmp_path):
+    with pytest.warns(SolveWarning, match=message):
+        solution = model.solve(verbose=False, **options)
+    solution.save(tmp_path / "poor.npz")
+    assert solution.accurate is False and sparsegrid.load(tmp_path / "poor.npz").accurate is False
+
+
+def test_an_interrupted_search_resumes_to_the_same_answer(tmp_path, monkeypatch, capsys):
+    whole, attempt, path = Tree().solve(accuracy=1e-10, verbose=False), Search._attempt, tmp_path / "search.npz"
+
+    def interrupting(self, proposal):
+        if len(self._tries) == 2:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return attempt(self, proposal)
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(Search, "_attempt", interrupting)
+        Tree().solve(accuracy=1e-10, checkpoint=path, verbose=False)
+    resumed = Tree().solve(accuracy=1e-10, checkpoint=path)
+    assert capsys.readouterr().err.count("trying") < len(whole.record.tries)
+    assert resumed.record.tries == whole.record.tries
+    np.testing.assert_allclose(resumed(GROWTH_RATES), whole(GROWTH_RATES), rtol=1e-12)
+
+
+def test_interpolated_expectations_keep_investment_positive(tmp_path):
+    model = IRBC(irreversible=True)
+    solution = model.solve(accuracy=1.5e-4, verbose=False)
+    assert solution.accurate and solution.options["interpolate"] == "expectation" and solution.points <= 450
+    solution.save(tmp_path / "kinked.npz")
+    loaded = sparsegrid.load(tmp_path / "kinked.npz")
+    states = np.random.default_rng(0).uniform([0.8, 0.8, -0.16, -0.16], [1.2, 1.2, 0.16, 0.16], (500, 4))
+    path = loaded.simulate(500)
+    np.testing.assert_allclose(loaded(states), solution(states), atol=1e-10)
+    np.testing.assert_allclose(loaded(path.states), path.outputs, atol=1e-9)
+    x = loaded(states)
+    investment = x[:, :2] - (1 - model.delta) * states[:, :2]
+    assert investment.min() > -1e-14 and x[:, 3:].min() == 0 < x[:, 3:].max()
+    assert np.abs(investment * x[:, 3:]).max() < 1e-14
+
+
+class Corridor(EquilibriumModel):
+    """A level is pushed back into [-0.3, 0.3]. The two multipliers enter only through their difference."""
+
+    def states(self):
+        return {"level": (-1.0, 1.0)}
+
+    def markov(self):
+        return MarkovChain([[0.5, 0.5], [0.5, 0.5]], drift=[-0.2, 0.2])
+
+    def unknowns(self, s):
+        return {"up": Unknown(1.0, lower=0), "down": Unknown(1.0, lower=0)}
+
+    def transition(self, s, x, e):
+        return {"level": s.level + x.up - x.down + e.drift}
+
+    def expected(self, s, x):
+        return {"level": s.level}
+
+    def equations(self, s, x, E):
+        return {"up": E.level + 0.3, "down": 0.3 - E.level}
+
+
+def test_constraints_that_exclude_each_other():
+    level = np.linspace(-1, 1, 21)
+    exact = np.column_stack([(-0.3 - level).clip(0), (level - 0.3).clip(0)])
+    np.testing.assert_allclose(Corridor().solve(verbose=False)(level), exact, atol=1e-3)
