@@ -14,7 +14,7 @@ from sparsegrid.solvers.automatic.named_grid import from_named_grid
 from sparsegrid.solvers.automatic.strategy import Brief, Proposals, Strategy, Try
 from sparsegrid.solvers.iteration.agreement import as_on_master
 from sparsegrid.solvers.iteration.checkpoint import Checkpoint, saved_checkpoint
-from sparsegrid.solvers.iteration.driver import Solver, drive
+from sparsegrid.solvers.iteration.driver import Solver, drive, unfinished
 from sparsegrid.solvers.iteration.options import GRID_OPTIONS, POSING_OPTIONS, Options
 from sparsegrid.solvers.iteration.posing import posed
 from sparsegrid.solvers.iteration.progress import Progress
@@ -64,8 +64,11 @@ class Search:
         solution.record = replace(solution.record, ranks=self._team.size, tries=self._log())
         self._say(chosen.verdict.describe() if solution.converged else f"NOT converged: {solution.record.message}")
         if final:
-            Checkpoint(solution.problem, self._options, self._team, self._finished()).save(lambda: solution)
+            self._save(solution)
         return solution
+
+    def _save(self, solution: Solution) -> None:
+        Checkpoint(solution.problem, self._options, self._team, self._finished()).save(lambda: solution)
 
     def _proposals(self, last: Solution | None) -> Proposals:
         """Begin with the choices of an earlier solve, if there is one to go on from."""
@@ -96,6 +99,8 @@ class Search:
             outcome = self._attempt(proposal)
             self._brief.spent += outcome.verdict.work
             self._tries.append(outcome)
+            if outcome.solution is not None and len(self._finished()) > len(self._saved.tries if self._saved else ()):
+                self._save(unfinished(outcome.solution))
 
     def _as_on_master(self, proposal: dict[str, Any] | None) -> dict[str, Any] | None:
         start = None if proposal is None else proposal.get("start_from")

@@ -147,7 +147,7 @@ class TimeIteration(FixedPoint):
         if step.change < 0.95 * self._least and not len(step.failed):
             self._least, self._idle = step.change, 0
         many = len(step.failed) > max(len(step.result.points) / 10, 2) and not self._anderson.accelerated
-        self._idle += _FAILURE if many else 1
+        self._idle += (_FAILURE if self._hasty else _PATIENCE) if many else 1
         self._all_failures += len(step.failed)
         if self._all_failures > _PATIENCE + len(step.result.points) and len(step.failed):
             self._idle = _PATIENCE

@@ -5,6 +5,7 @@ stops and saves. It stops when an exact plain step on the last grid changes no v
 import signal
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 from sparsegrid.solvers.iteration.checkpoint import Checkpoint, warm_start
@@ -95,8 +96,14 @@ def drive(method: Method, options: Options, team: Team, started: float, checkpoi
     solution = solution_at(step.result, "" if converged else _why_not(problem, step, options), step)
     if not options.trying:
         progress.finish(solution.record)
-    checkpoint.save(lambda: solution if last or not converged else solution_at(step.result, _UNFINISHED))
+        checkpoint.save(lambda: solution if last or not converged else unfinished(solution))
     return solution
+
+
+def unfinished(solution: Solution) -> Solution:
+    """The same, as the checkpoint of a call that goes on."""
+    record = replace(solution.record, converged=False, message=_UNFINISHED, cut_short=False)
+    return Solution(solution.problem, solution.pieces, record, solution.rank)
 
 
 def _why_not(problem: Problem, step: Step, options: Options) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -97,7 +98,9 @@ class PolicyInStates:
         """The same function on an adaptive grid in the states themselves, for what needs a true `Interpolant`."""
         lower, upper = self._domain.lower, self._domain.upper
         most = max(_PLAIN_POINTS, len(Grid(lower, upper, 3)))
-        return approximate(self._function, lower, upper, level=3, refine=1e-8, relative=True, degree=2, max_points=most)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # that a limit ended it, far below the solution's own error
+            return approximate(self._function, lower, upper, 3, 1e-8, 24, degree=2, relative=True, max_points=most)
 
     def _queries(self, x: ArrayLike, outside: str) -> tuple[FloatArray, tuple[int, ...]]:
         lower, upper, array = self._domain.lower, self._domain.upper, as_floats(x, "x")
