@@ -91,7 +91,7 @@ class _Plan:
             for names in (first.logs, bold, ()):
                 if not any(each.cloud and each.error < (ROUGH if reach == 1 else math.inf) for each in self._begun):
                     yield Approach("leja", cloud=True, logs=names, reach=reach)
-        yield Approach("leja", cloud=True, reach=max(each.reach for each in self._begun if each.cloud))
+        yield Approach("leja", cloud=True, reach=max((each.reach for each in self._begun if each.cloud), default=1.0))
         if (known := self._known()) is not None and known.has_kinks:
             if self._suits_expectations():
                 yield Approach("leja", cloud=True, expectations=True)
