@@ -11,6 +11,7 @@ import numpy as np
 from sparsegrid.gpu.device import Device, wants_gpu
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.equilibrium.check import check_equations, check_guess
+from sparsegrid.solvers.equilibrium.collocation import Collocation, sweeps_before_newton
 from sparsegrid.solvers.equilibrium.look_ahead import ErrorRefinement
 from sparsegrid.solvers.equilibrium.points import PointSolver
 from sparsegrid.solvers.equilibrium.problem import UNIT_SAMPLES, EquilibriumProblem
@@ -39,6 +40,7 @@ class TimeIteration(FixedPoint):
         self._measured: FloatArray | None = None  # the sizes of the unknowns when the units were taken
         self._anchor: tuple[FloatArray, FloatArray] | None = None  # where the acceleration began, and the plain step
         self._retreat: FloatArray | None = None
+        self._newton: Collocation | None = None
         self._hasty, self._impatient = options.trying and not options.thorough, options.trying and options.accelerate
 
     def guess(self, points: Points) -> FloatArray:
@@ -69,7 +71,9 @@ class TimeIteration(FixedPoint):
     def begin_stage(self, iterate: Iterate) -> None:
         self._solver(Tables.fit(iterate.points.grids, iterate.values, self.team), iterate.points, iterate.values)
         super().begin_stage(iterate)
-        self._all_failures = 0
+        self._all_failures, self._newton, self._best = 0, None, (np.inf, iterate.values, iterate.values)
+        chosen = self.options.grids is not None  # a grid that the user names is solved as the papers do
+        self._newton_from = sweeps_before_newton(self._problem, iterate.points) if chosen else np.inf
         self._least, self._idle, self._failures = np.inf, 0, len(iterate.points)
         self._rates, self._anchor, self._asked = np.ones((self.share.stop - self.share.start, 1)), None, False
 
@@ -97,7 +101,7 @@ class TimeIteration(FixedPoint):
         solver = self._solver(tables, points, values)
         queries = len(points) * len(problem.space.shocks.rule[1]) // self.team.size
         device: Device = "gpu" if wants_gpu(self.options.device, queries, values.size) else "cpu"
-        if self._age > _SLOW or len(points) < _SMALL:
+        if self._newton or self._age > _SLOW or len(points) < _SMALL:
             error *= 1e-3  # an error in the points that is small beside the step still hides the slowest directions
         last_resort &= not self._hasty or self._failures <= _FEW_FAILURES
         last_rates = self.team.table(len(points), self._rates)[:, 0] if error else None
@@ -146,7 +150,7 @@ class TimeIteration(FixedPoint):
         """Why one try of several is not worth going on with."""
         if step.change < 0.95 * self._least and not len(step.failed):
             self._least, self._idle = step.change, 0
-        many = len(step.failed) > max(len(step.result.points) / 10, 2) and not self._anderson.accelerated
+        many = len(step.failed) > max(len(step.result.points) / 10, 2) and not self.is_tentative
         self._idle += (_FAILURE if self._hasty else _PATIENCE) if many else 1
         self._all_failures += len(step.failed)
         if self._all_failures > _PATIENCE + len(step.result.points) and len(step.failed):
@@ -160,14 +164,40 @@ class TimeIteration(FixedPoint):
     def advance(self, iterate: Iterate, step: Step) -> Iterate:
         if self._retreat is not None:
             values, self._retreat, self.options = self._retreat, None, replace(self.options, accelerate=False)
+            self._newton = None
+            self._anderson.restart()
             return replace(iterate, values=values)
         return super().advance(iterate, step)
 
+    @property
+    def is_tentative(self) -> bool:
+        return self._newton is not None or super().is_tentative
+
     def accelerate(self, iterate: Iterate, step: Step) -> FloatArray:
+        if self._newton_from < np.inf and (found := self._by_newton(iterate, step)) is not None:
+            return self.team.table(len(found), found[self.share])
         values = super().accelerate(iterate, step)
         if self._anchor is None and self._anderson.accelerated:
             self._anchor = np.array(step.result.values), step.result.values - iterate.values
         return values
+
+    def _by_newton(self, iterate: Iterate, step: Step) -> FloatArray | None:
+        """Newton's method starts from the best step so far. If it gives up, Anderson's goes on from the best."""
+        values, result, failed = np.array(iterate.values), np.array(step.result.values), len(step.failed) > 0
+        if step.change < self._best[0] and not failed:
+            self._best = step.change, values, result
+        if self._newton is None:
+            if self._age < self._newton_from or self._best[0] == np.inf:
+                return None
+            self._newton = Collocation(self._problem, iterate.points, self._scale)
+            (_, values, result), failed = self._best, False
+            self._anchor = self._anchor or (result, result - values)
+        newton = self._newton
+        if (found := self.team.on_master(lambda: newton.advance(values, result, failed))) is not None:
+            return found
+        self._newton, self._newton_from = None, 3 * self._age
+        self._anderson.restart()
+        return self._best[2]
 
     def refine(self, iterate: Iterate) -> list[Any]:
         if self.options.criterion != "error":

@@ -79,6 +79,18 @@ class PointSolver:
         """How far each unknown is from solving the equations, by one Newton step, as a share of its size."""
         return self._measure(states, markov, x, expected) / self.units.of(x)
 
+    def responses(self, states: FloatArray, markov: IntArray, x: FloatArray) -> FloatArray:
+        """How unknowns that solve their equations move with the expectations, (q, n, expectations)."""
+        expected, slopes = self.expectation(states, markov, x), np.empty((*x.shape, x.shape[1]))
+        self._measure(states, markov, x, expected, slopes)
+        inputs = {"state": states, "markov": self._markov_table[markov], "unknown": x, "expected": expected}
+        bounds, sizes = self._bounds.evaluate(**inputs), self.units.of(x)[:, None]
+        held = ((x <= bounds["lower"]) | (x >= bounds["upper"]))[:, :, None]
+        slopes = np.where(held, np.eye(x.shape[1]), np.nan_to_num(slopes * sizes, posinf=0, neginf=0))
+        rows = np.abs(slopes).max(axis=2, keepdims=True) + 1e-300
+        pushes = np.where(held, 0, jacobian(self._equations, "value", "expected", **inputs))
+        return -sizes.transpose(0, 2, 1) * (np.linalg.pinv(slopes / rows) @ (pushes / rows))
+
     def _measure(
         self,
         states: FloatArray,

@@ -54,6 +54,10 @@ class Anderson:
         self.accelerated = self._plain_steps_left < 0 and self._count > 0
         return self._mix(own, overlaps).reshape(-1)[: result.size].reshape(result.shape) if self.accelerated else result
 
+    def restart(self) -> None:
+        """Forget the steps so far, since the next values do not follow from them."""
+        self._count, self._last, self.accelerated = 0, None, False
+
     def _in_blocks(self, values: FloatArray) -> FloatArray:
         blocks = np.zeros(self._blocks)
         blocks.reshape(-1)[: values.size].reshape(values.shape)[:] = values

@@ -84,7 +84,7 @@ class FixedPoint(ABC):
             self.begin_stage(iterate)
         finishing = iterate.frozen and self._change < 2 * self.options.tol
         error = 0.0 if finishing or not self._age or not self.options.accelerate else 1e-3 * self._change
-        part, failed = self.sweep(iterate, error, last_resort=not self._anderson.accelerated)
+        part, failed = self.sweep(iterate, error, last_resort=not self.is_tentative)
         self._result = Scattered(iterate, part, self.team)
         self._age, self._change = self._age + 1, self._change_from(iterate, self.scales(part[:, self.watched]))
         return Step(self._result, self._change, failed, error == 0, self._trouble(iterate, failed))
@@ -96,6 +96,11 @@ class FixedPoint(ABC):
         if not self.options.accelerate or (step.change < self.options.tol and not len(step.failed)):
             return replace(iterate, values=step.result.values)
         return replace(iterate, values=self.accelerate(iterate, step))
+
+    @property
+    def is_tentative(self) -> bool:
+        """Whether the last iterate was more than a plain step, and can still be taken back."""
+        return self._anderson.accelerated
 
     def accelerate(self, iterate: Iterate, step: Step) -> FloatArray:
         """Values that are closer to the fixed point than the step's."""
@@ -154,7 +159,7 @@ class FixedPoint(ABC):
         return self._at_stage(points, self._sampled(points, iterate), stage)
 
     def _trouble(self, iterate: Iterate, failed: IntArray) -> str:
-        if self._anderson.accelerated:  # such an iterate can still be taken back
+        if self.is_tentative:
             return ""
         self._first_change = self._first_change or self._change
         growth = float((self.sizes_of(iterate) / self._scale).max())
