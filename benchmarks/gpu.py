@@ -9,6 +9,7 @@ of a solve's work that stays on the CPU, and so a bound on the speed-up from any
 import argparse
 import sys
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +20,11 @@ import numpy as np
 import sparsegrid as sg
 from sparsegrid.gpu.device import gpu
 from sparsegrid.models import IRBC
+from sparsegrid.solvers import SolveWarning
 from sparsegrid.solvers.equilibrium.method import TimeIteration
+from sparsegrid.solvers.parallel import team
 
-AGREEMENT = 1e-5  # both solves stop at a change of 1e-9, but may stop an iteration apart
+AGREEMENT = 1e-6  # both solves stop at a change of 1e-9, but may stop an iteration apart
 
 
 def check_interpolants() -> float:
@@ -56,8 +59,11 @@ def main() -> int:
     parser.add_argument("--without-device", action="store_true", dest="on_host")
     parser.add_argument("--iterations", type=int, help="stop each solve after so many")
     asked = parser.parse_args()
+    if asked.iterations:
+        warnings.simplefilter("ignore", SolveWarning)
     if asked.on_host:
         sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support/fake_cuda"))
+        team._LONGEST_PIECE = float("inf")  # a sweep is cut into pieces by the clock, which here counts the stand-in
     try:
         print(f"On {gpu().name}, interpolants differ from the CPU's by {(worst := check_interpolants()):.1g}.")
     except ValueError as error:

@@ -61,7 +61,7 @@ def expectations(countries: int, most: float) -> None:
     grid = sg.Grid(*problem.space.domain.box, level=3)
     x = problem.linear_guess(grid.points, np.zeros(len(grid), int))
     solver, rows = problem.point_solver([grid.fit(x)]), slice(len(grid) // 2, len(grid) // 2 + QUERIES)
-    queries = grid.points[rows], np.zeros(len(x[rows]), int), x[rows]
+    queries = grid.points[rows], np.zeros(len(x[rows]), np.int32), x[rows]
     order = solver.expectation.order(*queries)
     queries = tuple(part[order] for part in queries)
     terms = n * (n + 3) // 2 + 2 * n * (n + 2) + 2 * n * (n + 3) // 2  # the mean, the own shocks, the common one

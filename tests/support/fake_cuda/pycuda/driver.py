@@ -84,9 +84,10 @@ class Stream:
 class DeviceAllocation:
     def __init__(self, size):
         self.bytes = np.full(size, 0xFF, np.uint8)
+        self.start = self.bytes.ctypes.data
 
     def __int__(self):
-        return self.bytes.ctypes.data
+        return self.start
 
 
 class Module:
@@ -175,5 +176,5 @@ def _address(pointer, array):
     require_context()
     start, inside = int(pointer), list(_allocations)
     assert array.flags.c_contiguous
-    assert any(int(each) <= start and start + array.nbytes <= int(each) + each.bytes.size for each in inside)
+    assert any(each.start <= start <= each.start + each.bytes.size - array.nbytes for each in inside)
     return start
