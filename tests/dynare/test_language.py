@@ -31,6 +31,10 @@ SAME_MODEL = {
     ),
     "steady-state formulas": (INITVAL, FORMULAS),
     "no starting values": (INITVAL, ""),
+    "an empty economy solves it too": (
+        *(INITVAL, "", "1/c = beta*alpha*exp(z(+1))*k^(alpha - 1)/c(+1)"),
+        "k = beta*alpha*exp(z(+1))*k^alpha*c/c(+1)",
+    ),
     "a parameter set by the steady state": (
         *("beta = 0.95;", "", INITVAL),
         f"steady_state_model; k = {CAPITAL}; beta = k^(1 - alpha)/alpha; c = k^alpha - k; end;",
@@ -47,6 +51,7 @@ SAME_MODEL = {
     "loose arithmetic": ("beta = 0.95;", "rate = 1/0.95 - 1 % a year\nv = [2 rate];\nbeta = 1/(1 + v(end));"),
     "loose branches": ("rho = 0.8;", "r = 0;\nfor i = 1:4\n if i ~= 2, r = r + i/10; end\nend\nrho = r;"),
     "an assignment by mask": ("rho = 0.8;", "r = [0.1 0.2];\nr(r == 0.2) = 0.8;\nrho = r(2);"),
+    "a matrix power": ("rho = 0.8;", "r = [1.25 1; 0 2]^(-1);\nrho = r(1, 1);"),
     "set_param_value": ("stoch_simul", "rho = 0.1; set_param_value('rho', 0.8)\nstoch_simul"),
     "reports": ("stoch_simul", "steady; check;\nfigure; plot(1:3); disp('x = 1')\nstoch_simul"),
     "powers bind before signs": ("alpha = 0.3;", "alpha = 4.3 + -2^2 + 2^-1 - 0.5;"),

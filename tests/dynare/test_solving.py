@@ -98,6 +98,7 @@ FLOORS = {
     "multiplier": ("mu", "r = y + mu; min(mu, r + 0.015) = 0;", ""),
     "upper bound": ("mu", "r = y - mu; -0.015 = r _|_ mu < 0;", ""),
     "occbin": ("", REGIMES, "occbin_constraints; name 'low'; bind r <= -0.015; relax y > -0.015; end;"),
+    "occbin on the rate alone": ("", REGIMES, "occbin_constraints; name 'low'; bind r <= -0.015; end;"),
 }
 
 

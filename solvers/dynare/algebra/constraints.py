@@ -81,7 +81,8 @@ def add_regime(system: System, name: str, regime: Regime, binding: list[Equation
     starts = _margin(regime.conditions["bind"], regime)
     ends = _margin(regime.conditions["relax"], regime) if "relax" in regime.conditions else -starts
     slack = bound.residual if value_at(bound.residual, system.steady) > 0 else -bound.residual
-    if _agreement(starts, slack, usual, system) != -1 or not (sign := -_agreement(ends, usual.residual, bound, system)):
+    sign = -_agreement(ends, usual.residual, bound, system) or _sign_of_a_floor(ends, slack, usual, system)
+    if _agreement(starts, slack, usual, system) != -1 or not sign:
         raise regime.piece.error(
             f"{_NOT_ONE}: it does not start and end where its two equations cross; if they should, write them as one, "
             "with max(), min() or ⟂"
@@ -99,6 +100,14 @@ def add_regime(system: System, name: str, regime: Regime, binding: list[Equation
             system.equations[rows[0]] = Equation(variable(own), formula, usual.piece)
             return
     system.equations[rows[0]] = Equation(apply("minimum", pull, slack), ZERO, usual.piece)
+
+
+def _sign_of_a_floor(ends: Node, slack: Node, usual: Equation, system: System) -> int:
+    """`relax r > 0` cannot hold while `r = 0`. It is meant to say that the usual equation would give r > 0."""
+    if len(slack.dated) != 1 or _sampled_agreement([ends, slack], system.steady) != 1:
+        return 0
+    (own,) = slack.dated
+    return int(np.sign(slopes_at(usual.residual, system.steady).get(own, 0) * slopes_at(slack, system.steady)[own]))
 
 
 def tagged(equation: Equation, tag: str) -> list[str]:

@@ -8,7 +8,7 @@ from scipy import optimize
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.dynare.algebra.blocks import blocks
 from sparsegrid.solvers.dynare.algebra.slopes import Functions, positive_parts, terms
-from sparsegrid.solvers.dynare.expressions import ZERO, Dated, Node, apply, number, substitute, variable
+from sparsegrid.solvers.dynare.expressions import ZERO, Dated, Node, Values, apply, number, substitute, variable
 
 _SOLVED = 1e-10  # the largest residual, relative to the size of its equation
 _SMALL = 1e-2  # a variable near 0 is measured against this
@@ -79,8 +79,10 @@ class _System:
         return None
 
     def is_regular(self, root: FloatArray) -> bool:
-        """An economy with no capital and no output solves many models too, but has infinite slopes."""
-        return bool(np.isfinite(self._residuals.slopes(root)).all())
+        """An economy with no capital and no output solves many models too, but cannot be linearized."""
+        at = dict(zip(self._names, root.tolist(), strict=True))
+        values = Values(lambda dated: at[dated.name])
+        return all(values(part) != 0 for part in positive_parts(self._nodes) if part.op != "exp")
 
     def tidied(self, root: FloatArray) -> FloatArray:
         """With 0 for rounding errors, if no equation is the worse for it: 1e-30 may also be a true value."""

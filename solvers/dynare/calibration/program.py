@@ -20,7 +20,7 @@ from sparsegrid.solvers.dynare.language.statements import Statement
 from sparsegrid.solvers.dynare.language.words import ESTIMATIONS, PERFECT_FORESIGHT, SIMULATIONS
 from sparsegrid.solvers.dynare.matlab.outline import outline
 from sparsegrid.solvers.dynare.matlab.values import Missing
-from sparsegrid.solvers.messages import ModelError, abridged, unknown_name
+from sparsegrid.solvers.messages import ModelError, abridged
 
 _CHANGE_THE_MODEL = ("=", "shocks", "initval", "load_params_and_steady_state")
 _MOST_STEADY_STATES = 20  # a loop over `steady` may be long; later ones are left to the last
@@ -78,9 +78,6 @@ class _Program:
                 "this file simulates under perfect foresight, and a global solution needs random shocks; give them "
                 "a `stderr` in the `shocks` block, and replace this command by `stoch_simul`"
             )
-        known = [*workspace.names["parameters"], *(name for name in workspace.scope.own if name not in file.kinds)]
-        for name in (name for name in workspace.pinned if name not in known):
-            raise ModelError(f"{file.path}: {unknown_name('parameter', name, known)}")
         steady = find_steady_state(workspace)
         skipped = {piece.line: piece for piece in (*self._skipped, *interpreter.skipped)}.values()
         if words := list(

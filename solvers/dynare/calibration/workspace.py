@@ -38,7 +38,7 @@ class Workspace:
         self.shared.update(M_=model, oo_={}, options_={})
         for kind in _HOMES:
             self.store(kind, dict.fromkeys(self.names[kind], math.nan if kind == "parameters" else 0.0))
-        self.scope = Scope(self.shared, {}, pinned)
+        self.scope = Scope(self.shared, pinned, pinned)
 
     def values(self, kind: str) -> dict[str, float]:
         """The present value of each name that this word declares."""

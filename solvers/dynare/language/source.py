@@ -29,7 +29,7 @@ def read_lines(path: Path) -> list[str]:
         text = data.decode("utf-16" if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
     except UnicodeDecodeError:
         text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
-    return re.split(r"\r\n|\r|\n", text.replace("\xa0", " ").rstrip("\x1a"))
+    return re.split(r"\r\n|\r|\n", re.sub("[\xa0\u200b\ufeff]", " ", text).rstrip("\x1a"))
 
 
 class Source:

@@ -115,7 +115,8 @@ def _root(function: Callable[..., Any], start: Any, *further: Any) -> tuple[Any,
 def _fzero(function: Callable[..., Any], start: Any, _options: Any = None, *further: Any) -> tuple[Any, ...]:
     if matrix(start).size == 1:
         return _root(function, start, *further)
-    return optimize.brentq(lambda x: function(float(x), *further), *matrix(start).ravel(), xtol=1e-15), 0.0, 1.0
+    root = optimize.brentq(lambda x: function(float(x), *further), *matrix(start).ravel(), xtol=1e-15, maxiter=500)
+    return root, function(root, *further), 1.0
 
 
 # Their first argument is a function, or its name.
@@ -151,7 +152,9 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("deblank", "strtrim"), lambda text: text if isinstance(text, list) else text.strip()),
     **dict.fromkeys(("char", "cellstr"), lambda *texts: texts[0] if len(texts) == 1 else list(texts)),
     **dict.fromkeys(("num2str", "int2str"), _num2str),
-    **dict.fromkeys(("false", "isoctave"), lambda: 0.0),
+    **dict.fromkeys(
+        ("false", "isoctave", "matlab_ver_less_than", "octave_ver_less_than", "verLessThan"), lambda *_: 0.0
+    ),
     **dict.fromkeys(("true", "user_has_matlab_license", "user_has_octave_forge_package"), lambda *_: 1.0),
     "any": lambda value: _reduction(np.any)(known(value)),
     "all": lambda value: _reduction(np.all)(known(value)),

@@ -115,6 +115,8 @@ class Interpreter:
         return Missing(str(error) if first else f"skipped {piece.line} {piece.quoted}, since {error}")
 
     def _find_function(self, name: str) -> Callable[..., Any] | None:
+        if name == "load":
+            return partial(read_data, self.library.folder)
         found = self.library.find(name)
         return partial(self.call, found) if isinstance(found, Function) else None
 

@@ -83,7 +83,9 @@ def operate(sign: str, a: Any, b: Any) -> Any:
     if sign == "/" and b.size > 1:
         return tidy(np.linalg.solve(b.T, a.T).T)
     if sign == "^":
-        raise Unavailable("powers of matrices are not worked out")
+        if b.size > 1 or not (b.item().is_integer() and abs(b.item()) <= 1000):
+            raise Unavailable("only whole powers of a matrix are worked out")
+        return tidy(np.linalg.matrix_power(a, int(b.item())))
     return tidy(_ELEMENTWISE[sign[-1]](a, b))
 
 
