@@ -20,6 +20,7 @@ from sparsegrid.solvers.expectation.tables import Tables
 
 _ROUNDS = 4  # generations of children
 _EXPLORED = 3.0  # children that are solved, for each that may be kept
+_MANY, _PAIRS = 16, 40  # states; and products of two states that may be solved, for each point that may be kept
 _LEAST_GROWTH = 0.2
 _HIGHEST = {"uniform": 41, "normal": 11}  # levels; under the normal weight, the points are then five deviations out
 _DEEPEST = 14  # levels of a piecewise grid, plus one for each state
@@ -42,6 +43,9 @@ class Growth:
         """With enough new points to multiply the error by `gain`, but at most `most` more for each Markov state."""
         old = [piece.grid for piece in self._policy][: 1 if self._shared else None]
         grids, values = list(old), [piece.values for piece in self._policy]
+        if self._shared and (quadratic := _with_all_pairs(old[0], _PAIRS * most)) is not None:
+            grids, values = self._solve(grids, [quadratic], values)
+            self.solved //= 3  # they lie near the centre, and start near their solutions
         fresh = [np.ones(len(grid), dtype=bool) for grid in grids]
         sizes, room = self._sizes(grids, values), int(_EXPLORED * most) + 8
         for done in range(_ROUNDS):
@@ -98,6 +102,16 @@ class Growth:
             for index, grid in enumerate(grids):
                 masses[index] += _hits(grid, coordinates[markov == index]) / (2 * len(states))
         return [own * mass[:, None] for own, mass in zip(squares, masses, strict=True)]
+
+
+def _with_all_pairs(grid: Any, limit: int) -> Any:
+    """With every term of degree 2, if there are many states and no more than `limit` are missing. Else None.
+
+    Few products of two states matter then, but the terms of degree 1 do not tell which.
+    """
+    d = grid.dimensions
+    missing = (d + 1) * (d + 2) // 2 - np.count_nonzero(grid.levels <= 3)
+    return grid.grown(grid.levels <= 2, 3) if d > _MANY and 0 < missing <= limit else None
 
 
 def _children(grid: Any, sizes: FloatArray, fresh: BoolArray, limit: int) -> Any:
