@@ -22,6 +22,8 @@ _BURN_IN, _PERIODS, _EVERY = 300, 600, 8
 _SEED = 2024  # not that of `errors()`, which so gives a second opinion
 _TRUST = 4.0  # a model's own errors() count, unless its unknowns are this many times further off
 _SHARE = 0.15  # of a solve's work, for each part of judging it
+# With many shocks the finer rule is dear. A few states then do, if it changes no error by this share of the mean.
+_MANY_SHOCKS, _NEGLIGIBLE = 8, 0.01
 _KINKS = (*TESTS, "maximum", "minimum", "fabs", "sign", "floor", "ceil")
 
 
@@ -169,7 +171,10 @@ class Survey:
         means, parts = errors.mean(axis=0), {"quadrature": 0.0}
         if (rule := self.finer_rule) is not None:
             cost = self.work.expectation(len(space.shocks.with_quadrature(rule).rule[1]))
-            fine = self.errors(sample.first(self._count(cost, 40, 600)), rule)
+            few = space.shocks.normals > _MANY_SHOCKS and not self.has_kinks
+            fine = self.errors(sample.first(self._count(cost, 40, 40 if few else 600)), rule)
+            if few and np.abs(fine - errors[: len(fine)]).max() > _NEGLIGIBLE * means.max():
+                fine = self.errors(sample.first(self._count(cost, 40, 600)), rule)
             parts["quadrature"] = float(np.abs(fine - errors[: len(fine)]).mean(axis=0).max())
             means = means + (fine - errors[: len(fine)]).mean(axis=0).clip(0)
         worst, outside = int(means.argmax()), space.is_outside(sample.states).max(axis=1) & (space.domain.frame is None)

@@ -22,7 +22,7 @@ class Work:
             self.lookup = 6e-8 + len(grid.flat().entries) * (1e-8 + 6e-10 * width)
         else:
             self.lookup = 6e-8 + len(grid) * (3e-9 + 2e-10 * width)
-        self.lookup += 0 if space.domain.frame is None else 1e-10 * d * d
+        self.lookup += 0 if space.domain.frame is None else 4e-10 * d * d
         shocked, full = tapes["transition"].depends("value", "shock"), "next_state" in tapes["expected"].inputs
         varying = {"next_" * full + "state": shocked, "next_" * full + "unknown": True, "shock": True}
         self._terms = _seconds(tapes["transition"], {"shock": True}) + _seconds(tapes["expected"], varying)
