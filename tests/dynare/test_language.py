@@ -52,6 +52,7 @@ SAME_MODEL = {
     "loose branches": ("rho = 0.8;", "r = 0;\nfor i = 1:4\n if i ~= 2, r = r + i/10; end\nend\nrho = r;"),
     "an assignment by mask": ("rho = 0.8;", "r = [0.1 0.2];\nr(r == 0.2) = 0.8;\nrho = r(2);"),
     "a matrix power": ("rho = 0.8;", "r = [1.25 1; 0 2]^(-1);\nrho = r(1, 1);"),
+    "a function of its own": ("rho = 0.8;", "f = @(a, b, c) a*b + c;\nrho = f(2, 0.3, 0.2);"),
     "set_param_value": ("stoch_simul", "rho = 0.1; set_param_value('rho', 0.8)\nstoch_simul"),
     "reports": ("stoch_simul", "steady; check;\nfigure; plot(1:3); disp('x = 1')\nstoch_simul"),
     "powers bind before signs": ("alpha = 0.3;", "alpha = 4.3 + -2^2 + 2^-1 - 0.5;"),

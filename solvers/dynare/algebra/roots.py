@@ -66,23 +66,20 @@ class _System:
         return irregular if root is None else root
 
     def _in_logs(self, start: FloatArray) -> FloatArray | None:
-        """Search in the logarithms of the variables that stand under a root or a logarithm, which keeps them from 0."""
-        positive = {part.value for part in positive_parts(self._nodes) if part.op == "variable"}
-        logged = np.array([Dated(name) in positive for name in self._names])
-        if not logged.any():
-            return None
-        swap = {dated: apply("exp", variable(*dated)) for dated in positive}
-        system = _System([substitute(node, swap.get) for node in self._nodes], self._names)
+        """Take every variable and both sides of each equation to be positive: in logs, none is drawn to 0."""
+        nodes = [apply("log", node.args[0] / node.args[1]) if node.op == "subtract" else node for node in self._nodes]
+        logged = [substitute(node, lambda dated: apply("exp", variable(*dated))) for node in nodes]
+        system = _System(logged, self._names)
         for at in self._guesses(start):
-            if (root := system.newton(np.where(logged, np.log(at), at), 50)) is not None:
-                return np.where(logged, np.exp(root), root)
+            if (root := system.newton(np.log(at), 50)) is not None:
+                return np.exp(root)
         return None
 
     def is_regular(self, root: FloatArray) -> bool:
         """An economy with no capital and no output solves many models too, but cannot be linearized."""
         at = dict(zip(self._names, root.tolist(), strict=True))
         values = Values(lambda dated: at[dated.name])
-        return all(values(part) != 0 for part in positive_parts(self._nodes) if part.op != "exp")
+        return all(abs(values(part)) > 1e-14 for part in positive_parts(self._nodes) if part.op != "exp")
 
     def tidied(self, root: FloatArray) -> FloatArray:
         """With 0 for rounding errors, if no equation is the worse for it: 1e-30 may also be a true value."""

@@ -96,7 +96,7 @@ class Evaluator:
     def indices(self, target: Any, trees: list[Any], scope: Scope) -> list[Any]:
         found, size = [], mv.shape(target)
         for axis, tree in enumerate(trees):
-            self._ends.append(math.prod(size) if len(trees) == 1 else size[axis])
+            self._ends.append(math.prod(size) if len(trees) == 1 else (*size, 1)[min(axis, 2)])
             try:
                 found.append(self.value(tree, scope))
             finally:

@@ -152,9 +152,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("deblank", "strtrim"), lambda text: text if isinstance(text, list) else text.strip()),
     **dict.fromkeys(("char", "cellstr"), lambda *texts: texts[0] if len(texts) == 1 else list(texts)),
     **dict.fromkeys(("num2str", "int2str"), _num2str),
-    **dict.fromkeys(
-        ("false", "isoctave", "matlab_ver_less_than", "octave_ver_less_than", "verLessThan"), lambda *_: 0.0
-    ),
+    **dict.fromkeys(("false", "isoctave", "matlab_ver_less_than", "octave_ver_less_than"), lambda *_: 0.0),
     **dict.fromkeys(("true", "user_has_matlab_license", "user_has_octave_forge_package"), lambda *_: 1.0),
     "any": lambda value: _reduction(np.any)(known(value)),
     "all": lambda value: _reduction(np.all)(known(value)),
