@@ -20,13 +20,15 @@ GROUP = 64  # the most ranks that one master serves; more would keep each other 
 def chunk_ends(count: int, ranks: int, threads: int = 1) -> IntArray:
     """0, and then where each chunk ends.
 
-    They come in rounds of one chunk for each rank, and a round takes a third of what is left. A chunk has the same
-    number of rows for each of a rank's `threads`.
+    They come in rounds of one chunk for each rank, and a round takes half of what is left (Hummel, Schonberg and
+    Flynn 1992). A chunk has the same number of rows for each of a rank's `threads`. They wait for each other at its
+    end, so each gets at least two rows if there are enough.
     """
     threads = max(min(threads, count // ranks), 1)
-    sizes, left, smallest = [], count, max(count // (FINEST * ranks), threads)
+    fewest = 2 * threads if 1 < threads <= count // (4 * ranks) else threads
+    sizes, left, smallest = [], count, max(count // (FINEST * ranks), fewest)
     while left > 0:
-        sizes.append(max(left // (3 * ranks), smallest) // threads * threads)
+        sizes.append(max(left // (2 * ranks), smallest) // threads * threads)
         left -= ranks * sizes[-1]
     ends = np.cumsum([0, *np.repeat(sizes, ranks)], dtype=np.int64)
     return np.append(ends[ends < count], count)
