@@ -26,7 +26,7 @@ from sparsegrid.solvers.parallel.team import Team
 CORES = 8  # of a compute node, as in the paper
 BANDWIDTH, LATENCY = 10e9, 2e-6  # of the network: bytes a second, and seconds
 CALL = 10e-6  # seconds that one call of MPI costs a rank, or one request its master
-LONGEST_BATCH = 32  # points; longer ones are scaled from these
+LONGEST_BATCH = 16  # points; batches of half as many or more are scaled from these
 RANDOM = np.random.default_rng(0)
 
 
@@ -92,12 +92,21 @@ def batch_timer(team: OneOfMany, values: Any, rates: Any) -> Callable[[int], Any
             solved = team.work(rows)
             values[rows], rates[rows] = solved[:, :-1] * (1 + 1e-4), solved[:, -1:].clip(1e-6)
 
+    def timed_batches(start: int, length: int) -> Any:
+        firsts = range(start, start + LONGEST_BATCH - length + 1, length)
+        return np.array([cpu_time(team.work, slice(first, first + length))[1] for first in firsts])
+
+    longest = np.concatenate([timed_batches(start, LONGEST_BATCH) for start in starts])
+
     @cache
     def seconds(length: int) -> Any:
-        if length > LONGEST_BATCH:
-            return seconds(LONGEST_BATCH) * length / LONGEST_BATCH
-        firsts = np.add.outer(starts, np.arange(0, LONGEST_BATCH - length + 1, length)).ravel()
-        return np.array([cpu_time(team.work, slice(first, first + length))[1] for first in firsts])
+        """A machine's speed drifts. So short batches are timed as shares of a long one, just before them."""
+        if length >= LONGEST_BATCH // 2:
+            return longest * length / LONGEST_BATCH
+        drifts = (
+            (start, first / timed_batches(start, LONGEST_BATCH)) for start, first in zip(starts, longest, strict=True)
+        )
+        return np.concatenate([drift * timed_batches(start, length) for start, drift in drifts])
 
     return seconds
 
@@ -107,7 +116,8 @@ def sweep_time(count: int, nodes: int, batch_seconds: Callable[[int], Any]) -> f
     piece, free_at = max(count // (FINEST * nodes), 4 * CORES), [0.0] * nodes
     for size in np.diff(chunk_ends(count, nodes, CORES)).tolist():
         pieces = max(size // piece, 1)
-        busy = RANDOM.choice(batch_seconds(-(-size // (pieces * CORES))), (pieces, CORES)).mean(axis=1)
+        each = max(size / (pieces * CORES), 1)  # points for a thread
+        busy = RANDOM.choice(batch_seconds(round(each)), (pieces, CORES)).mean(axis=1) * each / round(each)
         last = RANDOM.choice(batch_seconds(1), (pieces, CORES))
         heapq.heapreplace(free_at, free_at[0] + CALL + (busy + last.max(axis=1) - last.mean(axis=1)).sum())
     return max(free_at)
