@@ -21,6 +21,7 @@ def environment(**more):
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",  # the same, from version 5 on
     }
     return (
         os.environ | allowed | {"PATH": PATH, "MPLBACKEND": "Agg"} | {name: str(value) for name, value in more.items()}
