@@ -60,6 +60,7 @@ class Choice:
         further = further if self.controls else {}
         nodes, weights = _merged(space.shocks.rule, transition.uses("shock"))
         self._full = self._heavy = Expectation(space, transition, value, further, (nodes, weights))
+        self.nodes = len(weights)
         order = np.argsort(-weights, kind="stable")
         heavy = order[: 1 + np.searchsorted(np.cumsum(weights[order]), _HEAVY_WEIGHT)]
         self.has_light_nodes = len(heavy) <= _HEAVY_SHARE * len(order) and (weights > 0).all()

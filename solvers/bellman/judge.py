@@ -24,6 +24,7 @@ _SHARE = 0.02  # of the budget: what judging one solution may take, unless that 
 _FINER = 3  # times the solve's nodes
 _ENOUGH_NODES = (41, 150, 500, 256)  # at least, for one, two, three and more shocks
 _RARE = 0.2  # a choice that is taken in a smaller share of the states counts for less
+_ESCAPING = 0.75  # of the states
 _SEARCH_TOL = 1e-6
 
 
@@ -33,7 +34,9 @@ def judge(solution: Solution, brief: Brief) -> Verdict:
     if not solution.converged:
         return Verdict(np.inf, work=work)
     fine, count = _with_finer_rule(problem), len(problem.space.chain)
-    each = sum(search_work(own, solution.points / len(solution.pieces), own is problem) for own in {problem, fine})
+    each = sum(
+        search_work(own, solution.points / len(solution.pieces), own is problem).sum() for own in {problem, fine}
+    )
     sample = draw(solution, brief, int(np.clip(_SHARE * brief.budget / each, _FEWEST, _MOST)))
     errors = np.ones((3, 3, len(sample.states), problem.choice_count))  # `Mistakes` in all, of grid, and of quadrature
     for period in np.unique(sample.periods):
@@ -52,7 +55,19 @@ def judge(solution: Solution, brief: Brief) -> Verdict:
         float(whole.mean()),
         where=f"in the {what}, and it is largest at {place}",
         parts={name: float(part.mean()) for name, part in parts.items()},
+        trouble=_escape(solution, sample),
         work=work + each * len(whole),
+    )
+
+
+def _escape(solution: Solution, sample: Sample) -> str:
+    """Borrowing without limit solves a Bellman equation too, and so does leaving for where V is extended too kindly."""
+    problem, half = solution.problem, len(sample.states) // 2
+    if problem.horizon or problem.leaving(solution.pieces, sample.states[:half], sample.markov[:half]) < _ESCAPING:
+        return ""
+    return (
+        "from nearly every state the agent leaves the box at once, as in a Ponzi scheme; "
+        "bound the controls so that the states stay in it, widen it, or give a guess() for V with the right slope"
     )
 
 

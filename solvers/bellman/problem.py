@@ -189,7 +189,8 @@ class BellmanProblem(Problem):
 
     def yardstick(self, values: FloatArray, period: int) -> Yardstick:
         """For one period's error, from a sample of V."""
-        return Yardstick.of(values, min(self.foresight, (self.horizon or np.inf) - period))
+        yardstick = Yardstick.of(values, min(self.foresight, (self.horizon or np.inf) - period))
+        return yardstick._replace(near_zero=yardstick.least / 2) if "stopping_value" in self.tapes else yardstick
 
     @cached_property
     def foresight(self) -> float:

@@ -21,6 +21,7 @@ from sparsegrid.solvers.bellman.judge import draw, finer_rule, judge
 from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.results.box import fitted_box
 from sparsegrid.solvers.results.solution import Solution
+from sparsegrid.solvers.specification.quadrature import quadrature_for_kinks
 
 _ACCURACY = 2e-3
 _BUDGET = 40.0
@@ -31,6 +32,8 @@ _GAIN = 0.8  # a try that leaves more than this share of the error is a setback
 _MOST_SETBACKS = 2
 _MOST_SWEEPS = 250
 _SOLVES_IN_A_LOOP = 6  # they share the budget
+_KINK_NODES = {1: 17, 2: 60}  # to begin with, for one and two shocks
+_POOR = 0.05  # an error that calls for a long shot
 _MOST_FITS = 5
 _CLEAR_LEAD = 4.0  # an approach within this many times the accuracy at its first try needs no rival
 
@@ -62,6 +65,10 @@ class _Plan:
         self._approaches: list[_Approach] = []
         self._shared: dict[str, Any] = {}  # what one approach has learnt for all: the quadrature, and missing bounds
         self._accurate: Try | None = None
+        shocks = self._problem.space.shocks
+        # Few nodes turn one kink into several, which pass for an error of the grid.
+        if self._problem.has_kinks and len(shocks.normal_weights) < (nodes := _KINK_NODES.get(shocks.normals, 0)):
+            self._shared["quadrature"] = quadrature_for_kinks(shocks.normals, nodes).describe()
 
     def proposals(self) -> Proposals:
         problem = self._problem
@@ -71,12 +78,18 @@ class _Plan:
             yield from self._begin(self._with_outputs(states), degree)
         if not self._leads():
             yield from self._begin({}, degree)
-        if not self._leads() and (shifted := steepness.shifted_logs(problem, self._profile())):
+        shifted = {} if self._leads() else steepness.shifted_logs(problem, self._profile())
+        if shifted:
             yield from self._begin(self._with_outputs(states | shifted), degree)
+        if self._best().error > _POOR and problem.settings.get("value_limit") and not (states or shifted):
+            yield from self._begin({"value": 0.0}, degree)
+        if not self._accurate and degree == 1 and not problem.has_jumps:  # but shocks may smooth the kinks enough
+            yield from self._begin(self._best().logs, 2)
         yield from self._improve()
         for logs in [each.logs for each in sorted(self._approaches, key=lambda each: each.error)] + [states]:
-            yield from self._begin(logs, 2 if degree == 1 else 1)
-            yield from self._improve()
+            if self._brief.left > self._brief.budget / 3 or not any(each.last for each in self._approaches):
+                yield from self._begin(logs, 2 if degree == 1 else 1)
+                yield from self._improve()
         if self._accurate and not self._brief.asked:
             yield from self._sharpen()
         return self._accurate
@@ -86,7 +99,8 @@ class _Plan:
         near a jump they are off by far more than on average.
         """
         brief, approach = self._brief, next(each for each in self._approaches if each.last is self._accurate)
-        target, share = (brief.accuracy / 20, 1 / 3) if self._problem.has_jumps else (brief.accuracy / 4, 1 / 8)
+        jumps = self._problem.has_kinks and self._problem.steered_states.any()
+        target, share = (brief.accuracy / 20, 0.6) if jumps else (brief.accuracy / 4, 1 / 8)
         while (kept := self._accurate) and kept.verdict.error > target and not approach.setbacks:
             changes, about = self._remedy(approach.options, kept, target, share * brief.budget - brief.spent)
             if not changes:
@@ -136,7 +150,7 @@ class _Plan:
         outcome = yield options | {"about": about, "start_from": origin and origin.solution}
         if outcome.verdict.accurate:
             self._accurate = outcome
-        if not outcome.verdict.error < math.inf:
+        if outcome.verdict.trouble:
             approach.setbacks = _MOST_SETBACKS
             return
         gained = approach.last is None or outcome.verdict.error < _GAIN * approach.last.verdict.error

@@ -36,6 +36,7 @@ class Yardstick(NamedTuple):
     top: float
     least: float  # stands in for the distance near the top
     periods: float
+    near_zero: float = np.inf  # an option's worth is also held against itself, plus this
 
     @classmethod
     def of(cls, values: FloatArray, periods: float = 1.0) -> "Yardstick":
@@ -49,7 +50,7 @@ class Yardstick(NamedTuple):
         return cls(top, float(next((fall for fall in falls if fall > _FLAT * abs(top)), abs(top) or 1.0)), periods)
 
     def at(self, values: FloatArray) -> FloatArray:
-        return (np.abs(self.top - values) + self.least) / self.periods
+        return np.minimum(np.abs(self.top - values) + self.least, np.abs(values) + self.near_zero) / self.periods
 
 
 def _control_units(bounds: Tape, payoff: Tape, transition: Tape, today: Inputs, shock: FloatArray) -> FloatArray:

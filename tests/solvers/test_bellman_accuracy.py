@@ -194,3 +194,15 @@ def test_a_transposed_table_of_markov_values_is_read_by_rows():
     solution = Target().solve(verbose=False)
     assert solution.accurate
     assert_allclose([solution([0.5], 1, period=t) for t in (0, 3)], [[104, 1], [101, 4]], atol=1e-6)
+
+
+def test_borrowing_without_limit_is_not_called_a_solution():
+    class Ponzi(Cake):
+        def controls(self, s):
+            return {"c": Unknown(1.0)}
+
+        def reward(self, s, x):
+            return -((x.c - 10) ** 2)
+
+    with pytest.warns(SolveWarning, match="Ponzi scheme"):
+        assert Ponzi().solve(effort=0.1, verbose=False).accurate is False
