@@ -15,6 +15,7 @@ from sparsegrid.models import AmericanOption, Growth, MenuCost
 
 MOMENTS = ["frequency", "regular_frequency", "size", "regular_size", "std", "regular_std", "regular_kurtosis"]
 TABLE_VII = {2: [0.32, 0.025, 0.19, 0.13, 0.14, 0.08, 2.5], 3: [0.32, 0.027, 0.19, 0.11, 0.15, 0.08, 3.2]}
+HOWARD_STEPS = 60  # 0.8 to this power is 1e-6
 PRICES = {2: [8.075, 13.902, 21.345], 3: [11.29, 18.69, 27.58], 5: [16.63, 26.20, 36.77]}
 
 
@@ -66,7 +67,7 @@ class Point:
 
 
 def baseline(limit: float = 300.0) -> None:
-    """Plain iteration, warm-started, for `limit` seconds at most."""
+    """Warm-started sweeps, each followed by Howard steps, until they stop gaining or `limit` seconds have passed."""
     import Tasmanian
 
     model, thetas, grid = Growth(), [0.9, 0.95, 1, 1.05, 1.1], Tasmanian.makeLocalPolynomialGrid(2, 1, 2, 1, "localp")
@@ -74,14 +75,20 @@ def baseline(limit: float = 300.0) -> None:
     points = grid.getPoints()
     values, controls = np.zeros((5, len(points))), np.tile([model.A, model.A, 1, 1, 0.03, 0.03], (5, len(points), 1))
     began, change, sweeps = time.perf_counter(), np.inf, 0
-    while change >= 1e-6 and time.perf_counter() - began < limit:
+    changes: list[float] = []  # Ipopt stalls at the kinks, so the baseline is stopped once its change does not halve
+    while change >= 1e-6 and not change > min(changes[:-1], default=np.inf) / 2 and time.perf_counter() - began < limit:
         grid.loadNeededValues(values.mean(axis=0)[:, None])
         old, sweeps = values.copy(), sweeps + 1
         for state, index in np.ndindex(values.shape):
             controls[state, index], values[state, index] = Point(model, grid, points[index], thetas[state]).solve(
                 controls[state, index]
             )
-        change = float(np.abs(values - old).max())
+        changes.append(change := float(np.abs(values - old).max()))
+        following = ((1 - model.delta) * points + controls[..., 4:]).reshape(-1, 2)
+        rewards = values - model.beta * grid.evaluateBatch(following).reshape(values.shape)
+        for _ in range(HOWARD_STEPS):
+            grid.loadNeededValues(values.mean(axis=0)[:, None])
+            values = rewards + model.beta * grid.evaluateBatch(following).reshape(values.shape)
     theirs, solution = time.perf_counter() - began, model.solve(level=3, verbose=False)
     ours = best_time(lambda: model.solve(level=3, verbose=False), 1.0)
     header(
