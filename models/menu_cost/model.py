@@ -135,4 +135,4 @@ class MenuCost(BellmanModel):
     def default_options(self) -> dict[str, Any]:
         if not self.aggregate:
             return {"level": 5, "refine": 5e-4, "max_level": 14}
-        return {"level": 4, "refine": 4e-3 if self.goods < 3 else 1e-2, "max_level": 14, "degree": 2, "tol": 1e-5}
+        return {"level": 4, "refine": 4e-3 if self.goods < 3 else 1e-2, "max_level": 14, "degree": 2, "tol": 3e-4}

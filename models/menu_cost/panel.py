@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+from sparsegrid import Interpolant
+from sparsegrid.models.menu_cost.section import Sections
 from sparsegrid.solvers import Solution
-
-if TYPE_CHECKING:
-    from sparsegrid.models.menu_cost.model import MenuCost
 
 DROPPED = 200  # weeks
 
@@ -31,13 +30,15 @@ class Panel:
         return estimate, float(r_squared), float(np.abs(regressors @ (estimate - law)).max())
 
 
-def simulate_panel(model: MenuCost, solution: Solution) -> Panel:
+def simulate_panel(model: Any, solution: Solution) -> Panel:
     random, chain, goods = np.random.default_rng(model.seed), model.markov(), model.goods
     factor = model.jump_factor
     markov = np.zeros(model.firms, dtype=int)
     kept, charged = np.zeros((2, model.firms, goods))
     g, p = np.zeros((2, model.weeks + 1))
-    states, chosen = np.empty((model.firms, len(solution.state_names))), np.empty((model.firms, 3 + goods))
+    values, resets = np.empty((model.firms, 3)), np.empty((2, goods))
+    quick = model.aggregate and isinstance(solution.policy[0], Interpolant) and solution.policy[0].grid.kind == "local"
+    sections = [Sections(piece, goods, 3) for piece in solution.policy] if quick else []
     sums = np.zeros((2, 6))  # of all prices and of regular ones: see _power_sums
     for week in range(1, model.weeks + 1):
         g[week] = model.rho_g * g[week - 1] + model.sigma_g * random.standard_normal() * model.aggregate
@@ -46,13 +47,18 @@ def simulate_panel(model: MenuCost, solution: Solution) -> Panel:
         drift = np.full((model.firms, goods), -g[week])  # of the markups, as costs move
         drift[jumping] += random.standard_normal((len(jumping), goods)) @ factor.T
         x, old_charged = kept + drift, charged + drift
-        states[:, :goods], states[:, goods:] = x, (g[week], p[week - 1]) if model.aggregate else 0
+        money = [g[week], p[week - 1]] if model.aggregate else []
         groups = [np.flatnonzero(markov == index) for index in (0, 1)]
-        for piece, rows in zip(solution.policy, groups, strict=True):
-            chosen[rows] = piece(states[rows], outside="clip")
-        regular = chosen[:, 0] > np.maximum(chosen[:, 1], chosen[:, 2])
-        temporary = ~regular & (chosen[:, 1] > chosen[:, 2])
-        kept = np.where(regular[:, None], chosen[:, 3:], x)
+        for index, (piece, rows) in enumerate(zip(solution.policy, groups, strict=True)):
+            resets[index] = piece(np.array([[0.0] * goods + money]), outside="clip")[0, 3:]  # whatever the old prices
+            if sections:
+                values[rows] = sections[index].at(money)(x[rows], outside="clip")
+            else:
+                values[rows] = piece(np.hstack([x[rows], np.tile(money, (len(rows), 1))]), outside="clip")[:, :3]
+        regular = values[:, 0] > np.maximum(values[:, 1], values[:, 2])
+        temporary = ~regular & (values[:, 1] > values[:, 2])
+        kept = x.copy()
+        kept[regular] = resets[markov[regular]]
         charged = np.where(temporary[:, None], (markov * np.log(model.e_low))[:, None], kept)
         powers = model.markup ** (1 - model.gamma) * np.exp((1 - model.gamma) * charged)
         means = [powers[rows].mean() if len(rows) else powers.mean() for rows in groups]
@@ -60,7 +66,7 @@ def simulate_panel(model: MenuCost, solution: Solution) -> Panel:
             model.price_level
         )
         if week > DROPPED:
-            sums += [_power_sums(charged - old_charged), _power_sums((kept - x)[regular])]
+            sums += [_power_sums(charged - old_charged), _power_sums(kept[regular] - x[regular])]
     moments = _moments(sums / (model.firms * goods * (model.weeks - DROPPED)))
     if model.aggregate:
         moments["consumption_std"] = _cycle_std(np.exp(-p[DROPPED + 1 :]))

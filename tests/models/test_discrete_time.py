@@ -5,7 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
+from sparsegrid import Grid
 from sparsegrid.models import OLG, AmericanOption, Growth, MenuCost, Ramsey, RamseyPlanner
+from sparsegrid.models.menu_cost.section import Sections
 
 
 def solved(model, **options):
@@ -157,3 +159,12 @@ def test_the_law_of_the_price_level_settles():
     solution = solved(MenuCost(1, weeks=500), level=4, refine=1e-2, max_level=8)
     assert solution.r_squared > 0.99 and 0.8 < solution.b[1] < 1 and solution.b[2] < 0
     assert solution.summary()["parameters"]["b1"] == solution.b[1]
+
+
+def test_a_section_of_an_interpolant_equals_the_whole():
+    grid = Grid([0] * 4, [1, 2, 1, 3], level=4, degree=2)
+    grid = grid.refined(np.arange(len(grid)) % 5 == 0, 6)
+    piece = grid.fit(np.abs(grid.points - grid.points[:, ::-1] ** 2))
+    free, fixed = np.random.default_rng(0).uniform(-0.1, 1.1, (50, 2)), [0.3, 3.2]
+    whole = piece(np.hstack([free, np.tile(fixed, (50, 1))]), outside="clip")
+    assert_allclose(Sections(piece, 2, 3).at(fixed)(free, outside="clip"), whole[:, :3], atol=1e-12)
