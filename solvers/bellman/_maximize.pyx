@@ -46,7 +46,7 @@ cdef extern from "bellman/qp.h" nogil:
 cdef double LOCALITY = 0.05  # a plane is raised by this times its squared distance, since W need not be concave
 cdef double LEAST_DAMPING = 1e-3  # of the stakes; it keeps a step finite where nothing is curved
 cdef double SMOOTH = 0.1  # how far off the middle of a step a change in W's slope may seem to lie, and pass for a bend
-cdef double FINE = 1e-8  # from this accuracy on, one more step is taken: the controls are only as good as its square root
+cdef double FINE = 1e-8  # from this accuracy on, one more step is taken: controls are only as good as its square root
 cdef double ROUNDING = 1e-14  # of the value; a smaller gain is noise
 
 # A place that was tried. `slopes` are W's, and `future` its value.
@@ -180,7 +180,8 @@ cdef class Maximizer:
         return -np.array(<double[:self.n, :self.n]> p.curvature)
 
     cdef void call(
-        self, const Routine *routine, Point *p, const double *x, const double *multipliers, double *first, double *second
+        self, const Routine *routine, Point *p, const double *x, const double *multipliers, double *first,
+        double *second
     ) noexcept nogil:
         cdef double *outputs[2]
         p.scratch.slots[UNKNOWN], p.scratch.slots[MULTIPLIER] = x, multipliers

@@ -6,7 +6,8 @@ A value is -inf where the choice is infeasible, and NaN where no solver could te
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from sparsegrid.compiled import require
 from sparsegrid.gpu.device import Device
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.bellman.composition import lagrangian
+from sparsegrid.solvers.bellman.decision import Decision
 from sparsegrid.solvers.bellman.feasibility import ROUNDING
 from sparsegrid.solvers.bellman.ipopt import Maximization
 from sparsegrid.solvers.bellman.units import first_guess, lesser_spread
@@ -21,13 +23,15 @@ from sparsegrid.solvers.expectation.expectation import Expectation
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.ipopt import ipopt_is_usable
 from sparsegrid.solvers.specification.quadrature import Rule
+from sparsegrid.solvers.specification.shocks import Shocks
 from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.tracing.compiler import Request
 from sparsegrid.solvers.tracing.tape import Tape
 
 if TYPE_CHECKING:
     from sparsegrid.solvers.bellman._maximize import Maximizer
-    from sparsegrid.solvers.bellman.problem import BellmanProblem
+
+Nodes = Literal["all", "heavy", "sketch"]  # a sketch has the heavy nodes, and two that stand for the light ones
 
 _HEAVY_WEIGHT, _HEAVY_SHARE = 0.9, 1 / 8  # nodes are heavy if so few of them carry so much of the weight
 # A scan's places between a control's bounds, and its steps from the maximum found. Discrete choices make many peaks.
@@ -35,12 +39,13 @@ _SCAN = np.linspace(0, 1, 9), 0.5 ** np.array([4, 6, 8])
 _CLOSE_SCAN = np.linspace(0, 1, 25), 0.5 ** np.arange(3.5, 9, 0.5)
 _MOST_PEAKS, _MOST_SCANS = 2, 4
 _SCAN_FLOATS = 1 << 20
+_SAME_PEAK = 0.01  # of a control's size
 _LEAST_STAKES = 0.1
 _INFEASIBLE = 2  # Ipopt's status
 
 
 class Choice:
-    def __init__(self, problem: BellmanProblem, index: int, space: StateSpace, value: Tape) -> None:
+    def __init__(self, problem: Decision, index: int, space: StateSpace, value: Tape) -> None:
         self._problem, self._discount, self._period = problem, problem.tapes["discount_factor"], 0
         self._bounds, self._restarts, self._payoff, transition = (
             problem.tapes[f"{name}{index}"] for name in ("controls", "restarts", "payoff", "transition")
@@ -59,13 +64,17 @@ class Choice:
         }
         further = further if self.controls else {}
         nodes, weights = _merged(space.shocks.rule, transition.uses("shock"))
-        self._full = self._heavy = Expectation(space, transition, value, further, (nodes, weights))
-        self.nodes = len(weights)
+        self._full = self._heavy = self._sketch = Expectation(space, transition, value, further, (nodes, weights))
+        self.nodes, self._rule = len(weights), (nodes, weights)
+        self._thin_rule = _merged(_thinned(space.shocks), transition.uses("shock"))
         order = np.argsort(-weights, kind="stable")
         heavy = order[: 1 + np.searchsorted(np.cumsum(weights[order]), _HEAVY_WEIGHT)]
         self.has_light_nodes = len(heavy) <= _HEAVY_SHARE * len(order) and (weights > 0).all()
         if self.has_light_nodes:
             self._heavy = Expectation(space, transition, value, further, (nodes[heavy], weights[heavy]))
+            others = order[len(heavy) :][np.array([1, 2]) * (len(order) - len(heavy)) // 3]
+            shares = np.append(weights[heavy], np.full(2, (1 - weights[heavy].sum()) / 2))
+            self._sketch = Expectation(space, transition, value, further, (nodes[np.append(heavy, others)], shares))
         self._stakes: float | None = None
         self._discounts: FloatArray | None = None  # for each Markov state, if they do not depend on the state
         self._across: FloatArray
@@ -87,9 +96,14 @@ class Choice:
             today = self._problem.today(self._sample[0][0 * every], every, period)
             self._discounts = np.broadcast_to(self._discount.evaluate(**today)["value"][:, 0], len(every))
         self._period, self._stakes = period, None
-        for expectation in (self._full, self._heavy):
+        for expectation in (self._full, self._heavy, self._sketch):
             expectation.set_tables(tables)
             expectation.kernel.period = period
+
+    def thin(self, thin: bool) -> None:
+        """Whether expectations are to take a shortcut, where there is one."""
+        if len(self._thin_rule[1]) < self.nodes:
+            self._full.set_rule(self._thin_rule if thin else self._rule)
 
     def guess(self, states: FloatArray, markov: IntArray) -> FloatArray:
         """The declared guesses, within their bounds. A control without one starts inside its bounds."""
@@ -118,9 +132,10 @@ class Choice:
         return np.where(broken, -np.inf, payoff["reward"][:, 0])
 
     def continuation(
-        self, states: FloatArray, markov: IntArray, x: FloatArray, device: Device = "cpu", heavy: bool = False
+        self, states: FloatArray, markov: IntArray, x: FloatArray, device: Device = "cpu", nodes: Nodes = "all"
     ) -> FloatArray:
-        expectation, x = self._heavy if heavy else self._full, x if self.controls else np.zeros((len(states), 1))
+        expectation = {"all": self._full, "heavy": self._heavy, "sketch": self._sketch}[nodes]
+        x = x if self.controls else np.zeros((len(states), 1))
         if device != "cpu" or expectation.nodes == 1:
             expected = expectation(states, markov, x, device)
         else:  # with so few outputs, the kernel that vectorizes across queries beats the fused one
@@ -159,6 +174,11 @@ class Choice:
             return
         x = np.array(start, order="C")
         if self.has_light_nodes:
+            if (known := np.isfinite(best[rows, 0])).any():  # most further starts lead back to the same maximum
+                ends = x.copy()
+                self._rough.solve_all(states[rows], markov[rows], ends, accuracy, self._least_stakes(), 0 * x)
+                new = ~known | (np.abs(ends - best[rows, 1:]) > _SAME_PEAK * self.units).any(axis=1)
+                rows, x = rows[new], np.where(known[:, None], ends, x)[new]
             values, margins = self._search_heavy(states[rows], markov[rows], x, accuracy)
         else:
             values, margins, _ = self._maximizer.solve_all(
@@ -180,6 +200,8 @@ class Choice:
         (worth, slopes), values = self._maximizer.measure(states, markov, x), np.full(len(x), np.nan)
         rows, margins = np.arange(len(x)), np.zeros(len(x))
         for _ in range(8):
+            if not len(rows):
+                break
             point, trial = (states[rows], markov[rows]), x[rows]
             light = np.nan_to_num(slopes - self._rough.measure(*point, trial)[1], posinf=0, neginf=0)
             status, margins[rows], _ = self._rough.solve_all(*point, trial, accuracy, self._least_stakes(), light).T
@@ -222,7 +244,7 @@ class Choice:
             own = np.flatnonzero(moved)  # a place that repeats its neighbour gets that one's value
             values[own] = self.reward(states[owners[own]], markov[owners[own]], flat[own], slack=0)
             own = own[np.isfinite(values[own])]
-            values[own] += self.continuation(states[owners[own]], markov[owners[own]], flat[own], heavy=True)
+            values[own] += self.continuation(states[owners[own]], markov[owners[own]], flat[own], nodes="heavy")
             values = values[np.maximum.accumulate(np.where(moved.ravel(), np.arange(len(flat)), 0))]
             lines = np.where(np.isnan(values), -np.inf, values).reshape(moved.shape)
             padded = np.pad(lines, [(0, 0), (0, 0), (1, 1)], constant_values=-np.inf)
@@ -260,6 +282,18 @@ class Choice:
             if status == _INFEASIBLE or not np.isnan(value):
                 best[row] = [-np.inf if np.isnan(value) else value, *x]
             self.improve(states, markov, best, np.array([row]), x[None], accuracy)
+
+
+def _thinned(shocks: Shocks) -> Rule:
+    """The rule, but if a discrete shock has many rare outcomes, these get the normal shocks' means alone."""
+    usual = shocks.probabilities.argmax()
+    if shocks.probabilities[usual] < _HEAVY_WEIGHT or len(shocks.probabilities) * _HEAVY_SHARE < 1:
+        return shocks.rule
+    nodes, weights = replace(
+        shocks, outcomes=shocks.outcomes[[usual]], probabilities=shocks.probabilities[[usual]]
+    ).rule
+    rare = (np.arange(len(shocks.probabilities)) != usual) & (shocks.probabilities > 0)
+    return np.vstack([nodes, shocks.outcomes[rare]]), np.append(weights, shocks.probabilities[rare])
 
 
 def _merged(rule: Rule, used: BoolArray) -> Rule:

@@ -7,19 +7,17 @@ stopping is taken after interpolation, so that its kink is exact.
 from __future__ import annotations
 
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from sparsegrid.solvers.bellman.decision import Decision
 from sparsegrid.solvers.bellman.feasibility import is_allowed
 from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.solvers.tracing.traced import Recorder
 
-if TYPE_CHECKING:
-    from sparsegrid.solvers.bellman.problem import BellmanProblem
 
-
-def tomorrows_value(problem: BellmanProblem) -> Tape:
+def tomorrows_value(problem: Decision) -> Tape:
     """V at tomorrow's state, from the choices' values there.
 
     Ruling a choice out makes V jump, and a search over controls would end on the very edge. So there it is left to the
@@ -31,13 +29,13 @@ def tomorrows_value(problem: BellmanProblem) -> Tape:
     return recorder.finish({"value": [_Options(problem, recorder, s, recorder.input("stored"), ruled).value]})
 
 
-def terminal_value(problem: BellmanProblem) -> Tape:
+def terminal_value(problem: Decision) -> Tape:
     """The same after the last period, where nothing is interpolated."""
     recorder, s = _begin_tomorrow(problem)
     return recorder.finish(recorder.replay(problem.tapes["terminal_value"], **s))
 
 
-def outputs(problem: BellmanProblem) -> Tape:
+def outputs(problem: Decision) -> Tape:
     """A solution's "outputs", from what is stored; the "probabilities" of the choices; and "stops", 1 or 0."""
     recorder, s = _begin(problem, {"stored": problem.stored_count})
     options = _Options(problem, recorder, s, recorder.input("stored"))
@@ -45,13 +43,7 @@ def outputs(problem: BellmanProblem) -> Tape:
     return recorder.finish(parts)
 
 
-def allowed(problem: BellmanProblem) -> Tape:
-    """For each choice, 0 where it is ruled out whatever the controls."""
-    recorder, s = _begin(problem, {})
-    return recorder.finish({"value": [is_allowed(problem, recorder, s, i) for i in range(problem.choice_count)]})
-
-
-def step(problem: BellmanProblem) -> Tape:
+def step(problem: Decision) -> Tape:
     """One simulated period. One who stops stays for good, which is what the memory holds.
 
     With taste shocks, one more shock, uniform on [0, 1), picks the choice, and one more output is its number.
@@ -86,7 +78,7 @@ class _Options:
     """What an agent can do at the traced state `s`. `stored` may end after the values."""
 
     def __init__(
-        self, problem: BellmanProblem, recorder: Recorder, s: dict[str, Any], stored: Any, ruled: Any = None
+        self, problem: Decision, recorder: Recorder, s: dict[str, Any], stored: Any, ruled: Any = None
     ) -> None:
         self._problem, tapes, count = problem, problem.tapes, problem.choice_count
         held = problem.scales.plain(stored)
@@ -94,7 +86,12 @@ class _Options:
         self.controls = [self._within_bounds(recorder, s, held, i) for i in range(count) if ruled is None]
         self._held = list(held[:count])
         asked = np.flatnonzero(np.full(count, count > 1 or bool(self.stopping)) if ruled is None else ruled).tolist()
-        tests = {i: is_allowed(problem, recorder, s, i, self.controls[i] if ruled is None else None) for i in asked}
+        tests = {
+            i: is_allowed(
+                problem.specification, problem.units, recorder, s, i, self.controls[i] if ruled is None else None
+            )
+            for i in asked
+        }
         if len(tests) == count:  # where nothing is allowed, as may be outside the box, the stored values decide
             stuck = np.logical_not(reduce(np.logical_or, [*tests.values(), *(v > -np.inf for v in self.stopping)]))
             tests = {i: np.logical_or(test, stuck) for i, test in tests.items()}
@@ -138,13 +135,13 @@ def _pick(condition: Any, first: Any, second: Any) -> Any:
     return picked[()] if isinstance(picked, np.ndarray) else picked
 
 
-def _begin(problem: BellmanProblem, more: dict[str, int]) -> tuple[Recorder, dict[str, Any]]:
+def _begin(problem: Decision, more: dict[str, int]) -> tuple[Recorder, dict[str, Any]]:
     sizes = {"state": len(problem.space.states), "markov": len(problem.space.chain.variables), "period": 1}
     recorder = Recorder(sizes | more)
     return recorder, {name: recorder.input(name) for name in sizes}
 
 
-def _begin_tomorrow(problem: BellmanProblem) -> tuple[Recorder, dict[str, Any]]:
+def _begin_tomorrow(problem: Decision) -> tuple[Recorder, dict[str, Any]]:
     sizes = {"next_state": len(problem.space.states), "next_markov": len(problem.space.chain.variables), "period": 1}
     recorder = Recorder(sizes | {"stored": problem.choice_count})
     state, markov, period = (recorder.input(name) for name in sizes)

@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from sparsegrid.solvers.bellman.units import Units
+from sparsegrid.solvers.specification.specification import Specification
 from sparsegrid.solvers.tracing.derivatives import differentiate
 from sparsegrid.solvers.tracing.traced import Recorder
-
-if TYPE_CHECKING:
-    from sparsegrid.solvers.bellman.problem import BellmanProblem
 
 ROUNDING = 1e-12  # of a slack's usual size
 
 
-def is_allowed(problem: BellmanProblem, recorder: Recorder, s: dict[str, Any], index: int, x: Any = None) -> Any:
+def is_allowed(
+    model: Specification, units: Sequence[Units], recorder: Recorder, s: dict[str, Any], index: int, x: Any = None
+) -> Any:
     """False where the bounds cross, a linear constraint cannot be met within them, or the reward is -inf or NaN.
 
     A reward that depends on the controls is looked at only if they are given, as `x`.
     """
-    payoff, bounds = problem.tapes[f"payoff{index}"], recorder.replay(problem.tapes[f"controls{index}"], **s)
+    payoff, bounds = model.tapes[f"payoff{index}"], recorder.replay(model.tapes[f"controls{index}"], **s)
     ends = list(zip(bounds["lower"], bounds["upper"], strict=True))
     tests = [lower <= upper for lower, upper in ends]
     start = [np.minimum(np.maximum(0.0, lower), upper) for lower, upper in ends]
@@ -31,8 +33,8 @@ def is_allowed(problem: BellmanProblem, recorder: Recorder, s: dict[str, Any], i
     if len(paid["slack"]):
         tape, [(rows, columns)] = differentiate(payoff, [("slack", "unknown")])
         slopes, curved = recorder.replay(tape, **s, unknown=start)["slopes0"], tape.depends("slopes0", "unknown")
-        margins = ROUNDING * problem.units[index].slacks
-        for row, equal in enumerate(problem.settings["equalities"][index]):
+        margins = ROUNDING * units[index].slacks
+        for row, equal in enumerate(model.settings["equalities"][index]):
             own = np.flatnonzero(rows == row)
             if curved[own].any():
                 continue

@@ -11,6 +11,7 @@ import numpy as np
 from sparsegrid.gpu.device import wants_gpu
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.bellman.check import checked_guess
+from sparsegrid.solvers.bellman.choice import Nodes
 from sparsegrid.solvers.bellman.criteria import refined, values_shortfall
 from sparsegrid.solvers.bellman.operator import Queries
 from sparsegrid.solvers.bellman.problem import BellmanProblem
@@ -25,6 +26,9 @@ from sparsegrid.solvers.parallel.team import Team
 _ROUNDING = 1e-13  # of V: a change this small is noise
 _SMALL = 500  # points
 _MOST_HOWARD_STEPS = 64
+_MOST_EXACT_SWEEPS = 4  # that look for other maxima; later ones only follow those that were found
+_CLOSE = 0.05  # a change
+_NEARLY = 100  # times `tol`
 _GROWTH = 3.0  # a change this many times the least so far takes them back
 _MOST_SETBACKS = 4  # and so do this many sweeps in a row without progress
 _HOWARD_GAIN = 0.01  # they end when their change is this share of the sweep's
@@ -84,6 +88,8 @@ class ValueIteration(FixedPoint):
     def begin_stage(self, iterate: Iterate) -> None:
         super().begin_stage(iterate)
         self._queries = Queries(iterate.points.states, iterate.points.markov)
+        self._thin = True  # whether rough sweeps still take a shortcut over rare shocks
+        self._exact_sweeps = 0  # that might have ended the solve
         self._plain: FloatArray | None = None  # the values that the last Howard steps began from
         self._least_spread, self._setbacks, self._plain_steps_left, self._pause = np.inf, 0, 0, 1
         queries = len(iterate.points) * len(self._problem.space.shocks.rule[1]) // self.team.size
@@ -95,14 +101,29 @@ class ValueIteration(FixedPoint):
         if not error and not iterate.frozen and len(iterate.points) > _SMALL:  # other maxima can wait for the last grid
             error = 1e-4
         start = problem.from_stored(iterate.values)
-        held, failed = self._operator.maximize(
-            self._queries, start, self.team, options.point_solver, options.tol, min(error, 1e-2) / 100
-        )
+        self._exact_sweeps += not error and iterate.frozen and self._age > 0
+        if not error and self._exact_sweeps > _MOST_EXACT_SWEEPS:  # what is still found are the interpolant's ripples
+            error = options.tol / 100
+        thin = self._thin and error > 0 and not (iterate.frozen and self._change < _NEARLY * options.tol)
+        if self._operator.choices[0].has_light_nodes and thin != self._thin:  # the change may rise, and no harm is done
+            self._thin, self._plain = False, None
+        with self._operator.thinned(thin):
+            held, failed = self._operator.maximize(
+                self._queries, start, self.team, options.point_solver, options.tol, min(error, 1e-2) / 100
+            )
         stored = np.where(failed[:, None], iterate.values, problem.as_stored(held))
         if not self._age and np.ptp(stored[:, self.watched]) > 0:  # a guess may be in any units
             self._scale = self.sizes(stored[:, self.watched])
         self._yardstick = problem.yardstick(problem.from_stored(stored[:, self.watched]).max(axis=1), 0)
         return stored[self.share], self.team.rows_where(len(stored), failed[self.share])
+
+    def _stage_is_over(self, iterate: Iterate, step: Step) -> bool:
+        """Values need be no closer than the threshold, to tell which surpluses exceed it."""
+        options = self.options
+        refining = options.refine and options.criterion == "surplus" and iterate.stage >= len(self._stages)
+        if refining and not len(step.failed) and self._change_from(iterate, np.ones(1)) < (options.refine or 0) / 2:
+            return True
+        return super()._stage_is_over(iterate, step)
 
     def refine(self, iterate: Iterate) -> list[Any]:
         return refined(self._problem, self._operator, iterate, 0, self.options, self.team)
@@ -138,17 +159,21 @@ class ValueIteration(FixedPoint):
         return stored
 
     def _howard(self, points: Points, values: FloatArray, stored: FloatArray) -> FloatArray:
-        """Steps on V = offset + continuation(V). What the light quadrature nodes add stays in the offset."""
+        """Steps on V = offset + continuation(V). What the nodes that are left out add stays in the offset.
+
+        That also damps the steps, which is safer until the solution is close.
+        """
+        nodes: Nodes = "sketch" if self._change < _CLOSE else "heavy"
         result, scales = stored[:, self.watched], self._problem.scales
         held = scales.plain(stored)
 
         def continuation(values: FloatArray) -> FloatArray:
             self._set_tomorrow(points, values)
-            return self._operator.continuations(self._queries, held, self.team, list(range(values.shape[1])), True)
+            return self._operator.continuations(self._queries, held, self.team, list(range(values.shape[1])), nodes)
 
         anderson = Anderson(values.shape, np.full(values.shape[1], np.ptp(result) or 1.0), 1, self.team)
         best, least = result, self.team.maximum([np.abs(result - values).max()]).item()
-        enough = least * _HOWARD_GAIN * (5 if self._operator.choices[0].has_light_nodes else 1)
+        enough = least * _HOWARD_GAIN * (3 if self._operator.choices[0].has_light_nodes else 1)
         with np.errstate(invalid="ignore"):
             offset = held[:, self.watched] - continuation(values)
             for _ in range(_MOST_HOWARD_STEPS):

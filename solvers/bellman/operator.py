@@ -7,10 +7,11 @@ the Markov states are averaged once, in the surpluses, and not at every node.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -18,15 +19,13 @@ from sparsegrid import Grid
 from sparsegrid.fused.trie import padded
 from sparsegrid.gpu.device import Device
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
-from sparsegrid.solvers.bellman.choice import Choice
+from sparsegrid.solvers.bellman.choice import Choice, Nodes
 from sparsegrid.solvers.bellman.composition import terminal_value, tomorrows_value
+from sparsegrid.solvers.bellman.decision import Decision
 from sparsegrid.solvers.bellman.units import Yardstick
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.specification.domain import Domain
-
-if TYPE_CHECKING:
-    from sparsegrid.solvers.bellman.problem import BellmanProblem
 
 _ACCURACY = 1e-4  # of a point's maximum, relative to the solver's tolerance
 _MARGIN = 0.02  # an infeasible choice is stored this share of V's yardstick below the best one
@@ -54,7 +53,7 @@ class Queries:
 class Operator:
     """One thread at a time may use an instance."""
 
-    def __init__(self, problem: BellmanProblem, last: bool) -> None:
+    def __init__(self, problem: Decision, last: bool) -> None:
         """In the `last` period of a finite horizon, tomorrow is worth the terminal value, and no table is read."""
         self._problem, space, value = problem, problem.space, (terminal_value if last else tomorrows_value)(problem)
         self._blank: Tables | None = None
@@ -77,6 +76,16 @@ class Operator:
         tables = self._blank or (self._averaged(tables) if self._averages else tables)
         for choice in self.choices:
             choice.set_tomorrow(tables, period)
+
+    @contextmanager
+    def thinned(self, thin: bool) -> Iterator[None]:
+        for choice in self.choices:
+            choice.thin(thin)
+        try:
+            yield
+        finally:
+            for choice in self.choices:
+                choice.thin(False)
 
     def maximize(
         self, queries: Queries, start: FloatArray, team: Team, solver: str, tol: float, error: float = 0.0
@@ -120,7 +129,7 @@ class Operator:
     ) -> FloatArray:
         """The reward plus the continuation of these choices, or all, under the stored controls."""
         indices = list(range(len(self.choices))) if indices is None else indices
-        values = self.continuations(queries, stored, team or Team(), indices, heavy=False)
+        values = self.continuations(queries, stored, team or Team(), indices, nodes="all")
         for column, index in enumerate(indices):
             controls = stored[:, self._problem.control_columns[index]]
             rewards = self.choices[index].reward(queries.states, queries.markov, controls)
@@ -145,19 +154,19 @@ class Operator:
         return np.hstack([held[:, : len(self.choices)], *controls])
 
     def continuations(
-        self, queries: Queries, stored: FloatArray, team: Team, indices: list[int], heavy: bool
+        self, queries: Queries, stored: FloatArray, team: Team, indices: list[int], nodes: Nodes
     ) -> FloatArray:
-        """Each choice's discounted expected value of tomorrow; if `heavy`, over the heavy quadrature nodes alone."""
+        """Each choice's discounted expected value of tomorrow, over these quadrature nodes."""
         values, known = np.empty((len(stored), len(indices))), {}
         for column, index in enumerate(indices):
             choice = self.choices[index]
             if choice.identity not in known:
 
                 def expect(states: FloatArray, markov: IntArray, x: FloatArray, choice: Choice = choice) -> FloatArray:
-                    return choice.continuation(states, markov, x, self.device, heavy)[:, None]
+                    return choice.continuation(states, markov, x, self.device, nodes)[:, None]
 
                 controls = stored[:, self._problem.control_columns[index]]
-                known[choice.identity] = _sweep(team, queries, choice, controls, 1, expect, heavy)[:, 0]
+                known[choice.identity] = _sweep(team, queries, choice, controls, 1, expect, nodes)[:, 0]
             values[:, column] = known[choice.identity]
         return values
 
@@ -181,7 +190,7 @@ def _sweep(
     controls: FloatArray,
     width: int,
     function: Callable[..., FloatArray],
-    mode: bool,
+    mode: object,
     every: bool = False,
 ) -> FloatArray:
     distinct, kinds = queries.distinct(choice.used_states | every)

@@ -198,6 +198,9 @@ def test_a_transposed_table_of_markov_values_is_read_by_rows():
 
 def test_borrowing_without_limit_is_not_called_a_solution():
     class Ponzi(Cake):
+        def states(self):
+            return {"w": (-2, 2)}
+
         def controls(self, s):
             return {"c": Unknown(1.0)}
 
