@@ -139,7 +139,7 @@ class Approach:
         if not words:
             self.setbacks = _MOST_SETBACKS
             return
-        changes["tol"] = float(np.clip(max(min(aim, verdict.error), verdict.error / 100) / 30, 1e-11, 1e-6))
+        changes["tol"] = float(np.clip(max(min(aim, verdict.error), verdict.error / 100) / 30, 1e-11, 1e-5 if brief.asked else 1e-6))
         before, sweep = self.last, last.solving / last.solution.iterations * growth**1.4
         changes["max_iterations"] = int(np.clip(2 * allowed / sweep, _MOST_SWEEPS / 10, _MOST_SWEEPS))
         yield from self._try(brief, self._options | changes, last.solution, " and ".join(words), free=moved)
