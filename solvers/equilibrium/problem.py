@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -164,9 +164,11 @@ class EquilibriumProblem(Problem):
         return region.first_box(self.specification, self.linear) or super().first_region()
 
     def on_region(self, chosen: Any) -> Self:
-        x = self.typical_unknowns()
+        x, reach = self.typical_unknowns(), 1.0
+        if isinstance(chosen, Mapping) and "reach" in chosen:
+            chosen, reach = {key: value for key, value in chosen.items() if key != "reach"}, float(chosen["reach"])
         return type(self)(
-            region.rotated(self.specification, region.read_region(self.specification, self.linear, chosen, x), x)
+            region.rotated(self.specification, region.read_region(self.specification, self.linear, chosen, x), x, reach)
         )
 
     def typical_state(self) -> FloatArray:

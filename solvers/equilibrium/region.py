@@ -111,10 +111,12 @@ def read_region(specification: Specification, linear: FirstOrder | None, region:
     return frame_of(specification, *in_positions(space.domain, *moments), x)
 
 
-def rotated(specification: Specification, frame: Frame, x: FloatArray) -> Specification:
-    """On that frame. A monomial rule, which is as exact in any rotation, is turned to follow the frame's axes."""
-    space = specification.space
-    domain, shocks = Domain.around(frame, space.domain.origins), space.shocks
+def rotated(specification: Specification, frame: Frame, x: FloatArray, reach: float) -> Specification:
+    """With the grid on this share of that frame. A monomial rule, as exact in any rotation, follows its axes."""
+    if not 0 < reach < np.inf:
+        raise ValueError(f"the region's reach is {reach}; it must be a positive number")
+    space, frame = specification.space, Frame(frame.centre, frame.matrix / reach)
+    domain, shocks = Domain.around(frame, space.domain.origins, 1 / reach), space.shocks
     lower, upper = np.where(np.isinf(space.limits), [domain.lower, domain.upper], [space.lower, space.upper])
     box = Domain(lower, upper, space.box.origins)
     sound = (lower < upper).all() and np.isfinite(box.box).all()

@@ -31,9 +31,9 @@ class Domain:
     frame: Frame | None = None
 
     @classmethod
-    def around(cls, frame: Frame, origins: FloatArray) -> Domain:
-        """The rotated domain in which each coordinate runs from -REACH to REACH."""
-        spread = REACH * np.linalg.norm(np.linalg.inv(frame.matrix), axis=1)
+    def around(cls, frame: Frame, origins: FloatArray, stretch: float = 1.0) -> Domain:
+        """The rotated domain whose grid runs from -REACH to REACH. The states go `stretch` times as far as it."""
+        spread = stretch * REACH * np.linalg.norm(np.linalg.inv(frame.matrix), axis=1)
         lower, upper = (_from_positions(frame.centre + side * spread, origins) for side in (-1, 1))
         return cls(lower, upper, origins, frame)
 
@@ -102,9 +102,12 @@ class Domain:
         return ~(np.abs(self.positions(states) - (lower + upper) / 2) <= (upper - lower) * reach)
 
     def distance(self, states: FloatArray) -> FloatArray:
-        """From the centre, for each state (..., d): 1 on the faces of the grid's box."""
+        """From the centre, for each state (..., d): 1 on the faces of the grid's box, once that is stretched."""
         lower, upper = self.box
-        return np.abs((2 * self.coordinates(states) - lower - upper) / (upper - lower)).max(axis=-1)
+        stretch = (self.positions(self.upper) - self.positions(self.lower))[0] / np.linalg.norm(
+            self.axes[0] * (upper - lower)
+        )
+        return np.abs((2 * self.coordinates(states) - lower - upper) / (upper - lower)).max(axis=-1) / stretch
 
     def draw(self, random: np.random.Generator, count: int) -> FloatArray:
         """States whose coordinates are uniform in a box, and standard normal along rotated axes."""

@@ -9,6 +9,7 @@ from sparsegrid.solvers.equilibrium.region import frame_of, in_positions, linear
 from sparsegrid.solvers.results.box import TOLERATED_OUTSIDE, Box
 from sparsegrid.solvers.specification.domain import Frame
 
+_PROBE = 0.12  # of the width: where the economy leaves for good, what stops it may lie just beyond the box
 _MOST_CORRELATED = 40  # states; with more, a simulation tells too little about their correlations
 
 
@@ -45,23 +46,25 @@ def refitted_cloud(survey: Survey, frame: Frame) -> Frame | None:
 
 
 def as_option(frame: Frame, reach: float) -> Metadata:
-    return {"centre": frame.centre.tolist(), "matrix": (frame.matrix / reach).tolist()}
+    return {"centre": frame.centre.tolist(), "matrix": frame.matrix.tolist(), "reach": reach}
 
 
 def widened_box(survey: Survey, blamed: bool) -> Box | None:
     """The box that also holds the simulation, if that often leaves it or its errors there are to be `blamed`."""
     space = survey.problem.space
-    if survey.on_box or survey.runaway:
+    if (survey.on_box and not survey.departing) or survey.runaway:
         return None
     outside = space.box.is_outside(survey.visited.states).mean(axis=0)
     if outside.max() <= (0 if blamed else TOLERATED_OUTSIDE / 2):
         return None
     (lower, upper), visited = space.box.box, space.box.positions(survey.visited.states)
+    visited = np.where(np.isnan(visited), (lower + upper) / 2, visited)
     beyond = np.array([lower - visited.min(axis=0), visited.max(axis=0) - upper])
+    beyond = np.minimum(beyond, _PROBE * (upper - lower)) if survey.departing else beyond
     beyond = np.where(beyond > 1e-6 * (upper - lower), np.minimum(1.2 * beyond, upper - lower), 0)
-    positive = (lower > 0) & (visited.min(axis=0) > 0) & ~space.box.logs
+    positive = (lower > 0) & ((visited.min(axis=0) > 0) | bool(survey.departing)) & ~space.box.logs
     lower = np.where(
-        positive, np.maximum(lower - beyond[0], np.minimum(lower, visited.min(axis=0) / 2)), lower - beyond[0]
+        positive, np.maximum(lower - beyond[0], np.clip(visited.min(axis=0) / 2, lower / 8, lower)), lower - beyond[0]
     )
     return _as_box(survey.problem, space.box.states(np.array([lower, upper + beyond[1]])))
 
