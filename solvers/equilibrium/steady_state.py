@@ -74,7 +74,9 @@ class Deterministic:
         )
         widths = np.where(self.space.unbounded, 0, (self.space.upper - self.space.lower) / 4)
         known = np.maximum(np.abs(at), np.concatenate([np.where(self.space.box.logs, 0, widths), 0 * at[d:]]))
-        units = measure_units(largest_terms(self._tape, "value", inputs), steepest[None], known[None])
+        terms = largest_terms(self._tape, "value", inputs)
+        terms = np.fmax(terms, np.nan_to_num(np.abs(dense["value", "shock"]) @ self.space.shocks.spread, posinf=0))
+        units = measure_units(terms, steepest[None], known[None])
         sizes = units.of(known)
         weights = sizes / np.maximum((steepest * sizes).max(axis=1), 1e-300)
         found = {name: row[0] for name, row in self._tape.evaluate(**inputs).items()}
@@ -126,7 +128,9 @@ class Deterministic:
             shorter = np.flatnonzero(next_lengths < (1 - _FRACTIONS[:, 0] / 4) * np.linalg.norm(step))
             if not len(shorter):
                 return None
-            at = trials[shorter[0]]
+            at = np.where(
+                np.abs(trials[shorter[0]]) < 1e-13 * sizes, 0.0, trials[shorter[0]]
+            )  # all but rounding is gone
         return None
 
     def _least_squares(self, start: FloatArray) -> SteadyState | None:
