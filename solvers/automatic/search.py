@@ -61,7 +61,7 @@ class Search:
         if chosen.solution is None:
             raise self._refusals[0]
         solution = copy.copy(chosen.solution)
-        solution.record = replace(solution.record, ranks=self._team.size, tries=self._log())
+        solution.record = replace(solution.record, verdict=chosen.verdict, ranks=self._team.size, tries=self._log())
         self._say(chosen.verdict.describe() if solution.converged else f"NOT converged: {solution.record.message}")
         if final:
             self._save(solution)
@@ -95,7 +95,8 @@ class Search:
                 proposal = None
             if (proposal := self._as_on_master(proposal)) is None:
                 index = self._team.on_master(lambda: self._index(lambda each: _same(each, chosen)))  # noqa: B023
-                return None if index is None else self._tries[index]
+                verdict = self._team.on_master(lambda: chosen and chosen.verdict)  # noqa: B023
+                return None if index is None or not verdict else Try(self._tries[index].solution, verdict)
             outcome = self._attempt(proposal)
             self._brief.spent += outcome.verdict.work
             self._tries.append(outcome)

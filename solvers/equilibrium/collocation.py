@@ -1,6 +1,6 @@
 """Newton's method on all the points of a small grid at once, for when time iteration is slow or does not settle.
 
-With T the step of time iteration, it solves T(v) = v by the exact slopes of T. A step is halved until the next one would
+With T the step of time iteration, it solves T(v) = v by the exact slopes of T. A step is halved until the next would
 be shorter (Deuflhard's test). The size of the change says little here, since it is small along every slow direction.
 """
 

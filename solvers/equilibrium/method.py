@@ -29,6 +29,7 @@ _SLOW, _SMALL = 30, 40  # sweeps, and points
 _PATIENCE = 80  # sweeps without progress, before a try is given up
 _FAILURE = 27  # a sweep in which many points fail counts as this many
 _FEW_FAILURES = 10  # with more, a try does not start them again from other guesses
+_NEAR = 0.01
 _SETTLED = 1e-4  # at this change, the fixed point is near enough to ask whether it repels
 
 
@@ -136,8 +137,9 @@ class TimeIteration(FixedPoint):
             return step
         (start, push), scale, self._asked = self._anchor, self.sizes_of(iterate), True
         moved = step.result.values - start
-        if not self.team.on_master(lambda: (moved * push / scale**2).sum() < 0):
-            return step  # the acceleration went the way of the plain iteration
+        least = _NEAR if (linear := self._problem.linear) is not None and linear.slopes is not None else 0.0
+        if not self.team.on_master(lambda: (moved * push / scale**2).sum() < 0 and np.abs(moved / scale).max() > least):
+            return step  # the acceleration went the way of the plain iteration, or stayed near a stable start
 
         def sweep(values: FloatArray) -> FloatArray:
             return self.team.table(len(values), self.sweep(replace(iterate, values=values), 0.0, False)[0])
@@ -153,7 +155,7 @@ class TimeIteration(FixedPoint):
         many = len(step.failed) > max(len(step.result.points) / 10, 2) and not self.is_tentative
         self._idle += (_FAILURE if self._hasty else _PATIENCE) if many else 1
         self._all_failures += len(step.failed)
-        if self._all_failures > _PATIENCE + len(step.result.points) and len(step.failed):
+        if self._all_failures > _PATIENCE + len(step.result.points) / 5 and len(step.failed):
             self._idle = _PATIENCE
         if self._idle < _PATIENCE or not (step.result.frozen or len(step.failed)):
             return ""

@@ -9,7 +9,7 @@ from closed_forms import LogGrowth, Tree
 
 import sparsegrid
 from sparsegrid.models import IRBC
-from sparsegrid.solvers import EquilibriumModel, MarkovChain, Normal, SolveWarning, Unknown
+from sparsegrid.solvers import EquilibriumModel, MarkovChain, Normal, SolveWarning, State, Unknown
 from sparsegrid.solvers.automatic.search import Search
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -181,3 +181,61 @@ def test_constraints_that_exclude_each_other():
     level = np.linspace(-1, 1, 21)
     exact = np.column_stack([(-0.3 - level).clip(0), (level - 0.3).clip(0)])
     np.testing.assert_allclose(Corridor().solve(verbose=False)(level), exact, atol=1e-3)
+
+
+class Deviations(EquilibriumModel):
+    """A Fisher equation under a Taylor rule that switches, with a steady state of zeros and no bounds or guesses."""
+
+    def states(self):
+        return {"r": State()}
+
+    def shocks(self):
+        return {"e": Normal(0.005)}
+
+    def markov(self):
+        return MarkovChain([[0.95, 0.05], [0.2, 0.8]], response=[2.2, 0.9])
+
+    def unknowns(self, s):
+        return {"inflation": Unknown()}
+
+    def transition(self, s, x, e):
+        return {"r": 0.9 * s.r + e.e}
+
+    def expected(self, s, x):
+        return {"inflation": x.inflation}
+
+    def equations(self, s, x, E):
+        return {"inflation": s.response * x.inflation - E.inflation - s.r}
+
+
+def test_a_model_in_deviations_finds_its_region_from_the_shocks():
+    slopes = np.linalg.solve(np.diag([2.2, 0.9]) - 0.9 * np.array([[0.95, 0.05], [0.2, 0.8]]), np.ones(2))
+    solution = Deviations().solve(verbose=False)
+    np.testing.assert_allclose([solution([0.02], regime)[0] for regime in (0, 1)], 0.02 * slopes, rtol=1e-5)
+
+
+class FatTail(EquilibriumModel):
+    """Menzly, Santos and Veronesi (2004), with a price that rests on states which no simulation reaches."""
+
+    def states(self):
+        return {"Y": State(lower=20, guess=34)}
+
+    def shocks(self):
+        return {"e": Normal(0.3)}
+
+    def unknowns(self, s):
+        return {"pd": Unknown(1.0)}
+
+    def transition(self, s, x, e):
+        return {"Y": 20 + (0.96 * s.Y + 0.04 * 34 - 20) * np.exp(-e.e - 0.045)}
+
+    def expected(self, s, x):
+        return {"stock": s.Y * (1 + x.pd)}
+
+    def equations(self, s, x, E):
+        return {"pd": x.pd - 0.99 * E.stock / s.Y}
+
+
+def test_an_answer_that_depends_on_the_region_is_not_called_accurate():
+    with pytest.warns(SolveWarning, match="different regions"):
+        assert FatTail().solve(verbose=False).accurate is False

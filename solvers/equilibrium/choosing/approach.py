@@ -57,6 +57,9 @@ class Approach:
         # Errors add up over time, so the unknowns are further from the truth than from solving one period's equations.
         # How many times further shows in how much they move when the errors fall.
         self.magnification: float | None = None
+        self._looking = 1.0  # what looking ahead may cost for each new point, in the work of one point in one sweep
+        self.sound: list[Survey] = []  # the tries that met the target
+        self.moved = math.inf  # by the last such fall
         self.is_brisk = False  # whether its last try was promising
         self._moves, self._growth, self._last_error = 0, _GROWTH, math.inf
 
@@ -75,11 +78,12 @@ class Approach:
         what = {"leja": "polynomials", "smolyak": "Smolyak polynomials"}.get(self.basis, pieces)
         where = "where the economy goes" if self.cloud else "on the box" if self.reach == 1 else "on a smaller box"
         where = "near the middle of " + where if self.cloud and self.reach < 1 else where
-        return f"{what}{' for the expectations' * self.expectations} {where}{', in logs' * bool(self.logs)}{', with Ipopt' * self.thorough}"
+        how = ", in logs" * bool(self.logs) + ", with Ipopt" * self.thorough
+        return f"{what}{' for the expectations' * self.expectations} {where}{how}"
 
     def begin(self, brief: Brief, known: Survey | None) -> Steps:
         """`known` is the best solution so far, of another approach."""
-        problem, options = brief.problem, dict[str, Any](log_scale=list(self.logs) or None)
+        problem, options = brief.problem, dict[str, Any](log_scale=self._log_scale(brief) or None)
         options |= {"interpolate": "expectation" if self.expectations else "policy", "tol": 1e-6}
         options["thorough"] = self.thorough
         if known is not None and "quadrature" in known.solution.record.options:
@@ -125,7 +129,11 @@ class Approach:
                 words.append("a finer quadrature rule")
         points = max(len(piece.grid) for piece in last.policy)
         affordable = min(points * room**0.7, brief.max_points or math.inf)
-        most = int(min(points * self._growth, affordable - points))
+        most = int(
+            min(
+                points * self._growth, affordable - points, allowed / self._looking / last.work.point / len(last.policy)
+            )
+        )
         own = max(self._last_error - parts.get("quadrature", 0), parts["grid"])
         gain = float(np.clip(0.5 * aim / own if own else 1, 1e-3, 0.7))
         if not moved and most > 0 and own > max(aim / 2, parts.get("quadrature", 0) / 3 * bool(words)):
@@ -139,7 +147,9 @@ class Approach:
         if not words:
             self.setbacks = _MOST_SETBACKS
             return
-        changes["tol"] = float(np.clip(max(min(aim, verdict.error), verdict.error / 100) / 30, 1e-11, 1e-5 if brief.asked else 1e-6))
+        changes["tol"] = float(
+            np.clip(max(min(aim, verdict.error), verdict.error / 100) / 30, 1e-11, 1e-5 if brief.asked else 1e-6)
+        )
         before, sweep = self.last, last.solving / last.solution.iterations * growth**1.4
         changes["max_iterations"] = int(np.clip(2 * allowed / sweep, _MOST_SWEEPS / 10, _MOST_SWEEPS))
         yield from self._try(brief, self._options | changes, last.solution, " and ".join(words), free=moved)
@@ -156,6 +166,7 @@ class Approach:
         growth = Growth(last, 1.0 if last.on_box or last.runaway else 0.5 if self._covers(brief) else 0.02)
         grids = growth.grids(gain, most)
         self._spend(brief, 3 * growth.solved * last.work.point + 0.01)
+        self._looking = max(9 * growth.solved / most / len(last.policy), 1.0)
         times = sum(map(len, grids)) * len(last.policy) / len(grids) / last.solution.points
         return {"grids": [described(grid) for grid in grids]} if times > 1 else {}, times
 
@@ -177,8 +188,11 @@ class Approach:
             return
         survey, before = survey_of(solution, brief), self.last
         self.last, self._options, error = survey, options, survey.verdict.error
+        if self.best is not None and self.best.departing and not survey.departing:
+            self.best, self.error, before = None, math.inf, None
         if before is not None and 0 < 2 * error < before.verdict.error < math.inf and not brief.asked:
-            self.magnification = survey.distance(before) / before.verdict.error
+            self.moved = survey.distance(before)
+            self.magnification = self.moved / before.verdict.error
         if self._covers(brief) and error < math.inf:
             error = max(error, survey.box_error / _BOX_ALLOWANCE)
             self._spend(brief, survey.spent - survey.verdict.work)
@@ -186,8 +200,16 @@ class Approach:
             0 if error < _GAIN * self.error else self.setbacks + (not free) + (verdict.work > brief.budget / 10)
         )
         self.is_brisk, self._last_error = error < (ROUGH if self.error == math.inf else self.error / _BRISK), error
+        self.sound += [survey] * (survey.verdict.error <= brief.accuracy)
         if error < self.error or self.best is None:
             self.best, self.error = survey, error
+
+    def _log_scale(self, brief: Brief) -> dict[str, float]:
+        """A state that has only a lower bound is measured from that bound, so that no point lies below it."""
+        space = brief.problem.space
+        ends = zip(space.states.names, *space.limits.tolist(), strict=True)
+        origins = {name: low for name, low, high in ends if self.cloud and low > 0 and high == math.inf}
+        return {name: origins.get(name, 0.0) for name in self.logs}
 
     def _covers(self, brief: Brief) -> bool:
         """Unless the user names an accuracy, the solution should be good on all of the declared box."""
@@ -203,7 +225,7 @@ class Approach:
     def _first_cloud(self, brief: Brief, known: Survey | None) -> Frame | None:
         if "region" in brief.pinned:
             return brief.problem.space.domain.frame
-        logs = brief.pinned.get("log_scale", self.logs)
+        logs = brief.pinned.get("log_scale", self._log_scale(brief))
         problem = EquilibriumProblem(in_logs(EquilibriumProblem, brief.problem.specification, logs or (), on_box=False))
         return brief.team.on_master(_after(known, lambda: regions.first_cloud(problem, known)))
 

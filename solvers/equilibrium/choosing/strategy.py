@@ -26,6 +26,9 @@ _MARGIN = 0.75  # the errors are estimated from a sample, so aim a little below 
 # solve goes on below it: down to this share of the target, as long as the whole has taken less than this of the budget.
 _POLISH = ((1.0, 0.4), (0.1, 0.2), (1e-3, 0.02))
 _USUAL, _UNKNOWN = 10.0, 100.0  # magnifications: what those shares allow for, and what is feared until one is measured
+_SETTLED = 10.0  # times the target: an answer that its last step moved by more is confirmed by another
+_EXACT = 1e-10
+_APART, _MOST_MAGNIFIED = 0.01, 3000.0  # answers disagree if they are this far apart, and this many times their errors
 _FEW = 6  # states; with more, an accuracy that is asked for comes cheaper where the economy goes than on the box
 
 
@@ -42,7 +45,7 @@ class _Plan:
         while (goal := self._goal()) is not None:
             aim, room = goal
             active = [each for each in self._begun if each.is_alive and each.least_work < room]
-            best = min((each.error for each in self._begun), default=math.inf)
+            best = min((error for error, _ in self._surveys()), default=math.inf)
             leader = min(active, key=lambda each: self._turn(each, best), default=None)
             overdue = not self._is_accurate() and brief.spent > patience * brief.budget
             if leader is None or overdue or not self._is_on_course(leader, aim):
@@ -52,7 +55,7 @@ class _Plan:
                         self._begun.append(fresh)
                         yield from fresh.begin(brief, self._known())
                     continue
-                wanting = (leader is None or overdue) and (best > 10 * aim or not self._is_accurate())
+                wanting = (leader is None or overdue) and (best > 3 * aim or not self._is_accurate())
                 if wanting and (later := next(rounds, None)) is not None:
                     waiting, patience = later, patience + 0.25 * overdue
                     continue
@@ -80,6 +83,8 @@ class _Plan:
         yield Approach("boundary" if len(problem.space.states) <= 3 else "modified", 2)
         if wide := logs.wide_states(problem):
             yield Approach("boundary", 2, logs=wide)
+        if len(problem.space.states) <= 3 and known is not None and known.has_kinks and self._suits_expectations():
+            yield Approach("boundary", expectations=True, logs=wide)
 
     def _on_cloud(self) -> Iterator[Approach]:
         problem = self._problem
@@ -124,16 +129,20 @@ class _Plan:
 
     def _goal(self) -> tuple[float, float] | None:
         """The error to aim at and the work that may go into it; None when it is time to stop."""
-        brief, error = self._brief, min((each.error for each in self._begun), default=math.inf)
+        brief, error = self._brief, min((error for error, _ in self._surveys()), default=math.inf)
         if not self._is_accurate():
             aim = _MARGIN * brief.accuracy if brief.asked else brief.accuracy * _POLISH[1][0]
             return aim, brief.left
+        if any(survey.departing for _, survey in self._surveys()):  # a wider box may yet hold the economy
+            return _POLISH[1][0] * brief.accuracy, _POLISH[1][1] * brief.budget - brief.spent
         if brief.asked:
             self._enough = min(self._enough, 2 * brief.spent)
             close = error > (1 + _MARGIN) / 2 * brief.accuracy
             return (_MARGIN * brief.accuracy, self._enough - brief.spent) if close else None
         known = [each.magnification for each in sorted(self._begun, key=lambda each: each.error) if each.magnification]
         further = float(np.clip((known[0] if known else _UNKNOWN) / _USUAL, 1, 1e3))
+        if min(self._contenders(), key=lambda each: each.error).moved > _SETTLED * brief.accuracy and error > _EXACT:
+            further = max(further, 9 * _POLISH[1][0] * brief.accuracy / error)
         for share, part in _POLISH:
             if error * further > share * brief.accuracy:
                 return min(share, _POLISH[1][0]) * brief.accuracy / further, part * brief.budget - brief.spent
@@ -155,7 +164,13 @@ class _Plan:
         return 2 * min((each.spent for each in self._begun if each.spent), default=0.0) / 10
 
     def _surveys(self) -> list[tuple[float, Survey]]:
-        return [(each.error, each.best) for each in self._begun if each.best is not None]
+        return [(each.error, each.best) for each in self._contenders() if each.best is not None]
+
+    def _contenders(self) -> list[Approach]:
+        """Those in which the economy stays, if there are any."""
+        solved = [(each, each.best) for each in self._begun if each.best is not None]
+        staying = [each for each, best in solved if not best.departing and each.error < math.inf]
+        return staying or [each for each, _ in solved]
 
     def _known(self) -> Survey | None:
         return min((survey for _, survey in self._surveys()), key=lambda survey: survey.verdict.error, default=None)
@@ -166,13 +181,34 @@ class _Plan:
     def _choice(self) -> Try | None:
         """Of the accurate ones, one on the box before one on the cloud. If there is none, the search picks the best."""
         accurate = [
-            (survey.problem.space.domain.frame is not None and not self._brief.asked, error, index, survey.solution)
-            for index, (error, survey) in enumerate(self._surveys())
-            if survey.verdict.error <= self._brief.accuracy
+            (error, survey) for error, survey in self._surveys() if survey.verdict.error <= self._brief.accuracy
         ]
-        if not accurate or (solution := min(accurate)[-1]).record.verdict is None:
+        if not accurate:
             return None
-        return Try(solution, solution.record.verdict)
+
+        def rank(error: float, survey: Survey) -> tuple[bool, bool, float]:
+            return (
+                bool(survey.departing),
+                survey.problem.space.domain.frame is not None and not self._brief.asked,
+                error,
+            )
+
+        chosen = min(accurate, key=lambda each: rank(*each))[1]
+        verdict = chosen.solution.record.verdict
+        assert verdict is not None
+        return Try(chosen.solution, dataclasses.replace(verdict, trouble=verdict.trouble or self._dissent(chosen)))
+
+    def _dissent(self, chosen: Survey) -> str:
+        """Small errors prove little if another region gives as small ones, and a different answer."""
+        for other in (survey for each in self._begun for survey in each.sound):
+            if not other.problem.space.domain.is_like(chosen.problem.space.domain):
+                apart = chosen.distance(other)
+                if apart > max(_APART, _MOST_MAGNIFIED * max(chosen.verdict.error, other.verdict.error)):
+                    return (
+                        f"two tries on different regions both solve the equations, and are {apart:.0%} apart. The "
+                        "model may have several solutions, or one that rests on very rare states; give bounds for those"
+                    )
+        return ""
 
 
 def _budget(problem: EquilibriumProblem) -> float:

@@ -21,6 +21,7 @@ from sparsegrid.solvers.tracing.operations import TESTS
 _BURN_IN, _PERIODS, _EVERY = 300, 600, 8
 _SEED = 2024  # not that of `errors()`, which so gives a second opinion
 _TRUST = 4.0  # a model's own errors() count, unless its unknowns are this many times further off
+_GONE = 0.9  # of the time
 _SHARE = 0.15  # of a solve's work, for each part of judging it
 # With many shocks the finer rule is dear. A few states then do, if it changes no error by this share of the mean.
 _MANY_SHOCKS, _NEGLIGIBLE = 8, 0.01
@@ -53,9 +54,23 @@ class Survey:
 
     @property
     def on_box(self) -> bool:
-        """Whether the box is what counts. Without shocks, a simulation would only sit at the steady state."""
+        """Whether the box is what counts."""
+        return not self._is_simulated or bool(self.departing)
+
+    @property
+    def _is_simulated(self) -> bool:
+        """Without shocks, a simulation would only sit at the steady state."""
         space = self.problem.space
-        return self.problem.settings["error_sample"] == "box" or not (len(space.chain) > 1 or space.shocks.spread.any())
+        return self.problem.settings["error_sample"] != "box" and (len(space.chain) > 1 or any(space.shocks.spread))
+
+    @cached_property
+    def departing(self) -> str:
+        """The state that leaves its declared bounds for good, in a model that has no steady state."""
+        space = self.problem.space
+        if not self._is_simulated or self.problem.linear is not None or space.unbounded.any():
+            return ""
+        shares = space.box.is_outside(self.visited.states).mean(axis=0)
+        return space.states.names[shares.argmax()] if shares.max() > _GONE else ""
 
     @cached_property
     def visited(self) -> Sample:
@@ -183,7 +198,11 @@ class Survey:
         row = errors[:, worst].argmax()
         place = space.describe(sample.states[row], int(sample.markov[row]))
         where = f"in {self.names[worst]}, which is worst at {place}"
-        return Verdict(float(means[worst]), where, parts, work=self.spent)
+        trouble = self.departing and (
+            f"{self.departing} leaves its bounds for good. Within them the mean error is {means[worst]:.1e}, but that "
+            "rests on extrapolating beyond them. If the model is meant to be so, have error_sample() return 'box'"
+        )
+        return Verdict(float(means[worst]), where, parts, trouble, work=self.spent)
 
     def _count(self, cost: float, least: int, most: int) -> int:
         """How many of something that costs this much can be afforded. Their work is counted."""
