@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from sparsegrid.solvers.expectation._kernel import ExpectationKernel
 
 _BATCH_FLOATS = 1 << 20
+_FEWEST_SKIPPED = 4  # outputs, as in one vector; fewer are not worth a copy of the table
 _MANY_NODES = 32  # then what is done once for all nodes is not worth a long compilation
 _POLYNOMIAL = BASIS_NUMBERS.index("smolyak")  # and the bases after it
 
@@ -56,6 +57,7 @@ class Expectation:
         compiled = require("sparsegrid.solvers.expectation._kernel")
         self._domain, self._matrix, self._mean = space.domain, space.chain.matrix, space.shocks.mean
         transition, integrand = _in_positions(space.domain, transition, integrand)
+        self._skipped, integrand = _without_unread_outputs(integrand)
         self._varying = transition.depends("value", "shock")
         transition_prelude, transition_body = transition.split({"shock": True})
         prelude, body = integrand.split({"position": self._varying, "stored": True, "shock": True})
@@ -85,7 +87,8 @@ class Expectation:
         self.kernel: ExpectationKernel = compiled.ExpectationKernel(
             space, self.routines, transition.depends("value", "unknown"), *sizes
         )
-        self._tables: Tables | None = None
+        self._given: Tables | None = None
+        self._tables: Tables | None = None  # the same, without the outputs that are skipped
         self._tries: dict[Any, Trie] = {}
         self.set_rule(rule or space.shocks.rule)
 
@@ -95,9 +98,10 @@ class Expectation:
         self.kernel.set_rule(*rule, self.centre)
 
     def set_tables(self, tables: Tables) -> None:
-        if tables.outputs != self.kernel.outputs or len(tables.grids) != len(self._matrix):
+        if tables.outputs - self._skipped != self.kernel.outputs or len(tables.grids) != len(self._matrix):
             raise ValueError("the policy does not fit its model")
-        if tables is not self._tables:
+        if tables is not self._given:
+            self._given, tables = tables, tables.from_output(self._skipped)
             known, grids = self._tries, set(tables.grids)
             self._tries = {grid: known.get(grid) or trie_on(self._domain, grid, self._varying) for grid in grids}
             self.kernel.set_tries([self._tries[grid] for grid in tables.grids], tables.surpluses, known != self._tries)
@@ -157,7 +161,7 @@ class Expectation:
                 if tomorrow is None:
                     stored = _interpolate(self._tables.interpolants[following], self._domain.rotated(listed))
                 else:
-                    stored = np.ascontiguousarray(tomorrow(self._domain.from_positions(listed), following))
+                    stored = tomorrow(self._domain.from_positions(listed), following)[:, self._skipped :].copy()
                 kernel.integrate(*today, stored.reshape(len(rows), self.nodes, kernel.outputs), part)
                 with np.errstate(invalid="ignore"):  # the caller looks for NaN
                     total[rows] += chances[markov[rows], None] * part
@@ -175,6 +179,16 @@ def _centre(nodes: FloatArray, mean: FloatArray) -> FloatArray:
     """Each shock's value at most of the nodes, or else its mean. A lognormal shock rests at its median."""
     middle = np.sort(nodes, axis=0)[len(nodes) // 2]
     return np.where(2 * (nodes == middle).sum(axis=0) > len(nodes), middle, mean)
+
+
+def _without_unread_outputs(integrand: Tape) -> tuple[int, Tape]:
+    """How many of the first stored outputs it never reads, and the same integrand of the others."""
+    skipped, group = int(np.append(integrand.uses("stored"), True).argmax()), list(integrand.inputs).index("stored")
+    if not _FEWEST_SKIPPED <= skipped < integrand.inputs["stored"]:
+        return 0, integrand
+    steps = [(op, a, b - skipped * ((op, a) == ("input", group))) for op, a, b in integrand.steps]
+    inputs = integrand.inputs | {"stored": integrand.inputs["stored"] - skipped}
+    return skipped, replace(integrand, inputs=inputs, steps=steps)
 
 
 def _in_positions(domain: Domain, transition: Tape, integrand: Tape) -> tuple[Tape, Tape]:

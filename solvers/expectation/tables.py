@@ -47,6 +47,13 @@ class Tables:
                 part[start + first - own.start :][: last - first, :outputs] = found
         return cls(grids, np.split(team.table(count, part), starts[1:-1]), outputs)
 
+    def from_output(self, first: int) -> Tables:
+        """Without the outputs before `first`."""
+        if not first:
+            return self
+        tables = [padded(table[:-1, first : self.outputs]) for table in self.surpluses]
+        return Tables(self.grids, tables, self.outputs - first)
+
     @cached_property
     def interpolants(self) -> list[Interpolant]:
         pairs = zip(self.grids, self.surpluses, strict=True)
