@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Generator
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -29,14 +29,26 @@ _MOST_SETBACKS = 3
 _MOST_MOVES = 4  # of the region
 _MOST_SWEEPS = 600
 _GROWTH = 2.5  # new points for each old one, at most
+_STEEPNESS = 1.43  # the work of a sweep grows with this power of its points
 _MOST_SMOLYAK = 7  # levels
 _SMALL = 160  # points, for the first grid
 _BOX_ALLOWANCE = 3.0  # over the whole box, errors may be this many times those where the economy goes
 _SHRINKAGE, _LEAST_REACH = 0.6, 0.15
 
 
+class Remedy(NamedTuple):
+    options: dict[str, Any]
+    about: str  # in words; empty if there is nothing to do
+    dearer: float = 1.0  # how many times the work it makes of a sweep
+
+
+_NOTHING = Remedy({}, "")
+
+
 @dataclass
 class Approach:
+    """Two approaches are equal if they approximate in the same way, however far each has got."""
+
     basis: Literal["leja", "smolyak", "boundary", "modified"]
     degree: int = 1
     cloud: bool = False
@@ -57,9 +69,9 @@ class Approach:
         # Errors add up over time, so the unknowns are further from the truth than from solving one period's equations.
         # How many times further shows in how much they move when the errors fall.
         self.magnification: float | None = None
-        self._looking = 1.0  # what looking ahead may cost for each new point, in the work of one point in one sweep
+        self.moved = math.inf  # at the last such fall
         self.sound: list[Survey] = []  # the tries that met the target
-        self.moved = math.inf  # by the last such fall
+        self._looking = 1.0  # what looking ahead may cost for each new point, in the work of one point in one sweep
         self.is_brisk = False  # whether its last try was promising
         self._moves, self._growth, self._last_error = 0, _GROWTH, math.inf
 
@@ -106,60 +118,60 @@ class Approach:
         self.setbacks = 0
 
     def step(self, brief: Brief, aim: float, room: float) -> Steps:
-        """Act on the largest part of the error, with at most `room` of work."""
+        """Act on the largest parts of the error, with at most `room` of work."""
         last = self.last
         assert last is not None
-        verdict, changes, words = last.verdict, dict[str, Any](), []
-        parts, allowed, room = verdict.parts or {"grid": math.inf}, room, room / last.spent
-        blamed = {name for name, part in parts.items() if part > max(aim / 2, max(parts.values()) / 2)}
-        believed = "region" in blamed or verdict.error < ROUGH * (10 if self.cloud else 1)
-        if believed and self._moves < _MOST_MOVES and not {"region", "bounds"} & set(brief.pinned):
-            if self._frame is not None and (
-                frame := brief.team.on_master(_after(last, lambda: regions.refitted_cloud(last, self._frame)))
-            ):
-                self._frame, words = frame, ["the region that a simulation visits"]
-            elif self._frame is None and (box := regions.widened_box(last, "region" in blamed)):
-                changes["bounds"], words = box, ["a wider box"]
-            self._moves += bool(words)
-        moved, growth = bool(words), 1.0
-        if "quadrature" in blamed and "quadrature" not in brief.pinned and (rule := last.finer_rule) is not None:
-            shocks = last.problem.space.shocks
-            if room > (dearer := len(rule.rule(shocks.normals)[1]) / len(shocks.normal_weights)):
-                changes["quadrature"], room = rule.describe(), room / dearer
-                words.append("a finer quadrature rule")
-        points = max(len(piece.grid) for piece in last.policy)
-        affordable = min(points * room**0.7, brief.max_points or math.inf)
-        most = int(
-            min(
-                points * self._growth, affordable - points, allowed / self._looking / last.work.point / len(last.policy)
-            )
-        )
-        own = max(self._last_error - parts.get("quadrature", 0), parts["grid"])
-        gain = float(np.clip(0.5 * aim / own if own else 1, 1e-3, 0.7))
-        if not moved and most > 0 and own > max(aim / 2, parts.get("quadrature", 0) / 3 * bool(words)):
-            finer, growth = (
-                self._next_level(last, affordable) if self.basis == "smolyak" else self._grown(brief, last, gain, most)
-            )
-            changes |= finer
-            words += [
-                "a finer grid" if self.basis in ("boundary", "modified") else "polynomials of higher degree"
-            ] * bool(finer)
-        if not words:
+        parts, error = last.verdict.parts or {"grid": math.inf}, last.verdict.error
+        blamed = {name for name, part in parts.items() if part > max(aim, *parts.values()) / 2}
+        move = self._move(brief, last, "region" in blamed)
+        rule = _finer_rule(brief, last, room) if "quadrature" in blamed else _NOTHING
+        quadrature = parts.get("quadrature", 0.0)
+        own = max(self._last_error - quadrature, parts["grid"])
+        matters = own > max(aim / 2, quadrature / 3 if rule.about else 0)
+        grid = self._refine(brief, last, aim / own, room / rule.dearer) if matters and not move.about else _NOTHING
+        if not (about := " and ".join(remedy.about for remedy in (move, rule, grid) if remedy.about)):
             self.setbacks = _MOST_SETBACKS
             return
-        changes["tol"] = float(
-            np.clip(max(min(aim, verdict.error), verdict.error / 100) / 30, 1e-11, 1e-5 if brief.asked else 1e-6)
-        )
-        before, sweep = self.last, last.solving / last.solution.iterations * growth**1.4
-        changes["max_iterations"] = int(np.clip(2 * allowed / sweep, _MOST_SWEEPS / 10, _MOST_SWEEPS))
-        yield from self._try(brief, self._options | changes, last.solution, " and ".join(words), free=moved)
-        if self.last is before:
-            self._growth /= 3
-            self._moves = _MOST_MOVES if moved and not self.cloud else self._moves
-            while self.last is before and self.cloud and self.setbacks < _MOST_SETBACKS and self._narrow():
-                yield from self._try(brief, self._options | changes, last.solution, "the same in a narrower region")
-        else:
+        sweep = last.solving / last.solution.iterations * grid.dearer
+        options = self._options | move.options | rule.options | grid.options
+        options["tol"] = float(np.clip(max(min(aim, error), error / 100) / 30, 1e-11, 1e-5 if brief.asked else 1e-6))
+        options["max_iterations"] = int(np.clip(2 * room / sweep, _MOST_SWEEPS / 10, _MOST_SWEEPS))
+        yield from self._try(brief, options, last.solution, about, free=bool(move.about))
+        if self.last is not last:
             self._growth = min(2 * self._growth, _GROWTH)
+            return
+        self._growth /= 3
+        self._moves = _MOST_MOVES if move.about and not self.cloud else self._moves
+        while self.last is last and self.cloud and self.setbacks < _MOST_SETBACKS and self._narrow():
+            yield from self._try(brief, options, last.solution, "the same in a narrower region")
+
+    def _move(self, brief: Brief, last: Survey, blamed: bool) -> Remedy:
+        """Follow the simulation with the region."""
+        believed = blamed or last.verdict.error < ROUGH * (10 if self.cloud else 1)
+        if not believed or self._moves >= _MOST_MOVES or {"region", "bounds"} & set(brief.pinned):
+            return _NOTHING
+        if (old := self._frame) is None:
+            box = regions.widened_box(last, blamed)
+            self._moves += bool(box)
+            return Remedy({"bounds": box}, "a wider box") if box else _NOTHING
+        if (frame := brief.team.on_master(_after(last, lambda: regions.refitted_cloud(last, old)))) is None:
+            return _NOTHING
+        self._frame, self._moves = frame, self._moves + 1
+        return Remedy({}, "the region that a simulation visits")
+
+    def _refine(self, brief: Brief, last: Survey, wanted: float, room: float) -> Remedy:
+        """`wanted` is the share of the error that may be left."""
+        points = max(len(piece.grid) for piece in last.policy)
+        affordable = min(points * (room / last.spent) ** (1 / _STEEPNESS), brief.max_points or math.inf)
+        explorable = room / self._looking / last.work.point / len(last.policy)
+        if (most := int(min(points * self._growth, affordable - points, explorable))) < 1:
+            return _NOTHING
+        if self.basis == "smolyak":
+            options, times = self._next_level(last, affordable)
+        else:
+            options, times = self._grown(brief, last, float(np.clip(wanted / 2, 1e-3, 0.7)), most)
+        about = "a finer grid" if self.basis in ("boundary", "modified") else "polynomials of higher degree"
+        return Remedy(options, about, times**_STEEPNESS) if options else _NOTHING
 
     def _grown(self, brief: Brief, last: Survey, gain: float, most: int) -> tuple[dict[str, Any], float]:
         """The options for a finer grid, and how many times the points it has."""
@@ -242,6 +254,15 @@ class Approach:
             return regular_grid(domain, 3, "leja")
         linear = regular_grid(domain, 2 if d < most else 1, "leja")
         return linear.deepened(np.arange(d)) if 2 * d < most else linear
+
+
+def _finer_rule(brief: Brief, last: Survey, room: float) -> Remedy:
+    shocks, rule = last.problem.space.shocks, last.finer_rule
+    if rule is None or "quadrature" in brief.pinned:
+        return _NOTHING
+    dearer = len(rule.rule(shocks.normals)[1]) / len(shocks.normal_weights)
+    affordable = dearer * last.spent < room
+    return Remedy({"quadrature": rule.describe()}, "a finer quadrature rule", dearer) if affordable else _NOTHING
 
 
 def _after(survey: Survey | None, action: Any) -> Any:
