@@ -28,6 +28,7 @@ DETAIL = "detail between the points"  # the part of the error that two grids can
 _IN_BOX, _ON_PATHS = 1000, 2000  # states to judge at
 _LONGEST_PATH = 60  # steps
 _MOST_STEPS, _SOLVED = 200, 1e-6  # on the coarser grid
+_SETTING_UP = 3  # a new grid costs as much as this many steps
 _DETAIL_SHARE = 0.2  # V averages the model's functions over time, so it is smoother than they are
 
 
@@ -35,11 +36,13 @@ def judge(solution: Solution, brief: Brief) -> Verdict:
     problem, policy = solution.problem, solution.pieces
     assert isinstance(problem, HJBProblem)
     grid, space = policy[0].grid, problem.space
-    work = sum(step_cost(problem, grid, points) for points, _, _ in solution.record.history)
+    is_product = axes_of(grid) is not None
+    sizes = [points for points, _, _ in solution.record.history]
+    work = sum(_step_cost(problem, is_product, points) for points in [*sizes, *_SETTING_UP * list(set(sizes))])
     if not solution.converged:
         return Verdict(np.inf, work=work)
     rough, count = _solved_again(problem, policy)
-    work += 0.15 + count * step_cost(problem, grid, len(rough[0].grid) * len(rough) if rough else solution.points / 2)
+    work += 0.15 + (count + _SETTING_UP) * _step_cost(problem, is_product, len(rough[0].grid) * len(rough) if rough else solution.points / 2)
     if rough is None:
         return Verdict(np.inf, trouble="it cannot be checked, since a coarser grid gives no solution", work=work)
     states, markov = _fresh_states(problem, policy)
@@ -62,9 +65,9 @@ def judge(solution: Solution, brief: Brief) -> Verdict:
     return Verdict(max(parts.values()), where, parts, work=work)
 
 
-def step_cost(problem: HJBProblem, like: Grid, unknowns: float) -> float:
+def _step_cost(problem: HJBProblem, is_product: bool, unknowns: float) -> float:
     """Of one implicit step on a grid of this kind, in seconds of a nominal core."""
-    each = 1.5e-6 if axes_of(like) else 4e-6
+    each = (0.8e-6 if is_product else 2e-6) * (1 + unknowns / 2e5)  # larger systems take more Krylov vectors
     return 4e-3 + unknowns * each * (len(problem.terms) + 3 ** len(problem.structure.steered))
 
 

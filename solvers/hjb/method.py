@@ -43,7 +43,7 @@ class HJBIteration:
         self._regular = first_grids(self.problem, options)
         self._adaptation = Adaptation(self._regular[-1], options)
         self._points: Points | None = None  # the grid that `_steps` belongs to
-        self._fallbacks = 0
+        self._fallbacks, self._trouble = 0, ""
 
     def start(self, earlier: Solution | None) -> Iterate:
         if earlier is not None:
@@ -70,7 +70,7 @@ class HJBIteration:
             self._points = iterate.points
             self._steps = Steps(self.problem, grid, iterate.values[:, 0].reshape(-1, len(grid)).T, warm=True)
         steps, tol = self._steps, self._options.tol
-        trouble = "" if steps.at.norm() < tol and not steps.provisional else steps.take()
+        trouble = self._trouble or ("" if steps.at.norm() < tol and not steps.provisional else steps.take())
         if iterate.frozen and steps.at.norm() < tol:
             trouble = self._falling()
         result = replace(iterate, values=_stacked(steps.at.outputs))
@@ -87,6 +87,9 @@ class HJBIteration:
         stage, grid = iterate.stage + 1, scheme.grid
         lost = not settled and error > 10 * rough
         self._fallbacks += lost
+        if lost and options.trying and stage >= len(self._regular) and not scheme.is_product:  # other tries follow
+            self._trouble = "the steps get nowhere on this sparse grid"
+            return step.result
         if lost and options.adaptive and (fuller := fuller_grid(grid, self._fallbacks, options)) is not None:
             self._adaptation = Adaptation(fuller, as_product(options, at.terms[0][scheme.even]))
             return self._guess(fuller, max(stage, len(self._regular)))

@@ -130,7 +130,7 @@ class Scheme:
             scale = self.rate * scales + _ROUNDING * flows
             if not np.ptp(values):  # a guess that says nothing of V's size
                 scale = scale + np.abs(residual).mean()
-            corrections = self.rate * np.abs(residual) / np.maximum(self.operators.sizes(coefficients), 1e-300)
+            corrections = self.rate * np.abs(residual) / np.maximum(self.operators.sizes(coefficients), self.rate)
         controls = controls.reshape(*self._shape, controls.shape[1])
         return Linearization(surpluses, terms, controls, coefficients, fixed, residual, scale, corrections)
 
