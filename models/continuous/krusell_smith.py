@@ -171,7 +171,7 @@ class KrusellSmith(_Saver):
         saver, masses = _Saver(**{field.name: getattr(self, field.name) for field in fields(_Saver)}), []
 
         def excess(r: float) -> float:
-            solution = hjb_iteration(replace(saver, r=r), tol=1e-9, verbose=False)
+            solution = hjb_iteration(replace(saver, r=r), level=1, tol=1e-9, verbose=False)
             if not solution.converged:
                 raise ValueError(f"the stationary economy has no solution at r={r:g}: {solution.record.message}")
             distribution = stationary_distribution(solution, self.wealth_points)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.linalg import solve_banded
+from scipy.linalg.lapack import dgbsv
 
 from sparsegrid import Grid
 from sparsegrid.solvers import Solution
@@ -29,7 +29,7 @@ class Simulation:
     @classmethod
     def run(cls, model: KrusellSmith, solution: Solution, mass: Any, seed: int) -> Simulation:
         """From the stationary `mass`, (2, wealth points), by implicit steps."""
-        wealth, incomes = np.linspace(0, model.k_max, model.wealth_points), np.array([[model.z_low], [model.z_high]])
+        wealth = np.linspace(0, model.k_max, model.wealth_points)
         polynomials = (
             2 * np.polynomial.chebyshev.chebvander(2 * wealth / model.k_max - 1, model.coefficients // 2)[:, 1:]
         )
@@ -37,20 +37,20 @@ class Simulation:
         shocks = np.random.default_rng(seed).standard_normal(int(model.years / STEP))
         persistence = np.exp(-model.theta * STEP)
         shocks *= model.sigma * np.sqrt((1 - persistence**2) / (2 * model.theta))
-        productivity, a = np.zeros(len(shocks) + 1), np.zeros((len(shocks) + 1, model.coefficients))
-        bands = np.zeros((5, mass.size))  # of the transposed generator, with the two incomes of each wealth adjacent
-        bands[1, 1::2] = bands[3, ::2] = -STEP * model.switch_rate
+        # The transposed generator as LAPACK's bands, with the two incomes of each wealth adjacent.
+        bands, mass = np.zeros((7, mass.size), order="F"), mass.T.ravel()
+        bands[3, 1::2] = bands[5, ::2] = -STEP * model.switch_rate
+        moments = np.einsum("kc,ij->kijc", polynomials, np.eye(2)).reshape(mass.size, -1)
+        resources = np.column_stack([wealth.repeat(2), np.tile([model.z_low, model.z_high], len(wealth))])
+        states = np.zeros((len(shocks) + 1, 1 + model.coefficients))
+        productivity, a = states[:, 0], states[:, 1:]
         for t, shock in enumerate(shocks):
-            r, w = model.prices(model.capital(a[t]), productivity[t])
-            saving = r * wealth + w * incomes - consumption(np.append(productivity[t], a[t])).reshape(mass.shape)
-            moves = STEP * saving.T.ravel() / wealth[1]
-            bands[0, 2:], bands[4, :-2] = np.minimum(moves[2:], 0), -np.maximum(moves[:-2], 0)
-            bands[2] = 1 + STEP * model.switch_rate - bands[0] - bands[4]
-            mass = solve_banded((2, 2), bands, mass.T.ravel(), check_finite=False).reshape(-1, 2).T
-            a[t + 1], productivity[t + 1] = (
-                (mass @ polynomials).ravel() - stationary,
-                persistence * productivity[t] + shock,
-            )
+            saving = resources @ model.prices(model.capital(a[t]), productivity[t]) - consumption(states[t])
+            moves = saving * (STEP / wealth[1])
+            bands[2, 2:], bands[6, :-2] = np.minimum(moves[2:], 0), np.minimum(-moves[:-2], 0)
+            bands[4] = 1 + STEP * model.switch_rate - bands[2] - bands[6]
+            mass = dgbsv(2, 2, bands, mass)[2]
+            a[t + 1], productivity[t + 1] = mass @ moments - stationary, persistence * productivity[t] + shock
         return cls(model, productivity[:-1], a)
 
     @property
@@ -78,9 +78,9 @@ class Simulation:
 
 
 def _by_aggregate_state(solution: Solution, wealth: Any) -> Any:
-    """Consumption at every income and wealth, as the outputs of one interpolant in (Z, a)."""
+    """Consumption at every wealth and income, as the outputs of one interpolant in (Z, a)."""
     whole, options = solution.pieces[0].grid, solution.summary()["options"]
     levels = np.broadcast_to(options["level"], whole.dimensions)[1:]
     grid = Grid(whole.lower[1:], whole.upper[1:], levels, degree=options["degree"])
     states = np.column_stack([np.tile(wealth, len(grid)), np.repeat(grid.points, len(wealth), axis=0)])
-    return grid.fit(np.hstack([solution(states, index)[:, 1].reshape(len(grid), -1) for index in (0, 1)]))
+    return grid.fit(np.column_stack([solution(states, index)[:, 1] for index in (0, 1)]).reshape(len(grid), -1))

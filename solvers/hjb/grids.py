@@ -34,7 +34,7 @@ from sparsegrid.solvers.specification.space import StateSpace
 
 RELATIVE_CRITERIA = ("relative", "product")  # under these, `refine` has no unit
 
-_FULLEST = 40_000  # points
+_FULLEST = 30_000  # points
 _STRICTER = 100  # a product grid weights its errors by the widths of their intervals
 _WORTHWHILE = 1.15  # less growth of a product grid does not pay for another solve
 _CHEAP, _MOST_SMALL_STEPS = 1000, 4  # except on so few points, so many times
@@ -58,10 +58,13 @@ def first_grids(problem: HJBProblem, options: Options) -> list[Grid]:
         raise ValueError("a model with full_states() cannot be refined; raise the level, or its points")
     levels = np.broadcast_to(options.level, len(problem.space.states)).copy()
     levels[[dim for dim, _ in problem.structure.full]] = 1
-    grid = Grid(*problem.space.domain.box, levels, degree=options.degree)
-    for dim, level in problem.structure.full:
-        grid = full_in(grid, dim, level)
-    return [grid]
+    grids = []
+    for top in [2, levels.max()] if levels.max() > 2 else [levels.max()]:  # level 2 costs little, and is a good start
+        grid = Grid(*problem.space.domain.box, np.minimum(levels, top), degree=options.degree)
+        for dim, level in problem.structure.full:
+            grid = full_in(grid, dim, level)
+        grids.append(grid)
+    return grids
 
 
 def warm_grid(first: Grid, earlier: Interpolant, options: Options) -> Grid:
@@ -140,7 +143,7 @@ def as_product(options: Options, values: FloatArray) -> Options:
     if options.criterion == "product" or callable(options.criterion):
         return options
     unit = 1.0 if options.criterion in RELATIVE_CRITERIA else value_spread(values)
-    refine = options.refine and options.refine / unit / _STRICTER
+    refine = options.refine and float(f"{options.refine / unit / _STRICTER:.0e}")
     return replace(options, criterion="product", refine=refine, max_points=options.max_points or _FULLEST)
 
 
