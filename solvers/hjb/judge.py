@@ -42,7 +42,9 @@ def judge(solution: Solution, brief: Brief) -> Verdict:
     if not solution.converged:
         return Verdict(np.inf, work=work)
     rough, count = _solved_again(problem, policy)
-    work += 0.15 + (count + _SETTING_UP) * _step_cost(problem, is_product, len(rough[0].grid) * len(rough) if rough else solution.points / 2)
+    work += 0.15 + (count + _SETTING_UP) * _step_cost(
+        problem, is_product, len(rough[0].grid) * len(rough) if rough else solution.points / 2
+    )
     if rough is None:
         return Verdict(np.inf, trouble="it cannot be checked, since a coarser grid gives no solution", work=work)
     states, markov = _fresh_states(problem, policy)

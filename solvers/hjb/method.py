@@ -105,7 +105,10 @@ class HJBIteration:
 
     def shortfall(self, iterate: Iterate) -> Shortfall | None:
         at, scheme = self._steps.at, self._steps.scheme
-        return self._adaptation.shortfall(scheme.grid, *scheme.watched(at), self.problem.space)
+        short = self._adaptation.shortfall(scheme.grid, *scheme.watched(at), self.problem.space)
+        if short and self._fallbacks and scheme.is_product and self._options.criterion != "product":
+            return short._replace(message=f"a product grid took over from the sparse one, and there {short.message}")
+        return short
 
     def _on(self, grid: Grid) -> Points:
         return Points([grid] * len(self.problem.space.chain), self.problem.space.domain)

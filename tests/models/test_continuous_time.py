@@ -94,6 +94,18 @@ def test_a_life_without_risk():
     assert_allclose(solved(model)(states[states[:, 2] <= 75])[:, 0], -(years**2) / wealth, atol=0.25)
 
 
+@pytest.mark.filterwarnings("ignore:a product grid took over")
+def test_a_life_without_risk_whose_last_value_has_a_spike():
+    solution = solved(LifeCycle(gamma=3, theta=0, sigma=0, r=0.05))
+    states = in_box(solution)[in_box(solution)[:, 2] <= 65]
+    k, z, age = states.T
+    left = np.exp(-0.05 * (80 - age))
+    years = (1 - left) / 0.05 + 1e-8 ** (1 / 3) * left
+    c = (k + LifeCycle(r=0.05).wage * z * (1 - left) / 0.05 + 1e-5 * left) / years
+    errors = np.abs(solution(states) / np.column_stack([-years / c**2 / 2, c]) - 1)
+    assert errors[:, 0].mean() < 0.02 and errors[:, 1].mean() < 0.005
+
+
 def test_krusell_smith_on_a_coarse_grid():
     solution = solved(KrusellSmith(years=500), level=2)
     assert solution.state_names[:3] == ["k", "Z", "a1"] and len(solution.state_names) == 24
