@@ -31,6 +31,8 @@ class Collocation:
     def __init__(self, problem: EquilibriumProblem, points: Points, scale: FloatArray) -> None:
         self._problem, self._points, self._scale = problem, points, scale
         self._fraction, self._factorizations = 1.0, 0
+        self._base: FloatArray = np.zeros(0)
+        self._step: FloatArray = np.zeros(0)
 
     def advance(self, values: FloatArray, result: FloatArray, failed: bool) -> FloatArray | None:
         """The next values, given `result` = T(`values`). None if it gives up."""

@@ -119,7 +119,7 @@ class Options:
             aside = set(GRID_OPTIONS)
         elif ("level" in given or given.get("basis") in ("smolyak", "leja")) and not refining & set(given):
             aside = refining
-        aside |= {"accuracy"} if set(GRID_OPTIONS) & set(given) else set()
+        aside |= {"accuracy"} if set(GRID_OPTIONS) & set(given) or given.get("fit_bounds") else set()
         defaults = {name: value for name, value in defaults.items() if name not in aside and value is not None}
         if "max_level" in given and "level" not in given and isinstance(given["max_level"], int):
             defaults["level"] = np.minimum(defaults.get("level", cls.level), max(given["max_level"], 1)).tolist()
@@ -146,6 +146,8 @@ class Options:
             raise ValueError(f"criterion={self.criterion!r} needs refine or max_points, to know when to stop")
         if self.adaptive and self.max_level < np.max(self.level):
             raise ValueError(f"max_level is {self.max_level}, below level {self.level}; refinement starts at level")
+        if self.fit_bounds and self.accuracy is not None:
+            raise ValueError("with an accuracy the solver chooses the region itself, so drop fit_bounds")
         if self.fit_bounds and self.region != "box":
             raise ValueError("fit_bounds fits a box, and this region is none; drop one of the two")
 
