@@ -26,7 +26,7 @@ class GpuNewton:
     ) -> None:
         """As `NewtonKernel.solve_all`, but it fails wherever a point is not easy."""
         kernel, n = self.kernel, x.shape[1]
-        scratch: dict[str, int] = dict.fromkeys(("residual", "step", "held", "scales", "pivots"), n)
+        scratch = dict.fromkeys(("residual", "step", "held", "scales", "pivots"), int(n))
         scratch |= {"rates": 1, "bounds": 2 * n, "jacobian": n * n, "factors": n * n, "progress": 3}
         with self._expectation.on_device(kernel):
             kernel.hold(floors=units.floors, magnitudes=units.magnitudes)
