@@ -87,8 +87,9 @@ def run_line(kind: str, countries: int, name: str, given: argparse.Namespace) ->
 
 def draw(kind: str, results: Results) -> Figure:
     figure, legend = Figure(figsize=(10, 4.6), layout="constrained"), {}
-    panels = figure.subplots(1, len(COUNTRIES[kind]), sharex=True, sharey=True)
-    for panel, countries in zip(panels, COUNTRIES[kind], strict=True):
+    sizes = [n for n in COUNTRIES[kind] if f"{kind} {n} accuracy" in results] or COUNTRIES[kind]
+    panels = figure.subplots(1, len(sizes), sharex=True, sharey=True, squeeze=False)[0]
+    for panel, countries in zip(panels, sizes, strict=True):
         for name, line in LINES.items():
             outcomes = [Outcome(*fields) for fields in results.get(f"{kind} {countries} {name}", [])]
             for at_query in sorted({found.solves_at_query for found in outcomes}):
