@@ -89,7 +89,7 @@ class Scheme:
     def monotone(self) -> BoolArray:
         """Where steps of any length converge. Controls that depend on V or its curvature may not be the best ones."""
         slopes_alone = all(len(dims) == 1 for dims in self._problem.structure.derivatives)
-        return self.first_order.all(axis=0) & (self.is_product and slopes_alone)
+        return (self.first_order & (self.is_product and slopes_alone)).min(axis=0)
 
     def use_first_order(self, points: BoolArray) -> None:
         """Take first-order slopes at these points, (d, n) or (n,), and elsewhere those of the grid's degree."""
