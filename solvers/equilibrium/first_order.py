@@ -107,7 +107,7 @@ def _solved(system: Deterministic, steady: SteadyState) -> FirstOrder:
     from scipy.linalg import ordqz
 
     with np.errstate(all="ignore"):
-        by, sizes, _ = system.expand(np.concatenate([steady.state, steady.unknowns]))
+        by, sizes, _, _ = system.expand(np.concatenate([steady.state, steady.unknowns]))
     d, (persistence, innovations, spread) = system.dimensions, _autoregression(system.space.chain)
     known = d + len(spread)
 

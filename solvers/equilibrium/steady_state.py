@@ -31,6 +31,7 @@ class Expansion(NamedTuple):
     slopes: dict[str, FloatArray]  # by each input
     sizes: FloatArray
     weights: FloatArray  # turn each equation's residual into a change in its own unknown
+    residual: FloatArray  # so weighted
 
 
 class Deterministic:
@@ -85,7 +86,8 @@ class Deterministic:
             slopes[by] = dense["value", by] * weights[:, None]
             for side, held in (("lower", scaled > found["lower"]), ("upper", scaled < found["upper"])):
                 slopes[by][d:][held] = dense[side, by][held]
-        return Expansion(slopes, sizes, weights)
+        residual = np.concatenate([(found["value"] * weights)[:d], np.clip(scaled, found["upper"], found["lower"])])
+        return Expansion(slopes, sizes, weights, residual)
 
     def steady_states(self, persevere: bool) -> Iterator[SteadyState]:
         """Those found from the guesses and other starts. With `persevere`, by a slower method too."""
@@ -113,8 +115,8 @@ class Deterministic:
     def _newton(self, at: FloatArray) -> SteadyState | None:
         """Damped least-squares steps. All step lengths are tried in one call."""
         for _ in range(_MOST_STEPS):
-            slopes, sizes, weights = self.expand(at)
-            residual = self.residuals(at[None], weights)[0] / sizes
+            slopes, sizes, weights, residual = self.expand(at)
+            residual = residual / sizes
             matrix = (slopes["today"] + slopes["tomorrow"]) * sizes / sizes[:, None]
             if np.abs(residual).max() < 1e-12:
                 at = np.where(np.abs(at) < 1e-14 * sizes, 0.0, at)
@@ -136,8 +138,8 @@ class Deterministic:
     def _least_squares(self, start: FloatArray) -> SteadyState | None:
         from scipy.optimize import least_squares
 
-        _, sizes, weights = self.expand(start)
-        if len(start) > _LARGEST_FIT or not np.isfinite(self.residuals(start[None], weights)).all():
+        _, sizes, weights, residual = self.expand(start)
+        if len(start) > _LARGEST_FIT or not np.isfinite(residual).all():
             return None
 
         def residuals(rows: FloatArray) -> FloatArray:

@@ -31,7 +31,11 @@ def is_users_file(filename: str) -> bool:
 class Recorder(Builder):
     """Hands out traced inputs, and turns what is made of them into a tape."""
 
+    _known_origin: str | None = None  # the origin of the next steps, if it is known
+
     def origin(self) -> str:
+        if self._known_origin is not None:
+            return self._known_origin
         frame: FrameType | None = sys._getframe(1)
         while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_USERS):
             frame = frame.f_back
@@ -39,7 +43,10 @@ class Recorder(Builder):
 
     def input(self, name: str) -> TracedArray:
         group = list(self.sizes).index(name)
-        return as_traced([Traced(self, self.record("input", group, i)) for i in range(self.sizes[name])])
+        self._known_origin = self.origin()  # one search of the stack for all elements
+        steps = [self.record("input", group, i) for i in range(self.sizes[name])]
+        self._known_origin = None
+        return as_traced([Traced(self, step) for step in steps])
 
     def step_of(self, value: Any) -> int:
         return step_of(self, value)
@@ -59,15 +66,14 @@ class Recorder(Builder):
         given = [list(inputs[name]) for name in tape.inputs]
         steps: list[int] = []
         for index, (op, a, b) in enumerate(tape.steps):
-            fresh = len(self.steps)
+            self._known_origin = tape.origins[index] if tape.origins else ""
             if op == "input":
                 steps.append(self.step_of(given[a][b]))
             elif op == "constant":
                 steps.append(self.constant(tape.constants[a]))
             else:
                 steps.append(self.record(op, a, b) if op == "integer" else self.record(op, steps[a], steps[b]))
-            if steps[-1] == fresh and tape.origins:
-                self.origins[fresh] = tape.origins[index]
+        self._known_origin = None
         return {name: as_traced([self._traced(steps[i]) for i in ids]) for name, ids in tape.outputs.items()}
 
     def finish(self, outputs: Mapping[str, Iterable[Any]]) -> Tape:
