@@ -75,15 +75,15 @@ def baseline(limit: float = 300.0) -> None:
     points = grid.getPoints()
     values, controls = np.zeros((5, len(points))), np.tile([model.A, model.A, 1, 1, 0.03, 0.03], (5, len(points), 1))
     began, change, sweeps = time.perf_counter(), np.inf, 0
-    changes: list[float] = []  # Ipopt stalls at the kinks, so the baseline is stopped once its change does not halve
-    while change >= 1e-6 and not change > min(changes[:-1], default=np.inf) / 2 and time.perf_counter() - began < limit:
+    last = np.inf  # Ipopt stalls at the kinks, so the baseline is stopped once a small change no longer halves
+    while change >= 1e-6 and not last / 2 < change < 1e-2 and time.perf_counter() - began < limit:
         grid.loadNeededValues(values.mean(axis=0)[:, None])
         old, sweeps = values.copy(), sweeps + 1
         for state, index in np.ndindex(values.shape):
             controls[state, index], values[state, index] = Point(model, grid, points[index], thetas[state]).solve(
                 controls[state, index]
             )
-        changes.append(change := float(np.abs(values - old).max()))
+        last, change = change, float(np.abs(values - old).max())
         following = ((1 - model.delta) * points + controls[..., 4:]).reshape(-1, 2)
         rewards = values - model.beta * grid.evaluateBatch(following).reshape(values.shape)
         for _ in range(HOWARD_STEPS):
