@@ -51,9 +51,9 @@ def solved(path: Path, reference: dict, shrink: list[float]) -> tuple[bool, str]
     if not solution.accurate:
         return False, text + (verdict.describe() if verdict else solution.record.message)
     text += f"error {verdict.error:.0e}, risk correction off by {risk_misfit(solution, reference, scale):.1%}"
-    for factor in shrink:  # the correction shrinks with the variance, and so must the error
+    for factor in shrink:
         model = read_dynare(path, shock_scale=scale * factor)
-        smaller = model.solve(accuracy=1e-6 * factor**2, verbose=False)
+        smaller = model.solve(verbose=False)
         text += f"; at {factor:g} of the shocks, {risk_misfit(smaller, reference, scale * factor):.1%}"
     return True, text
 

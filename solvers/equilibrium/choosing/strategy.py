@@ -7,6 +7,7 @@ error, the more it gets. The next round begins when they are all spent, or have 
 import dataclasses
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -28,6 +29,7 @@ _POLISH = ((1.0, 0.4), (0.1, 0.2), (1e-3, 0.02))
 _USUAL, _UNKNOWN = 10.0, 100.0  # magnifications: what those shares allow for, and what is feared until one is measured
 _SETTLED = 10.0  # times the target: an answer that its last step moved by more is confirmed by another
 _EXACT = 1e-10
+_USUAL_VARIANCE = 1e-3
 _APART, _MOST_MAGNIFIED = 0.01, 3000.0  # answers disagree if they are this far apart, and this many times their errors
 _FEW = 6  # states; with more, an accuracy that is asked for comes cheaper where the economy goes than on the box
 
@@ -141,12 +143,25 @@ class _Plan:
             return (_MARGIN * brief.accuracy, self._enough - brief.spent) if close else None
         known = [each.magnification for each in sorted(self._begun, key=lambda each: each.error) if each.magnification]
         further = float(np.clip((known[0] if known else _UNKNOWN) / _USUAL, 1, 1e3))
+        further = max(further, self._for_small_shocks)
         if min(self._contenders(), key=lambda each: each.error).moved > _SETTLED * brief.accuracy and error > _EXACT:
             further = max(further, 9 * _POLISH[1][0] * brief.accuracy / error)
         for share, part in _POLISH:
             if error * further > share * brief.accuracy:
                 return min(share, _POLISH[1][0]) * brief.accuracy / further, part * brief.budget - brief.spent
         return None
+
+    @cached_property
+    def _for_small_shocks(self) -> float:
+        """Risk moves the solution by about the square of the states' relative spread, and that should still show."""
+        linear = self._problem.linear
+        if linear is None or (moments := linear_moments(self._problem.space, linear)) is None or linear.slopes is None:
+            return 1.0
+        d = len(moments[0])
+        variances = ((linear.slopes[:, :d] @ moments[1]) * linear.slopes[:, :d]).sum(axis=1) / linear.steady.sizes[
+            d:
+        ] ** 2
+        return self._brief.team.on_master(lambda: float(np.clip(_USUAL_VARIANCE / (variances.max() + 1e-300), 1, 1e4)))
 
     def _is_on_course(self, leader: Approach, aim: float) -> bool:
         """Whether a rival would only waste work."""
