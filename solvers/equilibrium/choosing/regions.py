@@ -10,6 +10,7 @@ from sparsegrid.solvers.results.box import TOLERATED_OUTSIDE, Box
 from sparsegrid.solvers.specification.domain import Frame
 
 _PROBE = 0.12  # of the width: where the economy leaves for good, what stops it may lie just beyond the box
+_FURTHEST = 4.5  # standard deviations that a normal variable reaches in a survey
 _MOST_CORRELATED = 40  # states; with more, a simulation tells too little about their correlations
 
 
@@ -37,12 +38,15 @@ def refitted_cloud(survey: Survey, frame: Frame) -> Frame | None:
     problem, axes = survey.problem, np.linalg.inv(frame.matrix)
     positions = problem.space.domain.positions(survey.visited.states)
     coordinates = (positions - frame.centre) @ frame.matrix.T
-    shift, spread = coordinates.mean(axis=0), coordinates.std(axis=0)
+    shift, spread = coordinates.mean(axis=0), _spread(coordinates)
     if np.abs(shift).max() < 0.75 and 0.5 < spread.max() < 1.6:
         return None
     if len(shift) > _MOST_CORRELATED:
         return Frame(positions.mean(axis=0), frame.matrix / np.maximum(spread, 1.0)[:, None])
-    return frame_of(problem.specification, *_moments(positions, 1e-3 * axes @ axes.T), problem.typical_unknowns())
+    centre, matrix = frame_of(
+        problem.specification, *_moments(positions, 1e-3 * axes @ axes.T), problem.typical_unknowns()
+    )
+    return Frame(centre, matrix / np.maximum(_spread((positions - centre) @ matrix.T), 1.0)[:, None])
 
 
 def as_option(frame: Frame, reach: float) -> Metadata:
@@ -74,6 +78,11 @@ def inner_box(problem: EquilibriumProblem, share: float) -> Box:
     box = problem.space.box
     middle = box.positions(problem.typical_state())
     return _as_box(problem, box.states(middle + share * (np.array(box.box) - middle)))
+
+
+def _spread(coordinates: FloatArray) -> FloatArray:
+    """The standard deviation, or more where a tail is long: polynomials that go far beyond their points explode."""
+    return np.maximum(coordinates.std(axis=0), np.abs(coordinates - coordinates.mean(axis=0)).max(axis=0) / _FURTHEST)
 
 
 def _as_box(problem: EquilibriumProblem, ends: FloatArray) -> Box:
