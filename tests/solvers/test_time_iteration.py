@@ -92,9 +92,7 @@ def test_the_fused_expectation_and_its_jacobian_on_any_grid(family):
         )
     solver = problem.point_solver((f,))
     assert_allclose(solver.expectation(states, markov, x), expected, atol=1e-12)
-    assert_allclose(
-        np.vstack([part for _, part in solver.expectation.in_batches(states, markov, x, "cpu")]), expected, atol=1e-12
-    )
+    assert_allclose(solver.expectation.in_batches(states, markov, x), expected, atol=1e-12)
     residual = [
         [solver._newton.residual_at(states[0], 0, x[0] + sign * h) for h in 1e-7 * np.eye(5)] for sign in (1, -1)
     ]
