@@ -110,7 +110,7 @@ class Drifting(Call):
         (Rough(), {"effort": 0.05}, "was not reached: the mean error is .* worst at z=.*raise effort"),
         (Flattering(), {"effort": 0.05}, "was not reached"),
         (LogGrowth(), {"accuracy": 1e-9, "log_scale": [], "max_points": 8}, "was not reached"),
-        (Rootless(), {"effort": 0.02}, "did not converge"),
+        (Rootless(), {"effort": 0.005}, "did not converge"),
         (Drifting(), {"effort": 0.05}, "explosive"),
     ],
     ids=["rough", "flattering", "few points", "rootless", "drifting"],

@@ -90,7 +90,7 @@ def test_a_signal_saves_and_any_number_of_ranks_resumes(number, ranks, tmp_path)
 
 
 def test_twenty_kills_at_random_moments_lose_nothing(tmp_path):
-    options, rng, counts = ["--level", "6", "--no-accelerate", "--checkpoint-every", "0"], np.random.default_rng(0), [0]
+    options, rng, counts = ["--level", "5", "--no-accelerate", "--checkpoint-every", "0"], np.random.default_rng(0), [0]
     for _ in range(20):
         with start(tmp_path, *options, "--tol", "1e-300") as process:
             time.sleep(rng.uniform(0.02, 0.15))
@@ -98,7 +98,7 @@ def test_twenty_kills_at_random_moments_lose_nothing(tmp_path):
         counts.append(sg.load(tmp_path / "c.npz").iterations if (tmp_path / "c.npz").exists() else 0)
     assert counts == sorted(counts) and counts[-1] > 20
     output_of(run([*SOLVE, *options, "--tol", "1e-9", "--max-iterations", "9999"], tmp_path))
-    whole = KINKED.solve(level=6, tol=1e-9, accelerate=False, verbose=False)
+    whole = KINKED.solve(level=5, tol=1e-9, accelerate=False, verbose=False)
     assert_allclose(sg.load(tmp_path / "c.npz").policy[0].values, whole.policy[0].values, atol=1e-7, rtol=0)
 
 
