@@ -57,7 +57,8 @@ class _Plan:
                         self._begun.append(fresh)
                         yield from fresh.begin(brief, self._known())
                     continue
-                wanting = (leader is None or overdue) and (best > 3 * aim or not self._is_accurate())
+                explosive = best == math.inf and self._suits_cloud() and not any(each.cloud for each in self._begun)
+                wanting = (leader is None or overdue or explosive) and (best > 3 * aim or not self._is_accurate())
                 if wanting and (later := next(rounds, None)) is not None:
                     waiting, patience = later, patience + 0.25 * overdue
                     continue
@@ -67,9 +68,8 @@ class _Plan:
         return self._choice()
 
     def _rounds(self) -> Iterator[Iterator[Approach]]:
-        problem, space = self._problem, self._problem.space
-        settles = linear_moments(space, problem.linear) is not None and problem.settings["error_sample"] != "box"
-        on_cloud = settles and (space.unbounded.any() or (self._brief.asked and len(space.states) > _FEW))
+        space = self._problem.space
+        on_cloud = self._suits_cloud() and (space.unbounded.any() or (self._brief.asked and len(space.states) > _FEW))
         yield from (self._on_cloud(), self._on_box()) if on_cloud else (self._on_box(), self._on_cloud())
         yield self._others()
 
@@ -115,6 +115,10 @@ class _Plan:
             yield Approach("modified", reach=0.1)
         if self._known() is None:
             yield Approach("boundary", thorough=True)
+
+    def _suits_cloud(self) -> bool:
+        problem = self._problem
+        return linear_moments(problem.space, problem.linear) is not None and problem.settings["error_sample"] != "box"
 
     def _suits_expectations(self) -> bool:
         problem = self._problem
