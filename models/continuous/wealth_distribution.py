@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dgbsv
@@ -11,8 +11,32 @@ from scipy.linalg.lapack import dgbsv
 from sparsegrid import Grid
 from sparsegrid.solvers import Solution
 
-if TYPE_CHECKING:
-    from sparsegrid.models.continuous.krusell_smith import KrusellSmith
+
+class Economy(Protocol):
+    """What a simulation needs of the model."""
+
+    @property
+    def capital(self) -> Any: ...
+    @property
+    def coefficients(self) -> Any: ...
+    @property
+    def k_max(self) -> Any: ...
+    @property
+    def prices(self) -> Any: ...
+    @property
+    def sigma(self) -> Any: ...
+    @property
+    def switch_rate(self) -> Any: ...
+    @property
+    def theta(self) -> Any: ...
+    @property
+    def wealth_points(self) -> Any: ...
+    @property
+    def years(self) -> Any: ...
+    @property
+    def z_high(self) -> Any: ...
+    @property
+    def z_low(self) -> Any: ...
 
 
 STEP = 0.25  # years
@@ -22,12 +46,12 @@ _DECAY = 0.2  # where the data are silent, the ridge pulls the law towards decay
 
 @dataclass(frozen=True)
 class Simulation:
-    model: KrusellSmith
+    model: Economy
     productivity: Any  # (steps,)
     a: Any  # (steps + 1, coefficients)
 
     @classmethod
-    def run(cls, model: KrusellSmith, solution: Solution, mass: Any, seed: int) -> Simulation:
+    def run(cls, model: Economy, solution: Solution, mass: Any, seed: int) -> Simulation:
         """From the stationary `mass`, (2, wealth points), by implicit steps."""
         wealth = np.linspace(0, model.k_max, model.wealth_points)
         polynomials = (

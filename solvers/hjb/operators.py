@@ -7,17 +7,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from sparsegrid.differences import Difference, Differences
 from sparsegrid.solvers.arrays import BoolArray, FloatArray
+from sparsegrid.solvers.hjb.equation import Equation
 from sparsegrid.solvers.hjb.terms import VALUE, Term
-
-if TYPE_CHECKING:
-    from sparsegrid.solvers.hjb.problem import HJBProblem
 
 
 class Operators:
@@ -26,7 +24,7 @@ class Operators:
     One-sided slopes are of the grid's order, or of the first if `first_order` says so.
     """
 
-    def __init__(self, problem: HJBProblem, plain: Differences, first_order: bool = False) -> None:
+    def __init__(self, problem: Equation, plain: Differences, first_order: bool = False) -> None:
         terms, grid, count = problem.terms, plain.grid, len(problem.space.chain)
         self.terms, self.grid = [VALUE, *terms], grid
         self.hierarchy = plain.hierarchy

@@ -9,16 +9,13 @@ at its two ends (Heun's method). A face reflects a path by as much as the path w
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg import expm
 
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
+from sparsegrid.solvers.hjb.equation import Equation
 from sparsegrid.solvers.runtime.problem import Paths, Policy
-
-if TYPE_CHECKING:
-    from sparsegrid.solvers.hjb.problem import HJBProblem
 
 _SHORT = 0.2  # a step's length times the pace; a mean-reverting state's standard deviation is then right to 0.6%
 _MOST_STEPS = 1000  # in one period
@@ -27,7 +24,7 @@ _NOISE = 10  # noise that depends on the state, or that spans the box, needs ste
 
 
 class Motion:
-    def __init__(self, problem: HJBProblem, policy: Policy) -> None:
+    def __init__(self, problem: Equation, policy: Policy) -> None:
         self._problem, self._policy, space = problem, policy, problem.space
         dims, self._motions = np.array(problem.structure.loadings, dtype=np.int64).reshape(-1, 2).T
         self._spread = np.eye(len(space.states))[dims]  # from the loadings to their states

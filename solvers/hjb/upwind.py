@@ -8,17 +8,14 @@ is not concave, the one with the larger Hamiltonian wins. A state constraint dro
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.hjb.equation import Equation
 from sparsegrid.solvers.hjb.holding import CONTROLS, DRIFT, bracket, hold
 from sparsegrid.solvers.hjb.terms import VALUE, Term, Terms
 from sparsegrid.solvers.tracing.tape import Tape
-
-if TYPE_CHECKING:
-    from sparsegrid.solvers.hjb.problem import HJBProblem
 
 LEAST_SLOPE = 1e-10  # in a state in which V must increase, relative to V's size over the width of the box
 
@@ -52,7 +49,7 @@ class Narrowed:
 class Upwind:
     """At fixed states (q, d), with a Markov state for each."""
 
-    def __init__(self, problem: HJBProblem, states: FloatArray, markov: IntArray) -> None:
+    def __init__(self, problem: Equation, states: FloatArray, markov: IntArray) -> None:
         self._problem, self._structure, space = problem, problem.structure, problem.space
         self._given = {name: tape.prepare(states, space.chain.table[markov]) for name, tape in problem.narrowed.items()}
         self._widths = space.upper - space.lower
