@@ -19,7 +19,7 @@ from sparsegrid.solvers.automatic.strategy import Brief, Proposals, Strategy, Tr
 from sparsegrid.solvers.bellman import steepness
 from sparsegrid.solvers.bellman.judge import draw, finer_rule, judge
 from sparsegrid.solvers.bellman.problem import BellmanProblem
-from sparsegrid.solvers.results.box import fitted_box
+from sparsegrid.solvers.results.box import fitted_box, named_box
 from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.specification.quadrature import quadrature_for_kinks
 
@@ -217,7 +217,7 @@ def _widened(solution: Solution, brief: Brief) -> dict[str, tuple[float, float]]
     beyond = np.array([lower - low, high - upper])
     beyond = np.where(beyond > 1e-6 * width, np.minimum(1.5 * beyond, width / 2), 0)
     box = space.domain.states(np.array([lower - beyond[0], upper + beyond[1]]))
-    return {name: (low, high) for name, (low, high) in zip(space.states.names, box.T.tolist(), strict=True)}
+    return named_box(space, box)
 
 
 STRATEGY = Strategy(lambda brief: _Plan(brief).proposals(), judge, _ACCURACY, lambda problem: _BUDGET)

@@ -64,7 +64,12 @@ def box_trouble(problem: Problem, policy: Policy) -> str:
 
 
 def box_of(space: StateSpace) -> Box:
-    return dict(zip(space.states.names, zip(space.lower.tolist(), space.upper.tolist(), strict=True), strict=True))
+    return named_box(space, np.array([space.lower, space.upper]))
+
+
+def named_box(space: StateSpace, ends: FloatArray) -> Box:
+    """From the lower and the upper ends, (2, d)."""
+    return {name: (low, high) for name, (low, high) in zip(space.states.names, ends.T.tolist(), strict=True)}
 
 
 def fitted_box(problem: Problem, policy: Policy, settled: bool, free: BoolArray) -> Box | None:
@@ -88,4 +93,4 @@ def fitted_box(problem: Problem, policy: Policy, settled: bool, free: BoolArray)
     upper = np.where(high > old_upper + rounding, high + margin, np.minimum(high + margin, old_upper))
     box = np.where(free, space.box.states(np.array([lower, upper])), [space.lower, space.upper])
     box = np.where(box[0] < box[1], box, [space.lower, space.upper])
-    return {name: (low, high) for name, (low, high) in zip(space.states.names, box.T.tolist(), strict=True)}
+    return named_box(space, box)

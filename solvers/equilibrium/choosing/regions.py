@@ -6,7 +6,7 @@ from sparsegrid.solvers.arrays import FloatArray, Metadata
 from sparsegrid.solvers.equilibrium.choosing.survey import Survey
 from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
 from sparsegrid.solvers.equilibrium.region import frame_of, in_positions, linear_moments
-from sparsegrid.solvers.results.box import TOLERATED_OUTSIDE, Box
+from sparsegrid.solvers.results.box import TOLERATED_OUTSIDE, Box, named_box
 from sparsegrid.solvers.specification.domain import Frame
 
 _PROBE = 0.12  # of the width: where the economy leaves for good, what stops it may lie just beyond the box
@@ -70,23 +70,19 @@ def widened_box(survey: Survey, blamed: bool) -> Box | None:
     lower = np.where(
         positive, np.maximum(lower - beyond[0], np.clip(visited.min(axis=0) / 2, lower / 8, lower)), lower - beyond[0]
     )
-    return _as_box(survey.problem, space.box.states(np.array([lower, upper + beyond[1]])))
+    return named_box(space, space.box.states(np.array([lower, upper + beyond[1]])))
 
 
 def inner_box(problem: EquilibriumProblem, share: float) -> Box:
     """This share of the declared box, around the typical state."""
     box = problem.space.box
     middle = box.positions(problem.typical_state())
-    return _as_box(problem, box.states(middle + share * (np.array(box.box) - middle)))
+    return named_box(problem.space, box.states(middle + share * (np.array(box.box) - middle)))
 
 
 def _spread(coordinates: FloatArray) -> FloatArray:
     """The standard deviation, or more where a tail is long: polynomials that go far beyond their points explode."""
     return np.maximum(coordinates.std(axis=0), np.abs(coordinates - coordinates.mean(axis=0)).max(axis=0) / _FURTHEST)
-
-
-def _as_box(problem: EquilibriumProblem, ends: FloatArray) -> Box:
-    return {name: (low, high) for name, (low, high) in zip(problem.space.states.names, ends.T.tolist(), strict=True)}
 
 
 def _moments(positions: FloatArray, floor: FloatArray) -> tuple[FloatArray, FloatArray]:
