@@ -58,11 +58,6 @@ def read_mod_file(path: Path, source: Source) -> ModFile:
     return reader.finish()
 
 
-def options_of(piece: Piece) -> dict[str, Any]:
-    """The tree of each option's value in `(a, b=1)`, or None where it has none."""
-    return _options(parse(piece, "options")) if piece.text else {}
-
-
 def _options(tree: Any) -> dict[str, Any]:
     return {option.children[0].lower(): option.children[1] for option in tree.children} if tree else {}
 
