@@ -34,12 +34,10 @@ _MOST_FITS = 5
 _FEW = 20  # states
 
 
-def solve(
-    model: Any, kind: type[Model], solver: Solver, strategy: Strategy | None, given: Mapping[str, Any]
-) -> Solution:
+def solve(model: Any, kind: type[Model], solver: Solver, automatic: Strategy, given: Mapping[str, Any]) -> Solution:
     """Check the model's kind and the options, form the team, and solve: on the grid that was named, or by a search."""
     chosen = _chosen(model, kind, given)
-    options, strategy = Options(**chosen), strategy if is_automatic(chosen) else None
+    options, strategy = Options(**chosen), automatic if is_automatic(chosen) else None
     for name in ("accuracy", "effort"):
         if strategy is None and chosen.get(name) is not None:
             raise ValueError(f"{name} has no use in a solve on a grid that you name; give accuracy too, or drop {name}")
