@@ -21,7 +21,7 @@ def too_small(shares: dict[str, float], tolerated: float = TOLERATED_OUTSIDE) ->
         return ""
     return (
         f"the box is too small: {name} is outside its bounds in {share:.1%} of the simulated periods, "
-        "where the policy is only extrapolated; widen them in states(), or solve with fit_bounds"
+        "where the policy is only extrapolated; widen them, or solve with fit_bounds"
     )
 
 
@@ -39,7 +39,7 @@ def paths_trouble(problem: Problem, simulation: Simulation, each_period: bool = 
         if shares[period, k] > 5 * TOLERATED_OUTSIDE:
             return (
                 f"the box is too small: {space.states.names[k]} is outside its bounds on {shares[period, k]:.1%} of "
-                f"the paths in period {period}, where the policy is only extrapolated; widen them in states()"
+                f"the paths in period {period}, where the policy is only extrapolated; widen them"
             )
     return too_small(simulation.outside)
 
