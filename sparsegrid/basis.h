@@ -118,10 +118,10 @@ SG_FUNCTION void sg_basis(int basis, int degree, int level, double u, int32_t *c
         v = t * (2.0 - t), dv = 2.0 - 2.0 * t;
         if (degree == 3 && level >= (basis == SG_INTERIOR ? 2 : 4)) {
             /* The third zero is the far end of the parent's cell, or the next ancestor if that end has no point. */
-            double tilt = c & 1 ? 1.0 / 3 : -1.0 / 3;
-            if (basis == SG_MODIFIED) tilt = c == 1 ? -1.0 / 5 : c == last - 1 ? 1.0 / 5 : tilt;
-            const double factor = 1.0 + tilt * (t - 1.0);
-            dv = dv * factor + v * tilt, v *= factor;
+            double third_slope = c & 1 ? 1.0 / 3 : -1.0 / 3;
+            if (basis == SG_MODIFIED) third_slope = c == 1 ? -1.0 / 5 : c == last - 1 ? 1.0 / 5 : third_slope;
+            const double factor = 1.0 + third_slope * (t - 1.0);
+            dv = dv * factor + v * third_slope, v *= factor;
         }
     }
     *cell = c;

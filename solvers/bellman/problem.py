@@ -71,10 +71,10 @@ class BellmanProblem(Decision):
         held = np.hstack([interpolated[:, :count], outputs[:, outputs.shape[1] - self.stored_count + count :]])
         held[:, :count] = self.against(policy).worth(Queries(states, markov), held)
         both = (self.as_stored(held), interpolated)
-        found, promised = (self.outcome(policy, states, markov, each)["outputs"][:, :1] for each in both)
+        found, claimed = (self.outcome(policy, states, markov, each)["outputs"][:, :1] for each in both)
         known = self.values_at_points(policy)
-        yardstick = Yardstick.of(known).at(promised)
-        return (found - promised) / np.minimum(np.maximum(np.ptp(known), yardstick), _STEEP * yardstick)
+        yardstick = Yardstick.of(known).at(claimed)
+        return (found - claimed) / np.minimum(np.maximum(np.ptp(known), yardstick), _STEEP * yardstick)
 
     def values_at_points(self, policy: Policy) -> FloatArray:
         """The best choice's, today."""

@@ -30,7 +30,7 @@ class Pursuit:
         supports = self._supports(grid)
 
         def ratio(row: int) -> float:
-            return (self._gain(supports[row], surpluses[row]) + self._hope(surpluses[row])) / costs[row]
+            return (self._gain(supports[row], surpluses[row]) + self._unseen_gain(surpluses[row])) / costs[row]
 
         queue = [(-ratio(row), row) for row in range(len(grid))]
         chosen: list[int] = []
@@ -48,7 +48,7 @@ class Pursuit:
     def _gain(self, support: Support, surplus: FloatArray) -> float:
         return float(self._loss[support[0]].sum() - self._losses(self._left(support, surplus)).sum())
 
-    def _hope(self, surplus: FloatArray) -> float:
+    def _unseen_gain(self, surplus: FloatArray) -> float:
         return float(self._optimism * len(self._states) * (np.abs(surplus) ** _POWER).sum())
 
     def _take(self, support: Support, surplus: FloatArray) -> None:

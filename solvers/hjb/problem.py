@@ -14,8 +14,9 @@ from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray, Metadata
 from sparsegrid.solvers.hjb.declarations import CONDITIONS, Structure
 from sparsegrid.solvers.hjb.operators import Operators
 from sparsegrid.solvers.hjb.paths import Motion
+from sparsegrid.solvers.hjb.split_tape import SplitTape
 from sparsegrid.solvers.hjb.terms import VALUE, Stretch, Term, Terms
-from sparsegrid.solvers.hjb.upwind import Narrowed, Upwind
+from sparsegrid.solvers.hjb.upwind import Upwind
 from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.runtime.problem import Paths, Problem, by_markov_state
 from sparsegrid.solvers.specification.space import StateSpace
@@ -58,15 +59,15 @@ class HJBProblem(Problem):
         return list(dict.fromkeys(terms + for_chain_rule))
 
     @cached_property
-    def narrowed(self) -> dict[str, Narrowed]:
+    def split_tapes(self) -> dict[str, SplitTape]:
         """The tapes that upwinding calls. "steering" is the drift of the steered states alone."""
         dynamics = self.tapes["dynamics"]
         drifts = [dynamics.outputs["drift"][dim] for dim in self.structure.steered]
         steering = Tape(dynamics.inputs, {"drift": drifts}, dynamics.steps, dynamics.constants).select("drift")
         return {
-            "controls": Narrowed(self.tapes["controls"], "derivative"),
-            "dynamics": Narrowed(dynamics, "control"),
-            "steering": Narrowed(steering, "control"),
+            "controls": SplitTape(self.tapes["controls"], "derivative"),
+            "dynamics": SplitTape(dynamics, "control"),
+            "steering": SplitTape(steering, "control"),
         }
 
     @property

@@ -7,43 +7,14 @@ is not concave, the one with the larger Hamiltonian wins. A state constraint dro
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.hjb.equation import Equation
 from sparsegrid.solvers.hjb.holding import CONTROLS, DRIFT, bracket, hold
 from sparsegrid.solvers.hjb.terms import VALUE, Term, Terms
-from sparsegrid.solvers.tracing.tape import Tape
 
 LEAST_SLOPE = 1e-10  # in a state in which V must increase, relative to V's size over the width of the box
-
-
-class Narrowed:
-    """A tape as a quick function of one input: all that depends on the others alone is worked out once."""
-
-    def __init__(self, tape: Tape, varying: str) -> None:
-        self._first, body = tape.split({varying: True})
-        names = list(body.inputs)
-        fixed = [index for index, (op, a, _) in enumerate(body.steps) if op == "input" and names[a] != varying]
-        self._columns = [(names[body.steps[index][1]], body.steps[index][2]) for index in fixed]
-        steps = [("input", 1, b) if op == "input" else (op, a, b) for op, a, b in body.steps]
-        for column, index in enumerate(fixed):
-            steps[index] = ("input", 0, column)
-        self._body = replace(body, inputs={"given": len(fixed), "varying": tape.inputs[varying]}, steps=steps)
-        self._unused = {varying: np.zeros(tape.inputs[varying])}
-
-    def prepare(self, states: FloatArray, markov_values: FloatArray) -> FloatArray:
-        inputs = {"state": states, "markov": markov_values}
-        inputs |= self._first.evaluate(**inputs, **self._unused)
-        given = np.empty((len(states), len(self._columns)), order="F")
-        for column, (name, element) in enumerate(self._columns):
-            given[:, column] = inputs[name][:, element]
-        return given
-
-    def __call__(self, given: FloatArray, varying: FloatArray) -> dict[str, FloatArray]:
-        return self._body.evaluate(given=given, varying=varying)
 
 
 class Upwind:
@@ -51,7 +22,8 @@ class Upwind:
 
     def __init__(self, problem: Equation, states: FloatArray, markov: IntArray) -> None:
         self._problem, self._structure, space = problem, problem.structure, problem.space
-        self._given = {name: tape.prepare(states, space.chain.table[markov]) for name, tape in problem.narrowed.items()}
+        values = space.chain.table[markov]
+        self._given = {name: tape.prepare(states, values) for name, tape in problem.split_tapes.items()}
         self._widths = space.upper - space.lower
         self._blocked = {  # where a state constraint stops the state from going down, and up
             dim: (
@@ -96,7 +68,7 @@ class Upwind:
 
     def _evaluate(self, name: str, rows: IntArray | slice, varying: FloatArray) -> dict[str, FloatArray]:
         given = self._given[name]
-        return self._problem.narrowed[name](given if len(varying) == len(given) else given[rows], varying)
+        return self._problem.split_tapes[name](given if len(varying) == len(given) else given[rows], varying)
 
     def _slopes(self, terms: Terms, dim: int) -> tuple[FloatArray, FloatArray]:
         """Backward and forward. At a state constraint, the inner one stands in for both."""
