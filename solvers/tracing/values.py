@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numbers
 import sys
+import traceback
 from collections.abc import Callable
 from functools import reduce
 from operator import add
@@ -136,7 +137,8 @@ def _ufunc(self: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any
         holders = (sys.getrefcount(out), 0 if out.base is None else sys.getrefcount(out.base))
         if isinstance(self, _Probe):
             return holders
-        if out is not inputs[0] or any(found > least for found, least in zip(holders, _Probe.least(), strict=True)):
+        shared = any(found > least for found, least in zip(holders, _Probe.least(), strict=True))
+        if out is not inputs[0] or shared or _is_lent(out):
             raise TypeError(refusals.INTO_FLOATS)
     dtype = options.pop("dtype", None)
     if dtype is not None and np.dtype(dtype) not in (np.float64, object):
@@ -167,6 +169,14 @@ def _ufunc(self: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any
         return as_traced(np.broadcast_to(np.asarray(result, dtype=object), out.shape).copy())
     out[...] = result
     return out
+
+
+def _is_lent(array: Any) -> bool:
+    """Whether several callers have a name for it. From Python 3.14 on, an argument need not count as a reference."""
+    if sys.version_info < (3, 14):  # and before 3.13, to read a frame's names would itself add references
+        return False
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()) if frame.f_globals is not globals())
+    return sum(value is array for frame in frames for value in frame.f_locals.values()) > 1
 
 
 def _identity(ufunc: np.ufunc) -> dict[str, Any]:
