@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,7 +46,7 @@ class Interpolant:
         grid.check_finite(self._surpluses, "surpluses")
 
     @classmethod
-    def adopt(cls, grid: BaseGrid, surpluses: FloatArray, stopped_at: str | None = None) -> Interpolant:
+    def adopt(cls, grid: BaseGrid, surpluses: FloatArray, stopped_at: str | None = None) -> Self:
         """Internal. Without a check or a copy: for finite, C-ordered surpluses that nobody else will change."""
         self = cls.__new__(cls)
         self._grid, self._surpluses, self._stopped_at = grid, read_only(surpluses), stopped_at

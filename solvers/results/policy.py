@@ -1,10 +1,9 @@
-"""A solution's `policy[i]` where the grid does not lie in the states themselves, or does not hold the outputs."""
+"""A solution's `policy[i]`: a function of the states in the user's units, whatever the grid lies in and holds."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from sparsegrid import Grid, Interpolant, approximate
 from sparsegrid.arrays import as_floats
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.messages import abridged
+from sparsegrid.solvers.results.queries import has_names, read_queries
 from sparsegrid.solvers.runtime.problem import Policy, Problem
 from sparsegrid.solvers.specification.domain import Domain
 
@@ -32,6 +32,38 @@ def in_words(problem: Problem, policy: Policy) -> str:
         + (" on the box" if domain.frame is None else " where the economy goes")
         + (f", with {abridged(logs, 6)} in logs" if logs else "")
     )
+
+
+def policy_of(problem: Problem, pieces: Policy, index: int) -> Any:
+    if not problem.stores_plainly:
+        return PolicyInStates(problem, pieces, index)
+    piece = pieces[index]
+    policy = PlainPolicy.adopt(piece.grid, piece.surpluses, piece.stopped_at)
+    policy.problem = problem
+    return policy
+
+
+def _by_name(problem: Problem, x: Any) -> Any:
+    """Columns that have names are put in the order of the states. The policy's Markov state and period are fixed."""
+    if not has_names(problem, x):
+        return x
+    given = read_queries(problem, x, markov_state=0, period=0, what="x")
+    return given.states.reshape(*given.shape, -1)
+
+
+class PlainPolicy(Interpolant):
+    """The solver's own interpolant, which also knows the names of the states."""
+
+    problem: Problem
+
+    def __call__(self, x: ArrayLike, **options: Any) -> FloatArray:
+        return super().__call__(_by_name(self.problem, x), **options)
+
+    def gradient(self, x: ArrayLike, **options: Any) -> FloatArray:
+        return super().gradient(_by_name(self.problem, x), **options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Interpolant, super().__reduce__()[1]
 
 
 class GridInStates:
@@ -57,14 +89,15 @@ class GridInStates:
 class PolicyInStates:
     """Like an `Interpolant`, from states to values in the user's units. Only `surpluses` are as the grid has them."""
 
-    def __init__(self, piece: Interpolant, domain: Domain, function: Callable[[FloatArray], FloatArray]) -> None:
-        self._domain, self._function = domain, function
+    def __init__(self, problem: Problem, pieces: Policy, index: int) -> None:
+        piece, domain = pieces[index], problem.space.domain
+        self._problem, self._domain, self._function = problem, domain, partial(problem.in_units, pieces, index)
         self.grid, self.surpluses = GridInStates(piece.grid, domain), piece.surpluses
         self.stopped_at = piece.stopped_at
 
     def __call__(self, x: ArrayLike, *, outside: str = "extrapolate", device: str = "cpu") -> FloatArray:
         if device != "cpu":
-            return self._plain(x, outside=outside, device=device)  # type: ignore[arg-type]
+            return self._plain(_by_name(self._problem, x), outside=outside, device=device)  # type: ignore[arg-type]
         queries, shape = self._queries(x, outside)
         values = self._function(queries)
         return values.reshape(*shape, values.shape[1])
@@ -103,7 +136,7 @@ class PolicyInStates:
             return approximate(self._function, lower, upper, 3, 1e-8, 24, degree=2, relative=True, max_points=most)
 
     def _queries(self, x: ArrayLike, outside: str) -> tuple[FloatArray, tuple[int, ...]]:
-        lower, upper, array = self._domain.lower, self._domain.upper, as_floats(x, "x")
+        lower, upper, array = self._domain.lower, self._domain.upper, as_floats(_by_name(self._problem, x), "x")
         array = array[..., None] if len(lower) == 1 and array.ndim < 2 and array.shape != (1,) else array
         if array.shape[-1:] != lower.shape or not np.isfinite(array).all():
             raise ValueError(f"x has shape {array.shape}; give finite states, (q, {len(lower)})")

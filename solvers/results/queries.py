@@ -73,6 +73,10 @@ def read_queries(
     return GivenStates(rows, markov, periods, shape)
 
 
+def has_names(problem: Problem, given: Any) -> bool:
+    return _labelled(given, problem.space.states.names) is not None
+
+
 def beyond_reach(problem: Problem, given: GivenStates, box_was_chosen: bool) -> str:
     """The warning for states of which the solution can say nothing; empty if there are none.
 

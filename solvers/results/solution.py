@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import os
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from sparsegrid.solvers.results.comparison import Comparison, compare
 from sparsegrid.solvers.results.errors import Errors, measure_errors
 from sparsegrid.solvers.results.figures import draw
 from sparsegrid.solvers.results.impulse import Start, impulse_response
-from sparsegrid.solvers.results.policy import PolicyInStates, in_words
+from sparsegrid.solvers.results.policy import in_words, policy_of
 from sparsegrid.solvers.results.queries import GivenStates, as_indices, beyond_reach, read_queries, with_typical_states
 from sparsegrid.solvers.results.record import Record
 from sparsegrid.solvers.results.simulation import Simulation, simulate
@@ -46,13 +46,7 @@ class Solution:
     @cached_property
     def policy(self) -> tuple[Any, ...]:
         """A function of the states for each Markov state, and each period if there is a horizon."""
-        problem, pieces = self.problem, self.pieces
-        if problem.stores_plainly:
-            return pieces
-        return tuple(
-            PolicyInStates(piece, problem.space.domain, partial(problem.in_units, pieces, index))
-            for index, piece in enumerate(pieces)
-        )
+        return tuple(policy_of(self.problem, self.pieces, index) for index in range(len(self.pieces)))
 
     @property
     def state_names(self) -> list[str]:

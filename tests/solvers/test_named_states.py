@@ -142,3 +142,13 @@ def test_a_start_is_read_by_name_too(solution):
     assert_array_equal(solution.simulate(1, paths=2, start=ROW, markov_state=[2, 1])["income"], [[3000], [2000]])
     with pytest.raises(ValueError, match="unknown state 'kk'"):
         solution.simulate(1, start={"kk": 0.9})
+
+
+@pytest.mark.parametrize("options", [{}, {"bounds": {"k": (0.1, 1)}, "log_scale": ["k"]}])
+def test_a_policy_matches_columns_by_name_too(options):
+    policy = Sum().solve(level=2, verbose=False, **options).policy[1]
+    frame = pd.DataFrame({"z2": [0.25], "z1": [0.5], "k": [1.0]})
+    assert_allclose(policy(frame), [[1 + 5 + 25 + 2000]])
+    assert_allclose(policy.gradient(frame)[0, 0, 1:], [10, 100], rtol=1e-5)
+    with pytest.raises(ValueError, match="z2"):
+        policy(frame.rename(columns={"z2": "y"}))
