@@ -79,11 +79,17 @@ def warm_grid(first: Grid, earlier: Interpolant, options: Options) -> Grid:
     return product_grid(first, axes) if math.prod(map(len, axes)) <= (options.max_points or math.inf) else first
 
 
+def is_same(grid: Grid, other: Grid) -> bool:
+    """In its box, its basis, and its points and their order."""
+    return (grid.basis, grid.degree) == (other.basis, other.degree) and np.array_equal(grid.points, other.points)
+
+
 def carried(earlier: Problem, policy: Policy, problem: HJBProblem, grid: Grid) -> FloatArray:
     """An earlier policy's outputs at a grid's points, (n, Markov states, outputs)."""
     old, domain = policy[0].grid, problem.space.domain
-    if domain.is_like(earlier.space.domain) and axes_of(old) and axes_of(grid):
-        return prolonged(old, np.stack([piece.values for piece in policy], axis=1), grid)
+    if domain.is_like(earlier.space.domain) and (old is grid or (axes_of(old) and axes_of(grid))):
+        values = np.stack([piece.values for piece in policy], axis=1)
+        return values if old is grid else prolonged(old, values, grid)
     states = domain.states(grid.points)
     return np.stack([earlier.stored(policy, states, index) for index in range(len(policy))], axis=1)
 

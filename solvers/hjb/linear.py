@@ -55,14 +55,14 @@ class LinearSolver:
     def _iterate(self, system: System) -> FloatArray | None:
         scale, right_side = system.scale, (system.right_side / system.scale).ravel()
         coefficients = self._operators.scaled(system.coefficients)
+        sum_of_terms = self._sum_of_terms(coefficients)
         for drop in _PRODUCT_DROPS if self._is_product else _DROPS:
             precondition = self._preconditioner(system, coefficients, drop)
 
             def apply(equations: FloatArray, precondition: Any = precondition) -> FloatArray:
-                values = self._terms(precondition(equations.reshape(scale.shape) * scale))
-                result = np.einsum("tnm,tnm->nm", coefficients, values)
+                result, values = sum_of_terms(precondition(equations.reshape(scale.shape) * scale))
                 if scale.shape[1] > 1:
-                    result += np.einsum("nmk,nk->nm", system.jumps, values[0])
+                    result += np.einsum("nmk,nk->nm", system.jumps, values)
                 return (result / scale).ravel()
 
             matrix = LinearOperator((scale.size,) * 2, apply, dtype=np.float64)
@@ -86,10 +86,14 @@ class LinearSolver:
         factors = _ilu.IncompleteLU(*pattern, coefficients / sizes, jumps, np.ones_like(sizes), drop)
         return lambda equations: factors.solve(equations / sizes)
 
-    def _terms(self, unknowns: FloatArray) -> FloatArray:
-        if self._is_product:
-            return (self._stencils @ unknowns).reshape(-1, *unknowns.shape)
-        return self._operators.linear(unknowns)
+    def _sum_of_terms(self, coefficients: FloatArray) -> Callable[[FloatArray], tuple[FloatArray, FloatArray]]:
+        """A function from the unknowns to that sum, and to the first term, V."""
+
+        def on_product(unknowns: FloatArray) -> tuple[FloatArray, FloatArray]:
+            terms = (self._stencils @ unknowns).reshape(-1, *unknowns.shape)
+            return np.einsum("tnm,tnm->nm", coefficients, terms), terms[0]
+
+        return on_product if self._is_product else self._operators.weighted_sum.times(coefficients)
 
     def _as_surpluses(self, unknowns: FloatArray) -> FloatArray:
         return self._hierarchy.hierarchize(unknowns) if self._is_product else unknowns

@@ -19,6 +19,7 @@ from sparsegrid.solvers.hjb.grids import (
     carried,
     first_grids,
     fuller_grid,
+    is_same,
     warm_grid,
 )
 from sparsegrid.solvers.hjb.problem import HJBProblem
@@ -48,6 +49,8 @@ class HJBIteration:
     def start(self, earlier: Solution | None) -> Iterate:
         if earlier is not None:
             grid = warm_grid(self._regular[-1], earlier.pieces[0], self._options)
+            if isinstance(earlier.problem, HJBProblem) and is_same(grid, earlier.pieces[0].grid):
+                grid, self.problem.last_operators = earlier.pieces[0].grid, earlier.problem.last_operators
             outputs = carried(earlier.problem, earlier.pieces, self.problem, grid)
             if np.isfinite(outputs).all():
                 return self._prolonged(grid, outputs, len(self._regular) - 1)

@@ -12,9 +12,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from sparsegrid import Grid
 from sparsegrid.differences import Difference, Differences
+from sparsegrid.differences.hierarchy import WeightedSum
 from sparsegrid.solvers.arrays import BoolArray, FloatArray
 from sparsegrid.solvers.hjb.equation import Equation
+from sparsegrid.solvers.hjb.product import axes_of
 from sparsegrid.solvers.hjb.terms import VALUE, Term
 
 
@@ -58,7 +61,7 @@ class Operators:
 
     def sizes(self, coefficients: FloatArray) -> FloatArray:
         """How strongly each equation of sum_t coefficients_t term_t responds to its own point's surplus."""
-        return (np.abs(coefficients) * self._diagonals).sum(axis=0)
+        return sum(np.abs(term) * diagonal for term, diagonal in zip(coefficients, self._diagonals, strict=True))
 
     def scaled(self, coefficients: FloatArray) -> FloatArray:
         """The coefficients of the terms as `linear` gives them."""
@@ -71,6 +74,11 @@ class Operators:
         """The terms before the faces' conditions scale and shift them."""
         along_lines = (self.along_lines @ surpluses).reshape(len(self.terms), *surpluses.shape)
         return self.hierarchy.dehierarchize(along_lines, self.dims, in_place=True)
+
+    @cached_property
+    def weighted_sum(self) -> WeightedSum:
+        """Of the terms as `linear` gives them."""
+        return WeightedSum(self.hierarchy, self.along_lines, self.dims)
 
     @cached_property
     def stencils(self) -> Any:
@@ -99,6 +107,30 @@ class Blend(Operators):
         rows = self._points.ravel()
         both = stacked([self._first.stencils, self._second.stencils])
         return stacked([both[np.arange(len(rows)) + len(rows) * ~rows]])
+
+
+class GridOperators:
+    """The operators of one grid, of either order, each built when it is first needed. That takes as long as several
+    steps, so a solve hands them on to the next if that has the same grid and the same conditions on the faces."""
+
+    def __init__(self, problem: Equation, grid: Grid) -> None:
+        self.plain, self.is_product = Differences(grid), axes_of(grid) is not None
+        self._identity, self._built = _identity(problem), dict[bool, Operators]()
+
+    def fit(self, problem: Equation, grid: Grid) -> bool:
+        return grid is self.plain.grid and _identity(problem) == self._identity
+
+    def of_order(self, problem: Equation, first_order: bool) -> Operators:
+        if first_order not in self._built:
+            self._built[first_order] = Operators(problem, self.plain, first_order)
+        return self._built[first_order]
+
+
+def _identity(problem: Equation) -> tuple[Any, ...]:
+    """All that operators depend on, but for the grid."""
+    tape, space = problem.tapes["boundaries"], problem.space
+    arrays = tape.constants, space.chain.table, space.domain.origins
+    return problem.terms, problem.structure.faces, tape.structure, *(array.tobytes() for array in arrays)
 
 
 def _difference(differences: Differences, term: Term, order: int) -> Difference:

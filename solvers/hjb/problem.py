@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from sparsegrid import Interpolant
-from sparsegrid.differences import Differences, Neumann
+from sparsegrid import Grid, Interpolant
+from sparsegrid.differences import Neumann
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray, Metadata
 from sparsegrid.solvers.hjb.declarations import CONDITIONS, Structure
-from sparsegrid.solvers.hjb.operators import Operators
+from sparsegrid.solvers.hjb.operators import GridOperators
 from sparsegrid.solvers.hjb.paths import Motion
 from sparsegrid.solvers.hjb.split_tape import SplitTape
 from sparsegrid.solvers.hjb.terms import VALUE, Stretch, Term, Terms
@@ -26,6 +26,7 @@ from sparsegrid.solvers.tracing.tape import Tape
 class HJBProblem(Problem):
     may_leave_box = False
     posing_options = ()
+    last_operators: GridOperators | None = None
 
     @cached_property
     def structure(self) -> Structure:
@@ -69,6 +70,11 @@ class HJBProblem(Problem):
             "dynamics": SplitTape(dynamics, "control"),
             "steering": SplitTape(steering, "control"),
         }
+
+    def operators_on(self, grid: Grid) -> GridOperators:
+        if self.last_operators is None or not self.last_operators.fit(self, grid):
+            self.last_operators = GridOperators(self, grid)
+        return self.last_operators
 
     @property
     def may_end(self) -> bool:
@@ -195,7 +201,7 @@ class HJBProblem(Problem):
     def _term_interpolants(self) -> Callable[[tuple[Interpolant, ...]], list[Interpolant]]:
         @lru_cache(maxsize=1)
         def fit(policy: tuple[Interpolant, ...]) -> list[Interpolant]:
-            operators = Operators(self, Differences(policy[0].grid))
+            operators = self.operators_on(policy[0].grid).of_order(self, first_order=False)
             values = operators(operators.hierarchy.hierarchize(np.column_stack([f.values[:, 0] for f in policy])))
             self._continue_slopes(values, self.space.domain.states(policy[0].grid.points))
             return [policy[0].grid.fit(values[:, :, index].T) for index in range(len(policy))]

@@ -7,17 +7,15 @@ On a Dirichlet face, and where it is better to stop, the equation is V' = the gi
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sparsegrid import Grid
-from sparsegrid.differences import Differences
 from sparsegrid.solvers.arrays import BoolArray, FloatArray
 from sparsegrid.solvers.hjb.linear import LinearSolver, System
 from sparsegrid.solvers.hjb.operators import Blend, Operators
-from sparsegrid.solvers.hjb.product import axes_of
 from sparsegrid.solvers.hjb.scales import control_scales, value_scales
 from sparsegrid.solvers.hjb.terms import Stretch, Term
 from sparsegrid.solvers.hjb.upwind import Upwind
@@ -63,10 +61,10 @@ class Scheme:
         self.markov = np.tile(np.arange(self._shape[1]), len(grid))
         self._upwind = Upwind(problem, self.states, self.markov)
         self._stretch = Stretch(problem.space.domain, self.states)
-        self._plain, self.is_product = Differences(grid), axes_of(grid) is not None
-        self.hierarchy = self._plain.hierarchy
+        operators = problem.operators_on(grid)
+        self.hierarchy, self.is_product = operators.plain.hierarchy, operators.is_product
         self.first_order = np.full(grid.points.T.shape, grid.degree == 1)  # where each state's slopes are first-order
-        self._of_order = cache(partial(Operators, problem, self._plain))
+        self._of_order = partial(operators.of_order, problem)
         self._rates = np.array(problem.structure.rates)
         self._discount = self._at_points("discount_rate")
         self._stopping = self._at_points("stopping_value") if "stopping_value" in problem.tapes else None

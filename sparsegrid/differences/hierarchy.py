@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
@@ -10,10 +12,13 @@ from sparsegrid.arrays import FloatArray, IntArray
 from sparsegrid.compiled import require
 from sparsegrid.differences.lines import ONE, Lines, Matrix
 from sparsegrid.grid import Grid
+from sparsegrid.threads import thread_count
 
 _sweeps = require("sparsegrid.differences._sweeps")
 
 ALL = -1  # as the dimension to skip: none
+_LANES: int = _sweeps.LANES
+_THREADED_FROM = 1 << 18  # numbers
 
 
 class Hierarchy:
@@ -46,6 +51,37 @@ class Hierarchy:
         stacked = arrays.reshape(len(skipped), self.size, -1)
         _sweeps.sweep(stacked, skipped, self._starts, self._links, self._weights, hierarchize)
         return arrays
+
+
+class WeightedSum:
+    """Of several operators. Each is a square matrix on the surpluses, and then dehierarchizes in all dimensions but
+    one. The matrices are in `stack`, one below the other. No operator's own result is ever whole in memory."""
+
+    def __init__(self, hierarchy: Hierarchy, stack: Matrix, skip: IntArray) -> None:
+        self._size, self._groups, entries = hierarchy.size, -(-len(skip) // _LANES), stack.tocoo()
+        operators, rows = np.divmod(entries.row.astype(np.int64), self._size)
+        ends = np.searchsorted(operators, _LANES * np.arange(self._groups + 1))
+        order = np.argsort(operators // _LANES * self._size + rows, kind="stable")
+        skipped = np.resize(skip, (self._groups, 1, _LANES))
+        moves = (skipped != np.arange(len(hierarchy.lines))[:, None]).astype(np.float64)
+        targets = (_LANES * rows + operators % _LANES)[order]
+        self._matrices = ends, targets, entries.col[order].astype(np.intc), entries.data[order], moves
+        self._links = hierarchy._starts, hierarchy._links, hierarchy._weights
+
+    def times(self, factors: FloatArray) -> Callable[[FloatArray], tuple[FloatArray, FloatArray]]:
+        """For factors (operators, n, m): a function from surpluses (n, m) to the sum, and to the first result."""
+        grouped = np.zeros((factors.shape[2], self._groups, self._size, _LANES))
+        for group in range(self._groups):
+            own = factors[group * _LANES : (group + 1) * _LANES]
+            grouped[:, group, :, : len(own)] = own.T
+        threads = min(thread_count(), len(grouped) * self._groups) if grouped.size >= _THREADED_FROM else 1
+
+        def apply(surpluses: FloatArray) -> tuple[FloatArray, FloatArray]:
+            columns = np.ascontiguousarray(surpluses.T)
+            sums, first = _sweeps.weighted_sums(*self._matrices, *self._links, columns, grouped, threads)
+            return sums.sum(axis=1).T, first.T
+
+        return apply
 
 
 def _lines(grid: Grid) -> list[Lines]:

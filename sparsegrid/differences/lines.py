@@ -71,7 +71,7 @@ class Lines:
         """For each point above level 1, coarsest first: its row and those of two ancestors, (k, 3), and the weights
         (k, 2) that interpolate it from them."""
         own = np.flatnonzero(self._levels > 1)
-        own = own[np.argsort(self._levels[own], kind="stable")]
+        own = own[np.lexsort((self.rows[own], self._levels[own]))]  # so that a sweep goes through memory in order
         left, right, second_level = self._leftmost[own], self._rightmost[own], self._levels[own] == 2
         weights = 0.5 * np.column_stack([self._has_left[own], self._has_right[own]])
         lower_half = self._places[own] < ONE // 2
