@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from sparsegrid.differences import AssetPricing
-from sparsegrid.models.continuous.wealth_distribution import Simulation
+from sparsegrid.models.continuous.wealth_distribution import Simulation, next_law
 from sparsegrid.models.utility import crra
 from sparsegrid.solvers import (
     HJBModel,
@@ -146,14 +146,15 @@ class KrusellSmith(_Saver):
 
     def outer_loop(self, solve: Callable[[Any], Solution]) -> dict[str, Any]:
         r, mass = self.stationary_equilibrium()
-        model = replace(self, r=r)
+        model, tried = replace(self, r=r), []
         for _ in range(40):
             solution = solve(model)
             if not self.sigma:
                 return {"r": r, "capital": model.stationary_capital}
             fitted = Simulation.run(model, solution, mass, self.seed)
             estimate = fitted.estimate()
-            gap = np.abs(np.log(fitted.forecast(estimate) / fitted.forecast(model.law_matrix))).max()
+            gaps = np.log(fitted.forecast(estimate) / fitted.forecast(model.law_matrix))
+            gap = np.abs(gaps).max()
             if gap < 5e-5:
                 fresh = Simulation.run(model, solution, mass, self.seed + 1)
                 errors = 100 * np.abs(np.log(fresh.capital / fresh.forecast(model.law_matrix)))
@@ -163,7 +164,8 @@ class KrusellSmith(_Saver):
                     "den_haan_max": float(errors.max()),
                     "den_haan_mean": float(errors.mean()),
                 }
-            model = replace(model, law=(model.law_matrix + 0.7 * (estimate - model.law_matrix)).tolist())
+            tried = [*tried[-2:], (gaps, model.law_matrix + 0.7 * (estimate - model.law_matrix))]
+            model = replace(model, law=next_law(tried).tolist())
         raise NotSettled(f"the law of motion did not settle: two successive laws still differ by {gap:.2g} in log K")
 
     def stationary_equilibrium(self) -> tuple[float, Any]:

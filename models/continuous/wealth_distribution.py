@@ -56,7 +56,7 @@ class Simulation:
         polynomials = (
             2 * np.polynomial.chebyshev.chebvander(2 * wealth / model.k_max - 1, model.coefficients // 2)[:, 1:]
         )
-        consumption, stationary = _by_aggregate_state(solution, wealth), (mass @ polynomials).ravel()
+        consumption, stationary = _by_aggregate_state(solution), (mass @ polynomials).ravel()
         shocks = np.random.default_rng(seed).standard_normal(int(model.years / STEP))
         persistence = np.exp(-model.theta * STEP)
         shocks *= model.sigma * np.sqrt((1 - persistence**2) / (2 * model.theta))
@@ -87,7 +87,7 @@ class Simulation:
         changes = regressors.T @ np.diff(self.a, axis=0) / STEP
         for ridge in _RIDGES * (self.a**2).sum(axis=0).mean():  # the least that gives a stable law
             law = np.linalg.solve(regressors.T @ regressors + ridge * own @ own.T, changes - _DECAY * ridge * own)
-            if np.linalg.eigvals(law[2:]).real.max() < 0:
+            if _is_stable(law):
                 break
         return law
 
@@ -100,10 +100,23 @@ class Simulation:
         return self.model.capital(a)
 
 
-def _by_aggregate_state(solution: Solution, wealth: Any) -> Any:
+def next_law(tried: list[tuple[Any, Any]]) -> Any:
+    """Each try gives the gaps in a law's forecast, and a better law. Mix those laws as would cancel the gaps (Anderson
+    1965), unless the mix is unstable."""
+    gaps, laws = (np.array(part) for part in zip(*tried, strict=True))
+    weights = np.linalg.lstsq((gaps[:-1] - gaps[-1]).T, -gaps[-1], rcond=None)[0]
+    mixed = np.tensordot(np.append(weights, 1 - weights.sum()), laws, 1)
+    return mixed if _is_stable(mixed) else laws[-1]
+
+
+def _is_stable(law: Any) -> bool:
+    return bool(np.linalg.eigvals(law[2:]).real.max() < 0)
+
+
+def _by_aggregate_state(solution: Solution) -> Any:
     """Consumption at every wealth and income, as the outputs of one interpolant in (Z, a)."""
     whole, options = solution.pieces[0].grid, solution.summary()["options"]
     levels = np.broadcast_to(options["level"], whole.dimensions)[1:]
     grid = Grid(whole.lower[1:], whole.upper[1:], levels, degree=options["degree"])
-    states = np.column_stack([np.tile(wealth, len(grid)), np.repeat(grid.points, len(wealth), axis=0)])
-    return grid.fit(np.column_stack([solution(states, index)[:, 1] for index in (0, 1)]).reshape(len(grid), -1))
+    consumption = np.column_stack([piece.values[:, 1] for piece in solution.pieces])[np.lexsort(whole.points.T)]
+    return grid.fit(consumption.reshape(len(grid), -1)[np.argsort(np.lexsort(grid.points.T))])
