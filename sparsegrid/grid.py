@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from sparsegrid.arrays import Array, BoolArray, FloatArray, IntArray, as_integer, as_levels, as_mask, read_only
 from sparsegrid.base import BASIS_NUMBERS, FlatGrid, Kernel, Packed, Paths
 from sparsegrid.fitting import FittingGrid
+from sparsegrid.kernels._evaluate import SectionEvaluator
 from sparsegrid.kernels.evaluation import Evaluation
 from sparsegrid.kernels.hierarchization import Hierarchization
 from sparsegrid.limits import MAX_LEVEL, MAX_TOTAL_LEVEL
@@ -152,6 +153,15 @@ class Grid(FittingGrid):
 
     def kernel(self, surpluses: FloatArray) -> Kernel:
         return self._evaluation.bind(self._by_rank(surpluses))
+
+    def section_kernel(self, surpluses: FloatArray, rows: IntArray, starts: IntArray) -> SectionEvaluator:
+        """Internal. The evaluator of weighted sums of layers. Layer k is surpluses[starts[k]:starts[k + 1]]."""
+        return self._evaluation.bind_layers(surpluses, rows if self._ranks is None else self._ranks[rows], starts)
+
+    @property
+    def subspace_count(self) -> int:
+        """Internal. How many combinations of levels its points have. An evaluation takes a step for each at most."""
+        return len(self._set.subspaces)
 
     def paths(self) -> Paths:
         return Paths(BASES.index(self._basis), self._degree, *self.sparse_coordinates())

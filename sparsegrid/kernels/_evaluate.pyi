@@ -18,3 +18,18 @@ class Evaluator:
     def evaluate(self, queries: FloatArray, clip: bool) -> FloatArray: ...
     def gradient(self, queries: FloatArray, clip: bool) -> FloatArray: ...
     def evaluate_one(self, x: object, scalar: bool) -> FloatArray | None: ...
+
+class SectionEvaluator:
+    def __init__(
+        self, tree: Tree, surpluses: FloatArray, rows: IntArray, starts: IntArray, thread_count: Callable[[], int]
+    ) -> None: ...
+    def evaluate(
+        self,
+        queries: FloatArray,
+        along: IntArray,
+        order: IntArray,
+        bounds: IntArray,
+        weights: FloatArray,
+        clip: bool,
+        out: FloatArray,
+    ) -> None: ...

@@ -10,7 +10,7 @@ from cython.parallel cimport prange, threadid
 from libc.math cimport isfinite
 from libc.stdint cimport int32_t, int64_t, uint8_t
 from libc.stdlib cimport free, malloc
-from libc.string cimport memcpy, strcmp
+from libc.string cimport memcpy, memset, strcmp
 
 from sparsegrid.tree._trie cimport sg_cell_bits
 
@@ -228,6 +228,86 @@ cdef class Evaluator:
         finally:
             free(scratch)
         return 0
+
+
+cdef class SectionEvaluator:
+    """Interpolants on one tree, each a weighted sum of the same layers of surpluses: see sections.py."""
+
+    cdef Tree tree
+    cdef Table table  # without its rows, which each section has for itself
+    cdef const double[:, ::1] surpluses
+    cdef const int32_t[::1] rows
+    cdef const int64_t[::1] starts
+    cdef Kernel kernel
+    cdef object thread_count
+
+    def __cinit__(
+        self, Tree tree, const double[:, ::1] surpluses, const int32_t[::1] rows, const int64_t[::1] starts,
+        thread_count
+    ):
+        """Layer k is surpluses[starts[k]:starts[k + 1]], and `rows` has the packed row of each surplus."""
+        cdef Py_ssize_t m = surpluses.shape[1]
+        cdef int width = min(sg_vector_width(), 4 if m <= 4 else 8)
+        self.tree, self.surpluses, self.rows, self.starts = tree, surpluses, rows, starts
+        self.kernel, self.thread_count = kernel_of_width(width), thread_count
+        self.table = Table(NULL, m, 1 if m == 1 else (m + width - 1) // width * width)
+
+    def evaluate(
+        self, const double[:, ::1] queries, const int32_t[::1] along, const int64_t[::1] order,
+        const int64_t[::1] bounds, const double[:, ::1] weights, bint clip, double[:, ::1] out
+    ):
+        """The rows order[bounds[k]:bounds[k + 1]] take the layers with weights[k], in the dimensions `along`."""
+        cdef const Layout *g = &self.tree.layout
+        cdef Py_ssize_t k, packed = self.tree.steps[g.step_count].start * self.table.stride
+        cdef Py_ssize_t size = packed + BLOCK * (g.dimensions + self.table.outputs)
+        size = (size + scratch_bytes(g, &self.table, LANES, False) // 8 + 8) & ~7
+        cdef int threads = min(self.thread_count(), weights.shape[0])
+        cdef double[::1] memory = empty(threads * size + 8)
+        cdef double *scratch = &memory[(-<Py_ssize_t>&memory[0] & 63) // 8]
+        for k in prange(weights.shape[0], nogil=True, num_threads=threads, schedule="dynamic"):
+            self.add_layers(&weights[k, 0], scratch + threadid() * size, packed)
+            self.run(
+                &queries[0, 0], queries.shape[1], &along[0], &order[bounds[k]], bounds[k + 1] - bounds[k], clip,
+                scratch + threadid() * size, packed, &out[0, 0]
+            )
+
+    cdef void add_layers(self, const double *weights, double *section, Py_ssize_t packed) noexcept nogil:
+        cdef Py_ssize_t layer, i, c, m = self.table.outputs, stride = self.table.stride
+        cdef const double *surpluses = &self.surpluses[0, 0]
+        cdef double *row
+        cdef double weight
+        memset(section, 0, packed * sizeof(double))
+        for layer in range(self.starts.shape[0] - 1):
+            weight = weights[layer]
+            if weight != 0:
+                for i in range(self.starts[layer], self.starts[layer + 1]):
+                    row = section + self.rows[i] * stride
+                    for c in range(m):
+                        row[c] += weight * surpluses[i * m + c]
+
+    cdef void run(
+        self, const double *queries, Py_ssize_t width, const int32_t *along, const int64_t *order, Py_ssize_t count,
+        bint clip, double *section, Py_ssize_t packed, double *out
+    ) noexcept nogil:
+        """The scratch follows the section."""
+        cdef Table table = Table(section, self.table.outputs, self.table.stride)
+        cdef Py_ssize_t d = self.tree.layout.dimensions, m = table.outputs, block, i, k
+        cdef double *x = section + packed
+        cdef double *values = x + BLOCK * d
+        while count:
+            block = min(count, BLOCK)
+            for i in range(block):
+                for k in range(d):
+                    x[i * d + k] = queries[order[i] * width + along[k]]
+            self.kernel(
+                &self.tree.layout, &table, x, block, clip, False, block >= BLOCK_FROM, <char *>(values + BLOCK * m),
+                values
+            )
+            for i in range(block):
+                for k in range(m):
+                    out[order[i] * m + k] = values[i * m + k]
+            order += block
+            count -= block
 
 
 cdef double *start_of(array) except? NULL:

@@ -1,0 +1,3 @@
+from sparsegrid.arrays import FloatArray, IntArray
+
+def grouped(table: FloatArray, columns: IntArray, largest: int) -> tuple[IntArray, IntArray]: ...
