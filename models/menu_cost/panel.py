@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from sparsegrid import Interpolant
-from sparsegrid.models.menu_cost.section import Sections
+from sparsegrid.sections import Sections
 from sparsegrid.solvers import Solution
 
 DROPPED = 200  # weeks
@@ -38,7 +38,8 @@ def simulate_panel(model: Any, solution: Solution) -> Panel:
     g, p = np.zeros((2, model.weeks + 1))
     values, resets = np.empty((model.firms, 3)), np.empty((2, goods))
     quick = model.aggregate and isinstance(solution.policy[0], Interpolant) and solution.policy[0].grid.kind == "local"
-    sections = [Sections(piece, goods, 3) for piece in solution.policy] if quick else []
+    fixed = np.arange(goods + 2) >= goods  # in one week, all firms have the same g and p_lag
+    sections = [Sections(piece.grid, fixed).bind(piece.surpluses[:, :3]) for piece in solution.policy if quick]
     sums = np.zeros((2, 6))  # of all prices and of regular ones: see _power_sums
     for week in range(1, model.weeks + 1):
         g[week] = model.rho_g * g[week - 1] + model.sigma_g * random.standard_normal() * model.aggregate
@@ -51,17 +52,15 @@ def simulate_panel(model: Any, solution: Solution) -> Panel:
         groups = [np.flatnonzero(markov == index) for index in (0, 1)]
         for index, (piece, rows) in enumerate(zip(solution.policy, groups, strict=True)):
             resets[index] = piece(np.array([[0.0] * goods + money]), outside="clip")[0, 3:]  # whatever the old prices
-            if sections:
-                values[rows] = sections[index].at(money)(x[rows], outside="clip")
-            else:
-                values[rows] = piece(np.hstack([x[rows], np.tile(money, (len(rows), 1))]), outside="clip")[:, :3]
+            states = np.column_stack([*x.take(rows, axis=0).T, *(np.full(len(rows), each) for each in money)])
+            values[rows] = sections[index](states, clip=True) if quick else piece(states, outside="clip")[:, :3]
         regular = values[:, 0] > np.maximum(values[:, 1], values[:, 2])
         temporary = ~regular & (values[:, 1] > values[:, 2])
         kept = x.copy()
         kept[regular] = resets[markov[regular]]
-        charged = np.where(temporary[:, None], (markov * np.log(model.e_low))[:, None], kept)
+        charged = np.where(temporary, markov * np.log(model.e_low), kept.T).T
         powers = model.markup ** (1 - model.gamma) * np.exp((1 - model.gamma) * charged)
-        means = [powers[rows].mean() if len(rows) else powers.mean() for rows in groups]
+        means = [powers.take(rows, axis=0).mean() if len(rows) else powers.mean() for rows in groups]
         p[week] = np.log(model.alpha * means[0] + (1 - model.alpha) * means[1]) / (1 - model.gamma) - np.log(
             model.price_level
         )

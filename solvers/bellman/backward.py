@@ -14,8 +14,9 @@ from sparsegrid.gpu.device import wants_gpu
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.bellman.check import checked_guess
 from sparsegrid.solvers.bellman.criteria import refined, values_shortfall
-from sparsegrid.solvers.bellman.operator import Operator, Queries
+from sparsegrid.solvers.bellman.operator import Operator
 from sparsegrid.solvers.bellman.problem import BellmanProblem
+from sparsegrid.solvers.bellman.sharing import Queries
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.iteration.iterate import Iterate, Points, Step
 from sparsegrid.solvers.iteration.options import Options

@@ -54,6 +54,7 @@ class Choice:
         # Rewards without controls are worked out at every state, so what they use does not count.
         tapes = (transition, self._discount, *((self._bounds, self._restarts, self._payoff) if self.controls else ()))
         self.used_states = np.any([tape.uses("state") for tape in tapes], axis=0)
+        self.transition = transition
         self.identity = index if self.controls else (transition.structure, transition.constants.tobytes())
         further = {
             "bounds": Request(self._bounds.select("lower", "upper")),
@@ -132,17 +133,29 @@ class Choice:
         return np.where(broken, -np.inf, payoff["reward"][:, 0])
 
     def continuation(
-        self, states: FloatArray, markov: IntArray, x: FloatArray, device: Device = "cpu", nodes: Nodes = "all"
+        self,
+        states: FloatArray,
+        markov: IntArray,
+        x: FloatArray,
+        device: Device = "cpu",
+        nodes: Nodes = "all",
+        fixed: BoolArray | None = None,
     ) -> FloatArray:
-        expectation = {"all": self._full, "heavy": self._heavy, "sketch": self._sketch}[nodes]
+        expectation = self.expectation(nodes)
         x = x if self.controls else np.zeros((len(states), 1))
-        if device != "cpu" or expectation.nodes == 1:
+        if device != "cpu" or (expectation.nodes == 1 and fixed is None):
             expected = expectation(states, markov, x, device)
         else:  # with so few outputs, the kernel that vectorizes across queries beats the fused one
-            expected = expectation.in_batches(states, markov, x)
+            expected = expectation.in_batches(states, markov, x, fixed=fixed)
+        return self.discounted(states, markov, expected[:, 0])
+
+    def expectation(self, nodes: Nodes) -> Expectation:
+        return {"all": self._full, "heavy": self._heavy, "sketch": self._sketch}[nodes]
+
+    def discounted(self, states: FloatArray, markov: IntArray, expected: FloatArray) -> FloatArray:
         if self._discounts is not None:
-            return self._discounts[markov] * expected[:, 0]
-        return (self._discount.evaluate(**self.today(states, markov))["value"] * expected)[:, 0]
+            return self._discounts[markov] * expected
+        return self._discount.evaluate(**self.today(states, markov))["value"][:, 0] * expected
 
     def maximize(
         self, states: FloatArray, markov: IntArray, start: FloatArray, solver: str, accuracy: float, thorough: bool
@@ -152,7 +165,7 @@ class Choice:
         if solver == "ipopt":
             self._by_ipopt(states, markov, best, np.arange(len(states)), accuracy)
         else:
-            self.improve(states, markov, best, np.arange(len(states)), start, accuracy)
+            self.improve(states, markov, best, np.arange(len(states)), start, accuracy, thorough)
         rows = np.arange(len(states)) if thorough else np.flatnonzero(~np.isfinite(best[:, 0]))
         if len(rows):
             restarts = self._restarts.evaluate(**self.today(states[rows], markov[rows]))["value"]
@@ -167,7 +180,14 @@ class Choice:
         return best
 
     def improve(
-        self, states: FloatArray, markov: IntArray, best: FloatArray, rows: IntArray, start: FloatArray, accuracy: float
+        self,
+        states: FloatArray,
+        markov: IntArray,
+        best: FloatArray,
+        rows: IntArray,
+        start: FloatArray,
+        accuracy: float,
+        thorough: bool = True,
     ) -> None:
         """Search from `start` at these rows, and keep in `best` what is clearly better."""
         if not len(rows):
@@ -179,7 +199,8 @@ class Choice:
                 self._rough.solve_all(states[rows], markov[rows], ends, accuracy, self._least_stakes(), 0 * x)
                 new = ~known | (np.abs(ends - best[rows, 1:]) > _SAME_PEAK * self.units).any(axis=1)
                 rows, x = rows[new], np.where(known[:, None], ends, x)[new]
-            values, margins = self._search_heavy(states[rows], markov[rows], x, accuracy)
+            search = self._search_heavy if thorough else self._search_once
+            values, margins = search(states[rows], markov[rows], x, accuracy)
         else:
             values, margins, _ = self._maximizer.solve_all(
                 states[rows], markov[rows], x, accuracy, self._least_stakes(), np.zeros_like(x)
@@ -215,6 +236,18 @@ class Choice:
             going = better & moved & np.isfinite(worth)
             rows, worth, slopes = rows[going], worth[going], slopes[going]
         return values, margins
+
+    def _search_once(
+        self, states: FloatArray, markov: IntArray, x: FloatArray, accuracy: float
+    ) -> tuple[FloatArray, FloatArray]:
+        """With one tangent plane, which also gives the value. Its error is a small part of the gain."""
+        (worth, slopes), (heavy, heavy_slopes) = (m.measure(states, markov, x) for m in (self._maximizer, self._rough))
+        if not np.isfinite([worth, heavy]).all():
+            return self._search_heavy(states, markov, x, accuracy)
+        light = np.nan_to_num(slopes - heavy_slopes, posinf=0, neginf=0)
+        rest = worth - heavy - (light * x).sum(axis=1)
+        values, margins, _ = self._rough.solve_all(states, markov, x, accuracy, self._least_stakes(), light).T
+        return values + rest, margins
 
     def _climb_other_peaks(
         self, states: FloatArray, markov: IntArray, best: FloatArray, rows: IntArray, accuracy: float

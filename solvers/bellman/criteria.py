@@ -14,8 +14,9 @@ from sparsegrid.adaptive.selection import needed_directions
 from sparsegrid.limits import MAX_POINTS, MAX_TOTAL_LEVEL
 from sparsegrid.solvers.arrays import BoolArray, FloatArray
 from sparsegrid.solvers.bellman.mistakes import mistakes
-from sparsegrid.solvers.bellman.operator import Operator, Queries
+from sparsegrid.solvers.bellman.operator import Operator
 from sparsegrid.solvers.bellman.problem import BellmanProblem
+from sparsegrid.solvers.bellman.sharing import Queries
 from sparsegrid.solvers.bellman.visits import box_and_visits, shares_near
 from sparsegrid.solvers.iteration.iterate import Iterate
 from sparsegrid.solvers.iteration.options import Options

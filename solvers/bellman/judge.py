@@ -10,8 +10,8 @@ import numpy as np
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.automatic.strategy import Brief
 from sparsegrid.solvers.bellman.mistakes import mistakes
-from sparsegrid.solvers.bellman.operator import Queries
 from sparsegrid.solvers.bellman.problem import BellmanProblem
+from sparsegrid.solvers.bellman.sharing import Queries
 from sparsegrid.solvers.bellman.visits import Sample, box_and_visits
 from sparsegrid.solvers.bellman.work import search_work, solve_work
 from sparsegrid.solvers.results.solution import Solution

@@ -13,8 +13,8 @@ from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.bellman.check import checked_guess
 from sparsegrid.solvers.bellman.choice import Nodes
 from sparsegrid.solvers.bellman.criteria import refined, values_shortfall
-from sparsegrid.solvers.bellman.operator import Queries
 from sparsegrid.solvers.bellman.problem import BellmanProblem
+from sparsegrid.solvers.bellman.sharing import Queries
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.iteration.anderson import Anderson
 from sparsegrid.solvers.iteration.fixed_point import FixedPoint

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray
-from sparsegrid.solvers.bellman.operator import Operator, Queries
+from sparsegrid.solvers.bellman.operator import Operator
 from sparsegrid.solvers.bellman.problem import BellmanProblem
+from sparsegrid.solvers.bellman.sharing import Queries
 from sparsegrid.solvers.bellman.units import Yardstick
 from sparsegrid.solvers.parallel.team import Team
 

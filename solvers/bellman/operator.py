@@ -2,7 +2,7 @@
 
 Three savings are found from the tapes. A choice is solved once for states that differ only in what it ignores. Choices
 without controls that have the same transition share one expectation. And where V is linear in what is interpolated,
-the Markov states are averaged once, in the surpluses, and not at every node.
+the Markov states are averaged once, in the surpluses, and not at every node. `sharing` has further ones.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.bellman.choice import Choice, Nodes
 from sparsegrid.solvers.bellman.composition import terminal_value, tomorrows_value
 from sparsegrid.solvers.bellman.decision import Decision
+from sparsegrid.solvers.bellman.sharing import Continuations, Queries
 from sparsegrid.solvers.bellman.units import Yardstick
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.parallel.team import Team
@@ -30,24 +31,6 @@ from sparsegrid.solvers.specification.domain import Domain
 _ACCURACY = 1e-4  # of a point's maximum, relative to the solver's tolerance
 _MARGIN = 0.02  # an infeasible choice is stored this share of V's yardstick below the best one
 _UNLIKELY = 15.0  # log odds
-
-
-class Queries:
-    """States and their Markov states. `distinct` remembers which of them a choice cannot tell apart."""
-
-    def __init__(self, states: FloatArray, markov: IntArray) -> None:
-        self.states, self.markov = np.ascontiguousarray(states), np.ascontiguousarray(markov, dtype=np.int32)
-        self._distinct: dict[bytes, tuple[IntArray, IntArray]] = {}
-
-    def distinct(self, used: BoolArray) -> tuple[IntArray, IntArray]:
-        """One row of each kind, and the kind of every row."""
-        if used.all():
-            return np.arange(len(self.markov)), np.arange(len(self.markov))
-        if used.tobytes() not in self._distinct:
-            keys = np.column_stack([self.markov, self.states[:, used]])
-            _, rows, kinds = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-            self._distinct[used.tobytes()] = rows, kinds.ravel()
-        return self._distinct[used.tobytes()]
 
 
 class Operator:
@@ -67,6 +50,7 @@ class Operator:
         if self._averages:
             space = replace(space, chain=space.chain.with_values(np.eye(len(space.chain))))
         self.choices = [Choice(problem, index, space, value) for index in range(problem.choice_count)]
+        self._continuations = Continuations(space, transitions)
         self._union: tuple[Any, ...] = ((),)
         self.device: Device = "cpu"
         self.infeasible = np.zeros((0, 0), dtype=bool)  # at the last queries that were maximized, for each choice
@@ -74,6 +58,7 @@ class Operator:
     def set_tomorrow(self, tables: Tables, period: int = 0) -> None:
         """`period` is today's."""
         tables = self._blank or (self._averaged(tables) if self._averages else tables)
+        self._continuations.grids = tables.grids
         for choice in self.choices:
             choice.set_tomorrow(tables, period)
 
@@ -161,12 +146,8 @@ class Operator:
         for column, index in enumerate(indices):
             choice = self.choices[index]
             if choice.identity not in known:
-
-                def expect(states: FloatArray, markov: IntArray, x: FloatArray, choice: Choice = choice) -> FloatArray:
-                    return choice.continuation(states, markov, x, self.device, nodes)[:, None]
-
                 controls = stored[:, self._problem.control_columns[index]]
-                known[choice.identity] = _sweep(team, queries, choice, controls, 1, expect, nodes)[:, 0]
+                known[choice.identity] = self._continuations.of(choice, queries, controls, nodes, self.device, team)
             values[:, column] = known[choice.identity]
         return values
 

@@ -10,7 +10,8 @@ import numpy as np
 from sparsegrid.solvers.arrays import FloatArray, IntArray, Metadata
 from sparsegrid.solvers.bellman import composition
 from sparsegrid.solvers.bellman.decision import Decision
-from sparsegrid.solvers.bellman.operator import Operator, Queries
+from sparsegrid.solvers.bellman.operator import Operator
+from sparsegrid.solvers.bellman.sharing import Queries
 from sparsegrid.solvers.bellman.units import Yardstick
 from sparsegrid.solvers.expectation.simulator import simulate, simulator_requests
 from sparsegrid.solvers.expectation.slots import compile_in_slots

@@ -142,30 +142,48 @@ class Expectation:
         markov: IntArray,
         x: FloatArray,
         tomorrow: Callable[[FloatArray, int], FloatArray] | None = None,
+        fixed: BoolArray | None = None,
     ) -> FloatArray:
         """The expectations, by interpolating at all the nodes of a batch of rows in one call.
 
         `tomorrow` takes the place of the interpolants: it gives what is stored at states (q, d) in one Markov state.
+        With `fixed` states, which take few distinct values tomorrow, the interpolants are evaluated by sections.
         """
-        assert self._tables is not None
-        kernel, markov = self.kernel, np.ascontiguousarray(markov, dtype=np.int32)
-        size = max(_BATCH_FLOATS // (self.nodes * (kernel.states + kernel.outputs)), 1)
-        total = np.zeros((len(states), kernel.expectations))
+        total = np.zeros((len(states), self.kernel.expectations))
         for following, chances in enumerate(self._matrix.T):
-            reaching = np.flatnonzero(chances[markov])  # the others add nothing, not even NaN
-            for rows in (reaching[start : start + size] for start in range(0, len(reaching), size)):
-                today = states[rows], markov[rows], x[rows], following
-                positions, part = np.empty((len(rows), self.nodes, kernel.states)), np.zeros_like(total[rows])
-                kernel.list_nodes(*today, positions)
-                listed = positions.reshape(-1, kernel.states)
-                if tomorrow is None:
-                    stored = _interpolate(self._tables.interpolants[following], self._domain.rotated(listed))
-                else:
-                    stored = tomorrow(self._domain.from_positions(listed), following)[:, self._skipped :].copy()
-                kernel.integrate(*today, stored.reshape(len(rows), self.nodes, kernel.outputs), part)
-                with np.errstate(invalid="ignore"):  # the caller looks for NaN
-                    total[rows] += chances[markov[rows], None] * part
+            rows = np.flatnonzero(chances[markov])  # the others add nothing, not even NaN
+            part = self.given(following, states[rows], markov[rows], x[rows], tomorrow, fixed)
+            with np.errstate(invalid="ignore"):  # the caller looks for NaN
+                total[rows] += chances[markov[rows], None] * part
         return total
+
+    def given(
+        self,
+        following: int,
+        states: FloatArray,
+        markov: IntArray,
+        x: FloatArray,
+        tomorrow: Callable[[FloatArray, int], FloatArray] | None = None,
+        fixed: BoolArray | None = None,
+    ) -> FloatArray:
+        """As `in_batches`, if tomorrow's Markov state is known to be `following`."""
+        assert self._tables is not None
+        kernel, markov, tables = self.kernel, np.ascontiguousarray(markov, dtype=np.int32), self._tables
+        states, x = np.ascontiguousarray(states), np.ascontiguousarray(x)
+        size = max(_BATCH_FLOATS // (self.nodes * (kernel.states + kernel.outputs)), 1)
+        means = np.zeros((len(states), kernel.expectations))
+        for rows in (slice(start, start + size) for start in range(0, len(states), size)):
+            today = states[rows], markov[rows], x[rows], following
+            positions = np.empty((len(means[rows]), self.nodes, kernel.states))
+            kernel.list_nodes(*today, positions)
+            listed = positions.reshape(-1, kernel.states)
+            if tomorrow is None:
+                piece = tables.interpolants[following] if fixed is None else tables.by_sections(following, fixed)
+                stored = _interpolate(piece, self._domain.rotated(listed))
+            else:
+                stored = tomorrow(self._domain.from_positions(listed), following)[:, self._skipped :].copy()
+            kernel.integrate(*today, stored.reshape(len(positions), self.nodes, kernel.outputs), means[rows])
+        return means
 
 
 def trie_on(domain: Domain, grid: Any, varying: BoolArray) -> Trie:

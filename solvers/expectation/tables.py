@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,11 +12,13 @@ import numpy as np
 
 from sparsegrid import Interpolant
 from sparsegrid.fused.trie import padded, padded_width
-from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.sections import Sections
+from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.parallel.team import Team, aligned_empty
 
 _SHARED_FROM = 2**15  # values; with fewer, it is quicker for every rank to fit them all
 _ancestries: WeakKeyDictionary[Any, dict[tuple[int, int], tuple[Any, IntArray]]] = WeakKeyDictionary()
+_sections: WeakKeyDictionary[Any, dict[bytes, Sections]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,25 @@ class Tables:
     def interpolants(self) -> list[Interpolant]:
         pairs = zip(self.grids, self.surpluses, strict=True)
         return [Interpolant.adopt(grid, np.array(table[:-1, : self.outputs])) for grid, table in pairs]
+
+    def by_sections(self, index: int, fixed: BoolArray) -> Callable[..., FloatArray]:
+        """The same function as that interpolant, for queries that take few distinct values in the `fixed` states."""
+        key = index, fixed.tobytes()
+        if key not in self._by_sections:
+            surpluses = self.surpluses[index][:-1, : self.outputs]
+            self._by_sections[key] = sections_of(self.grids[index], fixed).bind(surpluses)
+        return self._by_sections[key]
+
+    @cached_property
+    def _by_sections(self) -> dict[tuple[int, bytes], Callable[..., FloatArray]]:
+        return {}
+
+
+def sections_of(grid: Any, fixed: BoolArray) -> Sections:
+    known = _sections.setdefault(grid, {})
+    if fixed.tobytes() not in known:
+        known[fixed.tobytes()] = Sections(grid, fixed)
+    return known[fixed.tobytes()]
 
 
 def _surpluses(grid: Any, values: FloatArray, first: int, last: int) -> FloatArray:

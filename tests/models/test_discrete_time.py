@@ -5,9 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
-from sparsegrid import Grid
 from sparsegrid.models import OLG, AmericanOption, Growth, MenuCost, Ramsey, RamseyPlanner
-from sparsegrid.models.menu_cost.section import Sections
 
 
 def solved(model, **options):
@@ -161,10 +159,21 @@ def test_the_law_of_the_price_level_settles():
     assert solution.summary()["parameters"]["b1"] == solution.b[1]
 
 
-def test_a_section_of_an_interpolant_equals_the_whole():
-    grid = Grid([0] * 4, [1, 2, 1, 3], level=4, degree=2)
-    grid = grid.refined(np.arange(len(grid)) % 5 == 0, 6)
-    piece = grid.fit(np.abs(grid.points - grid.points[:, ::-1] ** 2))
-    free, fixed = np.random.default_rng(0).uniform(-0.1, 1.1, (50, 2)), [0.3, 3.2]
-    whole = piece(np.hstack([free, np.tile(fixed, (50, 1))]), outside="clip")
-    assert_allclose(Sections(piece, 2, 3).at(fixed)(free, outside="clip"), whole[:, :3], atol=1e-12)
+def test_keeping_a_price_is_worth_what_its_equation_says():
+    """The solver shares nodes between the Markov states, and interpolates by sections. This does neither."""
+    m = MenuCost(1, weeks=300, firms=500)
+    solution = solved(m, level=4, refine=1e-2, max_level=8)
+    jumps = np.append(0, m.sigma_a * norm.ppf((np.arange(64) + 0.5) / 64))
+    chances, box = np.append(1 - m.p_a, np.full(64, m.p_a / 64)), np.array([0.5, 0.004, 0.04])
+    for markov, (cost, falls) in enumerate([(1, (1 - m.alpha) * (1 - m.rho) / m.alpha), (m.e_low, m.rho)]):
+        states = solution.policy[markov].grid.points
+        x, g, lag = states.T
+        p, markup = solution.b @ np.array([0 * g + 1, lag, g]), 1.5 * np.exp(x)
+        worth = (m.price_level * np.exp(p)) ** 2 * (markup - cost) / markup**3
+        for shock, weight in ((-(3**0.5), 1 / 6), (0, 2 / 3), (3**0.5, 1 / 6)):
+            growth = m.rho_g * g + m.sigma_g * shock
+            for jump, chance in zip(jumps, chances, strict=True):
+                tomorrow = np.clip(np.column_stack([x + jump - growth, growth, p]), -box, box)
+                values = (1 - falls) * solution(tomorrow, 0)[:, 0] + falls * solution(tomorrow, 1)[:, 0]
+                worth += m.beta * weight * chance * values
+        assert_allclose(solution(states, markov)[:, 3], worth, rtol=0, atol=3e-5)
