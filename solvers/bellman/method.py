@@ -13,10 +13,10 @@ from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.bellman.check import checked_guess
 from sparsegrid.solvers.bellman.choice import Nodes
 from sparsegrid.solvers.bellman.criteria import refined, values_shortfall
+from sparsegrid.solvers.bellman.howard import MOST_STEPS, Howard
 from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.bellman.sharing import Queries
 from sparsegrid.solvers.expectation.tables import Tables
-from sparsegrid.solvers.iteration.anderson import Anderson
 from sparsegrid.solvers.iteration.fixed_point import FixedPoint
 from sparsegrid.solvers.iteration.iterate import Iterate, Points, Step
 from sparsegrid.solvers.iteration.options import Options
@@ -25,11 +25,11 @@ from sparsegrid.solvers.parallel.team import Team
 
 _ROUNDING = 1e-13  # of V: a change this small is noise
 _SMALL = 500  # points
-_MOST_HOWARD_STEPS = 64
 _MOST_EXACT_SWEEPS = 4  # that look for other maxima; later ones only follow those that were found
 _CLOSE = 0.05  # a change
 _NEARLY = 100  # times `tol`
-_GROWTH = 3.0  # a change this many times the least so far takes them back
+_GROWTH = 3.0  # a change this many times the least so far takes Howard steps back,
+_SLIGHT = 0.1  # unless it is under this share of V's range: better controls may gain that much at once
 _MOST_SETBACKS = 4  # and so do this many sweeps in a row without progress
 _HOWARD_GAIN = 0.01  # they end when their change is this share of the sweep's
 
@@ -57,7 +57,7 @@ class ValueIteration(FixedPoint):
         guessed = bool(values.any())
         if scales.signs[0] and not (guessed and np.isfinite(scales.stored(values)).all()):
             values, guessed = self._near_limit(queries, held), False
-        for _ in range(0 if problem.choice_count > 1 or guessed else _MOST_HOWARD_STEPS):
+        for _ in range(0 if problem.choice_count > 1 or guessed else MOST_STEPS):
             self._set_tomorrow(points, scales.stored(values))
             worth = self._operator.worth(queries, held, self.team)
             spreads.append(np.ptp(worth - values) if np.isfinite(scales.stored(worth)).all() else np.inf)
@@ -104,6 +104,8 @@ class ValueIteration(FixedPoint):
         self._exact_sweeps += not error and iterate.frozen and self._age > 0
         if not error and self._exact_sweeps > _MOST_EXACT_SWEEPS:  # what is still found are the interpolant's ripples
             error = options.tol / 100
+        if not error and self._age and self.options.accelerate:  # a higher maximum is no harm done by Howard steps
+            self._plain = None
         thin = self._thin and error > 0 and not (iterate.frozen and self._change < _NEARLY * options.tol)
         if self._operator.choices[0].has_light_nodes and thin != self._thin:  # the change may rise, and no harm is done
             self._thin, self._plain = False, None
@@ -121,8 +123,11 @@ class ValueIteration(FixedPoint):
         """Values need be no closer than the threshold, to tell which surpluses exceed it."""
         options = self.options
         refining = options.refine and options.criterion == "surplus" and iterate.stage >= len(self._stages)
-        if refining and not len(step.failed) and self._change_from(iterate, np.ones(1)) < (options.refine or 0) / 2:
-            return True
+        if refining and not len(step.failed):
+            changes = (step.result.values - iterate.values)[:, self.watched]
+            gap = np.ptp(changes) / 2 if self._shifts else np.abs(changes).max()  # no surplus depends on V's level
+            if self.team.maximum([gap]).item() < (options.refine or 0) / 2:
+                return True
         return super()._stage_is_over(iterate, step)
 
     def refine(self, iterate: Iterate) -> list[Any]:
@@ -139,7 +144,8 @@ class ValueIteration(FixedPoint):
         changes = stored[:, self.watched] - values
         spread = np.ptp(changes) if self._shifts else np.abs(changes).max()
         self._setbacks = 0 if self._plain is None or spread < 0.9 * self._least_spread else self._setbacks + 1
-        harmful = len(step.failed) or not spread <= _GROWTH * self._least_spread or self._setbacks >= _MOST_SETBACKS
+        allowed = max(_GROWTH * self._least_spread, min(_GROWTH**3 * self._least_spread, _SLIGHT * self._scale[0]))
+        harmful = len(step.failed) or not spread <= allowed or self._setbacks >= _MOST_SETBACKS
         if self._plain is not None and harmful:
             stored, self._plain = self._plain, None
             self._plain_steps_left, self._pause = self._pause, 2 * self._pause
@@ -154,39 +160,33 @@ class ValueIteration(FixedPoint):
             stored[:, self.watched] += self._beta * shift
         if self._plain_steps_left < 0:
             self._plain = stored.copy()
-            stored[:, self.watched] = self._howard(iterate.points, values, stored)
+            stored[:, self.watched] = self._howard(iterate.points, values, stored, iterate.frozen)
             return self.team.table(len(stored), stored[self.share])  # the same on every rank
         return stored
 
-    def _howard(self, points: Points, values: FloatArray, stored: FloatArray) -> FloatArray:
+    def _howard(self, points: Points, values: FloatArray, stored: FloatArray, frozen: bool) -> FloatArray:
         """Steps on V = offset + continuation(V). What the nodes that are left out add stays in the offset.
 
         That also damps the steps, which is safer until the solution is close.
         """
         nodes: Nodes = "sketch" if self._change < _CLOSE else "heavy"
-        result, scales = stored[:, self.watched], self._problem.scales
-        held = scales.plain(stored)
+        result, scales, choices = stored[:, self.watched], self._problem.scales, self._operator.choices
+        held, weights = scales.plain(stored), [choice.expectation(nodes).rule[1].sum() for choice in choices]
 
         def continuation(values: FloatArray) -> FloatArray:
             self._set_tomorrow(points, values)
             return self._operator.continuations(self._queries, held, self.team, list(range(values.shape[1])), nodes)
 
-        anderson = Anderson(values.shape, np.full(values.shape[1], np.ptp(result) or 1.0), 1, self.team)
-        best, least = result, self.team.maximum([np.abs(result - values).max()]).item()
-        enough = least * _HOWARD_GAIN * (3 if self._operator.choices[0].has_light_nodes else 1)
+        def step(values: FloatArray) -> FloatArray:
+            worth = offset + continuation(values)
+            self._operator.fill_infeasible(worth)
+            return scales.stored(worth)
+
+        carried = self._beta * weights[0] if self._shifts and np.ptp(weights) < _ROUNDING else 0.0
+        gain = _HOWARD_GAIN * (3 if choices[0].has_light_nodes else 1)
         with np.errstate(invalid="ignore"):
             offset = held[:, self.watched] - continuation(values)
-            for _ in range(_MOST_HOWARD_STEPS):
-                values = anderson.advance(values, result)
-                worth = offset + continuation(values)
-                self._operator.fill_infeasible(worth)
-                result = scales.stored(worth)
-                change = self.team.maximum([np.abs(result - values).max()]).item()
-                if change < least:
-                    best, least = result, change
-                if not enough < change < np.inf:
-                    break
-        return best
+            return Howard(step, carried, self.team).settle(values, result, gain, frozen and self._change < _CLOSE)
 
     def _set_tomorrow(self, points: Points, values: FloatArray) -> None:
         self._operator.set_tomorrow(Tables.fit(points.grids, values, self.team))
