@@ -35,12 +35,16 @@ def refined(
 ) -> list[Grid]:
     """The next grid for each Markov state. The operator has tomorrow's values set."""
     pieces = _values(problem, iterate)
+    if options.criterion == "surplus" and pieces[0].grid.kind == "local":
+        sizes = [np.abs(piece.surpluses).max(axis=1) for piece in pieces]
+        none = np.zeros_like(problem.switches)
+        return [_finer(piece.grid, own, none, options) for piece, own in zip(pieces, sizes, strict=True)]
     if options.criterion != "error":
         options = replace(options, criterion=_gap) if options.criterion == "difference" else options
         return [refine_by_surplus(piece, options) for piece in pieces]
-    sizes, points = _put_right(problem, operator, iterate, period, team), iterate.points
+    gains, points = _put_right(problem, operator, iterate, period, team), iterate.points
     grids = [
-        _finer(grid, sizes[rows], problem.switches, options)
+        _finer(grid, gains[rows], problem.switches, options)
         for grid, rows in zip(points.grids, points.rows, strict=True)
     ]
     return grids if sum(map(len, grids)) > _TRICKLE * len(points) else list(points.grids)
@@ -57,7 +61,10 @@ def values_shortfall(problem: BellmanProblem, iterate: Iterate, options: Options
 
 
 def _finer(grid: Grid, sizes: FloatArray, switches: BoolArray, options: Options) -> Grid:
-    """Only the ends of a switch count. Each gets all the points of the middle, from which it is interpolated."""
+    """New points bring all their ancestors: gaps leave ripples in V, which the search for a maximum would climb.
+
+    Only the ends of a switch count. Each gets all the points of the middle, from which it is interpolated.
+    """
     if options.max_points is not None and len(grid) >= options.max_points:
         return grid
     on_ends = np.isin(grid.points[:, switches], (0, 1)).all(axis=1) | (grid.basis != "boundary")
