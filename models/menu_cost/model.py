@@ -134,5 +134,6 @@ class MenuCost(BellmanModel):
 
     def default_options(self) -> dict[str, Any]:
         if not self.aggregate:
-            return {"level": 5, "refine": 5e-4, "max_level": 14}
-        return {"level": 4, "refine": 4e-3 if self.goods < 3 else 1e-2, "max_level": 14, "degree": 2, "tol": 3e-4}
+            return {"level": 5, "refine": 5e-4, "max_level": 20}
+        refine, max_level = (4e-3, 20) if self.goods < 3 else (6e-3 if self.goods == 3 else 1e-2, 14)
+        return {"level": 4, "refine": refine, "max_level": max_level, "degree": 2, "tol": 3e-4}
