@@ -96,9 +96,10 @@ class Lines:
         return self._weigh(weights) @ sparse.csr_array((entries, places), shape=self._features.shape)
 
     def _weigh(self, weights: FloatArray) -> Matrix:
-        used = weights[self._ranks] != 0
-        offsets = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
-        entries = (weights[self._ranks][used], self._columns[used], offsets)
+        ranks, which = np.divmod(np.flatnonzero(weights), weights.shape[1])
+        rows = self.rows[ranks]
+        slopes = len(self.rows) + ranks + self._line[ranks] - 1 + which  # four weights are of those, and one of V
+        entries = (weights[ranks, which], (rows, np.where(which == 4, rows, slopes)))
         return sparse.csr_array(entries, shape=(len(self.rows), self._features.shape[0]))
 
     @cached_property
@@ -120,18 +121,6 @@ class Lines:
         kept = slopes != 0
         entries = (slopes[kept], (segments[kept], self.rows[basis[kept]]))
         return sparse.vstack([self.values, sparse.csr_array(entries, shape=(count + line[-1] + 1, count))], "csr")
-
-    @cached_property
-    def _columns(self) -> IntArray:
-        """For each row of the grid, the features that its five weights multiply."""
-        left = len(self.rows) + self._ranks + self._line[self._ranks]
-        return np.column_stack([left - 1, left, left + 1, left + 2, np.arange(len(self.rows))])
-
-    @cached_property
-    def _ranks(self) -> IntArray:
-        ranks = np.empty_like(self.rows)
-        ranks[self.rows] = np.arange(len(ranks))
-        return ranks
 
     @cached_property
     def _steepness(self) -> tuple[FloatArray, FloatArray]:
