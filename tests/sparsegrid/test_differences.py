@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 from brute_force import BASES, random_grid
+from scipy import sparse
 
 from sparsegrid import Grid
 from sparsegrid.differences import AssetPricing, Differences, Dirichlet, Neumann, Reflecting
+from sparsegrid.differences.hierarchy import WeightedSum
 
 LOWER, UPPER = np.array([0.5, -1.0]), np.array([2.0, 1.0])
 
@@ -168,3 +170,17 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(ValueError, match=message):
             action()
+
+
+@pytest.mark.parametrize("count", [1, 8, 11])
+def test_a_weighted_sum_equals_its_operators_applied_one_by_one(count):
+    random, grid = np.random.default_rng(count), Grid([0] * 3, [1, 2, 3], level=5)
+    differences, values = Differences(grid), random.standard_normal((len(grid), 2))
+    operators = [(differences.forward, differences.backward)[k % 2](k % 3) for k in range(count)]
+    factors = random.standard_normal((count, *values.shape))
+    stack = sparse.vstack([each.along_lines for each in operators], format="csr")
+    summed = WeightedSum(differences.hierarchy, stack, np.array([each.dim for each in operators])).times(factors)
+    total, first = summed(differences.hierarchy.hierarchize(values))
+    singly = np.array([np.column_stack([each(column) for column in values.T]) for each in operators])
+    assert total == pytest.approx((factors * singly).sum(axis=0), abs=1e-9)
+    assert first == pytest.approx(singly[0], abs=1e-9)
