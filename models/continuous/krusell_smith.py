@@ -146,7 +146,7 @@ class KrusellSmith(_Saver):
 
     def outer_loop(self, solve: Callable[[Any], Solution]) -> dict[str, Any]:
         r, mass = self.stationary_equilibrium()
-        model, tried = replace(self, r=r), []
+        model, tried = replace(self, r=r), list[tuple[Any, Any]]()
         for _ in range(40):
             solution = solve(model)
             if not self.sigma:

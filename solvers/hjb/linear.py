@@ -24,8 +24,9 @@ _ilu = require("sparsegrid.solvers.hjb._ilu")
 
 _DROPS = (0.03, 0.001)  # the preconditioner's threshold, and the one for a second try
 _PRODUCT_DROPS = (0.003, 0.0001)
+_NEAR = 0.02  # factors serve again while the equations differ by less than this, on average
 _KRYLOV_VECTORS = 60
-_ACCURACY = 1e-3  # the factor by which GMRES lowers the residual
+_ACCURACY = 1e-3, 3e-2  # the least and the greatest factor by which GMRES lowers the residual
 _LARGEST, _LARGEST_PLANE = 6_000, 100_000  # unknowns, beyond which LU fills in too much to fall back on
 
 
@@ -35,6 +36,7 @@ class System:
     jumps: FloatArray  # (n, M, M)
     right_side: FloatArray
     scale: FloatArray  # of each equation
+    enough: float = 0.0  # the share of the right side that may be left
 
 
 class LinearSolver:
@@ -42,6 +44,7 @@ class LinearSolver:
         self._operators, self._hierarchy = operators, operators.hierarchy
         self._is_product = is_product
         self._direct = is_product and operators.grid.dimensions == 1
+        self._kept: tuple[FloatArray, float, Any] | None = None  # the last factors, after what they were made from
         self._largest = _LARGEST_PLANE if is_product and operators.grid.dimensions == 2 else _LARGEST
 
     def __call__(self, system: System) -> FloatArray | None:
@@ -55,7 +58,7 @@ class LinearSolver:
     def _iterate(self, system: System) -> FloatArray | None:
         scale, right_side = system.scale, (system.right_side / system.scale).ravel()
         coefficients = self._operators.scaled(system.coefficients)
-        sum_of_terms = self._sum_of_terms(coefficients)
+        sum_of_terms, accuracy = self._sum_of_terms(coefficients), float(np.clip(system.enough, *_ACCURACY))
         for drop in _PRODUCT_DROPS if self._is_product else _DROPS:
             precondition = self._preconditioner(system, coefficients, drop)
 
@@ -67,7 +70,7 @@ class LinearSolver:
 
             matrix = LinearOperator((scale.size,) * 2, apply, dtype=np.float64)
             with np.errstate(all="ignore"):
-                found, failed = gmres(matrix, right_side, rtol=_ACCURACY, restart=_KRYLOV_VECTORS, maxiter=2)
+                found, failed = gmres(matrix, right_side, rtol=accuracy, restart=_KRYLOV_VECTORS, maxiter=2)
             if not failed:
                 return self._as_surpluses(precondition(found.reshape(scale.shape) * scale))
         return None
@@ -79,7 +82,9 @@ class LinearSolver:
         pattern = (order, matrices, hierarchizations, self._operators.dims)
         if not self._is_product:
             sizes = self._operators.sizes(system.coefficients)
-            factors = _ilu.IncompleteLU(*pattern, coefficients, system.jumps, sizes, drop)
+            if not (self._kept and self._kept[1] == drop == _DROPS[0] and _are_near(sizes, self._kept[0])):
+                self._kept = sizes, drop, _ilu.IncompleteLU(*pattern, coefficients, system.jumps, sizes, drop)
+            factors = self._kept[2]
             return lambda equations: factors.solve(self._hierarchy.hierarchize(equations))
         sizes = np.einsum("tnm,tn->nm", np.abs(coefficients), self._diagonals)
         jumps = system.jumps / sizes[:, :, None]
@@ -152,3 +157,7 @@ class LinearSolver:
             return np.lexsort(grid.points.T).astype(np.intc), self._stencils, unchanged
         hierarchizations = stacked([self._hierarchy.hierarchization(dim) for dim in range(grid.dimensions)])
         return np.argsort(-grid.levels, kind="stable").astype(np.intc), self._operators.along_lines, hierarchizations
+
+
+def _are_near(sizes: FloatArray, earlier: FloatArray) -> bool:
+    return bool(np.mean(np.abs(sizes / earlier - 1)) < _NEAR)

@@ -73,7 +73,7 @@ class HJBIteration:
             self._points = iterate.points
             self._steps = Steps(self.problem, grid, iterate.values[:, 0].reshape(-1, len(grid)).T, warm=True)
         steps, tol = self._steps, self._options.tol
-        trouble = self._trouble or ("" if steps.at.norm() < tol and not steps.provisional else steps.take())
+        trouble = self._trouble or ("" if steps.at.norm() < tol and not steps.provisional else steps.take(tol))
         if iterate.frozen and steps.at.norm() < tol:
             trouble = self._falling()
         result = replace(iterate, values=_stacked(steps.at.outputs))

@@ -27,6 +27,8 @@ class Operators:
     One-sided slopes are of the grid's order, or of the first if `first_order` says so.
     """
 
+    solver: Any = None  # of their linear systems; it is handed on with them
+
     def __init__(self, problem: Equation, plain: Differences, first_order: bool = False) -> None:
         terms, grid, count = problem.terms, plain.grid, len(problem.space.chain)
         self.terms, self.grid = [VALUE, *terms], grid
@@ -61,7 +63,8 @@ class Operators:
 
     def sizes(self, coefficients: FloatArray) -> FloatArray:
         """How strongly each equation of sum_t coefficients_t term_t responds to its own point's surplus."""
-        return sum(np.abs(term) * diagonal for term, diagonal in zip(coefficients, self._diagonals, strict=True))
+        parts = (np.abs(term) * diagonal for term, diagonal in zip(coefficients, self._diagonals, strict=True))
+        return sum(parts, np.zeros(1))
 
     def scaled(self, coefficients: FloatArray) -> FloatArray:
         """The coefficients of the terms as `linear` gives them."""

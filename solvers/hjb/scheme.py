@@ -81,7 +81,9 @@ class Scheme:
 
     @cached_property
     def _solve(self) -> LinearSolver:
-        return LinearSolver(self.operators, self.is_product)
+        if self.operators.solver is None:
+            self.operators.solver = LinearSolver(self.operators, self.is_product)
+        return self.operators.solver
 
     @property
     def monotone(self) -> BoolArray:
@@ -132,12 +134,12 @@ class Scheme:
         controls = controls.reshape(*self._shape, controls.shape[1])
         return Linearization(surpluses, terms, controls, coefficients, fixed, residual, scale, corrections)
 
-    def step(self, start: Linearization, length: float) -> Linearization | None:
+    def step(self, start: Linearization, length: float, enough: float = 0.0) -> Linearization | None:
         """Delta is `length` over the model's usual rate. None if the linear system could not be solved."""
         coefficients = start.coefficients.copy()
         coefficients[0] += self.rate / length
         jumps = -self._rates * ~start.fixed[:, :, None]
-        change = self._solve(System(coefficients, jumps, start.residual, start.scale))
+        change = self._solve(System(coefficients, jumps, start.residual, start.scale, enough))
         return None if change is None else self.linearize(start.surpluses - change)
 
     def watched(self, at: Linearization) -> tuple[FloatArray, FloatArray]:

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 # Lengths of a step, in units of one over the model's usual rate: from a guess, and from a solution on another grid.
 _COLD, _WARM = 0.05, 20.0
+_CLOSE, _BOLD = 0.1, 5e3  # from a solution with a residual this small, the first try is this long
 _SHORTEST, _LONGEST = 1e-10, 1e7
 _WORST_RISE = 100  # of the residual, in a step that makes V itself no worse
 _PATIENCE = 60  # steps without progress, before giving up
@@ -66,6 +67,8 @@ class Steps:
         if self._may_retreat:
             self.scheme.use_first_order(self._troubled | self.provisional | self._kinks(values))
         self.at = self._tried = self.scheme.linearize(self.scheme.surpluses(values))
+        if warm and self.at.norm() < _CLOSE:
+            self._length = _BOLD
 
     @classmethod
     def from_outputs(cls, problem: HJBProblem, grid: Grid, outputs: FloatArray) -> Steps:
@@ -79,14 +82,14 @@ class Steps:
                 self.at = trial
         return self
 
-    def take(self) -> str:
-        """One step. If there is no hope of converging, it says why."""
+    def take(self, tol: float = 0.0) -> str:
+        """One step towards a residual of `tol`. If there is no hope of converging, it says why."""
         self.count += 1
         if self.provisional and self.at.norm() < _SETTLED:
             self.provisional = False
             self._change_order(self._troubled | self._kinks(self.at.terms[0]))
         can_retreat = self._may_retreat and not self.scheme.first_order.all()
-        moved = self._longest_harmless_step(attempts=2 if can_retreat else 100)
+        moved = self._longest_harmless_step(tol, attempts=2 if can_retreat else 100)
         self._stall.note(self.at.norm(), self.at.terms[0])
         if can_retreat and (not moved or self._stall.steps > _SECOND_ORDER_PATIENCE):
             self._retreat()
@@ -98,16 +101,16 @@ class Steps:
             return f"the residual has stalled at {self._stall.least:.2g}; try criterion='product', or degree=1"
         return ""
 
-    def _longest_harmless_step(self, attempts: int) -> bool:
+    def _longest_harmless_step(self, tol: float, attempts: int) -> bool:
         at, monotone = self.at, self.scheme.monotone
         for _ in range(attempts):
-            trial = self.scheme.step(at, self._length)
+            trial = self.scheme.step(at, self._length, 0.1 * tol / max(at.norm(), 1e-300))
             self._tried = at if trial is None else trial
             if trial is not None and is_harmless(at, trial, monotone):
                 better = monotone.all() or trial.norm(at) < at.norm() or trial.local_error(at) < at.local_error()
                 self.at, self._length = trial, min(self._length * (4 if better else 1), _LONGEST)
                 return True
-            self._length /= 4
+            self._length = min(self._length / 4, np.inf if self.count > 1 else _WARM)
             if self._length < _SHORTEST:
                 break
         return False
