@@ -45,6 +45,7 @@ class HJBIteration:
         self._adaptation = Adaptation(self._regular[-1], options)
         self._points: Points | None = None  # the grid that `_steps` belongs to
         self._fallbacks, self._trouble = 0, ""
+        self._inherited = self._again = False  # whether it began from a solution; whether to begin again without
 
     def start(self, earlier: Solution | None) -> Iterate:
         if earlier is not None:
@@ -53,6 +54,7 @@ class HJBIteration:
                 grid, self.problem.last_operators = earlier.pieces[0].grid, earlier.problem.last_operators
             outputs = carried(earlier.problem, earlier.pieces, self.problem, grid)
             if np.isfinite(outputs).all():
+                self._inherited = self._options.adaptive and not self._options.trying
                 return self._prolonged(grid, outputs, len(self._regular) - 1)
         problem, points = self.problem, self._on(self._regular[0])
         inputs = problem.today(points.states, points.markov)
@@ -77,10 +79,16 @@ class HJBIteration:
         if iterate.frozen and steps.at.norm() < tol:
             trouble = self._falling()
         result = replace(iterate, values=_stacked(steps.at.outputs))
+        if trouble and self._inherited:  # the points of another model's grid may be the cause
+            self._inherited, self._again = False, True
+            return Step(result, steps.at.norm(), exact=False)
         return Step(result, steps.at.norm(), exact=not trouble and not steps.provisional, trouble=trouble)
 
     def advance(self, iterate: Iterate, step: Step) -> Iterate:
         at, scheme, options = self._steps.at, self._steps.scheme, self._options
+        if self._again:
+            self._again, self._adaptation = False, Adaptation(self._regular[-1], options)
+            return self._guess(self._regular[0], 0)
         error, rough = at.local_error(), 0.3 * (options.refine or 3e-4)
         if options.refine and options.criterion not in RELATIVE_CRITERIA:  # it is in the units of V
             error = at.corrections.max() / scheme.rate
