@@ -15,6 +15,7 @@ from sparsegrid.models import AmericanOption, Growth, MenuCost
 
 MOMENTS = ["frequency", "regular_frequency", "size", "regular_size", "std", "regular_std", "regular_kurtosis"]
 TABLE_VII = {2: [0.32, 0.025, 0.19, 0.13, 0.14, 0.08, 2.5], 3: [0.32, 0.027, 0.19, 0.11, 0.15, 0.08, 3.2]}
+JUMPS: dict[int, dict[str, Any]] = {2: {}, 3: {"p_a": 0.029, "sigma_a": 0.131}}  # refitted, as in the paper
 HOWARD_STEPS = 60  # 0.8 to this power is 1e-6
 PRICES = {2: [8.075, 13.902, 21.345], 3: [11.29, 18.69, 27.58], 5: [16.63, 26.20, 36.77]}
 
@@ -133,7 +134,7 @@ def option() -> None:
 
 
 def menu_cost(goods: int) -> None:
-    solution, seconds = timed(lambda: MenuCost(goods).solve(threads=CORES))
+    solution, seconds = timed(lambda: MenuCost(goods, **JUMPS[goods]).solve(threads=CORES, verbose=False))
     header(f"{goods} goods", *MOMENTS, "consumption_std", "law", "R²", "points", "seconds")
     law = np.round(solution.b, 4).tolist()
     row(

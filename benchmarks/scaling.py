@@ -19,7 +19,7 @@ from sparsegrid.solvers.parallel.team import Team
 
 CASES: dict[str, tuple[str, IRBC, dict[str, Any]]] = {
     "grid": ("8 countries, irreversible, level 4", IRBC(8, irreversible=True), {"level": 4}),
-    "smooth": ("25 countries, accuracy=1e-5", IRBC(25), {"accuracy": 1e-5}),
+    "smooth": ("60 countries, accuracy=1e-5", IRBC(60), {"accuracy": 1e-5}),
     "kinked": ("10 countries, irreversible, accuracy=1.5e-4", IRBC(10, irreversible=True), {"accuracy": 1.5e-4}),
 }
 
