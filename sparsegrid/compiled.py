@@ -6,6 +6,7 @@ from types import ModuleType
 _GRID = (
     "tree._trie",
     "kernels._evaluate",
+    "kernels._groups",
     "kernels._hierarchize",
     "fused._walk",
     "leja._updates",
