@@ -64,7 +64,12 @@ class TimeIteration(FixedPoint):
         rows = np.unique(np.linspace(0, len(points) - 1, 200).astype(int))
         tables, self._measured = Tables.fit(points.grids, values, self.team), None
         self._solver(tables, points, values)
-        moved = updated(self._problem, tables, points.states[rows], points.markov[rows], values[rows], 1e-6)
+
+        def work(some: slice) -> FloatArray:
+            own = rows[some]
+            return updated(self._problem, tables, points.states[own], points.markov[own], values[own], 1e-6)
+
+        moved = self.team.sweep(len(rows), values.shape[1], work)
         solved = np.isfinite(moved).all(axis=1)
         lengths = np.abs(moved - values[rows])[solved] / self.sizes(values[rows])
         return float(1 - solved.mean()), float(lengths.mean()) if solved.any() else np.inf

@@ -66,17 +66,18 @@ class Growth:
         problem, team, count = self._problem, self._survey.team, len(values)
         finer = team.on_master(lambda: finer) if team.size > 1 else finer
         places = [grid.find(own) for grid, own in zip(grids, finer, strict=True)] * (count // len(grids))
-        new = [own.points_at(np.flatnonzero(rows < 0)) for own, rows in zip(finer * count, places, strict=False)]
-        states = problem.space.domain.states(np.vstack(new))
-        markov = np.repeat(np.arange(count), [len(part) for part in new])
+        new = [np.flatnonzero(rows < 0) for rows in places]
+        markov, points = np.repeat(np.arange(count), [len(part) for part in new]), np.concatenate(new)
 
         def work(rows: slice) -> FloatArray:
             problem.point_solver(self._policy)
-            start = problem.stored(self._policy, states[rows], markov[rows])
-            return updated(problem, self._tables, states[rows], markov[rows], start, 1e-9)
+            own = [finer[k % len(finer)].points_at(points[rows][markov[rows] == k]) for k in np.unique(markov[rows])]
+            states = problem.space.domain.states(np.vstack(own))
+            start = problem.stored(self._policy, states, markov[rows])
+            return updated(problem, self._tables, states, markov[rows], start, 1e-9)
 
-        found = team.sweep(len(states), problem.stored_count, work) if len(states) else values[0][:0]
-        self.solved += len(states) + FAILURE // 3 * int(np.isnan(found).any(axis=1).sum())
+        found = team.sweep(len(points), problem.stored_count, work) if len(points) else values[0][:0]
+        self.solved += len(points) + FAILURE // 3 * int(np.isnan(found).any(axis=1).sum())
         values = [own[rows] for own, rows in zip(values, places, strict=True)]
         for index, (own, rows) in enumerate(zip(values, places, strict=True)):
             own[rows < 0] = found[markov == index]

@@ -78,11 +78,12 @@ class Survey:
         problem, space, random = self.problem, self.problem.space, np.random.default_rng(_SEED)
         length = _BURN_IN + _PERIODS
         paths = self._count(self.work.query * length, 24, 128)
-        shocks, chains = space.shocks.draw(random, (paths, length)), space.chain.draw(random, paths, length)
-        start = problem.typical_state()
+        chains, start = space.chain.draw(random, paths, length), problem.typical_state()
 
         def follow(rows: slice) -> FloatArray:
-            states = problem.simulate(self.policy, start, chains[rows], shocks[rows]).states[:, _BURN_IN::_EVERY]
+            own = (np.random.default_rng([_SEED, path]) for path in range(paths)[rows])  # no rank draws them all
+            shocks = np.stack([space.shocks.draw(each, (length,)) for each in own])
+            states = problem.simulate(self.policy, start, chains[rows], shocks).states[:, _BURN_IN::_EVERY]
             return states.reshape(len(states), -1)
 
         markov = chains[:, _BURN_IN::_EVERY]
