@@ -41,12 +41,14 @@ class MPITeam(Team):
         ours = chunks_of_group(len(ends) - 1, self.size, self.place % group_count(self.size))
         solvers = np.zeros(len(ends), dtype=np.int32)  # of each chunk; and last, a signal that cut the sweep short
         solved: dict[int, FloatArray] = {}
+        short = count // (FINEST * self.size)
         queue = (Worker if self._group.rank else Master)(self._mpi, self._group, len(ours))
         while (taken := queue.take()) is not None:
             chunk = ours[taken]
             start, stop = ends[chunk : chunk + 2].tolist()
             solvers[chunk], solved[chunk], done = self.place, np.empty((stop - start, width)), start
-            for rows in self._pieces(kind or work.__code__, start, stop, count // (FINEST * self.size)):
+            wanted = max(short, stop - start - short) if self._group.rank else short  # only a master has to answer
+            for rows in self._pieces(kind or work.__code__, start, stop, wanted):
                 queue.between_pieces(last=rows.stop == stop)
                 solved[chunk][done - start : rows.stop - start] = work(rows)
                 done = rows.stop
