@@ -18,9 +18,9 @@ from sparsegrid.models import IRBC
 from sparsegrid.solvers.parallel.team import Team
 
 CASES: dict[str, tuple[str, IRBC, dict[str, Any]]] = {
-    "grid": ("8 countries, irreversible, level 4", IRBC(8, irreversible=True), {"level": 4}),
-    "smooth": ("60 countries, accuracy=1e-5", IRBC(60), {"accuracy": 1e-5}),
-    "kinked": ("10 countries, irreversible, accuracy=1.5e-4", IRBC(10, irreversible=True), {"accuracy": 1.5e-4}),
+    "grid": ("11 countries, irreversible, level 4", IRBC(11, irreversible=True), {"level": 4}),
+    "smooth": ("75 countries, accuracy=1e-5", IRBC(75), {"accuracy": 1e-5}),
+    "kinked": ("12 countries, irreversible, accuracy=1.5e-4", IRBC(12, irreversible=True), {"accuracy": 1.5e-4}),
 }
 
 
@@ -74,6 +74,7 @@ def serial_share(name: str) -> tuple[float, float]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--repeats", type=int, default=2, help="of each run; the shortest counts")
     parser.add_argument("--serial", action="store_true")
     parser.add_argument("--solve", choices=CASES, help=argparse.SUPPRESS)
     given = parser.parse_args()
@@ -88,5 +89,6 @@ if __name__ == "__main__":
         header("solve", "one rank, s", "two ranks, s", "speed-up", "that of independent solves", "share of it")
         for name in given.only:
             seconds_of(name, 2)  # compiles the model
-            one, two, independent = seconds_of(name, 1), seconds_of(name, 2), seconds_of(name, 1, copies=2)
+            runs = [(seconds_of(name, 1), seconds_of(name, 2), seconds_of(name, 1, 2)) for _ in range(given.repeats)]
+            one, two, independent = map(min, zip(*runs, strict=True))
             row(CASES[name][0], one, two, one / two, 2 * one / independent, f"{independent / 2 / two:.0%}")
