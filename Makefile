@@ -9,9 +9,9 @@ COMPILED := $(shell find sparsegrid solvers -name '*.pyx' -o -name '*.pxd' -o -n
 run: install
 	$(BIN)/mpiexec -n 2 $(BIN)/sparsegrid solve irbc --set countries=2 --set irreversible=true --level 7
 
-# Tests run side by side, so a thread that has nothing to do must sleep.
+# Tests run side by side, so a thread that has nothing to do must sleep. Many start Python, which is slow without bytecode.
 test: install
-	OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= OMP_WAIT_POLICY=passive $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # `test` uses the Ipopt inside CasADi. This builds cyipopt beside the environment, and tests the way through it.
 test-cyipopt: install
