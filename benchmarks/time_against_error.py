@@ -20,6 +20,7 @@ from matplotlib.ticker import FuncFormatter
 
 ROOT = Path(__file__).resolve().parents[1]
 KEPT = ROOT / "build" / "time_against_error.json"
+TICK = 1e-3  # seconds; the clock may report a shorter time as 0
 COUNTRIES = {"smooth": (2, 10, 25), "kinked": (2, 6, 10)}
 
 
@@ -94,7 +95,9 @@ def draw(kind: str, results: Results) -> Figure:
             outcomes = [Outcome(*fields) for fields in results.get(f"{kind} {countries} {name}", [])]
             for at_query in sorted({found.solves_at_query for found in outcomes}):
                 places = [
-                    (found.cpu_seconds, 10**found.mean) for found in outcomes if found.solves_at_query == at_query
+                    (max(found.cpu_seconds, TICK), 10**found.mean)
+                    for found in outcomes
+                    if found.solves_at_query == at_query
                 ]
                 style = {"linestyle": "--", "markerfacecolor": "white"} if at_query else {}
                 drawn = panel.loglog(*zip(*places, strict=True), marker="o", color=line.colour, **style)
