@@ -133,7 +133,8 @@ class MenuCost(BellmanModel):
         raise NotSettled(f"the law of the price level did not settle: two successive laws still differ by {gap:.2g}")
 
     def default_options(self) -> dict[str, Any]:
+        max_level = 20 if self.goods < 3 else 14  # with more goods, finer grids are not known to converge
         if not self.aggregate:
-            return {"level": 5, "refine": 5e-4, "max_level": 20}
-        refine, max_level = (4e-3, 20) if self.goods < 3 else (6e-3 if self.goods == 3 else 1e-2, 14)
+            return {"level": 5, "refine": 5e-4, "max_level": max_level}
+        refine = 4e-3 if self.goods < 3 else 6e-3 if self.goods == 3 else 1e-2
         return {"level": 4, "refine": refine, "max_level": max_level, "degree": 2, "tol": 3e-4}
