@@ -242,12 +242,18 @@ class Choice:
     ) -> tuple[FloatArray, FloatArray]:
         """With one tangent plane, which also gives the value. Its error is a small part of the gain."""
         (worth, slopes), (heavy, heavy_slopes) = (m.measure(states, markov, x) for m in (self._maximizer, self._rough))
-        if not np.isfinite([worth, heavy]).all():
-            return self._search_heavy(states, markov, x, accuracy)
         light = np.nan_to_num(slopes - heavy_slopes, posinf=0, neginf=0)
-        rest = worth - heavy - (light * x).sum(axis=1)
-        values, margins, _ = self._rough.solve_all(states, markov, x, accuracy, self._least_stakes(), light).T
-        return values + rest, margins
+        values, margins = np.empty((2, len(x)))
+        finite = np.isfinite(worth) & np.isfinite(heavy)
+        if len(rows := np.flatnonzero(finite)):
+            own, rest = x[rows], worth[rows] - heavy[rows] - (light[rows] * x[rows]).sum(axis=1)
+            found = self._rough.solve_all(states[rows], markov[rows], own, accuracy, self._least_stakes(), light[rows])
+            x[rows], values[rows], margins[rows] = own, found[:, 0] + rest, found[:, 1]
+        if len(rows := np.flatnonzero(~finite)):  # there is no tangent plane to start from
+            own = x[rows]
+            values[rows], margins[rows] = self._search_heavy(states[rows], markov[rows], own, accuracy)
+            x[rows] = own
+        return values, margins
 
     def _climb_other_peaks(
         self, states: FloatArray, markov: IntArray, best: FloatArray, rows: IntArray, accuracy: float

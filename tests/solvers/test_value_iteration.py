@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 
 import sparsegrid as sg
-from sparsegrid.models import AmericanOption, Growth, Ramsey, RamseyPlanner
+from sparsegrid.models import AmericanOption, Growth, MenuCost, Ramsey, RamseyPlanner
 from sparsegrid.solvers import BellmanModel, MarkovChain, ModelError, SolveWarning, Unknown, value_iteration
+from sparsegrid.solvers.expectation.tables import Tables
 
 
 def solve(model, **options):
@@ -197,3 +198,20 @@ def test_howard_steps_do_not_diverge_while_tomorrow_is_far_outside_the_box(level
     assert solution.converged and solution.iterations < 100
     states = solution.policy[0].grid.points
     assert_allclose(solution(states)[:, 1], euler(states)[:, 0], rtol=0.01)
+
+
+def test_a_rough_search_does_not_depend_on_the_other_points_of_its_batch():
+    model = MenuCost(1, aggregate=False, firms=100, weeks=300)  # its rare shocks are taken by their tangent plane
+    solution = model.solve(level=6, refine=None, verbose=False)
+    operator = solution.problem.operator()
+    operator.set_tomorrow(Tables.of(solution.pieces, 3))
+
+    def searched(starts):
+        count, best = len(starts), np.full((len(starts), 2), np.nan)
+        states, markov, rows = np.zeros((count, 1)), np.zeros(count, np.int32), np.arange(count)
+        operator.choices[0].improve(states, markov, best, rows, np.array(starts)[:, None], 1e-8, thorough=False)
+        return best
+
+    alone = searched([0.03])
+    assert np.isfinite(alone).all()
+    assert_array_equal(searched([np.nan, 0.03])[1:], alone)
