@@ -109,7 +109,7 @@ def _exogenous_states(transitions: Sequence[Tape]) -> BoolArray:
     """Those that no control moves, now or later. A grid has few distinct values of them, and so has its tomorrow."""
     moved = np.zeros(transitions[0].inputs["state"], dtype=bool)
     while True:
-        wider = moved | np.any([_moved_by(tape, {"unknown": True, "state": moved}) for tape in transitions], axis=0)
+        wider = moved | np.any([t.moved_by("value", {"unknown": True, "state": moved}) for t in transitions], axis=0)
         if (wider == moved).all():
             return ~moved
         moved = wider
@@ -118,9 +118,4 @@ def _exogenous_states(transitions: Sequence[Tape]) -> BoolArray:
 def _shocks_behind(transition: Tape, states: BoolArray) -> BoolArray:
     """Which shocks move any of these states."""
     each = np.eye(transition.inputs["shock"], dtype=bool)
-    return np.array([_moved_by(transition, {"shock": shock})[states].any() for shock in each], dtype=bool)
-
-
-def _moved_by(transition: Tape, inputs: dict[str, BoolArray | bool]) -> BoolArray:
-    reached = transition.reached(inputs)
-    return np.array([reached[step] for step in transition.outputs["value"]], dtype=bool)
+    return np.array([transition.moved_by("value", {"shock": shock})[states].any() for shock in each], dtype=bool)

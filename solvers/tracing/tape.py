@@ -64,7 +64,11 @@ class Tape:
 
     def depends(self, output: str, *inputs: str) -> BoolArray:
         """Which elements of an output depend on any of these inputs."""
-        reached = self.reached(dict.fromkeys(inputs, True))
+        return self.moved_by(output, dict.fromkeys(inputs, True))
+
+    def moved_by(self, output: str, sources: Mapping[str, ArrayLike]) -> BoolArray:
+        """The same, for some elements of the inputs: a mask, or True, for each."""
+        reached = self.reached(sources)
         return np.array([reached[step] for step in self.outputs[output]], dtype=bool)
 
     def uses(self, name: str) -> BoolArray:
