@@ -54,6 +54,15 @@ def vector_width():
     return sg_vector_width()
 
 
+cdef int width_for(Py_ssize_t outputs) noexcept:
+    return min(sg_vector_width(), 4 if outputs <= 4 else 8)
+
+
+cdef Py_ssize_t stride_for(Py_ssize_t outputs, int width) noexcept:
+    """A table's rows are padded to whole vectors, unless they hold one number."""
+    return 1 if outputs == 1 else (outputs + width - 1) // width * width
+
+
 cdef class Tree:
     """The layout of a set of points that holds each one's tree parent."""
 
@@ -147,8 +156,8 @@ cdef class Evaluator:
     def __cinit__(self, Tree tree, const double[:, ::1] surpluses, const int32_t[::1] rows, int width, thread_count):
         """`rows` has the packed row of each row of `surpluses`, or is None if they are the same."""
         cdef Py_ssize_t i, m = surpluses.shape[1], count = tree.steps[tree.layout.step_count].start
-        width = min(width, sg_vector_width(), 4 if m <= 4 else 8)
-        cdef Py_ssize_t stride = 1 if m == 1 else (m + width - 1) // width * width
+        width = min(width, width_for(m))
+        cdef Py_ssize_t stride = stride_for(m, width)
         self.tree, self.kernel, self.thread_count, self.packed = tree, kernel_of_width(width), thread_count, surpluses
         self.work = (tree.layout.step_count + tree.layout.slots + tree.layout.dimensions) * (stride // 16 + 1)
         if count * stride >= 1LL << 32:
@@ -247,10 +256,10 @@ cdef class SectionEvaluator:
     ):
         """Layer k is surpluses[starts[k]:starts[k + 1]], and `rows` has the packed row of each surplus."""
         cdef Py_ssize_t m = surpluses.shape[1]
-        cdef int width = min(sg_vector_width(), 4 if m <= 4 else 8)
+        cdef int width = width_for(m)
         self.tree, self.surpluses, self.rows, self.starts = tree, surpluses, rows, starts
         self.kernel, self.thread_count = kernel_of_width(width), thread_count
-        self.table = Table(NULL, m, 1 if m == 1 else (m + width - 1) // width * width)
+        self.table = Table(NULL, m, stride_for(m, width))
 
     def evaluate(
         self, const double[:, ::1] queries, const int32_t[::1] along, const int64_t[::1] order,
