@@ -28,10 +28,10 @@ _SMALL = 500  # points
 _MOST_EXACT_SWEEPS = 4  # that look for other maxima; later ones only follow those that were found
 _CLOSE = 0.05  # a change
 _NEARLY = 100  # times `tol`
-_GROWTH = 3.0  # a change this many times the least so far takes Howard steps back,
-_SLIGHT = 0.1  # unless it is under this share of V's range: better controls may gain that much at once
+_GROWTH = 3.0  # a change this many times the least so far takes Howard steps back
 _MOST_SETBACKS = 4  # and so do this many sweeps in a row without progress
-_HOWARD_GAIN = 0.01  # they end when their change is this share of the sweep's
+_SLIGHT, _SLIGHT_GROWTH = 0.1, 27.0  # under this share of V's range, it may grow so much: better controls gain at once
+_HOWARD_GAIN = 0.01  # Howard steps end when their change is this share of the sweep's
 
 
 class ValueIteration(FixedPoint):
@@ -104,7 +104,7 @@ class ValueIteration(FixedPoint):
         self._exact_sweeps += not error and iterate.frozen and self._age > 0
         if not error and self._exact_sweeps > _MOST_EXACT_SWEEPS:  # what is still found are the interpolant's ripples
             error = options.tol / 100
-        if not error and self._age and self.options.accelerate:  # a higher maximum is no harm done by Howard steps
+        if not error:  # a higher maximum is no harm done by Howard steps
             self._plain = None
         thin = self._thin and error > 0 and not (iterate.frozen and self._change < _NEARLY * options.tol)
         if self._operator.choices[0].has_light_nodes and thin != self._thin:  # the change may rise, and no harm is done
@@ -144,7 +144,7 @@ class ValueIteration(FixedPoint):
         changes = stored[:, self.watched] - values
         spread = np.ptp(changes) if self._shifts else np.abs(changes).max()
         self._setbacks = 0 if self._plain is None or spread < 0.9 * self._least_spread else self._setbacks + 1
-        allowed = max(_GROWTH * self._least_spread, min(_GROWTH**3 * self._least_spread, _SLIGHT * self._scale[0]))
+        allowed = max(_GROWTH * self._least_spread, min(_SLIGHT_GROWTH * self._least_spread, _SLIGHT * self._scale[0]))
         harmful = len(step.failed) or not spread <= allowed or self._setbacks >= _MOST_SETBACKS
         if self._plain is not None and harmful:
             stored, self._plain = self._plain, None
