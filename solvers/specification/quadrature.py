@@ -13,7 +13,6 @@ import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.messages import ModelError, unknown_name
-from sparsegrid.solvers.specification.sobol import sobol_cells
 
 MAX_NODES = 100_000
 _EVEN_SPACING_PAYS = (5, 5, 25, 250)  # from so many nodes on, for 0 to 3 shocks
@@ -240,7 +239,9 @@ def _gauss_hermite(count: int) -> Rule:
 
 def _scrambled_sobol(count: int, shocks: int, seed: int) -> IntArray:
     """Owen's (1995) scrambling of `count` Sobol points, as cells (count, shocks). Each column holds each cell once."""
-    cells = sobol_cells(count, shocks)
+    from scipy.stats import qmc  # slow to import
+
+    cells = np.rint(qmc.Sobol(shocks, scramble=False).random(count) * count).astype(int)
     random = np.random.RandomState(seed)  # unlike the newer generators', its numbers stay the same in every NumPy
     scrambled, digits = cells.copy(), count.bit_length() - 1
     for digit in range(digits):  # each binary digit is flipped or not, by a coin that depends on those before it

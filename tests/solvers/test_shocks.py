@@ -4,7 +4,7 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import binom, norm, qmc
+from scipy.stats import binom, norm
 
 from sparsegrid.solvers import (
     Discrete,
@@ -20,7 +20,6 @@ from sparsegrid.solvers import (
 )
 from sparsegrid.solvers.specification.quadrature import RULES, quadrature_for_kinks, read_quadrature
 from sparsegrid.solvers.specification.shocks import Shocks
-from sparsegrid.solvers.specification.sobol import sobol_cells
 
 
 @pytest.mark.parametrize("shocks", [1, 2, 4])
@@ -154,8 +153,3 @@ def test_a_chain_uses_labels_and_layout_or_refuses_them():
             MarkovChain(matrix, **values)
     with pytest.raises(ModelError, match="transpose"):
         MarkovChain(chain.matrix.T)
-
-
-@pytest.mark.parametrize(("count", "dimensions"), [(1, 3), (2, 1), (64, 5), (4096, 300)])
-def test_the_sobol_points_are_scipys(count, dimensions):
-    assert (sobol_cells(count, dimensions) == qmc.Sobol(dimensions, scramble=False).random(count) * count).all()
