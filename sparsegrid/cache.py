@@ -5,10 +5,13 @@ Loading damaged code kills the process, so each file has its checksum beside it,
 
 import hashlib
 import os
-import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+
+from sparsegrid.files import replacing
+
+_LONGEST_WAIT = 120  # seconds for another process to compile
 
 
 def cache_folder() -> Path:
@@ -33,28 +36,22 @@ def read_whole(path: Path) -> bytes | None:
 
 def store(path: Path, content: bytes) -> None:
     with suppress(OSError):  # a cache that is read-only or full costs only time
-        _replace(path, content)
-        _replace(path.with_suffix(".sha256"), _checksum(content))
+        for target, data in ((path, content), (path.with_suffix(".sha256"), _checksum(content))):
+            with replacing(target) as file:
+                file.write(data)
 
 
 @contextmanager
 def alone(path: Path) -> Iterator[None]:
     """One process at a time for this file. Where there are no locks, as on some clusters, each compiles for itself."""
-    with ExitStack() as stack:
-        with suppress(OSError, ImportError):
-            import fcntl
+    from filelock import FileLock
 
+    with ExitStack() as stack:
+        with suppress(OSError, NotImplementedError):
             path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-            fcntl.flock(stack.enter_context(path.with_suffix(".lock").open("w")), fcntl.LOCK_EX)
+            stack.enter_context(FileLock(path.with_suffix(".lock"), _LONGEST_WAIT))
         yield
 
 
 def _checksum(content: bytes) -> bytes:
     return hashlib.sha256(content).hexdigest().encode()
-
-
-def _replace(path: Path, content: bytes) -> None:
-    """Nobody ever opens half a file, and a process that has loaded the old one keeps it."""
-    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-        Path(scratch, "part").write_bytes(content)
-        os.replace(Path(scratch, "part"), path)

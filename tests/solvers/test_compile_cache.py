@@ -60,4 +60,4 @@ def test_a_full_cache_is_no_obstacle_and_is_left_clean(compilations, monkeypatch
 
     monkeypatch.setattr(os, "replace", full)
     assert tripled() == [[3, 6]]
-    assert [file.suffix for file in (tmp_path / "cache").iterdir()] == [".lock"]
+    assert [file for file in (tmp_path / "cache").iterdir() if file.suffix != ".lock"] == []
