@@ -53,11 +53,11 @@ class Comparison:
         }
 
     def __repr__(self) -> str:
-        parts = ["moments, linear and global", _whole(self.moments)]
+        parts = ["moments, linear and global", self.moments.shown()]
         if rows := list(self._largest_gaps()):
             titles = ("shock", "variable", "linear_impact", "impact", "linear_peak", "peak")
             table = Table(dict(zip(titles, zip(*rows, strict=True), strict=True)))
-            parts += ["\nresponses to one standard deviation, where linear and global differ most", _whole(table)]
+            parts += ["\nresponses to one standard deviation, where linear and global differ most", table.shown()]
         return "\n".join(parts)
 
     def _largest_gaps(self) -> Iterator[tuple[Any, ...]]:
@@ -115,12 +115,3 @@ def _rounded(*row: float) -> list[float]:
     """With 0 for what is only a rounding error beside the rest."""
     least = 1e-13 * np.nanmax(np.abs(row))
     return [0.0 if abs(value) < least else value for value in row]
-
-
-def _whole(table: Table) -> str:
-    columns = [
-        [title, *(f"{cell:.6g}" if isinstance(cell, float) else cell for cell in column.tolist())]
-        for title, column in table.columns.items()
-    ]
-    padded = [[cell.rjust(max(map(len, cells))) for cell in cells] for cells in columns]
-    return "\n".join("  ".join(row) for row in zip(*padded, strict=True))

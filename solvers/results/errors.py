@@ -36,6 +36,8 @@ class Errors(Tabular):
         Whether each state was solved anew, and not interpolated.
     outside : float
         How often tomorrow's state is outside the box.
+    period : int or None
+        With a finite horizon, the one that was judged.
     """
 
     names: tuple[str, ...]
@@ -44,6 +46,7 @@ class Errors(Tabular):
     sample: str
     resolved: bool
     outside: float
+    period: int | None = None
 
     @property
     def max(self) -> float:
@@ -76,16 +79,17 @@ class Errors(Tabular):
     def as_dict(self) -> dict[str, Any]:
         """The summary, as JSON values."""
         about = {"sample": self.sample, "samples": len(self.values), "resolved": self.resolved, "outside": self.outside}
-        return {**_summary(self.values), **about, "by_equation": self.by_equation}
+        return {**_summary(self.values), **about, "period": self.period, "by_equation": self.by_equation}
 
     def __repr__(self) -> str:
         policy = "re-solved" if self.resolved else "interpolated"
-        rows = [*self.by_equation.items(), ("all", _summary(self.values))]
-        width = max(len(name) for name in ("equation", *self.names))
+        rows = [*self.by_equation.values(), _summary(self.values)]
+        titles = {"max": "max", "99.9%": "q999", "mean": "mean"}
+        columns = {title: [row[key] for row in rows] for title, key in titles.items()}
+        when = "" if self.period is None else f", in period {self.period}"
         lines = [
-            f"log10 errors of the {policy} policy, at {len(self.values):,} states {_SAMPLES[self.sample]}",
-            f"{'equation':<{width}}     max   99.9%    mean",
-            *(f"{name:<{width}} {row['max']:7.2f} {row['q999']:7.2f} {row['mean']:7.2f}" for name, row in rows),
+            f"log10 errors of the {policy} policy, at {len(self.values):,} states {_SAMPLES[self.sample]}{when}",
+            Table({"equation": [*self.names, "all"], **columns}).shown(numbers=".2f"),
             f"tomorrow's state is outside the box {self.outside:.2%} of the time",
         ]
         if broken := int(np.isnan(self.values).any(axis=1).sum()):
@@ -110,7 +114,8 @@ def measure_errors(
     else:
         values = np.abs(problem.errors(policy, states, markov, outputs))
     outside = problem.leaving(policy, states, markov)
-    return Errors(problem.variables["error"].names, states, values, sample, resolve, outside)
+    period = problem.horizon and problem.horizon - len(policy) // len(problem.space.chain)
+    return Errors(problem.variables["error"].names, states, values, sample, resolve, outside, period)
 
 
 def draw_states(

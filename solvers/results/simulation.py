@@ -128,9 +128,6 @@ class Simulation(Tabular):
     def __reduce__(self) -> tuple[Any, ...]:
         return Simulation, tuple(getattr(self, field.name) for field in fields(self)[:-1])
 
-    def _repr_html_(self) -> str:
-        return self.table()._repr_html_()
-
     def __repr__(self) -> str:
         return repr(self.table())
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import html
 import os
 from collections.abc import Mapping
 from typing import IO, Any
@@ -65,29 +64,19 @@ class Table:
             )
             writer.writerows(zip(*cells, strict=True))
 
+    def shown(self, rows: int | None = None, style: str = "plain", numbers: str = ".6g") -> str:
+        """Internal. The first rows, or all, as text or "html"."""
+        from tabulate import tabulate
+
+        columns = {name: column[:rows].tolist() for name, column in self.columns.items()}
+        rest = f"\n... ({len(self):,} rows in all)" if len(self) > (rows or len(self)) else ""
+        return tabulate(columns, "keys", style, floatfmt=numbers, numalign="right") + rest
+
     def __repr__(self) -> str:
-        padded = [[cell.rjust(max(map(len, cells))) for cell in cells] for cells in self._shown()]
-        return "\n".join([*("  ".join(row) for row in zip(*padded, strict=True)), *self._rest()])
+        return self.shown(_SHOWN)
 
     def _repr_html_(self) -> str:
-        rows = [
-            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
-            for index, row in enumerate(zip(*self._shown(), strict=True))
-            for tag in ["td" if index else "th"]
-        ]
-        head, body = ("".join(f"<tr>{row}</tr>" for row in part) for part in (rows[:1], rows[1:]))
-        rest = "".join(f"<p>{line}</p>" for line in self._rest())
-        return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>{rest}"
-
-    def _shown(self) -> list[list[str]]:
-        """Each column's name and first cells."""
-        return [
-            [name, *(f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in column[:_SHOWN].tolist())]
-            for name, column in self.columns.items()
-        ]
-
-    def _rest(self) -> list[str]:
-        return [f"... ({len(self):,} rows in all)"] if len(self) > _SHOWN else []
+        return self.shown(_SHOWN, "html")
 
 
 class Tabular:
@@ -110,6 +99,9 @@ class Tabular:
             Where to write it.
         """
         self.table().to_csv(file)
+
+    def _repr_html_(self) -> str:
+        return self.table()._repr_html_()
 
 
 def check_csv_name(path: str | os.PathLike[str]) -> None:
