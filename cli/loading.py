@@ -73,13 +73,11 @@ def _models_in(path: Path) -> dict[str, type[Model]]:
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     sys.path.append(str(path.resolve().parent))
     try:
-        source = path.read_bytes()
-        exec(
-            compile(source.decode("utf-16") if source[:2] in (b"\xff\xfe", b"\xfe\xff") else source, path, "exec"),
-            vars(module),
-        )
+        exec(compile(path.read_bytes(), path, "exec"), vars(module))
     except SyntaxError as error:
-        raise ModelError(f"{show_line(f'{error.filename}:{error.lineno or 1}')}: {error.msg}") from None
+        if error.filename is None or not error.lineno or "unicode error" in error.msg or "null bytes" in error.msg:
+            raise ModelError(f"Python cannot read {error.filename or path} ({error.msg}); save it as UTF-8") from None
+        raise ModelError(f"{show_line(f'{error.filename}:{error.lineno}')}: {error.msg}") from None
     except Exception as error:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         place = show_line(f"{path}:{lines[-1]}") if lines else path
