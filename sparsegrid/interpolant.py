@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 from sparsegrid.arrays import FloatArray, as_flag, as_floats, as_rows, first_nonfinite_row, read_only, show_point
 from sparsegrid.base import BaseGrid, Kernel, Packed
 from sparsegrid.files import Arrays, expecting_damage, grid_class, write
-from sparsegrid.gpu.device import Device, wants_gpu
+from sparsegrid.gpu.device import Device, forgiving, wants_gpu
 from sparsegrid.gpu.evaluation import GpuKernel
+from sparsegrid.limits import check_memory
 from sparsegrid.thresholds import as_thresholds, check_outputs, compare, magnitudes, term_sizes
 
 Outside = Literal["extrapolate", "clip", "raise"]
@@ -94,9 +95,12 @@ class Interpolant:
         if plain and (value := self._evaluate_one(x, self._surpluses.ndim == 1)) is not None:
             return value
         queries, shape = as_queries(x, self._grid, outside)
-        on_gpu = device != "cpu" and wants_gpu(device, len(queries), self._surpluses.size)
-        values = (self._gpu_kernel if on_gpu else self._kernel).evaluate(queries, outside == "clip")
-        return values.reshape(shape + self._surpluses.shape[1:])[()]
+        check_memory(8 * len(queries) * self._table.shape[1], "the values", "give fewer queries at a time")
+        shape += self._surpluses.shape[1:]
+        if device != "cpu" and wants_gpu(device, len(queries), self._surpluses.size):
+            with forgiving(device):
+                return self._gpu_kernel.evaluate(queries, outside == "clip").reshape(shape)[()]
+        return self._kernel.evaluate(queries, outside == "clip").reshape(shape)[()]
 
     def gradient(self, x: ArrayLike, *, outside: Outside = "extrapolate") -> FloatArray:
         """Differentiate the function.
@@ -115,6 +119,7 @@ class Interpolant:
             The derivatives. At a kink they are taken from the right, and on the upper bound from the left.
         """
         queries, shape = as_queries(x, self._grid, outside)
+        check_memory(8 * queries.size * self._table.shape[1], "the gradients", "give fewer queries at a time")
         gradient = self._kernel.gradient(queries, outside == "clip")
         return gradient.reshape(shape + self._surpluses.shape[1:] + queries.shape[1:])
 

@@ -1,10 +1,12 @@
 """Solve points on a GPU, by newton.cu."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
+from sparsegrid.gpu.device import Device, forgiving
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.equilibrium.units import Units
 from sparsegrid.solvers.expectation.expectation import Expectation
@@ -16,15 +18,31 @@ _MOST_STEPS = 12
 
 class GpuNewton:
     def __init__(self, expectation: Expectation, requests: Mapping[str, Request]) -> None:
-        self._expectation = expectation
-        self.kernel = GpuExpectation(
-            expectation.space, {**expectation.requests, **requests}, Path(__file__).with_name("newton.cu")
-        )
+        self._expectation, self._requests, self._failed = expectation, {**expectation.requests, **requests}, False
+
+    @cached_property
+    def kernel(self) -> GpuExpectation:
+        return GpuExpectation(self._expectation.space, self._requests, Path(__file__).with_name("newton.cu"))
 
     def solve_all(
+        self,
+        states: FloatArray,
+        markov: IntArray,
+        x: FloatArray,
+        rates: FloatArray,
+        tol: float,
+        units: Units,
+        device: Device = "gpu",
+    ) -> None:
+        """As `NewtonKernel.solve_all`, but it fails wherever a point is not easy, and everywhere if the GPU does."""
+        if device == "gpu" or not self._failed:
+            with forgiving(device):
+                return self._solve_all(states, markov, x, rates, tol, units)
+        self._failed, rates[:] = True, np.nan
+
+    def _solve_all(
         self, states: FloatArray, markov: IntArray, x: FloatArray, rates: FloatArray, tol: float, units: Units
     ) -> None:
-        """As `NewtonKernel.solve_all`, but it fails wherever a point is not easy."""
         kernel, n = self.kernel, x.shape[1]
         scratch = dict.fromkeys(("residual", "step", "held", "scales", "pivots"), int(n))
         scratch |= {"rates": 1, "bounds": 2 * n, "jacobian": n * n, "factors": n * n, "progress": 3}

@@ -15,7 +15,7 @@ import numpy as np
 from sparsegrid.base import BASIS_NUMBERS
 from sparsegrid.compiled import require
 from sparsegrid.fused.trie import Trie, build_trie
-from sparsegrid.gpu.device import Device
+from sparsegrid.gpu.device import Device, forgiving
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.expectation.gpu.kernel import GpuExpectation
 from sparsegrid.solvers.expectation.slots import compile_in_slots, renamed
@@ -90,6 +90,7 @@ class Expectation:
         self._given: Tables | None = None
         self._tables: Tables | None = None  # the same, without the outputs that are skipped
         self._tries: dict[Any, Trie] = {}
+        self._gpu_failed = False
         self.set_rule(rule or space.shocks.rule)
 
     def set_rule(self, rule: Rule) -> None:
@@ -109,9 +110,10 @@ class Expectation:
 
     def __call__(self, states: FloatArray, markov: IntArray, x: FloatArray, device: Device = "cpu") -> FloatArray:
         """The expectations (q, count) at states (q, d) in Markov states (q,), with today's unknowns x (q, n)."""
-        if device != "cpu":
-            with self.on_device(self._gpu):
+        if device == "gpu" or (device == "auto" and not self._gpu_failed):
+            with forgiving(device), self.on_device(self._gpu):
                 return self._gpu(states, markov, x)
+            self._gpu_failed = True
         out = np.empty((len(states), self.kernel.expectations))
         markov = np.ascontiguousarray(markov, dtype=np.int32)
         self.kernel.expect_all(np.ascontiguousarray(states), markov, np.ascontiguousarray(x), out)

@@ -20,7 +20,7 @@ CHUNK_BYTES = 1 << 25  # of one stream's queries and results, at most
 
 class _Buffer(NamedTuple):
     host: FloatArray
-    device: Any
+    device: int
 
 
 class GpuKernel:
@@ -60,14 +60,13 @@ class GpuKernel:
         unit /= self._grid.upper - self._grid.lower
         if clip:
             unit.clip(0, 1, out=unit)
-        target = int(buffer.device) + unit.nbytes
+        target = buffer.device + unit.nbytes
         span = min(1 << (outputs - 1).bit_length(), WARP)
         sizes = map(np.int32, (count, outputs, span))
         blocks = (-(-count // QUERIES), -(-outputs // (WARP * SUMS)))
         device.driver.memcpy_htod_async(buffer.device, unit, stream)
-        device.kernel(
-            self._terms, buffer.device, np.uintp(target), *sizes, block=(WARP, QUERIES, 1), grid=blocks, stream=stream
-        )
+        addresses = np.uintp(buffer.device), np.uintp(target)
+        device.kernel(self._terms, *addresses, *sizes, block=(WARP, QUERIES, 1), grid=blocks, stream=stream)
         device.driver.memcpy_dtoh_async(results, target, stream)
         return results
 

@@ -1,5 +1,7 @@
 """The real kernel under nvcc and on the host shim, and the Python side against a double of PyCUDA."""
 
+import gc
+import os
 import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +14,7 @@ from processes import FAKE_CUDA, output_of, run, run_script
 
 import sparsegrid as sg
 from sparsegrid.gpu import device, evaluation
+from sparsegrid.models import AmericanOption, Ramsey, RamseyPlanner
 
 
 def agree(f, rng, count=21):
@@ -130,6 +133,55 @@ def test_ranks_that_start_together_compile_once_and_never_load_half_a_file(fake_
         file.write_bytes(file.read_bytes()[:1000])
         assert all(pool.map(start, range(4)))
         assert sum(kind == "compile" for kind, _ in fake_gpu.log) == 2
+
+
+def test_memory_that_another_thread_drops_is_freed(fake_gpu):
+    def used():
+        return sum(allocation.bytes.size for allocation in fake_gpu._allocations)
+
+    sg.Grid([0], [1]).fit(lambda x: x)([0.5], device="gpu")
+    gc.collect()
+    before, held = used(), [sg.Grid([0, 0], [1, 1], level=6).fit(lambda x: x)]
+    held[0]([0.5, 0.5], device="gpu")
+    assert used() > before
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(lambda: (held.clear(), gc.collect())).result()
+    assert used() == before and not fake_gpu.leaked
+
+
+def test_another_nvcc_compiles_again(fake_gpu, monkeypatch, tmp_path):
+    monkeypatch.setenv("SPARSEGRID_CACHE", str(tmp_path))
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    for version, compilations in (("13.0", 1), ("12.4", 2), ("13.0", 2)):
+        (tmp_path / "nvcc").write_text(f"#!/bin/sh\necho release {version}\n")
+        (tmp_path / "nvcc").chmod(0o700)
+        with device.gpu().current():
+            device.gpu().kernels(device.kernel_source())
+        assert sum(kind == "compile" for kind, _ in fake_gpu.log) == compilations
+
+
+def test_auto_takes_the_cpu_when_the_gpu_is_full(fake_gpu, monkeypatch):
+    monkeypatch.setattr(fake_gpu, "memory", 0)
+    monkeypatch.setattr(device, "AUTO_WORK", 1)
+    with pytest.warns(RuntimeWarning, match="the GPU needs .* the CPU does this work"):
+        assert_allclose(sg.Grid([0], [1]).fit(lambda x: x)(np.full((2000, 1), 0.3), device="auto"), 0.3)
+
+
+@pytest.mark.parametrize("model", [Ramsey(), RamseyPlanner(), AmericanOption(assets=1, dates=2)], ids=type)
+def test_auto_takes_the_cpu_when_the_model_does_not_compile(model, fake_gpu, monkeypatch, tmp_path):
+    def nvcc(*_, **__):
+        raise fake_gpu.Error("nvcc compilation of kernel.cu failed")
+
+    on_cpu = model.solve(level=3, verbose=False)
+    monkeypatch.setenv("SPARSEGRID_CACHE", str(tmp_path))
+    monkeypatch.setattr(device.gpu()._compiler, "compile", nvcc)
+    for name in ("AUTO_WORK", "AUTO_QUERIES"):
+        monkeypatch.setattr(device, name, 1)
+    with pytest.warns(RuntimeWarning, match="kernel.cu failed.*the CPU does this work"):
+        solution = model.solve(level=3, device="auto", verbose=False)
+    assert_allclose(solution.policy[0].values, on_cpu.policy[0].values, rtol=1e-5, atol=1e-9)
+    with pytest.raises(ValueError, match=r'kernel.cu failed.*use device="cpu"'):
+        model.solve(level=3, device="gpu", verbose=False)
 
 
 def test_on_a_real_device():

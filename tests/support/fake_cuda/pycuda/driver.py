@@ -13,6 +13,7 @@ import numpy as np
 log = []  # ("upload" or "download", bytes), ("launch" or "wait", stream), ("compile", source), ("device", ordinal)
 kernel_seconds = 0.0  # of the processor's time, spent in the device's place
 memory = 1 << 30
+leaked = []  # what was dropped in a thread without the context, which PyCUDA cannot free
 _allocations, _pinned, _contexts = weakref.WeakSet(), weakref.WeakValueDictionary(), threading.local()
 
 
@@ -88,6 +89,10 @@ class DeviceAllocation:
 
     def __int__(self):
         return self.start
+
+    def __del__(self):
+        if not getattr(_contexts, "depth", 0):
+            leaked.append(self.start)
 
 
 class Module:
