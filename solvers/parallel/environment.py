@@ -5,6 +5,7 @@ user starts from the shell of `srun --pty bash`.
 """
 
 import os
+import re
 import sys
 from pathlib import Path
 from typing import NamedTuple
@@ -17,6 +18,8 @@ _SLURM = ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")
 _HYDRA = "MPI_LOCALNRANKS"  # by those two mpiexec, and not by srun
 # Cray's launchers, PMIx's own, and `mpiexec -pmi-port` give a rank and no total.
 _RANK_ONLY = ("PALS_RANKID", "ALPS_APP_PE", "PMIX_RANK", "PMI_RANK", "PMI_ID")
+# How many ranks this compute node has, under all launchers but srun.
+_LOCAL_SIZES = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MV2_COMM_WORLD_LOCAL_SIZE", _HYDRA, "PALS_LOCAL_SIZE")
 _CLAIM = "SPARSEGRID_RANK_PROCESS"  # the process that these variables were meant for
 _PROCESS = os.getpid()
 
@@ -28,9 +31,27 @@ class Launch(NamedTuple):
 
 
 def read_launch() -> Launch:
-    """How this process was started."""
-    if os.environ.get("SPARSEGRID_MPI") == "0" or is_child():
-        return Launch()
+    """How this process was started, if it is to work with the others."""
+    return Launch() if os.environ.get("SPARSEGRID_MPI") == "0" or is_child() else _launch()
+
+
+def has_company() -> bool:
+    """Whether starting MPI here may wait for other processes, even if this one is meant to work alone."""
+    return _launch() != Launch()
+
+
+def ranks_on_node() -> int:
+    """The processes that the launcher started on this compute node, whatever groups they work in."""
+    if not has_company():
+        return 1
+    if size := next(filter(None, map(_number, _LOCAL_SIZES)), None):
+        return size
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))  # as in 4(x2),3
+    sizes, node = [int(size) for size, times in runs for _ in range(int(times or 1))], _number("SLURM_NODEID") or 0
+    return sizes[node] if node < len(sizes) else 1
+
+
+def _launch() -> Launch:
     if by_mpiexec := _first(_OPEN_MPI, *([_PMI] if _HYDRA in os.environ else []), _MVAPICH):
         return by_mpiexec
     if "SLURM_PTY_PORT" in os.environ and _number("SLURM_PROCID") == 0:

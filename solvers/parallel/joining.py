@@ -1,10 +1,11 @@
 """Form the team for one solve: its ranks, their threads and their GPUs. And leave it together, whatever happens."""
 
+import math
 import os
 import traceback
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
@@ -13,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 from sparsegrid.gpu.device import bind
 from sparsegrid.solvers.messages import SolveWarning
+from sparsegrid.solvers.parallel.environment import ranks_on_node
 from sparsegrid.solvers.parallel.launch import abort, require_mpi, world
 from sparsegrid.solvers.parallel.mpi_team import MPITeam
 from sparsegrid.solvers.parallel.team import Team
@@ -43,10 +45,14 @@ def join_team(comm: Any = None, threads: int | None = None) -> Iterator[Team]:
         _enclosing.reset(token)
 
 
+def within_solve() -> bool:
+    return _enclosing.get() is not None
+
+
 @contextmanager
 def _joined(comm: Any, threads: int | None) -> Iterator[Team]:
     if comm is None or comm.size == 1:
-        with use_threads(threads), _libraries().limit(limits=1, user_api="blas"):
+        with use_threads(_threads_of_rank(Team(), threads)), _libraries().limit(limits=1, user_api="blas"):
             yield Team()
         return
     team = MPITeam(require_mpi(), comm)
@@ -65,10 +71,15 @@ def _joined(comm: Any, threads: int | None) -> Iterator[Team]:
     team.close()
 
 
-def _threads_of_rank(team: MPITeam, requested: int | None) -> int:
+def _threads_of_rank(team: Team, requested: int | None) -> int:
     """Unless it is given, the cores that this rank may use, divided among the ranks that may use them too."""
     own = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(available_cores()))
-    sharing = sum(bool(own & other) for other in team.cores_of_node(own))
+    known, launched = team.cores_of_node(own), ranks_on_node()
+    if team.size == launched == 1:
+        return requested or thread_count()
+    sharing = sum(bool(own & other) for other in known)
+    if launched > len(known):  # other groups cannot be asked, so all are taken to be spread evenly
+        sharing = max(sharing, math.ceil(launched * len(own) / len(own.union(_launchers_cores(), *known))))
     if requested is None and "OMP_NUM_THREADS" not in os.environ:
         return max(min(len(own), thread_count()) // sharing, 1)
     threads = requested or thread_count()
@@ -80,6 +91,13 @@ def _threads_of_rank(team: MPITeam, requested: int | None) -> int:
             stacklevel=2,
         )
     return threads
+
+
+def _launchers_cores() -> set[int]:
+    """It binds each rank to some of its own."""
+    with suppress(OSError, AttributeError):
+        return os.sched_getaffinity(os.getppid())
+    return set()
 
 
 @cache

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from sparsegrid.adaptive.ranks import for_large_objects
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.parallel.node_memory import NodeMemory
 from sparsegrid.solvers.parallel.queue import FINEST, Master, Worker, chunk_ends, chunks_of_group, group_count
@@ -89,7 +90,7 @@ class MPITeam(Team):
             except Exception as error:
                 outcome = (None, error)
         barrier(self._comm)
-        sent = self._comm.bcast(outcome)
+        sent = for_large_objects(self._comm).bcast(outcome)
         result, failure = sent if self.rank else outcome
         if failure is not None:
             raise failure
@@ -100,7 +101,6 @@ class MPITeam(Team):
         return self._comm.bcast(text, self.size - from_end) if from_end else ""
 
     def cores_of_node(self, own: set[int]) -> list[set[int]]:
-        """The cores that each rank of this compute node may use."""
         return self._memory.node.allgather(own)
 
     def all_have_failed(self, seconds: float) -> bool:
@@ -138,12 +138,14 @@ class MPITeam(Team):
 
     def _exchange(self, comm: Any, whole: FloatArray, ends: IntArray) -> None:
         """Each member of `comm` has filled in its rows of `whole`, and gets all the others."""
-        if comm.size == 1:
+        if comm.size == 1 or not whole.size:
             return
         if is_long := whole.size > _SHORT:
             barrier(comm)
-        request = comm.Iallgatherv(self._mpi.IN_PLACE, [whole, (np.diff(ends) * whole.shape[1]).tolist()])
+        row = self._mpi.DOUBLE.Create_contiguous(whole.shape[1]).Commit()  # before MPI 4, a count has only 31 bits
+        request = comm.Iallgatherv(self._mpi.IN_PLACE, [whole, np.diff(ends).tolist(), row])
         (transfer if is_long else wait_until)(request.Test)
+        row.Free()
 
 
 def _overlaps(ends: IntArray, start: int, stop: int) -> list[tuple[int, slice]]:

@@ -115,6 +115,10 @@ class Team:
         """The text of the first rank that has any."""
         return text
 
+    def cores_of_node(self, own: set[int]) -> list[set[int]]:
+        """The cores that each of the team's ranks on this compute node may use."""
+        return [own]
+
     def heed_signals(self, due: bool = False) -> bool:
         """Raise Interrupted if any rank was told to stop. True if any had another signal, or says that it is `due`."""
         number, self.signal = self.signal, 0

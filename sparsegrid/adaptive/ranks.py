@@ -1,5 +1,6 @@
 """Share a function's calls among the ranks of an mpi4py communicator. None stands for one process alone."""
 
+import sys
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,15 @@ import numpy as np
 
 from sparsegrid.arrays import FloatArray, IntArray
 from sparsegrid.base import BaseGrid, Function
+
+
+def for_large_objects(comm: Any) -> Any:
+    """The same ranks, with no limit on an object's size. Before MPI 4, one plain pickle fails at 2 GiB."""
+    if "mpi4py.MPI" not in sys.modules or not isinstance(comm, sys.modules["mpi4py.MPI"].Intracomm):
+        return comm
+    from mpi4py.util import pkl5
+
+    return pkl5.Intracomm(comm)
 
 
 @contextmanager
@@ -38,7 +48,7 @@ def sample_together(func: Function, grid: BaseGrid, rows: IntArray, comm: Any) -
     with failing_together(comm):
         mine = rows[comm.rank :: comm.size]
         share = grid.sample(func, rows=mine) if len(mine) else None
-    shares = comm.allgather(share)[: len(rows)]
+    shares = for_large_objects(comm).allgather(share)[: len(rows)]
     values = np.empty((len(rows), *shares[0].shape[1:]))
     for rank, part in enumerate(shares):
         if part.shape[1:] != values.shape[1:]:

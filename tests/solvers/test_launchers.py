@@ -5,9 +5,9 @@ import subprocess
 import sys
 
 import pytest
-from processes import environment, output_of, run_script
+from processes import FAKE_CUDA, environment, output_of, run_script
 
-from sparsegrid.solvers.parallel.environment import Launch, read_launch
+from sparsegrid.solvers.parallel.environment import Launch, ranks_on_node, read_launch
 
 STEP = {"SLURM_STEP_NUM_TASKS": 4, "SLURM_PROCID": 0}
 SHELL = STEP | {"SLURM_PTY_PORT": 1, "PMI_SIZE": 4, "PMI_RANK": 0, "PMIX_RANK": 0}  # as under `srun -n4 --pty bash`
@@ -89,3 +89,61 @@ def test_the_thread_level_that_the_user_sets_is_asked_for(tmp_path):
         assert MPI.Query_thread() == MPI.THREAD_SERIALIZED
     """
     output_of(run_script(script, tmp_path, 2, MPI4PY_RC_THREAD_LEVEL="serialized"))
+
+
+@pytest.mark.parametrize(
+    ("variables", "expected"),
+    [
+        ({}, 1),
+        (STEP | {"SLURM_STEP_TASKS_PER_NODE": "4(x2),3", "SLURM_NODEID": 1}, 4),
+        (STEP | {"SLURM_STEP_TASKS_PER_NODE": "4(x2),3", "SLURM_NODEID": 2, "SPARSEGRID_MPI": 0}, 3),
+        (SHELL | {"SLURM_STEP_TASKS_PER_NODE": "4"}, 1),
+        (SHELL | {"SLURM_STEP_TASKS_PER_NODE": "4", "PMI_SIZE": 2, "MPI_LOCALNRANKS": 2}, 2),
+    ],
+)
+def test_how_many_ranks_the_compute_node_has(variables, expected, monkeypatch):
+    monkeypatch.setattr(os, "environ", {name: str(value) for name, value in variables.items()})
+    assert ranks_on_node() == expected
+
+
+@pytest.mark.parametrize("apart", ["by comm", "without MPI"])
+def test_ranks_that_solve_apart_still_divide_the_cores_and_the_gpus(apart, fake_driver, tmp_path):
+    script = f"""
+        import os
+        os.environ.pop("OMP_NUM_THREADS", None)
+        os.sched_getaffinity = lambda process: set(range(8))
+        from pycuda import driver
+        from sparsegrid import threads
+        from sparsegrid.gpu.device import gpu
+        from sparsegrid.solvers.parallel.joining import join_team
+        threads._quotas, threads._has_openmp, comm = list, lambda: True, None
+        if {apart == "by comm"}:
+            from mpi4py import MPI
+            comm = MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank)
+        with join_team(comm) as team:
+            gpu()
+            os.write(1, f"{{team.size}}-{{threads.thread_count()}}-{{driver.log[0][1]}} ".encode())
+    """
+    alone = {} if apart == "by comm" else {"SPARSEGRID_MPI": 0}
+    done = run_script(script, tmp_path, 2, PYTHONPATH=FAKE_CUDA, FAKE_GPUS=2, **alone)
+    assert sorted(output_of(done).split()) == ["1-4-0", "1-4-1"]
+
+
+def test_large_objects_never_go_as_one_pickle(tmp_path):
+    """That fails at 2 GiB before MPI 4. Here the limit is lowered."""
+    script = """
+        import pickle
+        import numpy as np
+        from mpi4py import MPI
+        import sparsegrid as sg
+        from sparsegrid.solvers.parallel.joining import join_team
+        def limited(value, *protocol):
+            assert len(data := pickle.dumps(value)) < 50_000
+            return data
+        MPI.pickle.__init__(limited, pickle.loads)
+        with join_team() as team:
+            assert team.on_master(lambda: np.arange(10_000.0)).tolist() == list(range(10_000))
+        f = sg.approximate(lambda x: x * np.arange(10_000), [0], [1], comm=MPI.COMM_WORLD)
+        assert np.allclose(f([0.3]), 0.3 * np.arange(10_000))
+    """
+    output_of(run_script(script, tmp_path, 2))
