@@ -13,6 +13,7 @@ import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.messages import SolveWarning
+from sparsegrid.solvers.parallel.environment import has_company
 from sparsegrid.solvers.parallel.launch import launched, started_mpi
 
 Bounds = tuple[FloatArray, FloatArray]
@@ -36,15 +37,21 @@ _HANGS = (
     "this Ipopt links a parallel MUMPS, and cannot be told to keep to one rank, so it would hang under MPI; "
     "use Ipopt 3.14.17 or later, or run `pip uninstall cyipopt` to use the Ipopt inside CasADi"
 )
+_STARTS_MPI = (
+    "this Ipopt links a parallel MUMPS, which would start MPI and wait for the launcher's other processes; "
+    "unset SPARSEGRID_MPI and give each solve comm=MPI.COMM_SELF, or start them without a launcher"
+)
 
 
 def ipopt_is_usable() -> bool:
     """Whether the points that the compiled solvers fail can be passed on to Ipopt."""
-    return _chosen() is not None and (_ranks() == 1 or not parallel_trouble())
+    return _chosen() is not None and ((_ranks() == 1 and not _must_not_start_mpi()) or not parallel_trouble())
 
 
 def parallel_trouble() -> str:
     """Why this Ipopt cannot be used under MPI; empty if it can."""
+    if _must_not_start_mpi() and _links_parallel_mumps():
+        return _STARTS_MPI
     return _HANGS if _links_parallel_mumps() and require_ipopt().IPOPT_VERSION < (3, 14, 17) else ""
 
 
@@ -55,16 +62,16 @@ def prepare_ipopt(required: bool) -> str:
     """
     if required:
         require_ipopt(strictly=True)
-    if _ranks() == 1 or _chosen() is None or ipopt_is_usable():
+    if (_ranks() == 1 and not required) or _chosen() is None or ipopt_is_usable():
         return ""
     if required:
-        raise ValueError(_HANGS)
-    return f"{_HANGS}; until then, Newton's failures are not passed on to it"
+        raise ValueError(parallel_trouble())
+    return f"{parallel_trouble()}; until then, Newton's failures are not passed on to it"
 
 
 def require_ipopt(strictly: bool = False) -> Any:
     """The module that reaches Ipopt. `strictly`, CasADi's may not stand in for a cyipopt that is broken."""
-    if strictly and (trouble := _cyipopt_trouble()):
+    if strictly and not _must_not_start_mpi() and (trouble := _cyipopt_trouble()):
         raise ValueError(trouble)
     if (module := _chosen()) is None:
         raise ValueError(f"Ipopt is not available ({_load(_CASADI)[1]}); run `pip install --force-reinstall casadi`")
@@ -96,6 +103,8 @@ def run_ipopt(
 
 @cache
 def _chosen() -> Any:
+    if _must_not_start_mpi():
+        return _load(_CASADI)[0]
     if (trouble := _cyipopt_trouble()) and launched()[1] == 0:
         warnings.warn(f"{trouble}, as this solve does", SolveWarning, stacklevel=2)
     return _load("cyipopt")[0] or _load(_CASADI)[0]
@@ -135,6 +144,11 @@ def needs_parallel_mumps(path: str) -> bool:
     """
     library = ctypes.CDLL(path)
     return hasattr(library, "dmumps_c") and hasattr(library, "PMPI_Init") and not hasattr(library, "mumps_copy_")
+
+
+def _must_not_start_mpi() -> bool:
+    """An Ipopt with a parallel MUMPS starts it as it loads, before we could ask. So a site's Ipopt is not loaded."""
+    return started_mpi() is None and has_company()
 
 
 def _ranks() -> int:

@@ -102,3 +102,16 @@ def test_a_step_to_where_the_equations_are_not_defined_is_shortened(tmp_path):
             print(Complementarity(lambda x: x + bad, lambda x: np.ones((1, 1)), *free).solve(np.array([50.0]), 1e-9))
     """
     assert output_of(run_script(script, tmp_path)).split() == ["[1.]", *["None"] * 4]
+
+
+def test_independent_processes_under_a_launcher_never_load_an_ipopt_that_may_start_mpi(tmp_path):
+    (tmp_path / "cyipopt.py").write_text("raise SystemExit('loading this starts MPI')")
+    script = """
+        import sys
+        from sparsegrid.models import Ramsey
+        from sparsegrid.solvers import ipopt
+        assert Ramsey().solve(level=1, point_solver="ipopt").converged and "mpi4py.MPI" not in sys.modules
+        ipopt._links_parallel_mumps = lambda: True
+        assert not ipopt.ipopt_is_usable() and "would start MPI" in ipopt.parallel_trouble()
+    """
+    output_of(run_script(script, tmp_path, 2, SPARSEGRID_MPI=0))
