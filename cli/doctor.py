@@ -10,12 +10,24 @@ from importlib import import_module, metadata
 
 from sparsegrid.compiled import MODULES, require
 
+_LIBRARIES = (
+    "numpy",
+    "scipy",
+    "casadi",
+    "threadpoolctl",
+    "lark",
+    "charset_normalizer",
+    "filelock",
+    "json5",
+    "tabulate",
+)
+
 
 def doctor(given: Namespace) -> int:
     """The status is 2 if a part is missing that is not optional."""
     parts: list[tuple[str, Callable[[], str], bool]] = [
         ("sparsegrid", lambda: f"{metadata.version('sparsegrid')}, Python {platform.python_version()}", True),
-        ("libraries", lambda: ", ".join(map(_library, ("numpy", "scipy", "casadi", "threadpoolctl"))), True),
+        ("libraries", lambda: ", ".join(map(_library, _LIBRARIES)), True),
         ("compiled parts", lambda: f"all {len([require(name) for name in MODULES])} load", True),
         ("vector instructions", lambda: _kernels()["vector_instructions"], True),
         ("OpenMP", _openmp, False),

@@ -1,5 +1,6 @@
 """Read a model's parameters from TOML, JSON and NAME=VALUE."""
 
+import configparser
 import difflib
 import json
 import math
@@ -7,9 +8,12 @@ import re
 import tomllib
 import warnings
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import MISSING, Field
+from datetime import date
 from typing import Any
 
+import json5
 import numpy as np
 
 from sparsegrid.cli.reading.text import decimal_mark, may_group_thousands, parse_number, read_text
@@ -18,14 +22,12 @@ from sparsegrid.solvers.modelling.parameters import allows_none, parameter_field
 from sparsegrid.solvers.specification.given import matching_name
 
 _FLAGS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
-_BARE_VALUE = re.compile(r"(?m)^(\s*[^\s#=\[][^#=\n]*=\s*)([^\s#\[{\"'][^#\n]*?)[\s;]*(#.*)?$")
-_BARE_KEY = re.compile(r"(?m)^([ \t]*)(\w+)(?=[ \t]*=)")
 _VALUE = r"[+-]?[\d.,]*\d[\d.,]*(?:[eE][+-]?\d+)?|(?i:\b(?:true|false|yes|no|on|off|inf|none)\b)"
 _FORMATS = "write `name = value` on each line (TOML), or JSON"
-# In JSON as people type it: a string, which stays as it is; what JSON forbids; or a value that needs quotes.
-_LOOSE_JSON = re.compile(
-    r'(?P<string>"(?:[^"\\\n]|\\.)*")|//.*|,(?=(?:\s|//.*\n)*[}\]])'
-    r"|:\s*(?P<bare>-?\d+,\d+(?:[eE][+-]?\d+)?|True|False|TRUE|FALSE|None)\b"
+_ENTRY = re.compile(r"\s*([^][{=]+=|\[\s*[^\W\d][^,]*\]\s*(#.*)?$)")  # starts a value or a table, and continues none
+# A string, or else a value that no JSON has: a number with a decimal comma, or a word as Python or R spell it.
+_NOT_JSON = re.compile(
+    r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')|:\s*(-?\d+,\d+(?:[eE][+-]?\d+)?|True|False|TRUE|FALSE|None)\b"""
 )
 
 
@@ -73,7 +75,7 @@ def _without_title(path: str, lines: list[str], names: list[str]) -> list[str]:
     for index, line in enumerate(lines):
         if not (text := line.strip()) or text.startswith("#"):
             continue
-        if re.search(r"[={\[]", text) or text.startswith("//"):
+        if re.search(r"[={\[]", text) or text.startswith(("//", "/*")):
             return [""] * index + lines[index:]
         word = re.findall(r"[^\W\d]\w*|$", text)[0]
         is_pair = re.fullmatch(rf"\W*\w+?\W*?(?:{_VALUE})\W*(?:#.*)?", text)
@@ -99,17 +101,45 @@ def _refuse_mixed_marks(values: Mapping[str, Any]) -> None:
 
 
 def _parsed(path: str, text: str) -> Any:
-    try:
-        if text.lstrip().startswith(("{", "//")) or path.lower().endswith(".json"):
-            text = _LOOSE_JSON.sub(
-                lambda found: found["string"] or (f':"{found["bare"]}"' if found["bare"] else ""), text
-            )
+    if text.lstrip().startswith(("{", "//", "/*")) or path.lower().endswith(".json"):
+        with suppress(json.JSONDecodeError):  # hundreds of times as fast, which counts for the output of `solve --json`
             return json.loads(text, object_pairs_hook=_without_repeats)
-        # Quotes let a value have a decimal comma or a capital letter, and let a name be Greek.
-        text = _BARE_VALUE.sub(lambda match: match[1] + json.dumps(match[2], ensure_ascii=False), text)
-        return tomllib.loads(_BARE_KEY.sub(r'\1"\2"', text))
-    except (json.JSONDecodeError, tomllib.TOMLDecodeError) as error:
-        raise ValueError(f"{error}; {_FORMATS}") from None
+        try:
+            text = _NOT_JSON.sub(lambda found: found[1] or f':"{found[2]}"', text)
+            return json5.loads(text, object_pairs_hook=_without_repeats)
+        except ValueError as error:
+            raise ValueError(f"{str(error).replace('<string>:', 'line ')}; {_FORMATS}") from None
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        try:
+            return _assignments_in(text)
+        except configparser.DuplicateOptionError as twice:
+            raise ValueError(f"{twice.option!r} is given twice; keep one") from None
+        except configparser.Error:
+            raise ValueError(f"{error}; {_FORMATS}") from None
+
+
+def _assignments_in(text: str) -> dict[str, Any]:
+    """Lines of `name = value` that are not quite TOML, as with a decimal comma, a capital letter or a Greek name."""
+    parser = configparser.ConfigParser(delimiters="=", comment_prefixes="#", interpolation=None, default_section="")
+    parser.optionxform = str  # type: ignore[assignment,method-assign]
+    parser.read_file(["[=]", *(line.strip() if _ENTRY.match(line) else f" {line}" for line in text.split("\n"))])
+    tables = {name: {key: _value(key, value) for key, value in parser.items(name)} for name in parser.sections()}
+    return _without_repeats([*tables.pop("=").items(), *tables.items()])
+
+
+def _value(name: str, text: str) -> Any:
+    """One without quotes or brackets stays text, until its parameter's type is known."""
+    first, *further = text.split("\n")
+    try:
+        if first.startswith(tuple("\"'[{")):
+            return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        raise ValueError(f"cannot read the value of {name!r}, {text}; {_FORMATS}") from None
+    for line in filter(None, further):
+        raise ValueError(f"{line!r}, below {name!r}, has no =; {_FORMATS}")
+    return first.partition("#")[0].rstrip("; \t")
 
 
 def _typed(field: Field[Any], value: Any) -> Any:
@@ -119,6 +149,8 @@ def _typed(field: Field[Any], value: Any) -> Any:
     is_vector = kind is None and (
         isinstance(default, tuple | list | np.ndarray) or re.search(r"(?i)tuple|list|sequence|array", str(field.type))
     )
+    if kind is str and type(value) in (int, date):
+        value = str(value)
     if isinstance(value, str):
         word = value.strip().lower()
         if word in ("none", "null") and (allows_none(field) or (kind is None and not isinstance(default, str))):

@@ -15,7 +15,7 @@ from sparsegrid.solvers.messages import abridged
 from sparsegrid.solvers.results.queries import find_columns
 from sparsegrid.solvers.specification.given import matching_name
 
-_SEPARATORS = ";\t,| "
+_SEPARATORS = ";\t,|"  # and spaces
 _MOST_TITLE_LINES = 50
 _MISSING = re.compile(r"(?i)|[+-]?(nan?|n/a|null|none|missing|inf(inity)?|\.|#.*)")  # what stands for a lost number
 
@@ -39,7 +39,9 @@ def read_columns(
     if not rows:
         raise ValueError(f"{path} has a header, but no rows of states")
     cells = [[with_leading_minus(cell) for cell in _used(row, places)] for row in rows]
-    mark = _decimal_mark(path, [cell for row in cells for cell in row], separator)
+    # In a single column, a number with a comma has quotes only if commas separate cells, and may mark thousands.
+    semicolons = separator == ";" and (len(header) > 1 or '"' not in "".join(lines[start + 1 :]))
+    mark = _decimal_mark(path, [cell for row in cells for cell in row], semicolons)
     columns = {
         name: np.array(
             [
@@ -56,9 +58,9 @@ def _used(row: tuple[int, list[str]], places: dict[str, int]) -> list[str]:
     return [row[1][place] for place in places.values()]
 
 
-def _decimal_mark(path: str, cells: list[str], separator: str) -> str:
+def _decimal_mark(path: str, cells: list[str], semicolons: bool) -> str:
     """That of the first number which shows one. Semicolons separate cells where the decimal mark is a comma."""
-    if (mark := next(filter(None, map(decimal_mark, cells)), "")) or separator != ";":
+    if (mark := next(filter(None, map(decimal_mark, cells)), "")) or not semicolons:
         return mark
     if any("," in cell for cell in cells):
         return ","
@@ -72,23 +74,31 @@ def _find_header(path: str, lines: list[str], names: Sequence[str]) -> tuple[int
     nearest: tuple[int, set[str | None]] = (0, set())
     filled = [(index, line) for index, line in enumerate(lines) if line.strip()]
     for position, (index, line) in enumerate(filled[:_MOST_TITLE_LINES]):
-        for separator in _SEPARATORS:
-            header: list[str] = next(_split(line.lstrip("#"), separator), [])
-            found = {matching_name(cell, names) for cell in header} - {None}
-            below = filled[position + 1][1] if position + 1 < len(filled) else "0"
-            # A title may mention the states too. Numbers follow a header, and come in as many cells.
-            plausible = separator != " " or (
-                len(next(_split(below, " "))) == len(header) and re.search(r"^\W*\d", below)
-            )
-            if len(found) == len(names) and plausible:
-                return index, separator, header
-            nearest = max(nearest, (index, found), key=lambda candidate: len(candidate[1]))
+        separator = _separator(line.lstrip("#"), names)
+        header: list[str] = next(_split(line.lstrip("#"), separator), [])
+        found = {matching_name(cell, names) for cell in header} - {None}
+        below = filled[position + 1][1] if position + 1 < len(filled) else "0"
+        # A title may mention the states too. Numbers follow a header, and come in as many cells.
+        plausible = separator != " " or (len(next(_split(below, " "))) == len(header) and re.search(r"^\W*\d", below))
+        if len(found) == len(names) and plausible:
+            return index, separator, header
+        nearest = max(nearest, (index, found), key=lambda candidate: len(candidate[1]))
     if not filled:
         raise ValueError(f"{path} is empty; it needs a header with the states {abridged(names)}")
     missing = [name for name in names if name not in nearest[1]]
     if not nearest[1] or not missing:
         raise ValueError(f"{path} has no header that names the states; put one above the numbers: {abridged(names)}")
     raise ValueError(f"{path}, line {nearest[0] + 1}: the header has no column for the state {abridged(missing)}")
+
+
+def _separator(line: str, names: Sequence[str]) -> str:
+    """Only a mark beside a state's name can be it: other columns' names may hold any. A lone name gets a semicolon."""
+    parts = ["", *re.split(f"([{_SEPARATORS}])", line), ""]
+    beside = "".join(parts[i - 1] + parts[i + 1] for i in range(1, len(parts), 2) if matching_name(parts[i], names))
+    try:
+        return csv.Sniffer().sniff(line if beside else line.strip(), beside or " ").delimiter
+    except csv.Error:
+        return ";"
 
 
 def _rows(
@@ -102,9 +112,11 @@ def _rows(
             line = start + reader.line_num
             if not "".join(row).strip() or row == header or (row[0].startswith("# ") and len(row) != len(header)):
                 continue
-            if len(row) < width or "".join(row[len(header) :]).strip():
+            # Unquoted decimal commas push digits under the empty cells that end a spreadsheet's header.
+            spilt = separator == "," and "".join(row[width:]).strip().isdigit() and "." not in "".join(row)
+            if len(row) < width or "".join(row[len(header) :]).strip() or spilt:
                 cause = "; are its decimal commas unquoted?" if separator == "," and len(row) > width else ""
-                raise ValueError(f"{path}, line {line}: it has {len(row)} cell(s), and the header {len(header)}{cause}")
+                raise ValueError(f"{path}, line {line}: it has {len(row)} cell(s), and the header {width}{cause}")
             yield line, row
     except csv.Error as error:
         raise ValueError(f"{path}, line {start + reader.line_num}: {error}") from None

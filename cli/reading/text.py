@@ -1,17 +1,15 @@
 """Bytes to text, and text to numbers and names."""
 
-import codecs
 import math
 import re
 import sys
 from pathlib import Path
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+from charset_normalizer import from_bytes
+
+# A short file gives too little to guess from, so the guess is narrowed. UTF-8 is taken wherever it fits, and numbers
+# are the same in every legacy code page, so Western Europe's stands for all.
+_WIDE_ENCODINGS, _LEGACY = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"], ["cp1252", "latin_1"]
 _BINARY = {
     b"MATLAB 5.0 MAT": "a MATLAB",
     b"MATLAB 7.3 MAT": "a MATLAB",
@@ -26,7 +24,7 @@ _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def read_text(path: str) -> str:
-    """With plain newlines. Names and numbers are the same in every legacy code page, so any of them will do."""
+    """With plain newlines."""
     try:
         data = sys.stdin.buffer.read() if path == "-" else Path(path).expanduser().read_bytes()
     except OSError as error:
@@ -36,19 +34,12 @@ def read_text(path: str) -> str:
     for start, program in _BINARY.items():
         if data.startswith(start):
             raise ValueError(f"{path} is {program} file, not text; {_ADVICE}")
-    unmarked = "utf-16-le" if data[1:2] == b"\0" else "utf-16-be" if data[:1] == b"\0" else "utf-8"
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), unmarked)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise ValueError(
-                f"{path} is cut off, or is not text: it starts as {encoding}, and does not go on so"
-            ) from None
-        text = data.decode("cp1252", "replace")
+    likely = _WIDE_ENCODINGS if b"\0" in data[:2] or data[:2] in (b"\xff\xfe", b"\xfe\xff") else ["utf_8"]
+    matches = (from_bytes(data, cp_isolation=each, threshold=math.inf) for each in (likely, _LEGACY))
+    text = str(next(filter(None, matches)).best())
     text = re.sub(r"(?<=[^\0])\0+(?=[\"',;|\s]|$)", "", text)  # fixed-width exports pad a cell with these
     if re.search("[\0-\x08]", text):
-        raise ValueError(f"{path} is not text; {_ADVICE}")
+        raise ValueError(f"{path} is cut off, or is not text; {_ADVICE}")
     text = re.sub(r"\r+\n|\r", "\n", re.sub("[\ufeff\u200b\x1a]", "", text).replace("\xa0", " "))
     return re.sub(r"(?m)^```\w*$", "", text)  # as around text copied from a web page
 

@@ -183,3 +183,34 @@ def test_text_that_is_not_of_the_parameters_type_is_refused(name, text):
 def test_a_greek_name_in_a_file(tmp_path):
     assert read_parameters(saved(tmp_path, "\u03d5 = 2", "p.toml"), Typed) == {"φ": 2}
     assert read_columns(saved(tmp_path, "\u03b5\n2\n"), ["\u03f5"])[0] == {"\u03f5": 2}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "shift_jis", "gbk", "utf-16-be"])
+def test_short_files_are_not_taken_for_another_encoding(encoding, tmp_path):
+    assert read_columns(saved(tmp_path, "k;z;日本\n-12.5;1;語", encoding=encoding), ["k", "z"])[0] == {
+        "k": -12.5,
+        "z": 1,
+    }
+
+
+def test_a_mark_in_another_columns_name_is_no_separator(tmp_path):
+    assert read_columns(saved(tmp_path, "k,z,a;b;c;d\n1,2,x\n"), ["k", "z"])[0] == {"k": 1, "z": 2}
+    assert read_columns(saved(tmp_path, "k\tz\ta, b; c\n1\t2\tx\n"), ["k", "z"])[0] == {"k": 1, "z": 2}
+
+
+def test_commas_that_could_mean_two_things_are_refused(tmp_path):
+    with pytest.raises(ValueError, match="decimal commas unquoted"):
+        read_columns(saved(tmp_path, "k,z,,\n1,5,0,1\n"), ["k", "z"])
+    with pytest.raises(ValueError, match=r"could be 52\.000 or 52000"):
+        read_columns(saved(tmp_path, 'k\n"52,000"\n'), ["k"])
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("p.toml", 'cap = 0,5\n  label = "a # b" # c\nshares = [\n  0.25, # d\n  0.75,\n]\n'),
+        ("p.json", "/* typed */ {cap: .5, 'label': 'a # b', shares: [0.25, 0.75,],}"),
+    ],
+)
+def test_loose_files_with_text_and_vectors(name, text, tmp_path):
+    assert read_parameters(saved(tmp_path, text, name), Typed) == {"cap": 0.5, "label": "a # b", "shares": (0.25, 0.75)}
