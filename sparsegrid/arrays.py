@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sparsegrid.limits import MAX_DIMENSIONS, MAX_LEVEL
+from sparsegrid.limits import MAX_DIMENSIONS, MAX_LEVEL, check_values
 
 FloatArray = NDArray[np.float64]
 IntArray = NDArray[Any]
@@ -86,6 +86,8 @@ def as_box(lower: ArrayLike, upper: ArrayLike) -> tuple[FloatArray, FloatArray]:
 
 def as_rows(data: ArrayLike, count: int, name: str) -> FloatArray:
     """A row for each of `count` points: shape (count,) or (count, m)."""
+    if isinstance(data, np.ndarray) and data.ndim == 2 and len(data) == count:  # a view or a mapped file may be vast
+        check_values(count, data.shape[1])
     array = as_floats(data, name)
     if array.ndim not in (1, 2) or len(array) != count or array.shape[1:] == (0,):
         raise ValueError(f"{name} have shape {array.shape}; {count} points need ({count},) or ({count}, outputs)")

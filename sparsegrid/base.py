@@ -5,19 +5,21 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sparsegrid.arrays import FloatArray, IntArray, as_box, as_rows, first_nonfinite_row, nonfinite_error, read_only
-from sparsegrid.limits import check_memory
+from sparsegrid.limits import check_memory, check_values
 
 Function = Callable[[FloatArray], ArrayLike]
 Packed = tuple[dict[str, Any], dict[str, NDArray[Any]]]
 
 BASIS_NUMBERS = ("boundary", "modified", "interior", "smolyak")  # as in basis.h
 COORDINATES_AT_ONCE = 1 << 20  # handed to a user's function: 8 MB
+_MANY, _FEW = 4096, 16  # points
 _NO_RECURRENCE = read_only(np.zeros((1, 2)))
 
 
@@ -102,13 +104,15 @@ class BaseGrid(ABC):
         """
         stop = len(self if rows is None else rows) if stop is None else stop
         step = max(COORDINATES_AT_ONCE // self.dimensions, 1)
-        values = None
-        for first in range(start, stop, step):
-            part = slice(first, min(first + step, stop))
+        firsts, values = set(range(start, stop, step)), None
+        if stop - start > _MANY:  # a few points first, which show whether all the outputs can be held
+            firsts.add(start + min(step, _FEW))
+        for first, last in pairwise([*sorted(firsts), stop]):
+            part = slice(first, last)
             points = self.points_at(part if rows is None else rows[part])
             chunk = as_rows(func(points), len(points), "the function's values")
             if values is None:
-                check_memory((stop - start) * chunk[:1].nbytes, "the function's values", "lower the level")
+                check_values(len(self), chunk[0].size)
                 values = np.empty((stop - start, *chunk.shape[1:]))
             if chunk.shape[1:] != values.shape[1:]:
                 raise ValueError(f"the function gave each point shape {values.shape[1:]}, and then {chunk.shape[1:]}")

@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsegrid import Interpolant
 from sparsegrid.arrays import as_integer
+from sparsegrid.limits import check_memory
 from sparsegrid.solvers.arrays import FloatArray, IntArray, Metadata
 from sparsegrid.solvers.results.simulation import BURN_IN, draw_paths
 from sparsegrid.solvers.results.table import Table, Tabular
@@ -130,6 +131,7 @@ def draw_states(
         paths = draw_paths(problem, policy, BURN_IN + samples, 1, seed)
         return paths.states[0, BURN_IN:], paths.markov_states[0, BURN_IN:], paths.outputs[0, BURN_IN:]
     space, random = problem.space, np.random.default_rng(as_integer(seed, "seed", 0, 2**63))
+    check_memory(8 * samples * (len(space.states) + problem.stored_count), f"{samples:,} samples", "take fewer")
     states = space.box.draw(random, samples)
     markov = random.integers(len(space.chain), size=samples)
     return states, markov, problem.evaluate(policy, states, markov)

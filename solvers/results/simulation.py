@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from sparsegrid import Interpolant
 from sparsegrid.arrays import as_integer
+from sparsegrid.limits import check_memory
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.messages import spelled_as, unknown_name, warn
 from sparsegrid.solvers.results.table import Table, Tabular
@@ -185,8 +186,11 @@ def draw_randomness(
 
 def check_size(problem: Problem, periods: int, paths: int) -> None:
     space = problem.space
-    most = _MOST_FLOATS // (len(space.states) + len(space.shocks.variables) + len(problem.variables["output"]))
+    width = len(space.states) + len(space.shocks.variables) + len(problem.variables["output"])
+    most = _MOST_FLOATS // width
     if periods * paths > most:
         raise ValueError(f"cannot simulate {paths:,} paths of {periods:,} periods; the limit is {most:,} in all")
+    size = 8 * periods * paths * (width + len(problem.variables["derived"]) + len(space.chain.variables))
+    check_memory(size, f"{paths:,} paths of {periods:,} periods", "simulate fewer")
     if periods > (problem.horizon or periods):
         raise ValueError(f"cannot simulate {periods:,} periods, since the model's horizon is {problem.horizon}")

@@ -11,6 +11,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from sparsegrid.limits import check_memory, counted
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.messages import ModelError, unknown_name
 
@@ -84,13 +85,12 @@ class Monomial(Quadrature):
     degree: int = 3
 
     def rule(self, shocks: int) -> Rule:
-        _check_count(2 * shocks)
+        _check_count(2 * shocks**2 + 1 if self.degree == 5 else 2 * shocks, shocks)
         axes = np.vstack([np.eye(shocks), -np.eye(shocks)])
         if self.degree == 3:
             return math.sqrt(shocks) * axes, np.full(2 * shocks, 1 / (2 * shocks))
         if self.degree != 5:
             raise ModelError(f"Monomial has degree {self.degree}; choose 3 or 5")
-        _check_count(2 * shocks**2 + 1)
         pairs = [axes[i] + axes[j] for i, j in itertools.combinations(range(2 * shocks), 2) if j != i + shocks]
         radius = shocks + 2
         nodes = [np.zeros(shocks), *(math.sqrt(radius) * axes), *(math.sqrt(radius / 2) * pair for pair in pairs)]
@@ -111,7 +111,7 @@ class SparseGaussHermite(Quadrature):
     level: int = 3
 
     def rule(self, shocks: int) -> Rule:
-        _check_count(math.comb(2 * shocks + self.level - 1, self.level - 1))
+        _check_count(math.comb(2 * shocks + self.level - 1, self.level - 1), shocks)
         merged: dict[tuple[float, ...], float] = defaultdict(float)
         for extra in range(max(self.level - shocks, 0), self.level):
             sign = (-1) ** (self.level - 1 - extra) * math.comb(shocks - 1, self.level - 1 - extra)
@@ -139,7 +139,7 @@ class QuasiMonteCarlo(Quadrature):
     def rule(self, shocks: int) -> Rule:
         from scipy.special import ndtri
 
-        _check_count(self.nodes)
+        _check_count(self.nodes, shocks)
         if self.nodes & (self.nodes - 1):
             raise ModelError(f"QuasiMonteCarlo has {self.nodes} nodes; choose a power of 2")
         weights = np.full(self.nodes, 1 / self.nodes)
@@ -241,6 +241,8 @@ def _scrambled_sobol(count: int, shocks: int, seed: int) -> IntArray:
     """Owen's (1995) scrambling of `count` Sobol points, as cells (count, shocks). Each column holds each cell once."""
     from scipy.stats import qmc  # slow to import
 
+    if shocks > qmc.Sobol.MAXDIM:
+        raise ModelError(f"QuasiMonteCarlo is for up to {qmc.Sobol.MAXDIM:,} shocks, and there are {shocks:,}")
     cells = np.rint(qmc.Sobol(shocks, scramble=False).random(count) * count).astype(int)
     random = np.random.RandomState(seed)  # unlike the newer generators', its numbers stay the same in every NumPy
     scrambled, digits = cells.copy(), count.bit_length() - 1
@@ -264,13 +266,10 @@ def _standardized(nodes: FloatArray, weights: FloatArray) -> Rule:
     return nodes @ (axes / np.sqrt(variances)) @ axes.T, weights
 
 
-def _check_count(nodes: int) -> None:
+def _check_count(nodes: int, shocks: int = 1) -> None:
     if not 1 <= nodes <= MAX_NODES:
         raise ModelError(
-            f"the quadrature would have {_count(nodes)} nodes, and the limits are 1 and {MAX_NODES:,}; "
+            f"the quadrature would have {counted(nodes)} nodes, and the limits are 1 and {MAX_NODES:,}; "
             "for many shocks, return Monomial() or SparseGaussHermite() from quadrature()"
         )
-
-
-def _count(nodes: int) -> str:
-    return f"{nodes:,}" if nodes < 10**15 else f"about 1e{math.log10(nodes):.0f}"
+    check_memory(32 * nodes * shocks, f"{nodes:,} nodes for {shocks:,} shocks", "use fewer")  # with working copies

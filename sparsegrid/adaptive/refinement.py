@@ -15,7 +15,7 @@ from sparsegrid.arrays import BoolArray, FloatArray, as_levels, as_rows, read_on
 from sparsegrid.grid import Grid
 from sparsegrid.interpolant import Interpolant
 from sparsegrid.leja.grid import LejaGrid
-from sparsegrid.limits import MAX_POINTS
+from sparsegrid.limits import MAX_POINTS, check_values
 from sparsegrid.thresholds import check_outputs
 
 
@@ -126,6 +126,7 @@ class Refinement:
         if self.done:
             raise ValueError("the refinement is done and needs no more values; take its `interpolant`")
         given = as_rows(values, len(self._pending), "values")
+        check_values(len(self._grid), given[0].size)
         self._grid.check_finite(given, "values", self._pending)
         check_outputs(self._rule.thresholds, given[0].size, "refine")
         table = np.empty((len(self._grid), *given.shape[1:]))
