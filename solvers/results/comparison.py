@@ -31,7 +31,8 @@ class Comparison:
         For each variable: its `steady_state`, which is the linear mean, and its global `mean`; its `linear_std`, and
         its global `std`. They are NaN for a variable with a unit root.
     responses, linear_responses : dict
-        For each shock, a Table of the responses to one standard deviation.
+        For each shock, a Table of the responses to one standard deviation. A discrete shock that cannot rise so far
+        has none.
     """
 
     moments: Table
@@ -90,6 +91,7 @@ def compare(problem: Problem, policy: Policy, periods: int, paths: int, seed: in
     columns = dict(zip(("steady_state", "mean", "linear_std", "std"), np.transpose(rows), strict=True))
     start, space = Start(found.states[:, -1], found.markov_states[:, -1]), problem.space.shocks
     moving = [name for name, spread in zip(space.variables.names, space.spread, strict=True) if spread]
+    moving = [name for name in moving if space.largest_impulses(name)[1] >= 1]
     return Comparison(
         Table({"variable": names, **columns}),
         {

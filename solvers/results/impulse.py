@@ -71,7 +71,8 @@ def impulse_response(
         for chain, begin in ((markov, markov[:, before + 1].copy()), (moved_markov, size)):
             chain[:, before + 1 :] = space.chain.draw(np.random.default_rng([seed, 1]), paths, periods, begin)
     else:
-        moved_shocks[:, before, names.index(shock)] += size * space.shocks.spread[names.index(shock)]
+        random = np.random.default_rng([seed, 1])
+        shocks[:, before], moved_shocks[:, before] = space.shocks.impulse(shock, size, shocks[:, before], random)
     base, moved = (
         Simulation.of(problem, problem.simulate(policy, start.states, *draws), np.s_[:, before + 1 :])
         for draws in ((markov, shocks), (moved_markov, moved_shocks))

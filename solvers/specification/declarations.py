@@ -97,17 +97,30 @@ class Normal(_Labelled):
     size: int | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Discrete:
     """A shock that takes one of n values, independent of the others and over time.
 
     Parameters
     ----------
-    nodes : array_like, (n,) or (n, size)
-        The values.
-    weights : array_like, (n,)
-        Their probabilities. If left out, they are equal.
+    values, nodes : array_like, (n,) or (n, size)
+        The values, under either name.
+    probabilities, weights : array_like, (n,)
+        Their probabilities, under either name. If left out, they are equal.
     """
 
-    nodes: ArrayLike
-    weights: ArrayLike | None = None
+    nodes: Any
+    weights: Any
+
+    def __init__(
+        self,
+        values: ArrayLike | None = None,
+        probabilities: ArrayLike | None = None,
+        *,
+        nodes: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ) -> None:
+        if (values is None) == (nodes is None) or not (probabilities is None or weights is None):
+            raise ModelError("give Discrete its values once, and their probabilities at most once")
+        object.__setattr__(self, "nodes", nodes if values is None else values)
+        object.__setattr__(self, "weights", weights if probabilities is None else probabilities)

@@ -22,6 +22,8 @@ from sparsegrid.solvers.specification.quadrature import (
 )
 from sparsegrid.solvers.specification.variables import Variable, Variables
 
+_ROUNDING = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class Shocks:
@@ -86,6 +88,44 @@ class Shocks:
         if len(self.outcomes) == 1:
             return normal + self.outcomes[0]
         return normal + self.outcomes[random.choice(len(self.outcomes), size=shape, p=self.probabilities)]
+
+    def largest_impulses(self, name: str) -> tuple[float, float]:
+        """How far down and up this shock's mean can move, in standard deviations: a discrete one's, to its ends."""
+        k = self.variables.names.index(name)
+        if self.std[k] or not self.spread[k]:
+            return -np.inf, np.inf
+        sizes = (self.outcomes[self.probabilities > 0, k] - self.mean[k]) / self.spread[k] * (1 + _ROUNDING)
+        return sizes.min(), sizes.max()
+
+    def impulse(self, name: str, size: float, draws: FloatArray, random: np.random.Generator) -> list[FloatArray]:
+        """Draws (paths, shocks) without and with a rise of this shock's mean by `size` standard deviations.
+
+        A discrete shock keeps to its values v. Their probabilities are multiplied by exp(tilt * v), which is also what
+        moves a normal's mean. Both sets of draws are taken at the same, evenly spaced quantiles.
+        """
+        k, pair = self.variables.names.index(name), [draws.copy(), draws.copy()]
+        if self.std[k] or not self.spread[k] or not size:
+            pair[1][:, k] += size * self.std[k]
+            return pair
+        from scipy.optimize import brentq
+        from scipy.special import softmax
+
+        least, most = self.largest_impulses(name)
+        if not least <= size <= most:
+            raise ValueError(
+                f"size is {size:g}, but the discrete shock {name!r} keeps to its values, which lie from {least:.6g} to "
+                f"{most:.6g} standard deviations from its mean; choose a size between these"
+            )
+        own = [self.variables.names.index(each) for v in self.variables if name in v.names for each in v.names]
+        rows = np.lexsort(self.outcomes[:, [*own, k]].T)
+        rows = rows[self.probabilities[rows] > 0]
+        sizes, logs = (self.outcomes[rows, k] - self.mean[k]) / self.spread[k], np.log(self.probabilities[rows])
+        target = np.clip(size, *sizes[[0, -1]] * (1 - _ROUNDING))
+        tilt = np.sinh(brentq(lambda t: softmax(logs + np.sinh(t) * sizes) @ sizes - target, -50, 50))
+        quantiles = (random.permutation(len(draws)) + 0.5) / len(draws)
+        for each, chances in zip(pair, (softmax(logs), softmax(logs + tilt * sizes)), strict=True):
+            each[:, own] = self.outcomes[rows[np.searchsorted(chances.cumsum(), quantiles)]][:, own]
+        return pair
 
     def pack(self) -> tuple[Metadata, Arrays]:
         return {"variables": self.variables.pack()}, {f"shocks.{name}": getattr(self, name) for name in _ARRAYS}

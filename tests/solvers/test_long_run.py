@@ -77,7 +77,9 @@ def test_an_impulse_starts_from_the_long_run(model):
     response = solved(model).impulse_response("e", periods=6, paths=2000)
     step = model.sigma / model.unit * model.rho ** np.arange(6)
     assert_allclose(response["z"], step * model.unit, rtol=1e-6)
-    assert_allclose(response["cube"], 3 * step + step**3, rtol=0.12)
+    # A shock of two values is then certain to be the higher, and so adds nothing to the variance.
+    variance = 1 - step**2 * getattr(model, "two_point", False)
+    assert_allclose(response["cube"], 3 * variance * step + step**3, rtol=0.12)
 
 
 def test_a_random_walk_never_settles_and_says_so(monkeypatch):
