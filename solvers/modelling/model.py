@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import difflib
+import sysconfig
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from types import FrameType
 from typing import Any, ClassVar, Unpack
 
 from sparsegrid.solvers.iteration.options import SolveOptions
@@ -18,6 +20,8 @@ from sparsegrid.solvers.specification.specification import Specification, show_l
 from sparsegrid.solvers.tracing.refusals import advice_for
 from sparsegrid.solvers.tracing.tables import traced_take
 from sparsegrid.solvers.tracing.traced import is_users_file
+
+_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
 class Model:
@@ -190,6 +194,8 @@ class Model:
 def call(model: Model, method: str, *arguments: Any) -> Any:
     """Call one of the user's methods. Whatever it raises comes back as a ModelError that shows the user's line."""
     with blame(model, method), traced_take():
+        if not callable(getattr(model, method)):
+            raise ModelError(f"the solver calls this method, and your {method!r} hides it; rename it, or write `def`")
         try:
             return getattr(model, method)(*arguments)
         except NotImplementedError:
@@ -223,8 +229,12 @@ def blame(model: Model, method: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        frames = [frame for frame in traceback.extract_tb(error.__traceback__)[1:] if _is_the_models(frame.filename)]
-        place = show_line(f"{frames[-1].filename}:{frames[-1].lineno}") if frames else first_line(model, method)
+        lines = [
+            f"{frame.f_code.co_filename}:{line}"
+            for frame, line in traceback.walk_tb(error.__traceback__)
+            if _is_the_models(model, frame)
+        ]
+        place = show_line(lines[-1]) if lines else first_line(model, method)
         cause = error.__cause__ if isinstance(error.__cause__, TypeError) else error  # NumPy wraps our own advice
         text = str(cause) if isinstance(cause, ValueError | TypeError | AttributeError) else repr(cause)
         text = advice_for(error) or text
@@ -232,5 +242,10 @@ def blame(model: Model, method: str) -> Iterator[None]:
         raise ModelError(f"{where}: {' '.join(text.split())}") from error
 
 
-def _is_the_models(filename: str) -> bool:
-    return is_users_file(filename) and "site-packages/scipy" not in filename and not filename.endswith("contextlib.py")
+def _is_the_models(model: Model, frame: FrameType) -> bool:
+    """Not a library's code, unless the model itself comes from that library."""
+    filename, package = frame.f_code.co_filename, frame.f_globals.get("__name__", "").split(".")
+    if package[0] == "sparsegrid":
+        return package[1:2] == ["models"]
+    installed = filename.startswith((*_LIBRARIES, "<frozen")) or "-packages/" in filename
+    return not installed or package[0] == type(model).__module__.partition(".")[0]

@@ -67,6 +67,8 @@ def check_parameters(model: Any) -> None:
         for name in (name for name, value in vars(owner).items() if isinstance(value, dataclasses.Field)):
             raise ModelError(f"{name!r} is a parameter, so put @dataclass(frozen=True) above {owner.__name__}")
     for field in parameter_fields(model):
+        if field.name == "kind":
+            raise ModelError("a parameter cannot be named 'kind', which says what kind of model this is; rename it")
         _refuse_unused_default(model, field)
         value, kind = getattr(model, field.name), parameter_type(field)
         if value is None and allows_none(field):

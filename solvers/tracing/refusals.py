@@ -39,6 +39,14 @@ def advice_for(error: BaseException) -> str:
             "scipy.stats cannot take a model variable: write scipy.special.ndtr(z) for norm.cdf(z), "
             "ndtri(p) for norm.ppf(p), and a density by its formula"
         )
+    takes_floats = ("sparsegrid.interpolant", "sparsegrid.solvers.results", "scipy.interpolate")
+    if any(module.startswith(takes_floats) for module in modules) and "model variable" in str(error) + str(
+        error.__cause__
+    ):
+        return (
+            "a solution or an interpolant cannot take a model variable: evaluate it on a table of states first, "
+            "and write np.interp(s.k, states, values)"
+        )
     if "scipy.special._logsumexp" in modules:
         return "logsumexp cannot take a model variable: write np.logaddexp.reduce(v)"
     if isinstance(error, IndexError) and str(error).startswith(("only integers", "arrays used as indices")):
