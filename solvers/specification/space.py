@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsegrid.limits import MAX_DIMENSIONS
 from sparsegrid.solvers.arrays import Arrays, BoolArray, FloatArray, Metadata
 from sparsegrid.solvers.messages import ModelError, unknown_name
 from sparsegrid.solvers.specification.declarations import State, is_log
@@ -20,13 +21,14 @@ from sparsegrid.solvers.specification.variables import Variable, Variables
 @dataclass(frozen=True, eq=False)
 class StateSpace:
     states: Variables
-    limits: FloatArray  # (2, d): the declared bounds, infinite where the solver is to find one
+    limits: FloatArray  # (2, d): the bounds of this solve, infinite where the solver is to find one
     guess: FloatArray  # (d,): where the search for the steady state starts; NaN if none was given
     linear: BoolArray  # (d,): whether the user ruled out logs
     box: Domain  # within the declared bounds and those that were found, on the declared scales
     domain: Domain  # what the grid covers: the box, unless the solver chose better
     chain: MarkovChain  # of one state, if the model has none
     shocks: Shocks
+    declared: FloatArray | None = None  # the limits that the user gave, which no search moves; older files lack them
 
     @classmethod
     def of(cls, declared: Mapping[str, Any]) -> StateSpace:
@@ -40,6 +42,9 @@ class StateSpace:
         states = Variables(
             tuple(Variable.fitting(n, s.lower, s.upper, s.guess, size=s.size, first=s.first) for n, s in given.items())
         )
+
+        if len(states) > MAX_DIMENSIONS:
+            raise ModelError(f"there are {len(states):,} states, and the limit is {MAX_DIMENSIONS:,}")
 
         def column(part: Any, absent: float = np.nan) -> FloatArray:
             values = {name: absent if (value := part(name, state)) is None else value for name, state in given.items()}
@@ -58,7 +63,7 @@ class StateSpace:
                 raise ModelError(f"state {name!r} has scale='log' and the guess 0; give a positive guess")
         box = Domain(*_first_box(limits, guess), np.where(logs, 0.0, np.nan))
         linear = column(lambda _, s: s.scale == "linear") > 0
-        return cls(states, limits, guess, linear, box, box, MarkovChain([[1.0]]), Shocks.declared({}, None))
+        return cls(states, limits, guess, linear, box, box, MarkovChain([[1.0]]), Shocks.declared({}, None), limits)
 
     def __post_init__(self) -> None:
         for variables in (self.states, self.shocks.variables):  # each shares a namespace with the Markov variables
@@ -79,6 +84,11 @@ class StateSpace:
             _check_bounds(name, limits[:, k], np.ones(2, dtype=bool), self.box.logs[k])
         domain = Domain(box[0], box[1], self.box.origins)
         return replace(self, limits=limits, box=domain, domain=domain)
+
+    def declaring(self, bounds: Mapping[str, Any] | None, fitted: bool) -> StateSpace:
+        """With the `bounds` that a user gave to a solve as the declared ones. Those to be `fitted` declare nothing."""
+        limits = (self if bounds is None else self.with_bounds(bounds)).limits
+        return replace(self, declared=np.array([[-np.inf], [np.inf]]) + 0 * self.lower if fitted else limits)
 
     @property
     def unbounded(self) -> BoolArray:
@@ -113,6 +123,7 @@ class StateSpace:
         metadata = {"states": self.states.pack(), "markov": self.chain.variables.pack(), "shocks": shocks}
         own = {"limits": self.limits, "guess": self.guess, "linear": self.linear, **self.box.pack("")}
         own |= {"matrix": self.chain.matrix, "markov": self.chain.table}
+        own |= {} if self.declared is None else {"declared": self.declared}
         return metadata, arrays | {f"space.{name}": array for name, array in own.items()} | self.domain.pack("domain.")
 
     @classmethod
@@ -129,6 +140,7 @@ class StateSpace:
             Domain.unpack(arrays, "domain.", len(states)),
             MarkovChain(arrays["space.matrix"], **values),
             Shocks.unpack(metadata["shocks"], arrays),
+            arrays["space.declared"].astype(np.float64).reshape(2, len(states)) if "space.declared" in arrays else None,
         )
 
 

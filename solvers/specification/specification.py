@@ -15,7 +15,7 @@ from typing import Any, TypedDict, cast
 import numpy as np
 
 from sparsegrid.solvers.arrays import Arrays, FloatArray, Metadata
-from sparsegrid.solvers.messages import ModelError
+from sparsegrid.solvers.messages import ModelError, abridged
 from sparsegrid.solvers.specification.migration import migrated
 from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.specification.variables import Variables
@@ -58,6 +58,8 @@ class Specification:
         """The error for one row of a tape's inputs, at the user's line if that is known."""
         place = f", {show_line(origin)}" if origin else ""
         where = self.space.describe(inputs["state"][row], int(inputs["markov"][row, 0]))
+        if self.settings.get("horizon") and "period" in inputs:
+            where += f", in period {inputs['period'][row, 0]:g}"
         return ModelError(f"{self.name}.{method}(){place}: {what} at {where}; {advice}")
 
     def require_finite(
@@ -80,7 +82,16 @@ class Specification:
         for name in {**self.parameters, **other.parameters}:
             if other.parameters.get(name) != self.parameters.get(name):
                 return f"its {name} is {other.parameters.get(name)}, not {self.parameters.get(name)}"
+        for what, ours, theirs in (
+            ("states", self.space.states, other.space.states),
+            ("outputs", self.variables["output"], other.variables["output"]),
+            ("derived variables", self.variables["derived"], other.variables["derived"]),
+        ):
+            if ours.names != theirs.names:
+                return f"its {what} are {abridged(theirs.names) or 'none'}, not {abridged(ours.names) or 'none'}"
         our_arrays, their_arrays = self.space.pack()[1], other.space.pack()[1]
+        if other.space.declared is None:
+            our_arrays.pop("space.declared", None)
         for own in (our_arrays, their_arrays):  # releases round a chain's smallest probabilities differently
             own["space.matrix"] = 1 + own["space.matrix"]
         for name, array in our_arrays.items():
@@ -89,8 +100,9 @@ class Specification:
             ):
                 what = "shocks or quadrature" if name.startswith("shocks.") else "box or Markov chain"
                 return f"the model's {what} changed"
-        for name, tape in self.tapes.items():
-            if name not in other.tapes or not self._same_function(tape, other.tapes[name], rounding):
+        for name in self.tapes | other.tapes:
+            tapes = self.tapes.get(name), other.tapes.get(name)
+            if tapes[0] is None or tapes[1] is None or not self._same_function(tapes[0], tapes[1], rounding):
                 return f"the model's {name}() changed"
         declared = ("error_sample", "horizon", "choices", "equalities", "structure")
         same = all(self.settings.get(name) == other.settings.get(name) for name in declared)
