@@ -31,7 +31,7 @@ class Drawable(Protocol):
     @property
     def policy(self) -> Sequence[Any]: ...
     def __call__(self, states: Any, markov_state: int, *, period: int) -> FloatArray: ...
-    def derived(self, states: Any, markov_state: int, *, period: int) -> dict[str, FloatArray]: ...
+    def _evaluate(self, states: FloatArray, markov: int, period: int) -> FloatArray: ...
     def errors(self, *, seed: int, period: int) -> Errors: ...
     def simulate(self, periods: int, seed: int, *, paths: int) -> Simulation: ...
     def impulse_response(self, shock: str, size: float, periods: int | None, *, seed: int) -> Table: ...
@@ -59,11 +59,8 @@ def _policy(
     period: int = 0,
 ) -> tuple[Any, str]:
     """A line for each Markov state or, if there is one only or `y` is given, for three values of `y`."""
-    space, names, base = (
-        solution.problem.space,
-        solution.problem.space.states.names,
-        solution.problem.state_with(at or {}),
-    )
+    space, names = solution.problem.space, solution.problem.space.states.names
+    base = _held(solution, at, markov_state or 0, period)
     across, other = _two_states(solution, x, y, at or {})
     lines = [("", base, markov_state or 0)]
     if markov_state is None and y is None and len(space.chain) > 1:
@@ -86,7 +83,8 @@ def _policy(
             panel.plot(axis, curve[name], label=label)
     if len(lines) > 1:
         figure.legend(*panel.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
-    return figure, "policy"
+    drawn = {index for _, _, index in lines}
+    return figure, "policy" + _when(solution.problem, drawn.pop() if len(drawn) == 1 else None, period)
 
 
 def _grid(
@@ -99,11 +97,8 @@ def _grid(
     period: int = 0,
 ) -> tuple[Any, str]:
     """All points, projected on two states, over one variable in colour. With one state, they sit on its curve."""
-    space, names, base = (
-        solution.problem.space,
-        solution.problem.space.states.names,
-        solution.problem.state_with(at or {}),
-    )
+    space, names = solution.problem.space, solution.problem.space.states.names
+    base = _held(solution, at, markov_state or 0, period)
     across, up = _two_states(solution, x, y, at or {})
     name, *more = _chosen(_variables(solution, base[None], markov_state, period), variables)
     if variables and more:
@@ -133,7 +128,7 @@ def _grid(
         points[:, across], heights, s=np.clip(4000 / len(points), 0.7, 12), c="black", lw=0, clip_on=False, zorder=3
     )
     panel.grid(False)
-    return figure, f"the grid's {len(points):,} points"
+    return figure, f"the grid's {len(points):,} points" + _when(solution.problem, markov_state, period)
 
 
 def _errors(solution: Drawable, x: str | None = None, period: int = 0, seed: int = 0) -> tuple[Any, str]:
@@ -151,7 +146,8 @@ def _errors(solution: Drawable, x: str | None = None, period: int = 0, seed: int
     shares.legend(frameon=False)
     scatter.scatter(errors.states[:, across], logs.max(axis=1), s=2, alpha=0.4, lw=0)
     scatter.set_xlabel(solution.problem.space.states.names[across])
-    return figure, "errors " + ("along a simulation" if errors.sample == "simulation" else "over the box")
+    where = "along a simulation" if errors.sample == "simulation" else "over the box"
+    return figure, f"errors {where}{_when(solution.problem, None, period)}"
 
 
 def _convergence(solution: Drawable) -> tuple[Any, str]:
@@ -263,11 +259,25 @@ def _varied(state: FloatArray, columns: Mapping[int, FloatArray]) -> FloatArray:
     return states
 
 
+def _held(solution: Drawable, at: Mapping[str, float] | None, markov_state: int, period: int) -> FloatArray:
+    """The states that are not drawn. They are the user's, and are checked as any query is."""
+    state = solution.problem.state_with(at or {})
+    solution(state, markov_state, period=period)
+    return state
+
+
 def _variables(solution: Drawable, states: FloatArray, markov_state: int, period: int) -> dict[str, FloatArray]:
-    outputs = dict(
-        zip(solution.problem.variables["output"].names, solution(states, markov_state, period=period).T, strict=True)
-    )
-    return outputs | solution.derived(states, markov_state, period=period) | outputs
+    """Wherever the grid reaches, which may be beyond the declared box."""
+    problem, found = solution.problem, solution._evaluate(states, markov_state, period)
+    outputs = dict(zip(problem.variables["output"].names, found.T, strict=True))
+    derived = problem.derived(states, markov_state, found, period)
+    return outputs | dict(zip(problem.variables["derived"].names, derived.T, strict=True)) | outputs
+
+
+def _when(problem: Problem, markov_state: int | None, period: int) -> str:
+    """For a title, which must say what was drawn if there was a choice."""
+    said = markov_state is not None and len(problem.space.chain) > 1
+    return (f", Markov state {markov_state}" if said else "") + (f", period {period}" if problem.horizon else "")
 
 
 _FIGURES: dict[str, Callable[..., tuple[Any, str]]] = {

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-import warnings
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sparsegrid import Grid, Interpolant, approximate
-from sparsegrid.arrays import as_floats
+from sparsegrid import Interpolant
+from sparsegrid.interpolant import Outside, as_queries
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.messages import abridged
-from sparsegrid.solvers.results.queries import has_names, read_queries
+from sparsegrid.solvers.results.queries import read_queries, warn_of_reach
 from sparsegrid.solvers.runtime.problem import Policy, Problem
-from sparsegrid.solvers.specification.domain import Domain
 
-_PLAIN_POINTS = 20_000
+_INTEGRAND_DIGITS = 16  # an integral takes 2 to this power Sobol points
+
+
+class Solved(Protocol):
+    problem: Problem
+    pieces: tuple[Interpolant, ...]
 
 
 def in_words(problem: Problem, policy: Policy) -> str:
@@ -34,115 +37,96 @@ def in_words(problem: Problem, policy: Policy) -> str:
     )
 
 
-def policy_of(problem: Problem, pieces: Policy, index: int) -> Any:
-    if not problem.stores_plainly:
-        return PolicyInStates(problem, pieces, index)
-    piece = pieces[index]
+def policy_of(solution: Solved, index: int) -> PlainPolicy | PolicyInStates:
+    if not solution.problem.stores_plainly:
+        return PolicyInStates(solution, index)
+    piece = solution.pieces[index]
     policy = PlainPolicy.adopt(piece.grid, piece.surpluses, piece.stopped_at)
-    policy.problem = problem
+    policy.origin = solution, index
     return policy
 
 
-def _by_name(problem: Problem, x: Any) -> Any:
-    """Columns that have names are put in the order of the states. The policy's Markov state and period are fixed."""
-    if not has_names(problem, x):
-        return x
-    given = read_queries(problem, x, markov_state=0, period=0, what="x")
-    return given.states.reshape(*given.shape, -1)
+def _states(solution: Solved, index: int, x: Any, outside: Outside | None) -> tuple[FloatArray, Outside]:
+    """Matched by name. One who says what is to happen `outside` the box is not warned of it."""
+    problem = solution.problem
+    period, markov_state = divmod(index, len(problem.space.chain))
+    given = read_queries(problem, x, markov_state, period, what="x")
+    if outside is None:
+        warn_of_reach(problem, given)
+    return given.states.reshape(*given.shape, given.states.shape[1]), outside or "extrapolate"
 
 
 class PlainPolicy(Interpolant):
     """The solver's own interpolant, which also knows the names of the states."""
 
-    problem: Problem
+    origin: tuple[Solved, int]
 
-    def __call__(self, x: ArrayLike, **options: Any) -> FloatArray:
-        return super().__call__(_by_name(self.problem, x), **options)
+    def __call__(self, x: ArrayLike, *, outside: Outside | None = None, device: Any = "cpu") -> FloatArray:
+        states, outside = _states(*self.origin, x, outside)
+        return super().__call__(states, outside=outside, device=device)
 
-    def gradient(self, x: ArrayLike, **options: Any) -> FloatArray:
-        return super().gradient(_by_name(self.problem, x), **options)
+    def gradient(self, x: ArrayLike, *, outside: Outside | None = None) -> FloatArray:
+        states, outside = _states(*self.origin, x, outside)
+        return super().gradient(states, outside=outside)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Interpolant, super().__reduce__()[1]
+        return policy_of, self.origin
 
 
-class GridInStates:
-    """The solver's grid, with its points and bounds in the user's units."""
+class PointsInStates:
+    """A grid's points, and the box around them, in the user's units."""
 
-    def __init__(self, grid: Any, domain: Domain) -> None:
-        self._grid, self._domain, self.lower, self.upper = grid, domain, domain.lower, domain.upper
-
-    @cached_property
-    def points(self) -> FloatArray:
-        return self._domain.states(self._grid.points)
+    def __init__(self, points: FloatArray, lower: FloatArray, upper: FloatArray) -> None:
+        self.points, self.lower, self.upper, self.dimensions = points, lower, upper, len(lower)
 
     def __len__(self) -> int:
-        return len(self._grid)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.__dict__.get("_grid"), name)
-
-    def __repr__(self) -> str:
-        return repr(self._grid)
+        return len(self.points)
 
 
 class PolicyInStates:
-    """Like an `Interpolant`, from states to values in the user's units. Only `surpluses` are as the grid has them."""
+    """A policy whose interpolant has other coordinates or values than the user's: logs, rotated axes, expectations."""
 
-    def __init__(self, problem: Problem, pieces: Policy, index: int) -> None:
-        piece, domain = pieces[index], problem.space.domain
-        self._problem, self._domain, self._function = problem, domain, partial(problem.in_units, pieces, index)
-        self.grid, self.surpluses = GridInStates(piece.grid, domain), piece.surpluses
-        self.stopped_at = piece.stopped_at
+    def __init__(self, solution: Solved, index: int) -> None:
+        self._solution, self._index, self._domain = solution, index, solution.problem.space.domain
 
-    def __call__(self, x: ArrayLike, *, outside: str = "extrapolate", device: str = "cpu") -> FloatArray:
-        if device != "cpu":
-            return self._plain(_by_name(self._problem, x), outside=outside, device=device)  # type: ignore[arg-type]
-        queries, shape = self._queries(x, outside)
-        values = self._function(queries)
+    def __call__(self, x: ArrayLike, *, outside: Outside | None = None) -> FloatArray:
+        states, outside = _states(self._solution, self._index, x, outside)
+        queries, shape = as_queries(states, self.grid, outside)  # type: ignore[arg-type]
+        values = self._at(queries.clip(self.grid.lower, self.grid.upper) if outside == "clip" else queries)
         return values.reshape(*shape, values.shape[1])
 
     @cached_property
-    def values(self) -> FloatArray:
-        return self._function(self.grid.points)
-
-    def gradient(self, x: ArrayLike, *, outside: str = "extrapolate") -> FloatArray:
-        """(q, m, d), by central differences."""
-        queries, shape = self._queries(x, outside)
+    def grid(self) -> PointsInStates:
         domain = self._domain
+        return PointsInStates(domain.states(self._solution.pieces[self._index].grid.points), domain.lower, domain.upper)
+
+    @property
+    def values(self) -> FloatArray:
+        """At `grid.points`."""
+        return self._at(self.grid.points)
+
+    def gradient(self, x: ArrayLike) -> FloatArray:
+        """(q, m, d), by central differences."""
+        domain, (states, _) = self._domain, _states(self._solution, self._index, x, None)
+        queries = states.reshape(-1, len(domain.lower))
         steps = 1e-6 * np.where(domain.logs, queries - domain.origins, domain.upper - domain.lower)
         moves = (steps * unit for unit in np.eye(queries.shape[1]))
-        changes = np.stack([self._function(queries + move) - self._function(queries - move) for move in moves], axis=2)
-        return (changes / (2 * steps[:, None])).reshape(*shape, *changes.shape[1:])
+        changes = np.stack([self._at(queries + move) - self._at(queries - move) for move in moves], axis=2)
+        return (changes / (2 * steps[:, None])).reshape(*states.shape[:-1], *changes.shape[1:])
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("integral", "coarsened", "save"):
-            raise AttributeError(f"a policy has no attribute {name!r}")
-        return getattr(self._plain, name)
+    def integral(self) -> FloatArray:
+        """Over the box, as the mean at Sobol points."""
+        from scipy.stats import qmc
 
-    def __reduce__(self) -> Any:
-        return self._plain.__reduce__()
+        lower, widths = self._domain.lower, self._domain.upper - self._domain.lower
+        unit = qmc.Sobol(len(lower), scramble=False).random_base2(_INTEGRAND_DIGITS) + 0.5 ** (_INTEGRAND_DIGITS + 1)
+        return self._at(lower + widths * unit).mean(axis=0) * widths.prod()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return policy_of, (self._solution, self._index)
 
     def __repr__(self) -> str:
-        return f"<Policy on {self.grid!r}>"
+        return f"<Policy by {in_words(self._solution.problem, self._solution.pieces)}>"
 
-    @cached_property
-    def _plain(self) -> Interpolant:
-        """The same function on an adaptive grid in the states themselves, for what needs a true `Interpolant`."""
-        lower, upper = self._domain.lower, self._domain.upper
-        most = max(_PLAIN_POINTS, len(Grid(lower, upper, 3)))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # that a limit ended it, far below the solution's own error
-            return approximate(self._function, lower, upper, 3, 1e-8, 24, degree=2, relative=True, max_points=most)
-
-    def _queries(self, x: ArrayLike, outside: str) -> tuple[FloatArray, tuple[int, ...]]:
-        lower, upper, array = self._domain.lower, self._domain.upper, as_floats(_by_name(self._problem, x), "x")
-        array = array[..., None] if len(lower) == 1 and array.ndim < 2 and array.shape != (1,) else array
-        if array.shape[-1:] != lower.shape or not np.isfinite(array).all():
-            raise ValueError(f"x has shape {array.shape}; give finite states, (q, {len(lower)})")
-        queries = np.ascontiguousarray(array.reshape(-1, len(lower)))
-        if outside not in ("extrapolate", "clip", "raise"):
-            raise ValueError(f"outside is {outside!r}; choose from extrapolate, clip, raise")
-        if outside == "raise" and self._domain.is_outside(queries).any():
-            raise ValueError("a query is outside the box")
-        return queries.clip(lower, upper) if outside == "clip" else queries, array.shape[:-1]
+    def _at(self, states: FloatArray) -> FloatArray:
+        return self._solution.problem.in_units(self._solution.pieces, self._index, states)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +10,14 @@ import numpy as np
 
 from sparsegrid.arrays import as_floats
 from sparsegrid.solvers.arrays import FloatArray, IntArray
-from sparsegrid.solvers.messages import abridged, unknown_name
+from sparsegrid.solvers.messages import abridged, unknown_name, warn
+from sparsegrid.solvers.parallel.joining import within_solve
 from sparsegrid.solvers.results.table import Table, Tabular
 from sparsegrid.solvers.runtime.problem import Problem
 from sparsegrid.solvers.specification.given import in_order_of, matching_name, refuse_misspelt, row_labels
 from sparsegrid.solvers.specification.markov import MarkovChain
 
+_ROUNDING = 1e-9  # of the box's width
 _FAR = 2.0  # times the reach of a rotated domain
 _BEYOND_BOX = 1.2  # times the reach of a box: a simulation may stray a little past it
 _AS_PRINTED = 1e-3  # of the gap to the next value: a Markov variable this close to one of its values is that value
@@ -27,6 +29,7 @@ class GivenStates:
     markov: IntArray | int | None  # one for all or one for each; None if the user did not say
     period: IntArray | int
     shape: tuple[int, ...]  # what takes the place of q in the answer
+    lines: Sequence[int] = ()  # of each row, if they come from a file
 
     def answered(self, function: Callable[[FloatArray, Any, int], FloatArray]) -> FloatArray:
         """The rows of `function(states, markov, period)`, which is called for one period at a time."""
@@ -42,13 +45,17 @@ class GivenStates:
 
     def describe(self, problem: Problem, row: int) -> str:
         markov = np.broadcast_to(0 if self.markov is None else self.markov, len(self.states))
-        return problem.space.describe(self.states[row], int(markov[row]))
+        where = problem.space.describe(self.states[row], int(markov[row]))
+        where += f", period {np.broadcast_to(self.period, len(self.states))[row]}" if problem.horizon else ""
+        return where + (f", in line {self.lines[row]}" if self.lines else "")
 
 
 def read_queries(
     problem: Problem, given: Any, markov_state: Any = None, period: Any = None, what: str = "states"
 ) -> GivenStates:
     """The arguments `markov_state` and `period` win over columns of those names."""
+    if isinstance(given, GivenStates):
+        return given
     space, names = problem.space, problem.space.states.names
     if (labelled := _labelled(given, names)) is None:
         states = as_floats(given, what)
@@ -73,29 +80,36 @@ def read_queries(
     return GivenStates(rows, markov, periods, shape)
 
 
-def has_names(problem: Problem, given: Any) -> bool:
-    return _labelled(given, problem.space.states.names) is not None
+def warn_of_reach(problem: Problem, given: GivenStates) -> None:
+    """A model's outer loop asks what it likes of the solutions on its way: only the last is the user's."""
+    if not within_solve():
+        warn(_beyond_reach(problem, given))
 
 
-def beyond_reach(problem: Problem, given: GivenStates, box_was_chosen: bool) -> str:
-    """The warning for states of which the solution can say nothing; empty if there are none.
-
-    Users know where a box of their own ends, but not one that the solver found.
-    """
-    domain, states = problem.space.domain, given.states
-    if domain.is_plain and not box_was_chosen:
-        return ""
+def _beyond_reach(problem: Problem, given: GivenStates) -> str:
+    """The warning for states outside the box that the user declared, or far from what the grid covers; else empty."""
+    space, domain, states = problem.space, problem.space.domain, given.states
     for row, column in np.argwhere(states <= domain.origins)[:1]:
         return (
             f"state {problem.space.states.names[column]!r} is {states[row, column]:g} in row {row}, which gives NaN: "
             f"it was solved for in logs, above {domain.origins[column]:g}"
+        )
+    lower, upper = space.limits if space.declared is None else space.declared
+    margin = _ROUNDING * (space.upper - space.lower)
+    outside = (states < lower - margin) | (states > upper + margin)
+    if len(rows := np.flatnonzero(outside.any(axis=1))):
+        k = outside[rows[0]].argmax()
+        return (
+            f"{len(rows):,} of {len(states):,} states are outside the box, where the solution is only extrapolated; "
+            f"the first is {given.describe(problem, rows[0])}, and {space.states.names[k]} is declared from "
+            f"{lower[k]:.6g} to {upper[k]:.6g}; give it wider bounds"
         )
     if domain.frame is not None and (far := np.flatnonzero(domain.distance(states) > _FAR)).size:
         return (
             f"{len(far):,} of {len(states):,} states are far from where the economy goes, and the solution is only "
             f"extrapolated there; the first is {given.describe(problem, far[0])}"
         )
-    if domain.frame is None and box_was_chosen:
+    if domain.frame is None and ((lower < domain.lower) | (upper > domain.upper)).any():
         for row in np.flatnonzero(domain.distance(states) > _BEYOND_BOX)[:1]:
             k = np.flatnonzero(domain.is_outside(states[row]))[0]
             name = problem.space.states.names[k]

@@ -70,7 +70,8 @@ class Table:
 
         columns = {name: column[:rows].tolist() for name, column in self.columns.items()}
         rest = f"\n... ({len(self):,} rows in all)" if len(self) > (rows or len(self)) else ""
-        return tabulate(columns, "keys", style, floatfmt=numbers, numalign="right") + rest
+        align = None if style == "html" else "right"
+        return tabulate(columns, "keys", style, floatfmt=numbers, numalign=align, stralign=align and "left") + rest
 
     def __repr__(self) -> str:
         return self.shown(_SHOWN)
