@@ -106,11 +106,11 @@ def check_writable(path: FilePath) -> None:
         raise UnwritablePath(f"cannot write {path}: {error.strerror}") from None
 
 
-def read(path: FilePath) -> tuple[str, dict[str, Any], Arrays]:
+def read(path: FilePath, header_only: bool = False) -> tuple[str, dict[str, Any], Arrays]:
     """The kind, metadata and arrays of a file. Any file that cannot give them raises a one-line ValueError."""
     try:
         with open(os.path.expanduser(path), "rb") as file:
-            arrays = _read_arrays(file, path)
+            arrays = _read_arrays(file, path, header_only)
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror}") from None
     try:
@@ -134,13 +134,13 @@ def grid_class(kind: str) -> Any:
     return _resolve(GRIDS[kind])
 
 
-def _read_arrays(file: BinaryIO, path: FilePath) -> Arrays:
+def _read_arrays(file: BinaryIO, path: FilePath, header_only: bool) -> Arrays:
     start = file.read(4)
     if not b"PK\x03\x04".startswith(start):
         raise ValueError(f"{path} is not a sparsegrid file")
     try:
         with zipfile.ZipFile(file) as archive:
-            names = archive.namelist()
+            names = [name for name in archive.namelist() if name == "header.npy" or not header_only]
             return {name.removesuffix(".npy"): _read_array(archive, name) for name in names if "header.npy" in names}
     # Damage can make the zip and NumPy readers fail in nearly any way.
     except (zipfile.BadZipFile, zlib.error, OSError, ValueError, EOFError, RuntimeError, OverflowError) as error:

@@ -1,4 +1,7 @@
-"""Checkpoints, and starts from an earlier solution. A checkpoint is a solution's file, marked as not converged."""
+"""Checkpoints, and starts from an earlier solution. A checkpoint is a solution's file, marked as not converged.
+
+While its file holds a converged solution, what is unfinished is kept beside that, and is what resumes.
+"""
 
 import copy
 import os
@@ -17,7 +20,8 @@ from sparsegrid.files import check_writable
 from sparsegrid.solvers.iteration.iterate import Iterate, Points
 from sparsegrid.solvers.iteration.options import GRID_OPTIONS, Options
 from sparsegrid.solvers.messages import SolveWarning
-from sparsegrid.solvers.parallel.team import Team
+from sparsegrid.solvers.parallel.team import Interrupted, Team
+from sparsegrid.solvers.results.keeping import beside, holds_converged
 from sparsegrid.solvers.results.record import History
 from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.runtime.problem import Problem
@@ -77,7 +81,12 @@ class Checkpoint:
             try:
                 solution = copy.copy(make())
                 solution.tries, solution.searched = list(self._finished or ()), self._finished is not None
-                solution.save(self._path)
+                aside = beside(self._path, "unfinished")
+                if solution.converged or not holds_converged(self._path):
+                    solution.save(self._path)
+                    aside.unlink(missing_ok=True)
+                else:
+                    solution.save(aside)
                 saved = True
             except (OSError, ValueError) as error:
                 message = f"the checkpoint could not be saved, and any earlier one is kept: {error}"
@@ -107,6 +116,11 @@ def catching_signals(team: Team, options: Options) -> Iterator[None]:
     before = {number: signal.signal(number, note) for number in numbers}
     try:
         yield
+        if options.checkpoint is not None:
+            team.heed_signals()  # one that came after the last sweep
+    except Interrupted as stop:
+        team.largest(0)  # nobody leaves while the master saves
+        raise (KeyboardInterrupt() if stop.number == signal.SIGINT else SystemExit(128 + stop.number)) from None
     finally:
         for number, handler in before.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
@@ -135,12 +149,22 @@ def _difference(problem: Problem, options: Mapping[str, Any], saved: Solution, i
         for name in (*GRID_OPTIONS, "log_scale", "interpolate", "keep_bounds")
         if theirs.get(name) != options.get(name)
     )
-    return problem.specification.difference(saved.problem.specification, ignoring) or next(changed, "")
+    difference = problem.specification.difference(saved.problem.specification, ignoring) or next(changed, "")
+    logs, their_logs = (
+        {k for k, v in p.settings.get("scales", {}).items() if v == "log"} for p in (problem, saved.problem)
+    )
+    return difference or ("" if logs == their_logs else "it has other variables in logs")
 
 
 def saved_checkpoint(path: Any, team: Team) -> Solution | None:
-    exists = path is not None and team.on_master(lambda: os.path.exists(os.path.expanduser(path)))
-    return _solution(path, team) if exists else None
+    found = None if path is None else path if isinstance(path, Solution) else team.on_master(lambda: _latest(path))
+    return None if found is None else _solution(found, team)
+
+
+def _latest(path: Any) -> Any:
+    if not os.path.exists(os.path.expanduser(path)):
+        return None
+    return aside if (aside := beside(path, "unfinished")).exists() and holds_converged(path) else path
 
 
 def _solution(source: Any, team: Team) -> Solution:

@@ -20,8 +20,9 @@ from sparsegrid.solvers.results.comparison import Comparison, compare
 from sparsegrid.solvers.results.errors import Errors, measure_errors
 from sparsegrid.solvers.results.figures import draw
 from sparsegrid.solvers.results.impulse import Start, impulse_response
+from sparsegrid.solvers.results.keeping import beside, holds_converged
 from sparsegrid.solvers.results.policy import in_words, policy_of
-from sparsegrid.solvers.results.queries import GivenStates, as_indices, beyond_reach, read_queries, with_typical_states
+from sparsegrid.solvers.results.queries import GivenStates, as_indices, read_queries, warn_of_reach, with_typical_states
 from sparsegrid.solvers.results.record import Record
 from sparsegrid.solvers.results.simulation import Simulation, simulate
 from sparsegrid.solvers.results.storage import pack_parts, unpack_parts
@@ -46,7 +47,8 @@ class Solution:
     @cached_property
     def policy(self) -> tuple[Any, ...]:
         """A function of the states for each Markov state, and each period if there is a horizon."""
-        return tuple(policy_of(self.problem, self.pieces, index) for index in range(len(self.pieces)))
+        twin = Solution(self.problem, self.pieces, self.record)  # to hold this one itself would make a circle
+        return tuple(policy_of(twin, index) for index in range(len(self.pieces)))
 
     @property
     def state_names(self) -> list[str]:
@@ -92,7 +94,7 @@ class Solution:
     def __call__(
         self, states: Any, markov_state: ArrayLike | None = None, *, period: ArrayLike | None = None
     ) -> FloatArray:
-        """The outputs at these states. Beyond the grid they are extrapolated.
+        """The outputs at these states. Outside the declared box they are extrapolated, with a warning.
 
         Parameters
         ----------
@@ -271,7 +273,8 @@ class Solution:
         shock : str
             The name of a shock, or "markov_state".
         size : float
-            In standard deviations of the shock; for "markov_state", the state to jump to.
+            In standard deviations of the shock; for "markov_state", the state to jump to. A `Discrete` shock keeps to
+            its values, whose probabilities change so that its mean moves this far.
         periods : int, optional
             The length of the response: by default 40, or what the horizon allows.
         paths : int
@@ -368,10 +371,14 @@ class Solution:
         Parameters
         ----------
         path : str or path
-            A file there is replaced whole or, if the writing fails, left as it was.
+            A file there is replaced whole or, if the writing fails, left as it was. A solution that did not converge
+            never replaces one that did: it goes to NAME.failed.npz, with a warning.
         """
         if self.rank == 0:
-            files.write(path, "solution", *pack_solution(self))
+            target = beside(path, "failed") if not self.converged and holds_converged(path) else path
+            files.write(target, "solution", *pack_solution(self))
+            if target is not path:
+                warn(f"{path} holds a converged solution, and is kept; this one did not converge, and is in {target}")
 
     def __getattr__(self, name: str) -> Any:
         if name in self.__dict__.get("results", ()):
@@ -383,7 +390,7 @@ class Solution:
 
     def __copy__(self) -> Solution:
         twin = Solution.__new__(Solution)
-        twin.__dict__.update(self.__dict__)
+        twin.__dict__.update(self.__dict__, results=dict(self.results))
         return twin
 
     def __repr__(self) -> str:
@@ -410,8 +417,7 @@ class Solution:
     def _at(self, states: Any, markov_state: Any, period: Any, what: str = "states") -> GivenStates:
         given = read_queries(self.problem, states, markov_state, period, what)
         warn(self.record.caveat)
-        moved = self.record.verdict is not None and "bounds" in self.record.options
-        warn(beyond_reach(self.problem, given, moved or bool(self.problem.space.unbounded.any())))
+        warn_of_reach(self.problem, given)
         return given
 
     def _start(self, start: Any, markov_state: Any, paths: int) -> tuple[FloatArray | None, IntArray | int | None]:
