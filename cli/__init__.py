@@ -3,12 +3,14 @@
 import io
 import os
 import pkgutil
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from sparsegrid.cli.arguments import make_parser
+from sparsegrid.cli.signals import handling
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -16,7 +18,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     given = make_parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
         sys.stdout.reconfigure(errors="backslashreplace")  # a terminal without Greek letters must not lose a result
-    with warnings.catch_warnings():
+    # SIGTERM unwinds, so that no half-written file stays. SIGUSR1 asks for a checkpoint, and must not kill before one.
+    handlers: dict[int, Any] = {signal.SIGTERM: lambda number, _: sys.exit(128 + number)}
+    handlers |= {signal.SIGUSR1: signal.SIG_IGN} if getattr(given, "checkpoint", None) else {}
+    with warnings.catch_warnings(), handling(handlers):
         warnings.showwarning = _Warnings()
         try:
             status = pkgutil.resolve_name(f"sparsegrid.cli.{given.run}")(given)

@@ -3,6 +3,7 @@
 import os
 import sys
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -30,18 +31,25 @@ def evaluate(given: Namespace) -> int:
         for row in np.flatnonzero(~np.isin(columns.get(name, []), np.arange(count)))[:1]:
             where = f"{given.states}, line {lines[row]}"
             raise ValueError(f"{where}: {name} is {columns[name][row]:g}; this model's run from 0 to {count - 1}")
-    queries = read_queries(problem, columns, **at)
+    queries = replace(read_queries(problem, columns, **at), lines=lines)
+    if queries.markov is None and (count := len(problem.space.chain)) > 1:
+        raise ValueError(
+            f"{given.states} does not say in which of the {count} Markov states its rows are; "
+            f"add the column markov_state, or give --markov-state for all rows, from 0 to {count - 1}"
+        )
+    if "period" in optional and "period" not in columns:
+        raise ValueError(
+            f"{given.states} does not say in which of the {problem.horizon} periods its rows are; "
+            f"add the column period, or give --period for all rows, from 0 to {(problem.horizon or 1) - 1}"
+        )
     states, markov = queries.states, 0 if queries.markov is None else queries.markov
-    outputs = (solution.resolve if given.resolve else solution)(states, markov, period=queries.period)
+    outputs = (solution.resolve if given.resolve else solution)(queries)
     results = dict(zip(solution.output_names, outputs.T, strict=True))
     if given.derived:
         derived = problem.derived(states, markov, outputs, queries.period)
         for name, column in zip(problem.variables["derived"].names, derived.T, strict=True):
             results[f"{name}_derived" if name in results else name] = column
-    if len(beyond := np.flatnonzero(problem.space.is_outside(states).any(axis=1))):
-        where = f"the first in line {lines[beyond[0]]}"
-        print(f"warning: {len(beyond):,} state(s) are outside the box, {where}; they are extrapolated", file=sys.stderr)
-    Table(results).to_csv(given.out or sys.stdout)
+    _write(Table(results), given.out)
     return exit_status(solution) or int(np.isnan(outputs).any())
 
 
@@ -50,9 +58,11 @@ def errors(given: Namespace) -> int:
     found = solution.errors(
         given.sample, samples=given.samples, seed=given.seed, resolve=given.resolve, period=given.period
     )
-    if given.out:
-        found.to_csv(given.out)
-    print_json(found.as_dict()) if given.json else print(found)
+    try:
+        if given.out:
+            found.to_csv(given.out)
+    finally:
+        print_json(found.as_dict()) if given.json else print(found)
     return exit_status(solution)
 
 
@@ -73,7 +83,7 @@ def simulate(given: Namespace) -> int:
         periods = (max(horizon - burn_in, 1) if horizon else 1000) if given.periods is None else given.periods
         simulation = solution.simulate(periods, paths=given.paths, burn_in=burn_in, **begin)
         table = simulation.moments() if given.moments else simulation.table()
-    table.to_csv(given.out or sys.stdout)
+    _write(table, given.out)
     return exit_status(solution)
 
 
@@ -116,6 +126,17 @@ def _solution(given: Namespace) -> Solution:
             raise ValueError(f"--out would overwrite {given.out}, which this command reads; choose another name")
     warn(solution.record.caveat)
     return solution
+
+
+def _write(table: Table, out: str | None) -> None:
+    """What cannot be saved is printed."""
+    try:
+        table.to_csv(out or sys.stdout)
+    except OSError as error:
+        if not out or isinstance(error, BrokenPipeError):
+            raise
+        table.to_csv(sys.stdout)
+        raise ValueError(f"cannot write {out} ({error.strerror or error}); the table was printed instead") from None
 
 
 def _states(texts: list[str], flag: str) -> dict[str, float]:

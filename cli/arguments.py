@@ -78,8 +78,8 @@ def make_parser() -> argparse.ArgumentParser:
 
     add = command("evaluate", "analysis:evaluate", "print the outputs at the states in a table, as CSV", "file")
     add("states", metavar="STATES.csv", help="its header names the states; - is standard input")
-    add("--markov-state", type=int, metavar="I", help="from 0; by default the column markov_state, or else 0")
-    add("--period", type=int, metavar="T", help="with a finite horizon; by default the column period, or else 0")
+    add("--markov-state", type=int, metavar="I", help="from 0, for all rows; by default the column markov_state")
+    add("--period", type=int, metavar="T", help="with a finite horizon, for all rows; by default the column period")
     add("--resolve", action="store_true", help="solve each state's problem: slower, and more accurate at kinks")
     add("--derived", action="store_true", help="add the model's derived variables")
     add("--out", metavar="FILE", help="instead of standard output")
@@ -134,23 +134,24 @@ def make_parser() -> argparse.ArgumentParser:
 def _solver_options(add: Any) -> None:
     add("--accuracy", type=float, metavar="ERROR", help="the mean unit-free error to reach, such as 1e-5")
     add("--effort", type=float, metavar="TIMES", help="multiplies the work that may be spent on reaching it")
-    add("--level", type=_levels, metavar="L", help="of the regular grid, from 1; or one for each state, as 5,3")
+    add("--level", type=_levels, metavar="L", help="from 1; or one for each state, as 5,3 or k=5,z=3")
     add("--refine", type=float, metavar="EPS", help="add points where a surplus is at least this")
     add("--max-level", type=int, metavar="L", help="the limit of refinement")
     add("--max-points", type=int, metavar="N", help="refine up to this many points for each Markov state")
-    add("--criterion", choices=("surplus", "error", "difference"), help="the rule of refinement")
+    add("--criterion", metavar="RULE", help="of refinement: surplus, error, difference, relative or product")
     add("--basis", choices=("boundary", "modified", "interior", "smolyak", "leja"))
     add("--degree", type=int, choices=(1, 2, 3))
     add("--tol", type=float, metavar="T", help="stop when a step changes no value by this share of its size")
     add("--max-iterations", type=int, metavar="K")
     add("--point-solver", choices=("newton", "ipopt"))
-    add("--no-accelerate", dest="accelerate", action="store_false", default=None, help="take plain steps only")
+    add("--accelerate", action=argparse.BooleanOptionalAction, help="without it, only plain steps are taken")
     add("--bounds", action="append", default=[], metavar="STATE=LOWER:UPPER", help="in place of the model's own")
-    add("--log-scale", action="extend", nargs="+", metavar="NAME", help="states or unknowns to take in logs")
+    add("--log-scale", action="extend", nargs="+", metavar="NAME", help="take in logs; k=-1 gives log(k + 1)")
     add("--region", choices=("box", "linear"), help="cover the declared bounds, or where the linearized model goes")
     add("--interpolate", choices=("policy", "expectation"), help="with expectation, constraints hold exactly")
     add("--quadrature", metavar="RULE", help="for the normal shocks, such as 'GaussHermite(9)'")
-    add("--fit-bounds", action="store_true", default=None, help="solve again, on a box fitted to a simulation")
+    add("--keep-bounds", action=argparse.BooleanOptionalAction, help="hold tomorrow's unknowns within their bounds")
+    add("--fit-bounds", action=argparse.BooleanOptionalAction, help="solve again, on a box fitted to a simulation")
     add("--threads", type=int, metavar="T", help="of each rank; by default its share of the cores")
     add("--device", choices=("cpu", "gpu", "auto"))
     add("--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists")
@@ -161,9 +162,14 @@ def _solver_options(add: Any) -> None:
     add("--json", action="store_true", help="print the result as one JSON object")
 
 
-def _levels(text: str) -> int | list[int]:
+def _levels(text: str) -> int | list[int] | dict[str, int]:
+    parts = [part.rpartition("=") for part in text.split(",")]
     try:
-        levels = [int(part) for part in text.split(",")]
+        levels = [int(level) for _, _, level in parts]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is no whole number, or list of them") from None
-    return levels[0] if len(levels) == 1 else levels
+    if "=" not in text:
+        return levels[0] if len(levels) == 1 else levels
+    if len(named := {name.strip(): int(level) for name, _, level in parts if name}) < len(levels):
+        raise argparse.ArgumentTypeError(f"in {text!r}, name each state once")
+    return named

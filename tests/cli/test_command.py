@@ -4,40 +4,20 @@ import os
 import re
 import resource
 import sys
-from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from commands import command, refusal, succeeds
 from numpy.testing import assert_allclose, assert_array_equal
 from processes import COMMAND, output_of, run, run_script
 
 import sparsegrid as sg
-from sparsegrid.cli import main
+from sparsegrid.cli.arguments import make_parser
 from sparsegrid.compiled import MODULES
 from sparsegrid.models import BUILT_IN
-
-
-def command(text):
-    with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
-        try:
-            status = main(text.split())
-        except SystemExit as stop:
-            status = stop.code
-    return status, out.getvalue(), err.getvalue()
-
-
-def succeeds(text):
-    status, out, err = command(text)
-    assert status == 0, err
-    return out
-
-
-def refusal(text):
-    status, out, err = command(text)
-    assert (status, out, err.count("\n")) == (2, "", 1), err
-    return err
+from sparsegrid.solvers.iteration.options import SolveOptions
 
 
 @pytest.fixture(autouse=True)
@@ -249,3 +229,41 @@ def test_doctor_knows_every_compiled_module():
     before = dict(os.environ)
     assert f"all {len(MODULES)} load" in succeeds("doctor")
     assert {name for name in os.environ if "MPI" in name} == {name for name in before if "MPI" in name}
+
+
+def test_every_option_that_can_be_typed_is_a_flag():
+    assert set(SolveOptions.__annotations__) - set(vars(make_parser().parse_args(["solve", "m"]))) == {"grids", "comm"}
+    for text, options in (
+        ("ct_growth --criterion product --refine 1e-2", {"criterion": "product"}),
+        ("ct_growth --criterion relative --refine 1e-2", {"criterion": "relative"}),
+        ("ramsey --level z=2,k=3 --keep-bounds", {"level": [3, 2], "keep_bounds": True}),
+        ("ramsey --level 3 --log-scale k z=-1", {"log_scale": {"k": 0, "z": -1}}),
+    ):
+        assert options.items() <= json.loads(succeeds(f"solve {text} --json"))["options"].items()
+    assert "choose from surplus, error" in refusal("solve ramsey --criterion product --refine 0.1")
+
+
+@pytest.mark.parametrize(
+    ("model", "column"), [("olg --set ages=3", "markov_state"), ("american_option --set assets=1", "period")]
+)
+def test_a_states_file_must_give_the_markov_state_and_the_period(model, column):
+    succeeds(f"solve {model} --level 3 --out s.npz")
+    solution, flag = sg.load("s.npz"), f"--{column.replace('_', '-')}"
+    states = pd.DataFrame([solution.problem.space.centre], columns=solution.state_names)
+    states.to_csv("bare.csv")
+    states.assign(**{column: 1}).to_csv("full.csv")
+    assert re.search(f"column {column}, or give {flag}", refusal("evaluate s.npz bare.csv"))
+    assert succeeds(f"evaluate s.npz bare.csv {flag} 1") == succeeds("evaluate s.npz full.csv")
+
+
+def test_a_state_outside_the_box_is_pointed_out_once_with_its_line():
+    succeeds("solve ramsey --level 3 --out s.npz")
+    Path("states.csv").write_text("k,z\n4,0\n\n40,0\n")
+    status, _, err = command("evaluate s.npz states.csv --derived")
+    assert status == 0 and err.count("\n") == 1 and "outside the box" in err and "line 4" in err
+
+
+def test_a_model_that_python_cannot_decode_is_refused_with_the_way_out():
+    for encoding in ("utf-16", "cp1252"):
+        Path("mine.py").write_text("name = 'café'", encoding)
+        assert "save it as UTF-8" in refusal("check mine.py")
