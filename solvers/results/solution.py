@@ -110,7 +110,8 @@ class Solution:
         ndarray, (q, m) or (m,)
             The columns follow `output_names`.
         """
-        return self._at(states, markov_state, period).answered(self._evaluate)
+        given = self._at(states, markov_state, period)
+        return self._noting_nan(given, given.answered(self._evaluate))
 
     def resolve(
         self, states: Any, markov_state: ArrayLike | None = None, *, period: ArrayLike | None = None
@@ -133,11 +134,7 @@ class Solution:
             return self.problem.resolve(self._from_period(period), rows, markov, self.record.options)
 
         given = self._at(states, markov_state, period)
-        outputs = given.answered(solved)
-        if len(failed := np.flatnonzero(np.isnan(outputs).any(axis=-1))):
-            where, count = given.describe(self.problem, failed[0]), len(given.states)
-            warn(f"{len(failed):,} of {count:,} states could not be solved, and are NaN; the first is {where}")
-        return outputs
+        return self._noting_nan(given, given.answered(solved))
 
     def choice_probabilities(
         self, states: Any, markov_state: ArrayLike | None = None, *, period: ArrayLike | None = None
@@ -413,6 +410,12 @@ class Solution:
 
     def _evaluate(self, states: FloatArray, markov: IntArray | int, period: int) -> FloatArray:
         return self.problem.evaluate(self._from_period(period), states, markov)
+
+    def _noting_nan(self, given: GivenStates, outputs: FloatArray) -> FloatArray:
+        if len(failed := np.flatnonzero(np.isnan(outputs).any(axis=-1))):
+            where, count = given.describe(self.problem, failed[0]), len(given.states)
+            warn(f"{len(failed):,} of {count:,} states could not be solved, and are NaN; the first is {where}")
+        return outputs
 
     def _at(self, states: Any, markov_state: Any, period: Any, what: str = "states") -> GivenStates:
         given = read_queries(self.problem, states, markov_state, period, what)

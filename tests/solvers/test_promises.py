@@ -56,6 +56,13 @@ def test_the_box_is_the_users_even_if_the_solver_widened_it():
         Solution(type(wide.problem)(widened), wide.pieces, wide.record)([1.5])
 
 
+def test_no_output_is_nan_in_silence():
+    solution = Ramsey().solve(level=2, log_scale=["k"], verbose=False)
+    with pytest.warns(SolveWarning) as caught:
+        assert np.isnan(solution([[4.0, 0], [-1.0, 0]])[:, 0]).tolist() == [False, True]
+    assert "1 of 2 states could not be solved, and are NaN" in str(caught[-1].message)
+
+
 def test_an_outer_loop_may_look_beyond_the_box():
     model = ruin(outer_loop=lambda self, solve: {"beyond": float(solve(self)([2.0])[0])})
     assert model.solve(level=2, verbose=False).beyond > 0
