@@ -138,7 +138,7 @@ def _solver_options(add: Any) -> None:
     add("--refine", type=float, metavar="EPS", help="add points where a surplus is at least this")
     add("--max-level", type=int, metavar="L", help="the limit of refinement")
     add("--max-points", type=int, metavar="N", help="refine up to this many points for each Markov state")
-    add("--criterion", metavar="RULE", help="of refinement: surplus, error, difference, relative or product")
+    add("--criterion", choices=("surplus", "error", "difference", "relative", "product"), help="the rule of refinement")
     add("--basis", choices=("boundary", "modified", "interior", "smolyak", "leja"))
     add("--degree", type=int, choices=(1, 2, 3))
     add("--tol", type=float, metavar="T", help="stop when a step changes no value by this share of its size")

@@ -51,7 +51,7 @@ def print_json(data: Mapping[str, Any]) -> None:
             return [plain(item) for item in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    print(json.dumps(plain(data)))
+    print(json.dumps(plain(data), default=str))
 
 
 def _pairs(values: Mapping[str, Any]) -> str:
