@@ -85,7 +85,7 @@ class BackwardInduction:
     ) -> tuple[FloatArray, BoolArray]:
         problem, options, nodes = self.problem, self._options, len(self.problem.space.shocks.rule[1])
         on_gpu = wants_gpu(options.device, len(states) * nodes // self._team.size, len(self._regular))
-        operator.device = "gpu" if on_gpu else "cpu"
+        operator.device = options.device if on_gpu else "cpu"
         queries, held = Queries(states, markov), problem.from_stored(start)
         held, failed = operator.maximize(queries, held, self._team, options.point_solver, options.tol)
         return np.where(failed[:, None], start, problem.as_stored(held)), failed

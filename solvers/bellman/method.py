@@ -93,7 +93,8 @@ class ValueIteration(FixedPoint):
         self._plain: FloatArray | None = None  # the values that the last Howard steps began from
         self._least_spread, self._setbacks, self._plain_steps_left, self._pause = np.inf, 0, 0, 1
         queries = len(iterate.points) * len(self._problem.space.shocks.rule[1]) // self.team.size
-        self._operator.device = "gpu" if wants_gpu(self.options.device, queries, len(iterate.points)) else "cpu"
+        device = self.options.device
+        self._operator.device = device if wants_gpu(device, queries, len(iterate.points)) else "cpu"
 
     def sweep(self, iterate: Iterate, error: float, last_resort: bool) -> tuple[FloatArray, IntArray]:
         self._set_tomorrow(iterate.points, iterate.values[:, self.watched])

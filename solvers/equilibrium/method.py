@@ -106,7 +106,7 @@ class TimeIteration(FixedPoint):
         tables = Tables.fit(points.grids, values, self.team)
         solver = self._solver(tables, points, values)
         queries = len(points) * len(problem.space.shocks.rule[1]) // self.team.size
-        device: Device = "gpu" if wants_gpu(self.options.device, queries, values.size) else "cpu"
+        device: Device = self.options.device if wants_gpu(self.options.device, queries, values.size) else "cpu"
         if self._newton or self._age > _SLOW or len(points) < _SMALL:
             error *= 1e-3  # an error in the points that is small beside the step still hides the slowest directions
         last_resort &= not self._hasty or self._failures <= _FEW_FAILURES

@@ -1,7 +1,7 @@
 """Solve the equations at many states: Newton's method on all threads, then Ipopt for each point that is left."""
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -129,7 +129,7 @@ class PointSolver:
         solved = np.array(start, dtype=np.float64, order="C")
         rates = np.ones(len(states)) if rates is None else np.array(rates)
         if solver == "newton":
-            by = self._on_cpu if device == "cpu" else self._on_gpu
+            by = self._on_cpu if device == "cpu" else partial(self._on_gpu, device)
             solved, rates = by(states, markov, solved, rates, max(error, FULL_ACCURACY))
         for row in np.flatnonzero(np.isnan(rates) | (solver != "newton")).tolist():  # Ipopt is not thread-safe
             found = None
@@ -150,10 +150,10 @@ class PointSolver:
         return x, rates
 
     def _on_gpu(
-        self, states: FloatArray, markov: IntArray, x: FloatArray, rates: FloatArray, tol: float
+        self, device: Device, states: FloatArray, markov: IntArray, x: FloatArray, rates: FloatArray, tol: float
     ) -> tuple[FloatArray, FloatArray]:
         solved, seen = np.array(x), np.array(rates)
-        self._gpu.solve_all(states, markov, solved, seen, tol, self.units)
+        self._gpu.solve_all(states, markov, solved, seen, tol, self.units, device)
         hard = np.isnan(seen)
         solved[hard], seen[hard] = self._on_cpu(states[hard], markov[hard], x[hard], rates[hard], tol)
         return solved, seen
