@@ -103,6 +103,8 @@ class _Solves:
 
     def _solve(self, model: Model) -> Solution:
         specification = model._specify()
+        space = specification.space.declaring(self._options.bounds, self._options.fit_bounds)
+        specification = replace(specification, space=space)
         require_same_model(self._team, specification)
         if self._strategy is None:
             return self._solve_in_box(model, specification)
