@@ -46,7 +46,8 @@ def outputs(problem: Decision) -> Tape:
 def step(problem: Decision) -> Tape:
     """One simulated period. One who stops stays for good, which is what the memory holds.
 
-    With taste shocks, one more shock, uniform on [0, 1), picks the choice, and one more output is its number.
+    With taste shocks, one more shock, uniform on [0, 1), picks the choice. Two more outputs are the choice's number,
+    and whether the agent has stopped.
     """
     space, drawn = problem.space, problem.taste_scale > 0
     count = len(space.shocks.variables)
@@ -62,7 +63,7 @@ def step(problem: Decision) -> Tape:
         below = below + probability
     stopped = np.logical_or(options.stops, recorder.input("memory")[0] > 0) if options.stopping else False
     state = np.where(stopped, s["state"], state) if options.stopping else state
-    shown = [*options.outputs(), *([chosen] if drawn else [])]
+    shown = [*options.outputs(), chosen, _pick(stopped, 1.0, 0.0)]
     return recorder.finish({"outputs": shown, "state": np.ravel(np.asarray(state, dtype=object)), "memory": [stopped]})
 
 

@@ -88,9 +88,9 @@ class BellmanProblem(Decision):
 
     def simulate(self, policy: Policy, start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
         states, outputs = simulate(self.space, self._step, policy, start, markov, shocks, self.period_of(policy))
-        if self.taste_scale:
-            return Paths(states, markov, outputs[..., :-1], {"choice": outputs[..., -1].astype(np.int64)})
-        return Paths(states, markov, outputs)
+        done = {"choice": outputs[..., -2]} if self.settings["choices"] else {}
+        done |= {"stopped": outputs[..., -1]} if "stopping_value" in self.tapes else {}
+        return Paths(states, markov, outputs[..., :-2], {name: each.astype(np.int64) for name, each in done.items()})
 
     def check_shapes(self) -> None:
         today, states = ["state", "markov", "period"], len(self.space.states)
