@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
+import numpy as np
 from lark import Token
 
 from sparsegrid.solvers.dynare.language.parsing import is_name, is_rule, number
@@ -56,21 +57,26 @@ class MacroValues:
             case "call":
                 return self._call(str(parts[0]), parts[1:], scope)
             case "comprehension":
-                inner = ChainMap({}, scope)
-                return self._counted([self.evaluate(parts[0], inner) for _ in self.turns(parts[1].children, inner)])
+                return self._counted([self.evaluate(parts[0], scope) for _ in self.turns(parts[1].children, scope)])
             case "selection" if is_rule(parts[0], "member"):
-                return list(self.turns([*parts[0].children, parts[1]], ChainMap({}, scope)))
+                return list(self.turns([*parts[0].children, parts[1]], scope))
         values = [self.evaluate(part, scope) for part in parts]
         match tree.data:
             case "member":
                 self.spend(len(values[1]) // 20)
-                return values[0] in values[1]
+                return _among(*values)
             case "range":
-                first, last, step = values[0], values[-1], values[1] if len(values) == 3 else 1.0
-                self.spend(count := max(math.floor((last - first) / step + 1e-10) + 1, 0))
-                return [first + step * index for index in range(count)]
+                first, last, step = _reals(values[0], values[-1], values[1] if len(values) == 3 else 1.0)
+                found = []
+                while step and (first <= last if step > 0 else first >= last):  # Dynare adds, so 0:0.1:0.3 ends at 0.2
+                    self.spend(1)
+                    found.append(first)
+                    first += step
+                return found
             case "item":
-                return self._counted(_item(values[0], values[1] if len(values) == 2 else values[1:]))
+                indices = [index for each in values[1:] for index in _UNARY["array"](each)]
+                chosen = self._counted([_item(values[0], index) for index in _reals(*indices)])
+                return "".join(chosen) if isinstance(values[0], str) else chosen[0] if len(chosen) == 1 else chosen
             case "tuple" | "array":
                 return self._counted(tuple(values) if tree.data == "tuple" else values)
         raise ValueError("`when` must follow `NAME in ARRAY`")
@@ -78,15 +84,11 @@ class MacroValues:
     def turns(self, loop: list[Any], scope: Scope) -> Iterator[Any]:
         """Bind the loop's names in `scope` to each element that meets the condition."""
         targets, array, condition = loop
-        names = [targets] if isinstance(targets, Token) else targets.children
-        elements = self.evaluate(array, scope)
-        if not isinstance(elements, list) or not all(map(is_name, names)):
-            raise ValueError("a loop needs names and an array, as in `i in 1:3`")
+        if not isinstance(elements := self.evaluate(array, scope), list):
+            raise ValueError("a loop needs an array, as in `i in 1:3`")
         for element in elements:
             self.spend(1)
-            if len(names) > 1 and not (isinstance(element, tuple) and len(element) == len(names)):
-                raise ValueError(f"the loop has {len(names)} names, but the element is {shown(element)}")
-            scope.update(zip(map(str, names), element if len(names) > 1 else [element], strict=True))
+            bind(targets, element, scope)
             if condition is None or truth(self.evaluate(condition, scope)):
                 yield element
 
@@ -113,14 +115,17 @@ class MacroValues:
         if name == "defined" and len(arguments) == 1 and is_name(arguments[0]):
             self.used.add(str(arguments[0]))
             return arguments[0] in scope
-        values = [self.evaluate(argument, scope) for argument in arguments]
         if isinstance(function := scope.get(name), MacroFunction):
-            if len(values) != len(function.formals):
-                raise ValueError(f"{name} takes {len(function.formals)} argument(s), not {len(values)}")
-            return self.evaluate(function.body, ChainMap(dict(zip(function.formals, values, strict=True)), scope))
+            if len(arguments) != len(function.formals):
+                raise ValueError(f"{name} takes {len(function.formals)} argument(s), not {len(arguments)}")
+            inner = ChainMap({}, scope)
+            for formal, argument in zip(function.formals, arguments, strict=True):
+                inner[formal] = self.evaluate(argument, inner)  # in Dynare, an argument sees those before it
+            return self.evaluate(function.body, inner)
+        values, name = [self.evaluate(argument, scope) for argument in arguments], name.lower()
         if name not in _FUNCTIONS:
             raise ValueError(unknown_name("macro function", name, _FUNCTIONS))
-        result = _FUNCTIONS[name](*values)
+        result = _FUNCTIONS[name](*(values if name.startswith(("is", "length", "sum")) else _reals(*values)))
         return result if isinstance(result, bool) else float(result)
 
     def _binary(self, sign: str, a: Any, b: Any) -> Any:
@@ -133,11 +138,40 @@ class MacroValues:
             self.spend(1 + len(a) * len(b) // (1 if sign == "*" else 20))
             if sign == "*":
                 return [_UNARY["tuple"](x) + _UNARY["tuple"](y) for x, y in product(a, b)]
-            return a + [y for y in b if y not in a] if sign == "|" else [x for x in a if (x in b) == (sign == "&")]
-        reals = isinstance(a, float | bool) and isinstance(b, float | bool)
-        if sign not in _BINARY or not (reals or sign in ("==", "!=") or (type(a) is type(b) and sign not in "-*/^")):
+            if sign == "|":
+                return a + [y for at, y in enumerate(b) if not _among(y, a + b[:at])]
+            return [y for y in b if _among(y, a)] if sign == "&" else [x for x in a if not _among(x, b)]
+        if sign in ("==", "!="):
+            return _among(a, [b]) == (sign == "==")
+        takes = {float: "+-*/^<=>=", str: "+<=>=", list: "+"}.get(type(a), "")
+        if type(a) is not type(b) or sign not in takes:
             raise ValueError(f"`{sign}` cannot join {shown(a)[:30]!r} and {shown(b)[:30]!r}")
-        return _BINARY[sign](*((float(a), float(b)) if reals else (a, b)))
+        return _BINARY[sign](a, b)
+
+
+def bind(targets: Any, element: Any, scope: Scope) -> None:
+    """Give a loop's names their values. As in Dynare, they keep them after the loop."""
+    names = [targets] if isinstance(targets, Token) else targets.children
+    if not all(map(is_name, names)) or (names[1:] and not (isinstance(element, tuple) and len(element) == len(names))):
+        raise ValueError(f"the loop's names do not fit the element {shown(element)[:30]}")
+    scope.update(zip(map(str, names), element if names[1:] else [element], strict=True))
+
+
+def _among(value: Any, values: Any) -> bool:
+    """Values of two types are never equal: `true` is not 1."""
+    if not isinstance(values, list | tuple):
+        raise ValueError("`in` needs an array or a tuple")
+    return any(value == other and _types(value) == _types(other) for other in values)
+
+
+def _types(value: Any) -> Any:
+    return list(map(_types, value)) if isinstance(value, list | tuple) else type(value)
+
+
+def _reals(*values: Any) -> tuple[float, ...]:
+    for value in (value for value in values if not isinstance(value, float)):
+        raise ValueError(f"a number is needed, not {shown(value)[:30]!r}")
+    return values
 
 
 def truth(value: Any) -> bool:
@@ -155,10 +189,7 @@ def shown(value: Any) -> str:
     )
 
 
-def _item(values: Any, index: Any) -> Any:
-    if isinstance(index, list):
-        chosen = [_item(values, one) for one in index]
-        return "".join(chosen) if isinstance(values, str) else chosen
+def _item(values: Any, index: float) -> Any:
     if index != int(index) or not 1 <= index <= len(values):
         raise ValueError(f"the index {shown(index)} is not among 1 to {len(values)}")
     return values[int(index) - 1]
@@ -166,6 +197,12 @@ def _item(values: Any, index: Any) -> Any:
 
 def _single(value: Any) -> Any:
     return value[0] if isinstance(value, list | tuple) and len(value) == 1 else value
+
+
+def _as_bool(value: Any) -> bool:
+    if isinstance(value, str):
+        return value.lower() == "true" or (value.lower() != "false" and bool(float(value)))
+    return truth(value)
 
 
 def _is(kind: type) -> Callable[[Any], bool]:
@@ -179,23 +216,24 @@ def _normal(x: float, mean: float = 0.0, std: float = 1.0) -> tuple[float, float
 
 _BINARY: dict[str, Callable[[Any, Any], Any]] = {
     **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "^": math.pow},
-    **{"==": operator.eq, "!=": operator.ne, "<": operator.lt, ">": operator.gt, "<=": operator.le, ">=": operator.ge},
+    **{"<": operator.lt, ">": operator.gt, "<=": operator.le, ">=": operator.ge},
 }
 _UNARY: dict[str, Callable[[Any], Any]] = {
-    "+": lambda value: 0.0 + value,
-    "-": lambda value: 0.0 - value,
+    "+": lambda value: _reals(value)[0],
+    "-": lambda value: -_reals(value)[0],
     "!": lambda value: not truth(value),
-    "bool": lambda value: value.lower() not in ("false", "0") if isinstance(value, str) else truth(_single(value)),
+    "bool": lambda value: _as_bool(_single(value)),
     "real": lambda value: float(_single(value)),
     "string": shown,
     "tuple": lambda value: tuple(value) if isinstance(value, list | tuple) else (value,),
     "array": lambda value: list(value) if isinstance(value, list | tuple) else [value],
 }
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(math, name) for name in ("exp", "log", "log10", "sqrt", "cbrt", "floor", "ceil", "trunc")},
+    **{name: getattr(math, name) for name in ("exp", "log", "log10", "sqrt", "cbrt")},
+    **{name: getattr(np, name) for name in ("floor", "ceil", "trunc")},
     **{name: getattr(math, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "erf", "erfc")},
     **{"gamma": math.gamma, "lgamma": math.lgamma, "ln": math.log, "mod": math.fmod},
-    **{"abs": abs, "min": min, "max": max, "sum": sum, "length": len},
+    **{"abs": abs, "min": min, "max": max, "sum": lambda values: sum(_reals(*values)), "length": len},
     **{"isboolean": _is(bool), "isreal": _is(float), "isstring": _is(str), "istuple": _is(tuple), "isarray": _is(list)},
     "isempty": lambda value: len(value) == 0,
     "sign": lambda value: (value > 0) - (value < 0),
