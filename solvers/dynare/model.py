@@ -9,16 +9,20 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from copy import deepcopy
 from dataclasses import field, fields, make_dataclass, replace
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
 from typing import Any, ClassVar, Self, Unpack
+from uuid import UUID
+from weakref import WeakValueDictionary
 
 from sparsegrid.solvers.dynare.calibration.program import settable_names
 from sparsegrid.solvers.dynare.expressions import ONE, Dated, Node, Values, variable
 from sparsegrid.solvers.dynare.language.macros import expand_macros
 from sparsegrid.solvers.dynare.language.mod_file import ModFile, read_mod_file
+from sparsegrid.solvers.dynare.language.source import Files
 from sparsegrid.solvers.dynare.reader import Reading
 from sparsegrid.solvers.dynare.reduction.posing import Posed
 from sparsegrid.solvers.dynare.refusals import large_shocks, obstacle, refuse_linear, unposed
@@ -38,10 +42,15 @@ class _FromFile(float):
     """A value that the file worked out. Unlike the user's, it is worked out again when another parameter changes."""
 
 
-def dynare_class(path: str | os.PathLike[str], define: Mapping[str, Any]) -> type[DynareModel]:
+_CLASSES: WeakValueDictionary[UUID, type[DynareModel]] = WeakValueDictionary()  # so that a copy equals its model
+
+
+def dynare_class(
+    path: str | os.PathLike[str], define: Mapping[str, Any], files: Files | None = None
+) -> type[DynareModel]:
     """The file is parsed here, and calibrated by each instance."""
-    path = Path(path).expanduser()
-    file = read_mod_file(path, expand_macros(path, define))
+    path, files = Path(path).expanduser(), files or Files()
+    file = read_mod_file(path, expand_macros(path, define, files), files)
     refuse_linear(file)
     names: dict[str, str] = {}
     for name in (settable := settable_names(file)):
@@ -54,13 +63,19 @@ def dynare_class(path: str | os.PathLike[str], define: Mapping[str, Any]) -> typ
         for key, name in names.items()
     ]
     scale = field(default=_FromFile(1), metadata={"doc": "multiplies every shock", "limits": {"above": 0}})
-    return make_dataclass(
+    made = _CLASSES[files.key] = make_dataclass(
         re.sub(r"\W", "_", path.stem) or "model",
         [*declared, ("shock_scale", float, scale)],
         bases=(DynareModel,),
-        namespace={"_file": file, "_names": names, "_define": dict(define), "__doc__": f"The model in {path.name}."},
+        namespace={
+            "_file": file,
+            "_names": names,
+            "_define": deepcopy(dict(define)),
+            "__doc__": f"The model in {path.name}.",
+        },
         frozen=True,
     )
+    return made
 
 
 class DynareModel(EquilibriumModel):
@@ -103,7 +118,7 @@ class DynareModel(EquilibriumModel):
         return cls(**values)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _read_again, (self._file.path.resolve(), self._define, self._given)
+        return _rebuilt, (self._file.path, self._define, self._file.files, self._given)
 
     @cached_property
     def obstacle(self) -> str:
@@ -245,5 +260,5 @@ def _key(name: str) -> str:
     return name + "_" * name.endswith("_")
 
 
-def _read_again(path: Path, define: Mapping[str, Any], given: Mapping[str, float]) -> DynareModel:
-    return dynare_class(path, define)(**given)
+def _rebuilt(path: Path, define: Mapping[str, Any], files: Files, given: Mapping[str, float]) -> DynareModel:
+    return (_CLASSES.get(files.key) or dynare_class(path, define, files))(**given)

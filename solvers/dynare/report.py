@@ -22,6 +22,7 @@ def summary(reading: Reading) -> dict[str, Any]:
         "unknowns": list(posed.conditions) if posed else [],
         "derived": [name for name in own if posed and name in posed.derived],
         "tracked": [name for name in own if posed and name in posed.tracked],
+        "not_applied": reading.calibration.not_applied,
         "notes": reading.notes,
         "warnings": reading.calibration.warnings,
     }
@@ -34,6 +35,7 @@ def describe(reading: Reading) -> str:
         f"{name:<{width}}  {steady:>12.6g}  {'unit root' if math.isnan(std) else f'{std:.6g}':>15}"
         for (name, steady), std in zip(found["steady_state"].items(), found["std"].values(), strict=True)
     ]
+    unlike = f" (not applied: {', '.join(found['not_applied'])})" if found["not_applied"] else ""
     lists = {
         "eigenvalues in modulus": [f"{modulus:.4g}" for modulus in found["eigenvalues"]],
         "shocks": [f"{name} (std {std:.6g})" for name, std in found["shock_std"].items()],
@@ -42,7 +44,7 @@ def describe(reading: Reading) -> str:
     }
     return "\n".join(
         [
-            f"{'variable':<{width}}  steady state  first-order std",
+            f"{'variable':<{width}}  steady state  first-order std{unlike}",
             *rows,
             f"\n{found['explosive_eigenvalues']} eigenvalue(s) are larger than 1 in modulus, for "
             f"{found['forward_looking']} forward-looking variable(s): the Blanchard-Kahn conditions hold",

@@ -1,10 +1,13 @@
 """What a file says, against closed forms."""
 
+import copy
 import dataclasses
 import json
 import math
 import os
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -66,11 +69,23 @@ def test_ways_to_write_one_model(tmp_path, pairs):
     assert found["states"] == ["k_lag", "z"] and found["explosive_eigenvalues"] == found["forward_looking"] == 2
 
 
-@pytest.mark.parametrize("encoding", ["latin-1", "utf-8-sig", "utf-16"])
-@pytest.mark.parametrize("ending", ["\r\n", "\r"])
+COMMENTS = {
+    "utf-8": ["Galí", "β ≥ ═══", "日本語"],
+    "utf-8-sig": ["Galí", "β"],
+    "utf-16": ["Galí", ""],
+    "latin-1": ["Galí", "é", "§§°°±±"],
+    "cp1252": ["Grohé \u2013 “x” €…"],
+    "gbk": ["中文"],
+}
+
+
+@pytest.mark.parametrize("encoding", COMMENTS)
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
 def test_encodings_and_line_ends(tmp_path, encoding, ending):
-    text = f"// Galí\n{GROWTH}".replace("\n", ending)
-    assert checked(tmp_path, text.encode(encoding))["std"]["k"] == approx(CAPITAL_STD)
+    bounded = edited(GROWTH, "^alpha;", "^alpha\xa0⟂ k > 0;") if encoding.startswith("utf") else GROWTH
+    for comment in COMMENTS[encoding]:
+        text = f"// {comment}\n{bounded}% {comment}".replace("\n", ending)
+        assert checked(tmp_path, text.encode(encoding))["std"]["k"] == approx(CAPITAL_STD)
 
 
 def test_long_leads_and_lags_and_lagged_shocks(tmp_path):
@@ -143,15 +158,60 @@ def test_skipped_code_is_named_and_never_run(tmp_path, monkeypatch):
     with pytest.raises(ModelError, match=r"'beta' has no value.*model\.mod:5 `b = xlsread.*--set beta"):
         read(tmp_path, text)
     assert checked(tmp_path, text, beta=0.95)["steady_state"]["k"] == approx(CAPITAL)
-    with pytest.warns(SolveWarning, match=r"model\.mod:12 `system"):
-        found = checked(tmp_path, edited(GROWTH, "stoch_simul", "system('touch ran');\nsave saved\nstoch_simul"))
+    with pytest.raises(ModelError, match=r"model\.mod:12 `system"):
+        read(tmp_path, edited(GROWTH, "stoch_simul", "system('touch ran');\nstoch_simul"))
+    found = checked(tmp_path, edited(GROWTH, "stoch_simul", "save saved\nstoch_simul"))
     assert "save" in found["notes"][-1] and os.listdir(tmp_path) == ["model.mod"]
 
 
-def test_wrong_steady_state_formulas_are_pointed_out(tmp_path):
-    with pytest.warns(SolveWarning, match="does not give the steady state"):
-        found = checked(tmp_path, edited(GROWTH, INITVAL, "steady_state_model; k = 0.2; c = 0.4; end;"))
-    assert found["steady_state"]["k"] == approx(CAPITAL)
+def test_wrong_steady_state_formulas_are_refused_unless_unchecked(tmp_path):
+    text = edited(GROWTH, INITVAL, "steady_state_model; k = 0.2; c = 0.4; end;")
+    with pytest.raises(ModelError, match=r"does not give the steady state.*model\.mod:6"):
+        read(tmp_path, text)
+    for leave in ("steady(nocheck);", "steady(tolf=1);", "\noptions_.steadystate.nocheck = 1;\n"):
+        with pytest.warns(SolveWarning, match="taken as it is"):
+            assert checked(tmp_path, edited(text, "shocks;", f"{leave} shocks;"))["steady_state"]["k"] == 0.2
+
+
+def test_a_parameter_that_the_steady_state_sets_can_be_given(tmp_path):
+    formulas = "steady_state_model; k = 0.2; beta = k^(1 - alpha)/alpha; c = k^alpha - k; end;"
+    with pytest.warns(SolveWarning, match="a search found it"):
+        assert checked(tmp_path, edited(GROWTH, INITVAL, formulas), beta=0.95)["steady_state"]["k"] == approx(CAPITAL)
+
+
+def test_a_copy_is_the_same_model_whatever_becomes_of_its_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    files = {
+        "model.mod": edited(GROWTH, "alpha = 0.3;", '@#include "a.inc"\nt = patience();\n', "0.95", "t", "0.8", "r"),
+        "a.inc": "load r.txt\nalpha = 0.3;",
+        "patience.m": "function b = patience()\nb = 0.95;",
+        "r.txt": "0.8",
+    }
+    for name, text in files.items():
+        Path(name).write_text(text)
+    model = read_dynare("model.mod")
+    for name, text in files.items():
+        Path(name).write_text(text.replace("0.", "0.1"))
+    twins = [copy.copy(model), copy.deepcopy(model), pickle.loads(pickle.dumps(model)), dataclasses.replace(model)]
+    assert all(twin == model and (twin.alpha, twin.beta, twin.rho) == (0.3, 0.95, 0.8) for twin in twins)
+    code = "import pickle, sys; m = pickle.load(sys.stdin.buffer); print(m.alpha, m.beta, m.rho)"
+    done = subprocess.run([sys.executable, "-c", code], input=pickle.dumps(model), capture_output=True, cwd="..")
+    assert done.stdout.split() == [b"0.3", b"0.95", b"0.8"]
+
+
+@pytest.mark.parametrize(
+    ("command", "unused"),
+    [
+        ("stoch_simul(hp_filter=1600, loglinear)", ["loglinear", "hp_filter"]),
+        ("options_.hp_filter = 100;\nstoch_simul", ["hp_filter"]),
+        ("stoch_simul(bandpass_filter=[6 32]) k", ["bandpass_filter"]),
+        ("stoch_simul(hp_filter=0)", []),
+    ],
+)
+def test_the_table_says_which_options_are_not_applied(tmp_path, command, unused):
+    model = read(tmp_path, edited(GROWTH, "stoch_simul(order=1)", command))
+    assert summary(model.reading)["not_applied"] == unused
+    assert model.check().splitlines()[0].endswith(f"(not applied: {', '.join(unused)})" if unused else "std")
 
 
 @pytest.mark.filterwarnings("ignore::sparsegrid.solvers.SolveWarning")

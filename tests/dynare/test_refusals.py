@@ -107,5 +107,5 @@ def outcome(folder, text):
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_damaged_files_give_only_our_own_errors(tmp_path):
     assert outcome(tmp_path, RICH) == "read"
-    outcomes = [outcome(tmp_path, damaged(seed)) for seed in range(150)]
+    outcomes = [outcome(tmp_path, damaged(seed)) for seed in range(250)]
     assert 15 < outcomes.count("read") < 100

@@ -34,7 +34,7 @@ def _from_minimum(equation: Equation, system: System) -> Equation:
     node = equation.left if equation.right is ZERO else equation.right if equation.left is ZERO else ZERO
     bounded = {other.bounded for other in system.equations}
     if node.op in ("minimum", "maximum") and not node.lead:
-        for one, other in (node.args, node.args[::-1]):
+        for one, other in (node.args[::-1], node.args):
             if one.op == "variable" and not one.value.lead and one.value.name in set(system.variables) - bounded:
                 lower, upper = (ZERO, None) if node.op == "minimum" else (None, ZERO)
                 return replace(equation, left=other, right=ZERO, bounded=one.value.name, lower=lower, upper=upper)

@@ -2,28 +2,36 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import takewhile
 
+import numpy as np
+
 from sparsegrid.solvers.arrays import FloatArray
-from sparsegrid.solvers.dynare.calibration.estimated import fill_from_estimation
-from sparsegrid.solvers.dynare.calibration.shocks import cholesky_factor, covariance_of, read_shocks
+from sparsegrid.solvers.dynare.calibration.estimated import Estimated
+from sparsegrid.solvers.dynare.calibration.shocks import cholesky_factor, covariance_of, read_shocks, read_triangle
 from sparsegrid.solvers.dynare.calibration.steady_state import find_steady_state
-from sparsegrid.solvers.dynare.calibration.workspace import Workspace
+from sparsegrid.solvers.dynare.calibration.workspace import WAY_OUT, Workspace
 from sparsegrid.solvers.dynare.language.mod_file import ModFile
 from sparsegrid.solvers.dynare.language.parsing import is_name, parse, position
-from sparsegrid.solvers.dynare.language.source import Piece, read_lines
-from sparsegrid.solvers.dynare.language.statements import Statement
-from sparsegrid.solvers.dynare.language.words import ESTIMATIONS, PERFECT_FORESIGHT, SIMULATIONS
+from sparsegrid.solvers.dynare.language.source import Piece
+from sparsegrid.solvers.dynare.language.statements import Statement, split_commas
+from sparsegrid.solvers.dynare.language.words import BLOCKS, ESTIMATIONS, PERFECT_FORESIGHT, SIMULATIONS
 from sparsegrid.solvers.dynare.matlab.outline import outline
 from sparsegrid.solvers.dynare.matlab.values import Missing
 from sparsegrid.solvers.messages import ModelError, abridged
 
-_CHANGE_THE_MODEL = ("=", "shocks", "initval", "load_params_and_steady_state")
-_MOST_STEADY_STATES = 20  # a loop over `steady` may be long; later ones are left to the last
+# Every other statement of Dynare's only reports, or bears on an estimation, a forecast or the start of a path.
+_CHANGE_THE_MODEL = {*ESTIMATIONS, "osr", "steady", "shocks", "sigma_e", "initval", "endval", "homotopy_setup"}
+_CHANGE_THE_MODEL |= {"load_params_and_steady_state", "initval_file", "estimated_params", "estimated_params_init"}
+_NOT_APPLIED = ("loglinear", "hp_filter", "one_sided_hp_filter", "bandpass_filter")
+_UNSUPPORTED = ("partial_information", "ramsey_policy", "discretionary_policy", "logged_steady_state")
+_KEPT = (*_NOT_APPLIED, *_UNSUPPORTED, "solve_algo", "homotopy_mode", "homotopy_steps", "mode_compute", "mh_replic")
+_MOST_HOMOTOPY_STEPS = 50
 
 
 @dataclass(frozen=True)
@@ -33,8 +41,9 @@ class Calibration:
     shocks: list[str]
     factor: FloatArray  # the shocks are this lower triangle times standard normals
     listed: list[str]  # the variables that `stoch_simul` names
+    not_applied: list[str]  # its options that transform the moments
     notes: list[str]  # what was left out, and cannot have changed the model
-    warnings: list[str]  # what may have
+    warnings: list[str]
 
 
 class _Reached(Exception):
@@ -60,73 +69,142 @@ def calibrate(file: ModFile, pinned: Mapping[str, float]) -> Calibration:
 class _Program:
     def __init__(self, file: ModFile, pinned: Mapping[str, float]) -> None:
         self._file, self._workspace = file, Workspace(file, pinned, self._follow)
-        self._notes, self._warnings = list(file.notes), list[str]()
+        self._notes, self._estimated = list(file.notes), Estimated(self._workspace)
         self._skipped: list[Piece] = []
-        self._estimated: list[Piece] = []
         self._foresight: Piece | None = None
         self._listed: list[str] = []
-        self._steady_states = 0
+        self._optimized: list[str] = []  # by `osr`
+        self._homotopy: dict[str, list[float]] = {}  # the first value, if it is given, and the last
 
     def run(self) -> Calibration:
         file, workspace, interpreter = self._file, self._workspace, self._workspace.interpreter
         with suppress(_Reached):
             interpreter.run(outline(file.program), workspace.scope)
-        if filled := fill_from_estimation(self._estimated, workspace):
-            self._warnings.append(f"{abridged(filled)}: the file gives no value, so the estimation's first one is used")
         if self._foresight is not None and not covariance_of(workspace).any():
             raise self._foresight.error(
                 "this file simulates under perfect foresight, and a global solution needs random shocks; give them "
                 "a `stderr` in the `shocks` block, and replace this command by `stoch_simul`"
             )
+        for name in filter(self._is_on, _UNSUPPORTED):
+            raise ModelError(f"{file.path}: the option `{name}` makes it another model, and is not supported")
         steady = find_steady_state(workspace)
+        if np.isnan(covariance := covariance_of(workspace)).any():
+            raise workspace.unknown("the shocks are not known, unless a `shocks` block follows", "Sigma_e")
         skipped = {piece.line: piece for piece in (*self._skipped, *interpreter.skipped)}.values()
         if words := list(
             dict.fromkeys(word for piece in skipped for word in re.findall(r"[A-Za-z_][\w.]*", piece.text)[:1])
         ):
             self._notes.append(f"skipped, since the model does not depend on them: {abridged(words)}")
-        doubts = [f"{doubt}; if that changes the model, write its effect in the file" for doubt in interpreter.doubts]
-        parameters = workspace.values("parameters")
+        if not_applied := list(filter(self._is_on, _NOT_APPLIED)):
+            self._notes.append(f"not applied: {', '.join(not_applied)}; moments are of the variables as declared")
         numbers = {name: value for name, value in workspace.scope.own.items() if isinstance(value, float)}
-        factor = cholesky_factor(covariance_of(workspace), str(file.path))
-        warnings = list(dict.fromkeys([*self._warnings, *steady.warnings, *doubts]))
         return Calibration(
-            numbers | parameters, steady.values, workspace.names["varexo"], factor, self._listed, self._notes, warnings
+            numbers | workspace.values("parameters"),
+            steady.values,
+            workspace.names["varexo"],
+            cholesky_factor(covariance, str(file.path)),
+            self._listed,
+            not_applied,
+            self._notes,
+            steady.warnings,
+        )
+
+    def _is_on(self, option: str) -> bool:
+        """Also if its value is not known."""
+        path = ("bandpass", "indicator") if option == "bandpass_filter" else (option,)
+        return any(
+            not isinstance(value, float) or value
+            for value in (self._workspace.option(*each) for each in (path, [option]))
         )
 
     def _follow(self, statement: Statement, doubt: str | None) -> None:
         """`doubt` says why it is unknown whether the statement runs."""
         word, piece, workspace = statement.word, statement.piece, self._workspace
         if word == "=":
-            self._set_parameter(piece, doubt)
-        elif doubt and word in _CHANGE_THE_MODEL:
-            raise piece.error(f"it is unknown whether this `{word}` runs: {doubt}")
-        elif word == "initval" or (word == "endval" and self._only_endval()):
+            return self._set_parameter(piece, doubt)
+        is_rivalled = word in SIMULATIONS and sum(other.word in SIMULATIONS for other in self._file.program) > 1
+        if doubt and (word in _CHANGE_THE_MODEL or is_rivalled):
+            raise piece.error(f"it is unknown whether this `{word}` runs: {doubt}; {WAY_OUT}")
+        options = self._options(statement)
+        if word in ("initval", "endval") and "learnt_in" not in options:
             self._start_values(statement)
         elif word == "shocks":
-            if (paths := read_shocks(statement, workspace)) and "surprise" not in statement.rest.text:
+            if (paths := read_shocks(statement, workspace)) and "surprise" not in options:
                 self._notes.append(f"{paths[0].line}: a shock's known path is left out; only random shocks are used")
-        elif word == "steady" and self._steady_states < _MOST_STEADY_STATES:
-            self._steady_states += 1
-            with suppress(ModelError):  # later statements may mend it, and the last search reports
-                find_steady_state(workspace)
+        elif word == "sigma_e":
+            read_triangle(statement, workspace)
+        elif word == "homotopy_setup":
+            self._set_homotopy(statement)
+        elif word == "steady":
+            self._steady(piece)
+        elif word == "save_params_and_steady_state":
+            workspace.interpreter.library.written.append(piece.text)
+            self._skipped.append(piece)
         elif word == "load_params_and_steady_state":
             self._load(statement)
         elif word in SIMULATIONS and covariance_of(workspace).any():
             self._stop(statement)
         elif word in PERFECT_FORESIGHT:
             self._foresight = self._foresight or piece
-        elif word in ("estimated_params", "estimated_params_init"):
-            first = word.endswith("init")
-            self._estimated = statement.items + self._estimated if first else self._estimated + statement.items
-        elif word in (*ESTIMATIONS, "osr"):
-            self._warnings.append(f"{piece.line}: `{word}` is not run, so the parameters keep the file's own values")
-        elif word in ("sigma_e", "initval_file", "homotopy_setup"):
-            self._warnings.append(f"{piece.line}: `{word}` is not followed; give its values in the file itself")
+        elif word in ("estimated_params", "estimated_params_init", "estimated_params_remove"):
+            self._estimated.read(statement)
+        elif word in ESTIMATIONS or ("parameter_set" in options and options["parameter_set"].text != "calibration"):
+            given = workspace.shared["options_"]
+            searches = given.get("mode_compute", 4.0) != 0 or given.get("mh_replic", 1.0) != 0
+            self._estimated.leave(statement, word == "estimation" and not (searches or self._is_on("mode_file")))
+        elif word == "osr_params":
+            self._optimized = re.findall(r"\w+", statement.rest.text)
+        elif word == "osr":
+            for name in set(self._optimized) & set(workspace.names["parameters"]):
+                workspace.interpreter.set_parameter(name, Missing(f"{piece.line} `osr` changes it, and is not run"))
+        elif word == "initval_file":
+            raise piece.error(f"`initval_file` is not followed; {WAY_OUT}")
+        elif word == "external_function" and "name" in options and options["name"].text == "logncdf":
+            if workspace.file.files.find(self._file.path.with_name("logncdf.m")) is not None:
+                raise piece.error("logncdf.m beside the model is not run; write out its formula in the model block")
         else:
             self._skipped.append(piece)
 
-    def _only_endval(self) -> bool:
-        return not any(statement.word == "initval" for statement in self._file.program)
+    def _options(self, statement: Statement) -> dict[str, Piece]:
+        """As in Dynare, the options of a command hold for the later ones too."""
+        word, workspace = statement.word, self._workspace
+        if word == "planner_objective":
+            parse(statement.rest, "expression")
+        if word in ("sigma_e", "planner_objective", "model_comparison"):
+            return {}
+        numbers = re.findall(r"=?\d+|=", statement.rest.text) if word in ("periods", "dsample") else []
+        options = statement.options(() if word in (*BLOCKS, "steady", "check") else {*self._file.kinds, *numbers})
+        for name, piece in options.items():
+            if name in (*_KEPT, "tolf", "mode_file", "load_mh_file") and (name != "tolf" or word == "steady"):
+                is_number = re.fullmatch(r"[\d.]+([eE][-+]?\d+)?", piece.text)
+                name = {"tolf": "solve_tolf", "load_mh_file": "mode_file"}.get(name, name)
+                workspace.put("options_", name, workspace.evaluate(None, piece) if is_number else 1.0)
+        if options.keys() & {"nocheck", "diffuse_filter"} or word == "unit_root_vars":
+            workspace.put("options_", "steadystate", {"nocheck": 1.0})
+        return options
+
+    def _set_homotopy(self, block: Statement) -> None:
+        self._homotopy = {}
+        for item in block.items:
+            name, *fields = split_commas(item)
+            values = [self._workspace.evaluate(None, field) for field in fields]
+            if self._file.kinds.get(name.text, "var") == "var" or len(values) not in (1, 2):
+                raise item.error("syntax error: write a parameter or a shock, perhaps its first value, and its last")
+            self._homotopy[name.text] = [value if isinstance(value, float) else math.nan for value in values]
+
+    def _steady(self, piece: Piece) -> None:
+        """A homotopy moves parameters and exogenous variables to their last values, and leaves them there."""
+        workspace, steps = self._workspace, self._workspace.shared["options_"].get("homotopy_steps", 10.0)
+        if self._homotopy and not (self._is_on("homotopy_mode") and isinstance(steps, float)):
+            raise piece.error("whether `homotopy_setup` is used depends on Dynare's version; give `homotopy_mode=1`")
+        before = {kind: workspace.values(kind) for kind in workspace.names if kind != "var"}
+        for share in np.linspace(0, 1, int(min(max(steps, 1), _MOST_HOMOTOPY_STEPS)) + 1) if self._homotopy else [1]:
+            for kind, values in before.items():
+                ends = {name: [values[name], *path][-2:] for name, path in self._homotopy.items() if name in values}
+                moved = {name: (1 - share) * first + share * last for name, (first, last) in ends.items()}
+                workspace.store(kind, workspace.values(kind) | moved)
+            workspace.interpreter.evaluator.spend(300)
+            find_steady_state(workspace)
 
     def _set_parameter(self, piece: Piece, doubt: str | None) -> None:
         workspace = self._workspace
@@ -145,23 +223,23 @@ class _Program:
             if not is_name(name):
                 raise item.error("syntax error: write `name = value;`", position(name))
             value, kind = workspace.evaluate(tree, item, scope), self._file.kinds.get(name)
-            if isinstance(value, Missing) and kind in ("varexo", "varexo_det"):
-                raise item.error(f"the value of {str(name)!r} is not known: {value.reason}")
+            if kind == "parameters":
+                raise item.error(f"{name} is a parameter, which `{block.word}` cannot set; assign it outside the block")
             if isinstance(value, Missing):
-                self._notes.append(f"{item.line}: {name} has no starting value: {value.reason}")
-            elif kind in values:
-                values[kind][str(name)] = value
-            elif kind == "parameters":
-                self._warnings.append(f"{item.line}: {name} is a parameter, which `{block.word}` cannot set")
-            scope.set(name, value) if kind != "parameters" else None
+                workspace.interpreter.reasons["steady_state"] = value.reason
+            if kind in values:
+                values[kind][str(name)] = math.nan if isinstance(value, Missing) else value
+            scope.set(name, value)
         for kind, found in values.items():
             workspace.store(kind, found)
 
     def _load(self, statement: Statement) -> None:
         """A text file with a name and a number on each line."""
         name = statement.rest.text.strip("() \t\n'\"")
+        if self._workspace.interpreter.library.is_stale(name):
+            raise statement.piece.error(f"an earlier statement may write {name[:80]!r}, and is not run; remove it")
         try:
-            pairs = [line.split() for line in read_lines(self._file.path.parent / name) if line.strip()]
+            pairs = [line.split() for line in self._file.files.lines(self._file.path.parent / name) if line.strip()]
             given = {key: float(value) for key, value in pairs}
         except ValueError as error:
             why = str(error) if isinstance(error, ModelError) else "each line must hold a name and a number"
@@ -174,7 +252,5 @@ class _Program:
         later = [other for other in self._file.program if other.piece.start > piece.start]
         if later:
             self._notes.append(f"the model is taken as it stands at {piece.line}; what follows there is skipped")
-        if found := re.search(r"\b(loglinear|(one_sided_)?hp_filter|bandpass_filter)\b", piece.text):
-            self._notes.append(f"{piece.line}: `{found[0]}` is not applied: moments are of the variables as declared")
-        self._listed = re.findall(r"\w+", statement.rest.text.rpartition(")")[2])
+        self._listed = re.findall(r"\w+", statement.listed.text)
         raise _Reached

@@ -8,13 +8,13 @@ import numpy as np
 
 from sparsegrid.solvers.dynare import expressions as ex
 from sparsegrid.solvers.dynare.algebra.constraints import tagged
-from sparsegrid.solvers.dynare.algebra.roots import find_root, polish
+from sparsegrid.solvers.dynare.algebra.roots import Ambiguous, find_root, polish
 from sparsegrid.solvers.dynare.algebra.slopes import value_at
-from sparsegrid.solvers.dynare.calibration.workspace import Workspace
+from sparsegrid.solvers.dynare.calibration.workspace import WAY_OUT, Workspace
 from sparsegrid.solvers.dynare.language.equations import Equation
 from sparsegrid.solvers.dynare.matlab import values as mv
 from sparsegrid.solvers.dynare.matlab.files import Function
-from sparsegrid.solvers.dynare.matlab.values import Missing
+from sparsegrid.solvers.dynare.matlab.values import Missing, Unavailable
 from sparsegrid.solvers.messages import ModelError, abridged
 
 _ACCEPTED = 1e-5  # Dynare takes the file's own steady state if no residual is larger
@@ -29,11 +29,16 @@ class SteadyState:
 def find_steady_state(workspace: Workspace) -> SteadyState:
     """The workspace gets it too, with any parameters that the file's formulas set."""
     file = workspace.file
+    workspace.store("parameters", workspace.values("parameters"))  # the user's own, whatever loose code has set
     source, given = _from_formulas(workspace)
-    unknown = {name: value for name, value in given.items() if not (isinstance(value, float) and math.isfinite(value))}
-    start = workspace.values("var") | {name: value for name, value in given.items() if name not in unknown}
-    start = {name: value if math.isfinite(value) else 0.0 for name, value in start.items()}
-    fixed, parameters = workspace.values("varexo") | workspace.values("varexo_det"), needed_parameters(workspace)
+    start, fixed = workspace.values("var") | given, workspace.values("varexo") | workspace.values("varexo_det")
+    parameters = needed_parameters(workspace)
+    for name, value in (start | fixed).items():
+        if not (isinstance(value, float) and math.isfinite(value)):
+            if name not in given:
+                raise workspace.unknown(f"the starting value of {name!r} is not known", "steady_state")
+            why = getattr(value, "reason", f"it gives {name} = {value}")
+            raise ModelError(f"{file.path}: {source} does not give the steady state: {why}; in its place, {WAY_OUT}")
     for name, node in file.added.items():
         start[name] = value_at(ex.with_numbers(node, parameters), start | fixed)
     equations = [each for each in file.equations if "dynamic" not in each.tags and not tagged(each, "bind")]
@@ -50,18 +55,22 @@ def find_steady_state(workspace: Workspace) -> SteadyState:
     miss = f"{worst.line} {worst.quoted} " + (
         f"is off by {sizes.max():.3g}" if sizes.max() < np.inf else "is undefined"
     )
+    tolerance = math.inf if workspace.option("steadystate", "nocheck") == 1 else workspace.option("solve_tolf")
     found: dict[str, float] | None
-    if sizes.max() < _ACCEPTED and not unknown:
-        found = polish(residuals, start) or (start if source else find_root(residuals, start) or start)
-    else:
-        found = find_root(residuals, start)
-        reasons = [getattr(value, "reason", f"it gives {name} = {value}") for name, value in unknown.items()]
-        fault = f"{source} does not give the steady state ({reasons[0] if reasons else miss})"
-        if found is None:
-            raise ModelError(f"{file.path}: {_not_found(workspace, fault if source else '', miss)}")
-        warnings += [f"{fault}, so one was found by a search; compare it with yours"] if source else []
+    if sizes.max() < _ACCEPTED:
+        found = polish(residuals, start) or (start if source else _search(residuals, start, workspace) or start)
+    elif source and isinstance(tolerance, float) and sizes.max() <= tolerance:
+        found = start
+        warnings.append(f"{source} is taken as it is, as the file asks, although {miss} there")
+    elif source and not workspace.pinned:
+        raise ModelError(f"{file.path}: {source} does not give the steady state: {miss}; mend it, or use `initval`")
+    elif (found := _search(residuals, start, workspace)) is None:
+        advice = _absent_function(workspace) or "give better ones in `initval`, or formulas in `steady_state_model`"
+        raise ModelError(f"{file.path}: no steady state was found; at the starting values, {miss}: {advice}")
+    elif source:  # the user has set what the formulas set, or take for granted
+        warnings.append(f"at the parameters that you gave, {source} misses the steady state, so a search found it")
     workspace.store("var", found)
-    workspace.put("oo_", "dr", {"ys": workspace.shared["oo_"]["steady_state"]})
+    workspace.put("oo_", "dr", {"ys": workspace.shared["oo_"]["steady_state"]} | mv.PARTIAL)
     return SteadyState(found | fixed, warnings)
 
 
@@ -70,12 +79,9 @@ def needed_parameters(workspace: Workspace) -> dict[str, float]:
     file, values = workspace.file, workspace.values("parameters")
     used = {node.value for node in ex.walk(each.whole for each in file.equations) if node.op == "parameter"}
     if absent := [name for name, value in values.items() if name in used and math.isnan(value)]:
-        why = workspace.interpreter.why_missing(absent[0]) or _absent_function(workspace) or "the file gives it none"
         others = f" (nor {'have' if absent[2:] else 'has'} {abridged(absent[1:])})" if absent[1:] else ""
-        raise ModelError(
-            f"{file.path}: the parameter {absent[0]!r} has no value{others}: {why}; assign it in the file, or with "
-            f"--set {absent[0]}=VALUE"
-        )
+        why = _absent_function(workspace) or "the file gives it none that is a real number"
+        raise workspace.unknown(f"the parameter {absent[0]!r} has no value{others}", absent[0], why)
     return values
 
 
@@ -92,16 +98,29 @@ def _absent_function(workspace: Workspace) -> str:
     return f"the file has no `initval` or `steady_state_model`, and no {file.path.stem}_steadystate.m is beside it"
 
 
-def _not_found(workspace: Workspace, fault: str, miss: str) -> str:
-    if fault:
-        return f"{fault}, and a search from there found none"
-    advice = _absent_function(workspace) or "give better ones in `initval`, or formulas in `steady_state_model`"
-    return f"no steady state was found; at the starting values, {miss}: {advice}"
+def _search(residuals: list[ex.Node], start: dict[str, float], workspace: Workspace) -> dict[str, float] | None:
+    alone = (start.keys() & equation.whole.names for equation in workspace.file.equations if not equation.whole.lead)
+    walks = {name for names in alone if len(names) == 1 for name in names}
+    try:
+        return find_root(
+            residuals, start, as_dynare=workspace.shared["options_"].get("solve_algo", 4.0) == 4.0, walks=walks
+        )
+    except Ambiguous as error:
+        raise ModelError(
+            f"{workspace.file.path}: {error}; give the one that you mean in `initval` or `steady_state_model`, or have "
+            "Dynare write it with `save_params_and_steady_state` and read it with `load_params_and_steady_state`"
+        ) from None
 
 
 def _function(workspace: Workspace) -> Function | None:
-    found = workspace.interpreter.library.find(f"{workspace.file.path.stem}_steadystate")
-    return found if isinstance(found, Function) and found.outputs else None
+    name = f"{workspace.file.path.stem}_steadystate"
+    try:
+        found = workspace.interpreter.library.find(name)
+    except Unavailable as error:
+        raise ModelError(f"{error}; in place of {name}.m, {WAY_OUT}") from None
+    if found and not found.outputs:
+        raise ModelError(f"{workspace.file.path}: {name}.m must be a function that returns the steady state")
+    return found
 
 
 def _from_formulas(workspace: Workspace) -> tuple[str, dict[str, Any]]:
@@ -124,11 +143,13 @@ def _from_function(function: Function, workspace: Workspace) -> dict[str, Any]:
     """Since Dynare 4.6 it returns the parameters too. Before, it changed `M_`."""
     shared, names = workspace.shared, workspace.names["var"]
     arguments = (shared["oo_"]["steady_state"], shared["oo_"]["exo_steady_state"], shared["M_"], shared["options_"])
-    steady, *others = workspace.interpreter.call(function, *arguments, pinned=workspace.pinned)
-    if len(others) == 2 and np.size(others[0]) == len(workspace.names["parameters"]):
+    steady, *others = workspace.interpreter.call(function, *arguments[: len(function.inputs)], pinned=workspace.pinned)
+    if len(others) == 2 and isinstance(others[0], Missing):
+        steady = others[0]
+    elif len(others) == 2 and isinstance(others[0], float | np.ndarray):
         workspace.put("M_", "params", others[0])
-    elif len(others) == 2 and isinstance(others[0], Missing):
-        workspace.interpreter.doubts.append(f"{others[0].reason}, so the steady-state file sets no parameter")
+    if others and isinstance(others[-1], float) and others[-1]:
+        steady = Missing(f"it reports a failure, with {function.outputs[-1]} = {others[-1]:g}")
     if not isinstance(steady, float | np.ndarray) or np.size(steady) < len(names):
         return dict.fromkeys(names, steady if isinstance(steady, Missing) else Missing("it returns too few values"))
     why = Missing(workspace.interpreter.why_missing("") or "it returns NaN")

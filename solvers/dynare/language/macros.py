@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from sparsegrid.solvers.dynare.language.macro_values import MacroFunction, MacroValues, shown, truth
+from sparsegrid.solvers.dynare.language.macro_values import MacroFunction, MacroValues, bind, shown, truth
 from sparsegrid.solvers.dynare.language.parsing import is_name, parse
-from sparsegrid.solvers.dynare.language.source import MOST_CHARACTERS, Piece, Source, read_lines
+from sparsegrid.solvers.dynare.language.source import MOST_CHARACTERS, Files, Piece, Source
 from sparsegrid.solvers.messages import ModelError, unknown_name
 
 MOST_INCLUDES = 20  # files inside one another
@@ -19,6 +19,7 @@ MOST_BLOCKS = 50  # `@#if`, `@#for` and included files inside one another
 
 _DIRECTIVE = re.compile(r"\s*@#\s*([A-Za-z]*)")
 _SUBSTITUTION = re.compile(r'@\{((?:"[^"]*"|[^}"])*+)(\}?)')
+_OPTIONS_LINE = re.compile(r"\s*//\s*--\+\s*options:([^+]*)\+--")
 _CLOSERS = {"if": "endif", "ifdef": "endif", "ifndef": "endif", "for": "endfor"}
 _SIMPLE = ("define", "include", "includepath", "error", "echo", "echomacrovars", "line")
 
@@ -31,9 +32,10 @@ class _Line:
     otherwise: _Line | None = None  # the `elseif` or `else` that follows
 
 
-def expand_macros(path: Path, defines: Mapping[str, Any]) -> Source:
+def expand_macros(path: Path, defines: Mapping[str, Any], files: Files) -> Source:
     """The text of a file once its macros have run. `defines` win over the file's own `@#define`."""
-    processor = _Processor(path.parent, {name: _given(name, value) for name, value in defines.items()})
+    processor = _Processor(path.parent, {name: _given(name, value) for name, value in defines.items()}, files)
+    processor.take_options(Source.of(files.lines(path), str(path)))
     processor.include(path)
     for name in defines:
         if name not in processor.values.used:
@@ -66,9 +68,8 @@ def _blaming(piece: Piece) -> Iterator[None]:
         raise piece.error(f"in the macro {piece.quoted}: {error}") from None
 
 
-def _outline(path: Path) -> list[_Line]:
+def _outline(path: Path, lines: list[str]) -> list[_Line]:
     """The lines of a file, with those of each `@#if` and `@#for` inside it."""
-    lines = read_lines(path)
     source, start, index = Source.of(lines, str(path)), 0, 0
     top = _Line("", Piece(source, 0, ""))
     opened = [(top, top)]  # each open block, and the branch of it that is being filled
@@ -81,6 +82,8 @@ def _outline(path: Path) -> list[_Line]:
         start += len(piece.text) + 1
         block, branch = opened[-1]
         line = _Line(found[1].lower(), piece[found.end() :].strip()) if found else _Line("", piece)
+        if line.word == "else" and line.piece.text and not line.piece.text.startswith(("//", "/*", "%")):
+            raise line.piece.error("syntax error: nothing may follow @#else; a further condition needs @#elseif")
         if not found or line.word in (*_SIMPLE, *_CLOSERS):
             branch.body.append(line)
             opened += [(line, line)] if line.word in _CLOSERS else []
@@ -100,8 +103,8 @@ def _outline(path: Path) -> list[_Line]:
 
 
 class _Processor:
-    def __init__(self, folder: Path, given: dict[str, Any]) -> None:
-        self.values = MacroValues()
+    def __init__(self, folder: Path, given: dict[str, Any], files: Files) -> None:
+        self.values, self._files = MacroValues(), files
         self.lines: list[str] = []
         self.origins: list[tuple[str, int]] = []
         self._given, self._scope = given, dict(given)
@@ -111,9 +114,20 @@ class _Processor:
         self._trees: dict[tuple[str, str], Any] = {}
         self._characters = self._depth = 0
 
+    def take_options(self, source: Source) -> None:
+        """The first line may hold options for Dynare. Only -D and -I bear on the model."""
+        if line := _OPTIONS_LINE.fullmatch(source.text.lstrip("\n").partition("+--")[0] + "+--"):
+            start = source.text.index("options:") + len("options:")
+            for found in re.finditer(r"(?<![^,\s])-([DI])([^,\s]+)", line[1]):
+                piece = Piece(source, start + found.start(2), found[2])
+                if found[1] == "D":
+                    self._run([_Line("define", piece)])
+                else:
+                    self._folders.append(self._folders[0] / piece.text.strip("'\""))
+
     def include(self, path: Path) -> None:
         if path not in self._outlines:
-            self._outlines[path] = _outline(path)
+            self._outlines[path] = _outline(path, self._files.lines(path))
         self._including.append(path)
         self._run(self._outlines[path])
         self._including.pop()
@@ -161,7 +175,9 @@ class _Processor:
             case "define":
                 self._define(*self._tree(line.piece, "definition").children)
             case "for":
-                for _ in self.values.turns(self._tree(line.piece, "loop").children, self._scope):
+                loop = self._tree(line.piece, "loop").children
+                for element in list(self.values.turns(loop, self._scope)):
+                    bind(loop[0], element, self._scope)
                     self._run(line.body)
             case "if" | "ifdef" | "ifndef":
                 branch: _Line | None = line
@@ -175,10 +191,8 @@ class _Processor:
                     raise ValueError(f"files are included more deeply than the limit of {MOST_INCLUDES}")
                 name = shown(self._value(line.piece)).replace("\\", "/")
                 places = [folder / name for folder in (*self._folders, self._including[-1].parent)]
-                try:
-                    path = next(place for place in places if place.is_file())
-                except (StopIteration, OSError):
-                    raise line.piece.error(f"cannot include {name[:200]!r}: there is no such file") from None
+                if (path := next((place for place in places if self._files.find(place) is not None), None)) is None:
+                    raise line.piece.error(f"cannot include {name[:200]!r}: there is no such file")
                 self.include(path)
             case "error":
                 raise line.piece.error(f"the file stops with @#error: {shown(self._value(line.piece))[:200]}")
@@ -189,7 +203,7 @@ class _Processor:
             return
         tokens = [body] if body is None or isinstance(body, str) else body.scan_values(is_name)
         if name not in self._given or name in tokens:  # `@#define n = n + 1` builds on a given value
-            self._scope[str(name)] = True if body is None else self.values.evaluate(body, self._scope)
+            self._scope[str(name)] = 1.0 if body is None else self.values.evaluate(body, self._scope)
 
     def _holds(self, line: _Line) -> bool:
         if line.word in ("ifdef", "ifndef"):

@@ -12,9 +12,9 @@ from sparsegrid.solvers.dynare.expressions import ZERO, Dated, Node
 from sparsegrid.solvers.dynare.language.equations import Equation, fresh_name
 from sparsegrid.solvers.dynare.language.formulas import Formulas
 from sparsegrid.solvers.dynare.language.parsing import is_name, is_rule, parse, position
-from sparsegrid.solvers.dynare.language.source import Piece, Source
+from sparsegrid.solvers.dynare.language.source import Files, Piece, Source
 from sparsegrid.solvers.dynare.language.statements import Statement, split_statements
-from sparsegrid.solvers.dynare.language.words import DECLARATIONS, OPTIMAL_POLICY, UNSUPPORTED
+from sparsegrid.solvers.dynare.language.words import BLOCKS, DECLARATIONS, OPTIMAL_POLICY, UNSUPPORTED
 from sparsegrid.solvers.messages import ModelError, abridged, unknown_name
 
 MOST_VARIABLES = 1000  # with one more for each further period of a long lead or lag
@@ -33,6 +33,7 @@ class Regime:
 @dataclass
 class ModFile:
     path: Path
+    files: Files
     kinds: dict[str, str] = field(default_factory=dict)  # the word that declared each name
     long_names: dict[str, str] = field(default_factory=dict)
     equations: list[Equation] = field(default_factory=list)  # in Dynare's timing, with any trend removed
@@ -51,8 +52,8 @@ class ModFile:
         return [name for name, kind in self.kinds.items() if kind in kinds]
 
 
-def read_mod_file(path: Path, source: Source) -> ModFile:
-    reader = _Reader(ModFile(path))
+def read_mod_file(path: Path, source: Source, files: Files) -> ModFile:
+    reader = _Reader(ModFile(path, files))
     for statement in split_statements(source):
         reader.take(statement)
     return reader.finish()
@@ -80,13 +81,19 @@ class _Reader:
             )
         if word in UNSUPPORTED:
             raise statement.piece.error(f"`{word}` is not supported; write out its equations in the model block")
-        if word in ("model", "model_options") and "linear" in statement.rest.text.lower().replace("linear_", ""):
-            file.linear = statement.piece
+        if word in (
+            "model",
+            "model_options",
+            "model_remove",
+            "model_replace",
+            "steady_state_model",
+            "occbin_constraints",
+        ):
+            options = statement.options()
+            file.linear = statement.piece if word in ("model", "model_options") and "linear" in options else file.linear
         if word in ("model_remove", "model_replace"):
             self._remove(statement.rest)
         if word in ("model", "model_replace"):
-            if statement.rest.text and not (statement.rest.text[0] == "(" and statement.rest.text[-1] == ")"):
-                raise statement.rest.error("syntax error: a `;` is missing after `model`")
             for item in statement.items:
                 self._model_line(item)
         elif word == "steady_state_model":
@@ -95,7 +102,9 @@ class _Reader:
             self._regimes(statement)
         elif word not in DECLARATIONS:
             file.program.append(statement)
-        elif word not in ("model_remove", "model_options", "external_function", "model_local_variable"):
+        elif word == "model_local_variable":
+            parse(statement.rest, "declaration")
+        elif word not in ("model_remove", "model_options"):
             self._declare(word, statement.rest)
 
     def _declare(self, word: str, piece: Piece) -> None:
@@ -111,7 +120,8 @@ class _Reader:
             if word in _KINDS and kinds.get(name, word) != word:
                 advice = f"{name!r} is declared twice, by `{kinds[name]}` and by `{word}`"
                 raise piece.error(advice, position(token))
-            if word in _KINDS and name in (*_KINDS, "model"):
+            opens_line = piece.text[: position(token)].rstrip(" \t").endswith("\n")
+            if name in (*DECLARATIONS, "model") or (opens_line and name in (*BLOCKS, "steady", "stoch_simul")):
                 raise piece.error(f"syntax error: a `;` is missing before `{name}`", position(token))
             if word == "predetermined_variables":
                 self._predetermined.add(name)

@@ -38,6 +38,14 @@ def parse(piece: Piece, start: str, grammar: str = "statements") -> Any:
         raise piece.error(f"syntax error: unexpected {error.token[:30]!r}{advice}", at) from None
     level: list[Any] = [tree]
     for _ in range(MOST_NESTING + 1):
+        for signs in (set(node.children[1::2]) for node in level if is_rule(node, "chain")):
+            if signs & {"==", "!=", "~="} and signs & {
+                "<",
+                ">",
+                "<=",
+                ">=",
+            }:  # Dynare and MATLAB group them differently
+                raise piece.error(f"syntax error in {piece.quoted}: a comparison of a comparison needs brackets")
         if not (level := [child for node in level if isinstance(node, Tree) for child in node.children]):
             return tree
     raise piece.error(f"this expression is nested more deeply than the limit of {MOST_NESTING} levels")

@@ -2,34 +2,50 @@
 
 from __future__ import annotations
 
-import codecs
+import math
 import re
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
+from uuid import uuid4
+
+from charset_normalizer import from_bytes
 
 from sparsegrid.solvers.messages import ModelError
 
 MOST_CHARACTERS = 4_000_000  # of one file, and of the text that its macros expand to
+_ENCODINGS = ["utf_8", "utf_16", "cp1252", "latin_1"]
 
 
-def read_lines(path: Path) -> list[str]:
-    """The lines of a file in UTF-8, UTF-16 or Latin-1, with any system's line ends."""
-    try:
-        if not path.is_file():
+class Files:
+    """The files of a model as they were when first read, so that no later edit changes it or a copy of it."""
+
+    def __init__(self) -> None:
+        self.key, self._home = uuid4(), Path.cwd()
+        self._contents: dict[Path, bytes | None] = {}
+
+    def find(self, path: Path) -> bytes | None:
+        """None if there is no such file. One that is too long is cut just past the limit."""
+        if path not in self._contents:
+            try:
+                self._contents[path] = None
+                if (self._home / path).is_file():
+                    with (self._home / path).open("rb") as file:
+                        self._contents[path] = file.read(MOST_CHARACTERS + 1)
+            except (OSError, ValueError) as error:
+                raise ModelError(f"cannot read {str(path)[:300]}: {getattr(error, 'strerror', error)}") from None
+        return self._contents[path]
+
+    def lines(self, path: Path) -> list[str]:
+        if (data := self.find(path)) is None:
             raise ModelError(f"cannot read {path}: there is no such file")
-        if path.stat().st_size > MOST_CHARACTERS:
+        if len(data) > MOST_CHARACTERS:
             raise ModelError(f"cannot read {path}: it is longer than the limit of {MOST_CHARACTERS:,} characters")
-        data = path.read_bytes()
-    except OSError as error:
-        raise ModelError(f"cannot read {path}: {error.strerror}") from None
-    try:
-        text = data.decode("utf-16" if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
-    return re.split(r"\r\n|\r|\n", re.sub("[\xa0\u200b\ufeff]", " ", text).rstrip("\x1a"))
+        # Code does not look like prose, so nothing is judged by its looks: the first encoding that fits is taken.
+        text = str(from_bytes(data, steps=1, chunk_size=1, threshold=math.inf, cp_isolation=_ENCODINGS).best())
+        return re.split(r"\r\n|\r|\n", re.sub("[\xa0\u200b\ufeff]|^\xef\xbb\xbf", " ", text).rstrip("\x1a"))
 
 
 class Source:

@@ -5,7 +5,7 @@ and runs to the end of its line.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
 
 from sparsegrid.solvers.dynare.language.source import Piece, Source
@@ -15,12 +15,14 @@ MOST_STATEMENTS = 20_000
 
 _WORD = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _COMMENT = r"/\*.*?(?:\*/|\Z)|//[^\n]*|%[^\n]*"
-_BLANK = re.compile(rf"(?:[\s;]+|{_COMMENT})*+", re.DOTALL)
+_BLANK = re.compile(r"(?:[\s;]+|/\*.*?\*/|//[^\n]*|%[^\n]*)*+", re.DOTALL)
 _DYNARE_PART = re.compile(rf"""(?P<comment>{_COMMENT})|'[^'\n]*'|"[^"\n]*"|\$[^$\n]*\$|[^;'"$/%]+|.""", re.DOTALL)
 _MATLAB_PART = re.compile(
     rf"""(?P<blank>{_COMMENT}|\#[^\n]*|\.\.\.[^\n]*\n|[^\S\n]+)|(?<![\w)\]}}.'])'(?:[^'\n]|'')*+'|"[^"\n]*"|\w+|.""",
     re.DOTALL,
 )
+_GROUPING = re.compile(r"""'[^'\n]*'|"[^"\n]*"|[(\[{)\]},]""")
+_BLOCK_COMMENT = re.compile(r"(?m)^[ \t]*[%#]([{}])[ \t]*$")
 _ASSIGNS = re.compile(r"\s*=(?!=)")
 _NEW_ELEMENT = re.compile(r"""[\w(\[{'"@]|\.\d|[-+~](?![\s=])""")
 
@@ -36,12 +38,48 @@ class Statement:
         """What follows the word."""
         return self.piece[len(self.word) :].strip()
 
+    @property
+    def listed(self) -> Piece:
+        """What follows the word and its options."""
+        rest = self.rest
+        ends = (found.end() for found, depth in _grouping(rest.text) if not depth)
+        return rest[next(ends, 0) :].strip() if rest.text.startswith("(") else rest
+
+    def options(self, names: Container[str] = ()) -> dict[str, Piece]:
+        """Only these `names` may follow the options. Anything else is a next statement, swallowed for lack of a `;`."""
+        rest, listed = self.rest, self.listed
+        for found in re.finditer(r"[^\s,]+", listed.text):
+            if found[0] not in names:
+                raise listed.error(
+                    f"syntax error: unexpected {found[0][:30]!r} after `{self.word}`; is a `;` missing before it, or "
+                    "is it a name that is not declared?",
+                    found.start(),
+                )
+        inside = rest[: len(rest.text) - len(listed.text)].strip()[1:-1]
+        keyed = ((part.text.partition("=")[0], part) for part in split_commas(inside) if part.text)
+        return {key.strip().lower(): part[len(key) + 1 :].strip() for key, part in keyed}
+
+
+def _grouping(text: str) -> Iterator[tuple[re.Match[str], int]]:
+    """Each bracket, comma and quoted text, and how many brackets are open after it."""
+    depth = 0
+    for found in _GROUPING.finditer(text):
+        depth += (found[0] in "([{") - (found[0] in ")]}")
+        yield found, depth
+
+
+def split_commas(piece: Piece) -> list[Piece]:
+    cuts = [-1, *(found.start() for found, depth in _grouping(piece.text) if found[0] == "," and not depth)]
+    return [piece[at + 1 : end].strip() for at, end in zip(cuts, [*cuts[1:], len(piece.text)], strict=True)]
+
 
 def split_statements(source: Source) -> list[Statement]:
     text, at = source.text, 0
     statements: list[Statement] = []
     parameters: set[str] = set()
     while (at := _skip(text, at)) < len(text):
+        if text.startswith("/*", at):
+            raise Piece(source, at, "").error("this comment has no `*/`")
         if len(statements) > MOST_STATEMENTS:
             raise statements[-1].piece.error(f"the file has more than the limit of {MOST_STATEMENTS:,} statements")
         found = _WORD.match(text, at)
@@ -51,6 +89,10 @@ def split_statements(source: Source) -> list[Statement]:
             end = re.compile(r"(?im)^\s*end\s*;").search(text, at)
             statements += split_matlab(source, at + len(word), end.start() if end else len(text))
             at = end.end() if end else len(text)
+        elif word == "sigma_e" and assigns and name not in parameters:
+            piece = _matlab_line(source, at, len(text))[0][0]
+            statements.append(Statement(word, piece))
+            at += len(piece.text)
         elif (name in parameters) if assigns else (word in BLOCKS or word in COMMANDS or word in DECLARATIONS):
             piece, at = _to_semicolon(source, at)
             statements.append(statement := Statement("=" if assigns else word, piece))
@@ -62,6 +104,8 @@ def split_statements(source: Source) -> list[Statement]:
                 item, at = _to_semicolon(source, at)
                 if item.text.lower() == "end":
                     break
+                if re.match(r"(?i)end\s", item.text):
+                    raise item.error("syntax error: a `;` is missing after `end`")
                 statement.items.append(item)
         else:
             pieces, at = _matlab_line(source, at, len(text))
@@ -73,6 +117,11 @@ def split_matlab(source: Source, at: int = 0, end: int | None = None) -> Iterato
     """The statements of text that is all MATLAB."""
     end = len(source.text) if end is None else end
     while at < end:
+        depth = 0
+        for mark in _BLOCK_COMMENT.finditer(source.text, at) if _BLOCK_COMMENT.match(source.text, at) else ():
+            at, depth = mark.end(), depth + (1 if mark[1] == "{" else -1)
+            if depth <= 0:
+                break
         pieces, at = _matlab_line(source, at, end)
         yield from (Statement("", piece) for piece in pieces)
 

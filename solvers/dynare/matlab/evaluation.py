@@ -12,8 +12,9 @@ from lark import Token
 
 from sparsegrid.solvers.dynare.language.parsing import is_name, is_rule, number
 from sparsegrid.solvers.dynare.matlab import values as mv
-from sparsegrid.solvers.dynare.matlab.functions import FUNCTIONS, SOLVERS
-from sparsegrid.solvers.dynare.matlab.values import Missing, Unavailable
+from sparsegrid.solvers.dynare.matlab.functions import FUNCTIONS, WITHOUT_ARGUMENTS
+from sparsegrid.solvers.dynare.matlab.searches import SEARCHES
+from sparsegrid.solvers.dynare.matlab.values import Failure, Missing, Row, Unavailable
 from sparsegrid.solvers.messages import ModelError
 
 MOST_STEPS = 300_000  # operations, over the file and all that it calls
@@ -28,7 +29,8 @@ class Scope:
 
     def __init__(self, shared: dict[str, Any], own: Mapping[str, Any], pinned: Mapping[str, float] | None = None):
         self.shared, self.own, self.pinned = shared, dict(own), pinned or {}
-        self.globals = {"M_", "oo_", "options_"}
+        self.globals: set[str] = set()
+        self.functions: Mapping[str, Any] = {}  # those that only this file sees
 
     def get(self, name: str) -> Any:
         return (self.shared if name in self.globals else self.own).get(name)
@@ -38,7 +40,7 @@ class Scope:
 
     def copy(self, further: Mapping[str, Any]) -> Scope:
         scope = Scope(self.shared, self.own | dict(further))
-        scope.globals = self.globals - set(further)
+        scope.globals, scope.functions = self.globals - set(further), self.functions
         return scope
 
 
@@ -55,9 +57,10 @@ def attempting() -> Iterator[None]:
 
 
 class Evaluator:
-    def __init__(self, find_function: Callable[[str], Callable[..., Any] | None]) -> None:
-        """`find_function` looks up the user's own functions."""
+    def __init__(self, find_function: Callable[[str, Scope], Callable[..., Any] | None]) -> None:
+        """`find_function` looks up the user's own functions, and those that need the interpreter."""
         self._find_function = find_function
+        self.knows_every_name = True  # until a skipped statement may have set some
         self._steps = 0
         self._ends: list[int] = []  # what `end` means in the indices that are being read
 
@@ -79,19 +82,30 @@ class Evaluator:
         if is_name(head) and scope.get(head) is None:
             if head == "end" and self._ends:
                 return (float(self._ends[-1]),)
-            result = self._call(str(head), [self.value(argument, scope) for argument in arguments], scope)
+            result = self._call(str(head), self.listed(arguments, scope), scope)
             if head == "size" and count > 1:
                 result = tuple(result)
         elif is_rule(tree, "call", "cell"):
             target = self.value(tree.children[0], scope)
-            indices = self.indices(target, tree.children[1:], scope)
-            result = target(*indices) if callable(target) else mv.pick(target, indices)
+            if callable(target):
+                result = target(*self.listed(arguments, scope))
+            elif tree.data == "cell" and isinstance(target, list):
+                result = tuple(mv.cells_at(target, self.indices(target, tree.children[1:], scope)))
+            elif tree.data == "cell":
+                raise Unavailable("only cells take an index in braces")
+            else:
+                result = mv.pick(target, self.indices(target, arguments, scope))
         else:
             result = self._single(tree, scope)
         found = tuple(map(mv.tidy, result if isinstance(result, tuple) else (result,)))
         for value in (value for value in found if not isinstance(value, float)):
             self.spend(5 + mv.limit(math.prod(mv.shape(value))) // 200)
         return found
+
+    def listed(self, trees: list[Any], scope: Scope) -> list[Any]:
+        """Arguments or elements, of which `c{:}` gives several."""
+        found = (self.values(tree, scope)[: None if is_rule(tree, "cell") else 1] for tree in trees)
+        return [_first((value,)) for values in found for value in values]
 
     def indices(self, target: Any, trees: list[Any], scope: Scope) -> list[Any]:
         found, size = [], mv.shape(target)
@@ -107,22 +121,23 @@ class Evaluator:
         return tree[1:] if isinstance(tree, Token) and tree.type == "FIELD" else str(self.value(tree, scope))
 
     def _call(self, name: str, arguments: list[Any], scope: Scope) -> Any:
-        self.spend(5 + sum(max(mv.shape(each)) ** 3 // 50_000 for each in arguments if name in ("inv", "chol", "norm")))
-        if name == "exist" and arguments[0] != "OCTAVE_VERSION" and arguments[1:] not in ([], ["var"]):
-            raise Unavailable("it asks whether a file exists")
-        if name == "exist":
-            return float(scope.get(arguments[0]) is not None)
-        if name == "get_param_by_name":
-            return mv.pick(scope.get("M_")["params"], [scope.get("M_")["param_names"].index(arguments[0]) + 1.0])
-        if name in SOLVERS:
+        self.spend(
+            5
+            + sum(max(mv.shape(each)) ** 3 // 50_000 for each in arguments if name in ("inv", "chol", "norm", "rcond"))
+        )
+        if (own := self._find_function(name, scope)) is None and name in (*SEARCHES, "feval"):
             self.spend(0 if name == "feval" else 200 + math.prod(mv.shape(arguments[1])) ** 2)
-            function = arguments[0] if callable(arguments[0]) else self._function(arguments[0])
-            return SOLVERS[name](lambda *values: _first(function(*values)), *arguments[1:])
-        return self._function(name)(*arguments)
+            function = arguments[0] if callable(arguments[0]) else self._function(arguments[0], scope)
+            if name == "feval":
+                return function(*arguments[1:])
+            return SEARCHES[name](lambda *values: _first(function(*values)), *arguments[1:])
+        may_exist = arguments or name in WITHOUT_ARGUMENTS or name.endswith("_") or not self.knows_every_name
+        return (own or self._function(name, scope, Unavailable if may_exist else Failure))(*arguments)
 
-    def _function(self, name: str) -> Callable[..., Any]:
-        if (function := FUNCTIONS.get(name) or self._find_function(name) or FUNCTIONS.get(name.lower())) is None:
-            raise Unavailable(f"`{name[:60]}` is not defined, or is a function that we do not know")
+    def _function(self, name: str, scope: Scope, error: type[Unavailable] = Unavailable) -> Callable[..., Any]:
+        """The user's own function wins over MATLAB's."""
+        if (function := self._find_function(name, scope) or FUNCTIONS.get(name) or FUNCTIONS.get(name.lower())) is None:
+            raise error(f"`{name[:60]}` is not defined, or is a function that we do not know")
         return function
 
     def _single(self, tree: Any, scope: Scope) -> Any:
@@ -136,6 +151,9 @@ class Evaluator:
                 value = self.value(parts[0], scope)
                 for sign, part in zip(parts[1::2], parts[2::2], strict=True):
                     value = mv.operate(str(sign), value, self.value(part, scope))
+                    last = part.children[-1] if is_rule(part, "unary") else part
+                    if sign[-1] == "^" and is_rule(last, "transpose") and not isinstance(value, float):
+                        raise Unavailable("`a^b'` needs brackets round what is transposed")
                     self.spend(0 if isinstance(value, float) else value.size * max(value.shape) // 20_000)
                 return value
             case "unary":
@@ -155,15 +173,19 @@ class Evaluator:
                 return value
             case "transpose":
                 value = self.value(parts[0], scope)
-                return value.T if isinstance(value, np.ndarray) else value
+                if isinstance(value, list):
+                    return list(value) if isinstance(value, Row) else Row(value)
+                return mv.matrix(value).T
             case "matrix" | "cells":
-                rows = [[self.value(part, scope) for part in row.children] for row in parts]
-                return mv.concatenate(rows) if tree.data == "matrix" else [item for row in rows for item in row]
+                rows = [self.listed(row.children, scope) for row in parts]
+                if tree.data == "cells":
+                    return mv.concatenate([[Row(row)] for row in rows]) if any(rows) else Row()
+                return mv.concatenate(rows)
             case "function":
                 frozen, names = scope.copy({}), [str(name) for name in parts[:-1]]
                 return lambda *given: self.value(parts[-1], frozen.copy(dict(zip(names, given, strict=True))))
             case "handle":
-                return self._function(str(parts[0]))
+                return self._function(str(parts[0]), scope)
         return mv.EVERYTHING
 
 

@@ -1,8 +1,8 @@
 """Follow MATLAB statements as far as they are arithmetic.
 
-A statement that is beyond us is skipped, and whatever it sets becomes missing: it is an error only if the model turns
-out to need it. Scripts, functions and `.mat` files beside the model are read in the same way. Nothing is written, and
-no other program is started.
+A statement is understood in full, or known only to report, or else whatever it could set becomes missing. That is an
+error once the model needs such a value. Scripts, functions and data beside the model are read in the same way. Nothing
+is written, and no other program is started.
 """
 
 from __future__ import annotations
@@ -10,47 +10,51 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping
+from fnmatch import fnmatchcase
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from sparsegrid.solvers.dynare.language.parsing import is_name, is_rule, parse
 from sparsegrid.solvers.dynare.language.source import Piece, Source
 from sparsegrid.solvers.dynare.language.statements import Statement, split_matlab
 from sparsegrid.solvers.dynare.matlab import values as mv
 from sparsegrid.solvers.dynare.matlab.evaluation import MOST_STEPS, Evaluator, OutOfSteps, Scope, attempting
-from sparsegrid.solvers.dynare.matlab.files import Function, Library, read_data
+from sparsegrid.solvers.dynare.matlab.files import Function, Library
 from sparsegrid.solvers.dynare.matlab.functions import FUNCTIONS, REPORTS
 from sparsegrid.solvers.dynare.matlab.outline import Block, Branch, outline, statements_in
-from sparsegrid.solvers.dynare.matlab.values import Missing, Unavailable
+from sparsegrid.solvers.dynare.matlab.skipping import HOMES, NAME, Skipping, assignment_sign
+from sparsegrid.solvers.dynare.matlab.values import Failure, Missing, Row, Unavailable
 from sparsegrid.solvers.messages import ModelError
 
 MOST_CALLS = 12  # scripts and functions inside one another
-
-_NAME = r"[A-Za-z_]\w*"
-_PART = re.compile(r"""(?<![\w)\]}.'])'(?:[^']|'')*+'|"[^"]*"|[<>~!=]=|[-+*/]?=|[(\[{)\]}]""")
-_COMMAND = re.compile(rf"({_NAME})(?:\s+([^=(\s].*))?$", re.DOTALL)
+_NEVER_FAIL = ("disp", "display", "fprintf", "warning", "clc", "close", "format", "tic", "toc", "skipline")
+_COMMAND = re.compile(rf"({NAME})(?:\s+([^=(\s].*))?$", re.DOTALL)
 
 
 class _Jump(Exception):
     """`break`, `continue` or `return`."""
 
 
-class Interpreter:
-    def __init__(self, folder: Path, on_dynare: Callable[[Statement, str | None], None]) -> None:
+class _Undecided(Exception):
+    """It is unknown whether a jump is taken, and so whether the rest of a loop or of a file runs."""
+
+    def __init__(self, missing: Missing, returns: bool) -> None:
+        self.missing, self.returns = missing, returns
+
+
+class Interpreter(Skipping):
+    def __init__(self, library: Library, base: Scope, on_dynare: Callable[[Statement, str | None], None]) -> None:
         """`on_dynare` is given each of Dynare's statements; and, if it is unknown whether it runs, the reason."""
-        self.shared: dict[str, Any] = {}
-        self.skipped: list[Piece] = []  # what cannot have changed the model unnoticed
-        self.doubts: list[str] = []  # what can have
-        self.reasons: dict[str, str] = {}  # why a parameter was last set to NaN
-        self.library = Library(folder)
+        super().__init__(library, base)
         self.evaluator = Evaluator(self._find_function)
         self._on_dynare = on_dynare
         self._trees: dict[tuple[str, str], Any] = {}
-        self._calls = 0
-        self._last_reason = ""
+        self._calls = self._tries = 0
 
-    def run(self, items: Iterable[Statement | Block], scope: Scope) -> None:
+    def run(self, items: list[Statement | Block], scope: Scope) -> None:
         """Follow a script, or the body of a function."""
         if self._calls >= MOST_CALLS:
             raise Unavailable(f"calls are nested more deeply than the limit of {MOST_CALLS}")
@@ -59,12 +63,19 @@ class Interpreter:
             self._run(items, scope)
         except _Jump:
             pass
+        except _Undecided as jump:
+            self._skip_all(items, jump.missing, scope)
         finally:
             self._calls -= 1
 
     def call(self, function: Function, *arguments: Any, pinned: Mapping[str, float] | None = None) -> tuple[Any, ...]:
-        scope = Scope(self.shared, dict(zip(function.inputs, arguments, strict=False)), pinned)
-        scope.set("nargin", float(len(arguments)))
+        given = dict(zip(function.inputs, arguments, strict=False))
+        if "varargin" in function.inputs:
+            given["varargin"] = Row(arguments[len(function.inputs) - 1 :])
+        elif function.is_script or len(arguments) > len(function.inputs):
+            raise Failure("a function is given too many arguments, or is a script")
+        scope = Scope(self.shared, given | {"nargin": float(len(arguments))}, pinned)
+        scope.functions = function.local
         self.run(function.body, scope)
         results = [(name, scope.get(name)) for name in function.outputs]
         return tuple(Missing(f"`{name}` is never set") if value is None else value for name, value in results)
@@ -85,40 +96,57 @@ class Interpreter:
                     self._store(target, lambda _: value, scope)  # noqa: B023
             except Unavailable as error:
                 self._spoil(_path(target), self._missing(piece, error), scope)
+        if "@" in piece.text and self._reaches(piece.text, scope):
+            self._reaching.update(_path(left)[:1])
 
     def outcome(self, tree: Any, piece: Piece, scope: Scope, count: int = 1) -> list[Any]:
         """The first `count` values of an expression, any of which may be missing."""
         try:
             with attempting():
                 values = list(self.evaluator.values(tree, scope, count))
+            if len(values) < count:
+                raise Unavailable("it gives too few results")
         except Unavailable as error:
-            return [self._missing(piece, error)] * count
+            values = [self._missing(piece, error)] * count
+            if self._reaches(piece.text, scope):
+                self._spoil_all(values[0], scope)
         except OutOfSteps:
             raise _too_long(piece) from None
-        return [*values, *[Missing(f"{piece.line} {piece.quoted} gives too few results")] * count][:count]
-
-    def set_parameter(self, name: str, value: Any) -> None:
-        model = self.shared["M_"]
-        if not isinstance(value, float):
-            self.reasons[name] = value.reason if isinstance(value, Missing) else "it is set to more than one number"
-        if not isinstance(model["params"], Missing):
-            at = model["param_names"].index(name) + 1.0
-            params = mv.put(model["params"], [at], value if isinstance(value, float) else math.nan)
-            self.shared["M_"] = model | {"params": params}
-
-    def why_missing(self, name: str) -> str:
-        return self.reasons.get(name, self._last_reason)
+        return values[:count]
 
     def _missing(self, piece: Piece, error: Exception) -> Missing:
-        """The first skipped statement is the one to name."""
+        """The first skipped statement is the one to name. Inside `try`, it may also have ended the block."""
         first = str(error).startswith("skipped ")
-        return Missing(str(error) if first else f"skipped {piece.line} {piece.quoted}, since {error}")
+        reason = str(error) if first else f"skipped {piece.line} {piece.quoted}, since {error}"
+        if self._tries:
+            raise type(error)(reason)
+        return Missing(reason)
 
-    def _find_function(self, name: str) -> Callable[..., Any] | None:
-        if name == "load":
-            return partial(read_data, self.library.folder)
-        found = self.library.find(name)
-        return partial(self.call, found) if isinstance(found, Function) else None
+    def _find_function(self, name: str, scope: Scope) -> Callable[..., Any] | None:
+        if found := self._own(name, scope):
+            return partial(self.call, found)
+        match name:
+            case "load":
+                return self.library.load
+            case "eval":
+                return lambda text: self._value(Piece(Source.of([text], "eval"), 0, text.strip().rstrip(";")), scope)
+            case "exist":
+                return partial(self._exists, scope)
+            case "get_param_by_name":
+                model = self.shared["M_"]
+                return lambda name: mv.pick(model["params"], [model["param_names"].index(name) + 1.0])
+        return None
+
+    def _exists(self, scope: Scope, name: str, kind: str = "") -> float:
+        if isinstance(value := scope.get(name), Missing):
+            raise Unavailable(value.reason)
+        if name == "OCTAVE_VERSION" or (value is not None and kind in ("", "var")):
+            return float(value is not None)
+        if kind != "var" and (kind or not name.isidentifier() or name in FUNCTIONS or self._own(name, scope)):
+            raise Unavailable("it asks whether a file exists")
+        if not self.evaluator.knows_every_name:
+            raise Unavailable(self.why_missing(""))
+        return 0.0
 
     def _run(self, items: Iterable[Statement | Block], scope: Scope) -> None:
         for item in items:
@@ -147,25 +175,43 @@ class Interpreter:
 
     def _block(self, branches: list[Branch], scope: Scope) -> None:
         first = branches[0]
+        is_loop = first.word in ("for", "parfor", "while")
         try:
-            if first.word in ("if", "switch", "try"):
+            if first.word == "try":
+                self._try(branches, scope)
+            elif first.word in ("if", "switch"):
                 chosen = next((branch for branch in branches if self._is_taken(branch, first, scope)), None)
                 self._run(chosen.body if chosen else [], scope)
-            elif first.word != "function":
-                for _ in self._turns(first, scope):
-                    try:
-                        self._run(first.body, scope)
-                    except _Jump as jump:
-                        if str(jump) == "return":
-                            raise
-                        if str(jump) == "break":
-                            break
+            for _ in self._turns(first, scope) if is_loop else ():
+                try:
+                    self._run(first.body, scope)
+                except _Jump as jump:
+                    if str(jump) == "return":
+                        raise
+                    if str(jump) == "break":
+                        break
+        except _Undecided as jump:
+            if jump.returns or not is_loop:
+                raise
+            self._skip_all([Block(branches)], jump.missing, scope)
         except Unavailable as error:
-            missing = self._missing(first.head, error)
-            for statement in statements_in([Block(branches)]):
-                self._on_dynare(statement, missing.reason) if statement.word else self._skip(
-                    statement.piece, missing, scope
-                )
+            self._skip_all([Block(branches)], missing := self._missing(first.head, error), scope)
+            texts = {statement.piece.text for statement in statements_in([Block(branches)])}
+            if "return" in texts or (not is_loop and texts & {"break", "continue"}):
+                raise _Undecided(missing, "return" in texts) from None
+
+    def _try(self, branches: list[Branch], scope: Scope) -> None:
+        """What is merely beyond us may or may not fail in MATLAB, so it leaves the whole block unknown."""
+        self._tries += 1
+        try:
+            try:
+                self._run(branches[0].body, scope)
+            finally:
+                self._tries -= 1
+        except Failure:
+            for branch in branches[1:]:
+                scope.set(branch.head.text, Missing("it is an error that was caught"))
+                self._run(branch.body, scope)
 
     def _is_taken(self, branch: Branch, first: Branch, scope: Scope) -> bool:
         if branch.word == "case":
@@ -174,7 +220,7 @@ class Interpreter:
                 return value in (cases if isinstance(cases, list) else [cases])
         if branch.word in ("if", "elseif"):
             return mv.is_true(self._value(branch.head, scope))
-        return branch.word in ("else", "otherwise", "try")
+        return branch.word in ("else", "otherwise")
 
     def _turns(self, loop: Branch, scope: Scope) -> Iterable[None]:
         if loop.word == "while":
@@ -185,9 +231,8 @@ class Interpreter:
         head = loop.head[1:-1] if loop.head.text.startswith("(") else loop.head
         name, _, _ = head.text.partition("=")
         values = self._value(head[len(name) + 1 :], scope)
-        for value in (
-            values if isinstance(values, list) else [mv.tidy(column[:, None]) for column in mv.matrix(values).T]
-        ):
+        for column in range(mv.shape(values)[1]):
+            value = Row([values[column]]) if isinstance(values, Row) else mv.pick(values, [mv.EVERYTHING, column + 1.0])
             self.evaluator.spend()
             scope.set(name.strip(), value)
             yield None
@@ -196,84 +241,99 @@ class Interpreter:
         if piece.text in ("break", "continue", "return"):
             raise _Jump(piece.text)
         try:
-            if sign := _assignment_sign(piece.text):
+            if sign := assignment_sign(piece.text):
                 left, right = piece.text[: sign.start()], piece.text[sign.end() :]
                 text = piece.text if sign[0] == "=" else f"{left} = {left} {sign[0][0]} ({right})"
                 self.assign(self._parsed(Piece(piece.source, piece.start, text), "assignment"), piece, scope)
             elif command := _COMMAND.match(piece.text):
-                words = [word.strip("'\"") for word in (command[2] or "").split()]
+                words = ["".join(parts) for parts in re.findall(r"""'([^']*)'|"([^"]*)"|(\S+)""", command[2] or "")]
                 self._command(command[1], lambda: words, piece, scope)
-            elif call := re.match(rf"({_NAME})\s*\(", piece.text):
+            elif (call := re.match(rf"({NAME})\s*\(", piece.text)) and scope.get(call[1]) is None:
 
                 def arguments() -> list[Any]:
                     trees = self._parsed(piece, "expression").children[1:]
+                    if any(is_rule(tree, "cell") for tree in trees):
+                        return self.evaluator.listed(trees, scope)
                     return [self.outcome(tree, piece, scope)[0] for tree in trees]
 
                 self._command(call[1], arguments, piece, scope)
             else:
-                self.skipped.append(piece)
+                self._value(piece, scope)
         except Unavailable as error:
             self._skip(piece, self._missing(piece, error), scope)
 
     def _command(self, name: str, arguments: Callable[[], list[Any]], piece: Piece, scope: Scope) -> None:
         """A statement that assigns nothing by itself."""
+        folders = self.library.folders
         with attempting():
-            if scope.get(name) is not None or name in REPORTS or name in FUNCTIONS:
-                self.skipped.append(piece)
+            if scope.get(name) is not None:
+                self._value(piece, scope)
+            elif found := self._own(arguments()[0].removesuffix(".m") if name == "run" else name, scope):
+                if found.is_script:
+                    scope.functions = {**scope.functions, **found.local}
+                    self.run(found.body, scope)
+                else:
+                    self.call(found, *(() if name == "run" else arguments()))
+            elif name == "error" or (name == "assert" and not mv.is_true(arguments()[0])):
+                raise Failure(name) if self._tries else piece.error(f"the file stops here, at {piece.quoted}")
             elif name == "global":
                 scope.globals.update(arguments())
-            elif name == "error":
-                raise piece.error(f"the file stops here, at {piece.quoted}")
             elif name == "set_param_value":
                 parameter, value = arguments()
-                self.set_parameter(parameter, value)
-                scope.set(parameter, value) if parameter in scope.own else None
+                self.set_parameter(parameter, self._base.pinned.get(parameter, value))
+                self._base.set(parameter, value)
             elif name == "load":
-                for key, value in read_data(self.library.folder, *arguments()).items():
-                    self._spoil([key], Missing(f"it is loaded at {piece.line}"), scope) if key == "M_" else scope.set(
-                        key, value
-                    )
+                loaded = self.library.load(*(given := arguments()))
+                stem = re.sub(r"\W", "_", Path(next(each for each in given if not each.startswith("-"))).stem)
+                for key, value in (loaded if isinstance(loaded, dict) else {stem: loaded}).items():
+                    if key in ("M_", "oo_", "options_"):
+                        self._spoil([key], self._missing(piece, Unavailable(f"it replaces {key}")), scope)
+                    else:
+                        scope.set(key, value)
             elif name in ("eval", "evalc"):
                 file, line, _ = piece.source.locate(piece.start)
-                if not isinstance(text := arguments()[0], str):
+                (text,) = arguments()
+                if not isinstance(text, str):
                     raise Unavailable(text.reason)
                 self.run(outline(split_matlab(Source.of([text], file, line))), scope)
-            elif (found := self.library.find(arguments()[0].removesuffix(".m") if name == "run" else name)) is None:
-                raise Unavailable(f"there is no {name}.m beside the model")
-            elif isinstance(found, Function):
-                self.call(found, *arguments())
+            elif name in ("clear", "clearvars"):
+                _clear(arguments(), scope)
+            elif name == "cd":
+                folders[0] /= arguments()[0].replace("\\", "/")
+            elif name == "addpath":
+                added = [folders[0] / each.replace("\\", "/") for each in arguments() if not each.startswith("-")]
+                at = len(folders) if "-end" in arguments() else 1
+                folders[at:at] = added
+            elif name == "steady" and not arguments():
+                self._on_dynare(Statement(name, piece), None)
+            elif name == "assert" or (self._tries and name in _NEVER_FAIL):
+                arguments()
+            elif name in REPORTS or name in FUNCTIONS:
+                raise Unavailable("it is not run")
             else:
-                self.run(found, scope)
+                raise Unavailable(f"we do not know `{name}`, and no file of that name is beside the model")
 
-    def _skip(self, piece: Piece, missing: Missing, scope: Scope) -> None:
-        """Mark what a statement might have set."""
-        self.skipped.append(piece)
-        first = re.match(r"\w*", piece.text)[0]  # type: ignore[index]
-        named = re.match(rf"""set_param_value\s*\(\s*['"]({_NAME})['"]\s*,""", piece.text)
-        if sign := _assignment_sign(piece.text):
-            paths = re.findall(r"[A-Za-z_][\w.]*", piece.text[: sign.start()])
-            for path in paths if piece.text.startswith("[") else paths[:1]:
-                self._spoil(path.rstrip(".").split("."), missing, scope)
-        elif named and named[1] in self.shared["M_"]["param_names"]:
-            self.set_parameter(named[1], missing)
-        elif first and scope.get(first) is None and first not in (*REPORTS, *FUNCTIONS, "error"):
-            self._last_reason = missing.reason
-            self.doubts.append(missing.reason)
-
-    def _spoil(self, path: list[str], missing: Missing, scope: Scope) -> None:
-        """Make a variable missing or, if it is a struct, one of its fields."""
-        if path and isinstance(struct := scope.get(path[0]), dict) and (path[1:] or path[0] in ("M_", "oo_")):
-            fields = path[1:2] or [key for key in struct if not key.endswith("_names")]
-            scope.set(path[0], struct | dict.fromkeys(fields, missing))
-        elif path:
-            scope.set(path[0], missing)
+    def _skip_all(self, items: list[Statement | Block], missing: Missing, scope: Scope) -> None:
+        """Any of these statements may or may not run."""
+        for item in items:
+            if isinstance(item, Statement):
+                self._on_dynare(item, missing.reason) if item.word else self._skip(item.piece, missing, scope)
+            for branch in item.branches if isinstance(item, Block) and item.branches[0].word != "function" else ():
+                if branch.word in ("for", "parfor"):
+                    self._spoil(re.findall(NAME, branch.head.text)[:1], missing, scope)
+                if self._reaches(branch.head.text, scope):
+                    self._spoil_all(missing, scope)
+                self._skip_all(branch.body, missing, scope)
 
     def _store(self, target: Any, change: Callable[[Any], Any], scope: Scope) -> None:
         """Replace what `target` names by `change` of it. Nothing is changed in place, since values are shared."""
         if is_name(target):
             value = change(scope.get(target))
-            if target in ("M_", "oo_") and not (isinstance(value, dict) and value.keys() >= scope.get(target).keys()):
-                raise Unavailable("it replaces one of Dynare's structures")
+            if target in ("M_", "oo_", "options_") and target in scope.globals:
+                fields = [field for struct, field in HOMES.values() if struct == target]
+                for part in (value, *(value.get(field) for field in fields if isinstance(value, dict))):
+                    if not isinstance(part, dict if part is value else float | np.ndarray):
+                        raise Unavailable(getattr(part, "reason", "it replaces one of Dynare's structures"))
             scope.set(target, value)
         elif is_rule(target, "field"):
             name = self.evaluator.field_name(target.children[1], scope)
@@ -288,20 +348,22 @@ class Interpreter:
                 self.evaluator.spend(math.prod(mv.shape(old)) // 50)
                 indices, new = self.evaluator.indices(old, target.children[1:], scope), change(None)
                 if isinstance(new, Missing) and target.data == "call":
-                    self._last_reason, new = new.reason, math.nan
+                    self.reasons[""], new = new.reason, math.nan
+                if target.data == "call" and isinstance(old, list):
+                    (new,) = new if isinstance(new, list) else [new]
                 return mv.put([] if old is None and target.data == "cell" else old, indices, new)
 
             self._store(target.children[0], changed, scope)
 
 
-def _assignment_sign(text: str) -> re.Match[str] | None:
-    """The `=` or `+=` that stands outside all brackets and text."""
-    depth = 0
-    for part in _PART.finditer(text):
-        depth += (part[0] in "([{") - (part[0] in ")]}")
-        if not depth and part[0] in ("=", "+=", "-=", "*=", "/="):
-            return part
-    return None
+def _clear(words: list[str], scope: Scope) -> None:
+    cut = words.index("-except") if "-except" in words else len(words)
+    if any(word.startswith("-") or word == "global" for word in words[:cut] if word != "-all"):
+        raise Unavailable("its options are not worked out")
+    chosen = [word for word in words[:cut] if word not in ("all", "-all", "variables")] or ["*"]
+    for name in scope.own.keys() - scope.pinned.keys():
+        if any(map(partial(fnmatchcase, name), chosen)) and not any(map(partial(fnmatchcase, name), words[cut:])):
+            del scope.own[name]
 
 
 def _path(target: Any) -> list[str]:

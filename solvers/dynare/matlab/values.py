@@ -8,11 +8,22 @@ from typing import Any
 import numpy as np
 
 MOST_ELEMENTS = 250_000  # of a matrix, cells or text
+# The file's own NaN. Any other may stand for a complex number, or for a value that was skipped.
+NAN: float = np.int64(0x7FF8_0000_0000_0001).view(np.float64).item()
+PARTIAL = {"": 0.0}  # marks a struct of which we know some fields only
 EVERYTHING = slice(None)  # the index `:`
 
 
 class Unavailable(Exception):
     """A value cannot be worked out here. The message says why."""
+
+
+class Failure(Unavailable):
+    """MATLAB is sure to raise an error here."""
+
+
+class Row(list[Any]):
+    """Cells side by side. A plain list is a column of them."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +60,12 @@ def known(value: Any) -> Any:
     return value
 
 
+def known_or_nan(value: Any) -> Any:
+    array = matrix(value) * 1.0
+    known(array[array.view(np.int64) & 1 == 0])
+    return array
+
+
 def is_true(value: Any) -> bool:
     array = matrix(known(value))
     return bool(array.size and array.all())
@@ -56,22 +73,22 @@ def is_true(value: Any) -> bool:
 
 def shape(value: Any) -> tuple[int, ...]:
     if isinstance(value, str | list):
-        return (1, len(value)) if isinstance(value, str) else (len(value), 1)
+        return (1, len(value)) if isinstance(value, str | Row) else (len(value), 1)
     return value.shape if isinstance(value, np.ndarray) else (1, 1)
 
 
 _ELEMENTWISE = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
-_COMPARISONS = {
+_COMPARISONS: dict[str, Any] = {
     **{"<": operator.lt, ">": operator.gt, "<=": operator.le, ">=": operator.ge},
-    **{"==": operator.eq, "~=": operator.ne, "!=": operator.ne},
+    **{"==": operator.eq, "~=": operator.ne, "!=": operator.ne, "&": np.logical_and, "|": np.logical_or},
 }
 
 
 def operate(sign: str, a: Any, b: Any) -> Any:
     if isinstance(a, float) and isinstance(b, float) and sign[-1] in _ELEMENTWISE:
         return float(_ELEMENTWISE[sign[-1]](a, b))
-    if isinstance(a, str) and isinstance(b, str) and sign == "==":
-        return float(a == b)
+    if isinstance(a, str) and isinstance(b, str) and sign in ("==", "~=", "!="):
+        a, b = (np.array(list(map(ord, text))) for text in (a, b))
     a, b = matrix(a) * 1.0, matrix(b) * 1.0
     limit(max(a.shape[0], b.shape[0]) * max(a.shape[1], b.shape[1]))
     if sign in _COMPARISONS:
@@ -94,7 +111,12 @@ def concatenate(rows: list[list[Any]]) -> Any:
     parts = [part for row in rows for part in row]
     limit(sum(math.prod(shape(part)) for part in parts))
     if any(isinstance(part, list) for part in parts):
-        return [item for part in parts for item in (part if isinstance(part, list) else [part])]
+        columns = [[item for part in row for item in (part if isinstance(part, list) else [part])] for row in rows]
+        if len(rows) == 1 and all(shape(part)[0] == 1 for part in parts):
+            return Row(columns[0])
+        if any(len(row) > 1 or (isinstance(row[0], Row) and len(row[0]) > 1) for row in rows):
+            raise Unavailable("cells with several rows and columns are not worked out")
+        return [item for column in columns for item in column]
     if parts and all(isinstance(part, str) for part in parts):
         return "".join(parts) if len(rows) == 1 else ["".join(row) for row in rows]
     return tidy(np.block([[matrix(part) for part in row] for row in rows])) if rows else np.zeros((0, 0))
@@ -106,10 +128,20 @@ def _positions(index: Any, size: int) -> Any:
     flat = matrix(index).ravel(order="F")
     if flat.dtype == bool:
         return np.flatnonzero(flat)
+    if flat.size > 1 and (flat == 1).all():
+        raise Unavailable("an index of ones may also be a mask")
     if not ((flat >= 1) & (flat == np.floor(flat))).all():
         raise Unavailable("an index is not a positive whole number")
     limit(flat.max(initial=0))
     return flat.astype(int) - 1
+
+
+def cells_at(value: Any, indices: list[Any]) -> list[Any]:
+    """The cells, or the letters of a text, that the indices name."""
+    *others, index = indices if isinstance(value, str | Row) else indices[::-1]
+    if any(other is not EVERYTHING and other != 1.0 for other in others):
+        raise Unavailable("cells with several rows and columns are not worked out")
+    return [value[i] for i in _positions(index, len(value))]
 
 
 def pick(value: Any, indices: list[Any]) -> Any:
@@ -117,17 +149,20 @@ def pick(value: Any, indices: list[Any]) -> Any:
     if not indices or (isinstance(value, dict) and indices == [1.0]):
         return value
     if isinstance(value, list | str):
-        chosen = [value[i] for i in _positions(indices[-1 if isinstance(value, str) else 0], len(value))]
-        if isinstance(value, list) and len(indices) > 1 and indices[1] is not EVERYTHING and indices[1] != 1.0:
-            raise Unavailable("cells with several columns are not worked out")
-        return "".join(chosen) if isinstance(value, str) else chosen[0] if len(chosen) == 1 else chosen
+        chosen = cells_at(value, indices)
+        if isinstance(value, str) or (len(chosen) == 1 and isinstance(chosen[0], str)):
+            return "".join(chosen)
+        return chosen if indices == [EVERYTHING] else type(value)(chosen)
     array = matrix(value)
     if len(indices) > 1:
         rows, columns = (_positions(index, size) for index, size in zip(indices, array.shape, strict=True))
         limit(len(rows) * len(columns))
         return tidy(array[np.ix_(rows, columns)])
-    flat = array.ravel(order="F")[_positions(indices[0], array.size)]
-    as_row = indices[0] is not EVERYTHING and (array.shape if 1 in array.shape else shape(indices[0]))[0] == 1
+    flat, form = array.ravel(order="F")[_positions(indices[0], array.size)], shape(indices[0])
+    if (min(form) > 1 or form == (0, 0)) and indices[0].dtype != bool:
+        return tidy(flat.reshape(form, order="F"))
+    is_vector = 1 in array.shape and array.size > 1 and min(form) == 1
+    as_row = indices[0] is not EVERYTHING and (array.shape if is_vector else form)[0] == 1
     return tidy(flat[None] if as_row else flat[:, None])
 
 
@@ -135,8 +170,11 @@ def put(value: Any, indices: list[Any], new: Any) -> Any:
     """A copy of `value` after `value(indices) = new`. It grows as needed."""
     if isinstance(value, list):
         (at,) = _positions(indices[0] if len(indices) == 1 else None, len(value))
-        return [*value[:at], *[Missing("an empty cell")] * (at - len(value)), new, *value[at + 1 :]]
+        cells = [*value[:at], *[Missing("an empty cell")] * (at - len(value)), new, *value[at + 1 :]]
+        return Row(cells) if len(value) < 2 else type(value)(cells)
     array, new = np.zeros((0, 0)) if value is None else matrix(value), matrix(new)
+    if array.dtype == bool:
+        raise Unavailable("a mask is changed, and may stay one")
     if len(indices) == 1 and min(array.shape) > 1:
         flat = array.flatten(order="F") * 1.0
         flat[_positions(indices[0], flat.size)] = new.ravel(order="F")

@@ -4,7 +4,7 @@ import numpy as np
 
 from sparsegrid.solvers.dynare.algebra.blocks import blocks
 from sparsegrid.solvers.dynare.algebra.first_order import UNIT_ROOT, FirstOrder
-from sparsegrid.solvers.dynare.algebra.slopes import Functions
+from sparsegrid.solvers.dynare.algebra.slopes import Functions, value_at
 from sparsegrid.solvers.dynare.expressions import Dated, number, shift
 from sparsegrid.solvers.dynare.language.equations import Equation
 from sparsegrid.solvers.dynare.reduction.core import Core
@@ -15,7 +15,8 @@ def take_out_constants(core: Core, linear: FirstOrder) -> None:
     moving, equations = set(core.system.shocks), core.equations[:]
     for rows, names in blocks([equation.whole.names for equation in equations], core.variables[:]):
         reached = any(equations[row].whole.names & moving for row in rows)
-        if reached or np.abs(linear.loadings[[linear.names.index(name) for name in names]]).max() > 1e-11:
+        is_off = any(abs(value_at(equations[row].whole, core.system.steady)) > 1e-5 for row in rows)  # under `nocheck`
+        if reached or is_off or np.abs(linear.loadings[[linear.names.index(name) for name in names]]).max() > 1e-11:
             moving.update(names)
         else:
             for row, name in zip(rows, names, strict=True):
