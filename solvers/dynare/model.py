@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
 from dataclasses import field, fields, make_dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from pathlib import Path
 from typing import Any, ClassVar, Self, Unpack
@@ -24,10 +24,11 @@ from sparsegrid.solvers.dynare.language.macros import expand_macros
 from sparsegrid.solvers.dynare.language.mod_file import ModFile, read_mod_file
 from sparsegrid.solvers.dynare.language.source import Files
 from sparsegrid.solvers.dynare.reader import Reading
+from sparsegrid.solvers.dynare.reduction.opening import Opening, opening
 from sparsegrid.solvers.dynare.reduction.posing import Posed
 from sparsegrid.solvers.dynare.refusals import large_shocks, obstacle, refuse_linear, unposed
 from sparsegrid.solvers.dynare.report import describe
-from sparsegrid.solvers.dynare.tracking import with_tracked
+from sparsegrid.solvers.dynare.tracking import with_opening, with_tracked
 from sparsegrid.solvers.equilibrium.model import EquilibriumModel
 from sparsegrid.solvers.iteration.options import SolveOptions
 from sparsegrid.solvers.messages import ModelError, SolveWarning, unknown_name
@@ -154,7 +155,9 @@ class DynareModel(EquilibriumModel):
         names = list(dict.fromkeys([*listed, *self.reading.variables]))
         names = [name for name in names if name not in ("path", "period")]  # results rename these
         specification = replace(specification, settings=specification.settings | {"dynare_variables": names})
-        return with_tracked(specification, {_key(name): steady[name] for name in posed.tracked}, self._tracked)
+        specification = with_tracked(specification, {_key(name): steady[name] for name in posed.tracked}, self._tracked)
+        first = opening(self.reading.solvable.reduced[0], posed)
+        return with_opening(specification, [steady[each.name] for each in first.past], partial(self._first, first))
 
     @cached_property
     def _posed(self) -> Posed:
@@ -218,6 +221,13 @@ class DynareModel(EquilibriumModel):
 
         values = Values(value_of)
         return {_key(name): values(formula) for name, formula in tracked.items()}
+
+    def _first(self, first: Opening, past: Any, s: Any, x: Any) -> tuple[Mapping[str, Any], list[Any]]:
+        given, today = dict(zip(first.past, past, strict=True)), self._values(s, x)
+        values = Values(lambda dated: given[dated] if dated in given else today(variable(*dated)))
+        return {_key(name): values(node) for name, node in first.fixed.items()}, list(
+            map(values, first.tracked.values())
+        )
 
     @cached_property
     def _terms(self) -> dict[Node, str]:

@@ -1,6 +1,6 @@
-"""Add to a specification the variables that exist only along a path."""
+"""Add to a specification what only paths need: the variables that exist along them, and how one begins."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -29,4 +29,20 @@ def with_tracked(
         specification,
         variables=specification.variables | {"tracked": tracked},
         tapes=specification.tapes | {"tracked": tape},
+    )
+
+
+def with_opening(
+    specification: Specification, steady: Sequence[float], first: Callable[..., tuple[Mapping[str, Any], list[Any]]]
+) -> Specification:
+    """`first(past, s, x)` gives what the past fixes, and the tracked variables. results/starts.py reads the tape."""
+    groups = {"state": specification.space.states, "unknown": specification.variables["unknown"]}
+    recorder = Recorder({"past": len(steady)} | {name: len(group) for name, group in groups.items()})
+    today = (Namespace(name, group.split(recorder.input(name))) for name, group in groups.items())
+    fixed, tracked = first(recorder.input("past"), *today)
+    tape = recorder.finish({"fixed": fixed.values(), "tracked": tracked, "steady": steady})
+    return replace(
+        specification,
+        variables=specification.variables | {"fixed": Variables.fitting(fixed)},
+        tapes=specification.tapes | {"opening": tape},
     )

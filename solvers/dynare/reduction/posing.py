@@ -59,7 +59,7 @@ def pose(core: Core, states: list[Dated], fluctuations: Fluctuations) -> Posed:
     core, system = core.copy(), core.system
     take_out_statics(core, fluctuations)
     given = {*states, *map(Dated, core.variables)}
-    formulas = _written_out({name: each for name, each in core.formulas.items() if Dated(name) not in given})
+    formulas = written_out({name: each for name, each in core.formulas.items() if Dated(name) not in given})
     derived = {name: formula for name, formula in formulas.items() if formula.dated <= given}
     carried = {state.later() for state in states if state.lead}
     return Posed(
@@ -74,7 +74,7 @@ def pose(core: Core, states: list[Dated], fluctuations: Fluctuations) -> Posed:
     )
 
 
-def _written_out(formulas: dict[str, Node]) -> dict[str, Node]:
+def written_out(formulas: dict[str, Node]) -> dict[str, Node]:
     """So that none refers to today's value of another."""
     done: dict[Dated, Node] = {}
     needs = {Dated(name): sorted(formula.dated) for name, formula in formulas.items()}
