@@ -21,6 +21,7 @@ from sparsegrid.solvers.equilibrium.units import Units
 from sparsegrid.solvers.expectation.simulator import simulate, simulator_requests
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.messages import ModelError
+from sparsegrid.solvers.results.starts import translated
 from sparsegrid.solvers.runtime.problem import Paths, Policy, Problem
 from sparsegrid.solvers.specification.quadrature import Rule
 from sparsegrid.solvers.specification.space import StateSpace
@@ -83,6 +84,13 @@ class EquilibriumProblem(Problem):
 
     def carried(self, earlier: Problem, policy: Policy, states: FloatArray, markov: IntArray) -> FloatArray:
         assert isinstance(earlier, EquilibriumProblem)
+        if (earlier.space.states, earlier.variables["output"]) != (
+            self.space.states,
+            self.variables["output"],
+        ) and "opening" in self.tapes:
+            return self.stored_for(
+                lambda s, m: translated(earlier, policy, self, s, self.declared(s, m)["guess"]), states, markov
+            )
         if earlier.solves_queries and self.stored_count == earlier.stored_count:
             return earlier.stored(policy, states, markov)
         if not earlier.solves_queries and not self.solves_queries:

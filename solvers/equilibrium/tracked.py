@@ -53,6 +53,12 @@ class TrackedPaths(Mapping[str, FloatArray]):
     def __init__(self, specification: Specification, states: FloatArray, x: FloatArray, shocks: FloatArray) -> None:
         self._specification, self._names = specification, specification.variables["tracked"].names
         self._states, self._x, self._shocks = states, x, shocks
+        self._first: FloatArray | None = None
+
+    def begun_with(self, first: FloatArray) -> "TrackedPaths":
+        twin = TrackedPaths(self._specification, self._states, self._x, self._shocks)
+        twin._first = first
+        return twin
 
     def __getitem__(self, name: str) -> FloatArray:
         return self._columns[name]
@@ -76,4 +82,6 @@ class TrackedPaths(Mapping[str, FloatArray]):
             rows = {name: array[:, start : start + length] for name, array in (inputs | {"tracked": values}).items()}
             found = tape.evaluate(**{name: array.reshape(paths * length, -1) for name, array in rows.items()})["value"]
             values[:, start + 1 : start + 1 + length] = found.reshape(paths, length, -1)
+            if start == 0 and self._first is not None:
+                values[:, 1] = self._first
         return dict(zip(self._names, np.moveaxis(values[:, 1:], 2, 0), strict=True))

@@ -131,6 +131,9 @@ def warm_start(problem: Problem, options: Options, team: Team) -> Solution | Non
     if options.start_from is None:
         return None
     earlier = _solution(options.start_from, team)
+    ours, theirs = (set(each.settings.get("dynare_variables", ())) for each in (problem, earlier.problem))
+    if ours and ours == theirs:  # the reader's choice of states and unknowns depends on the calibration
+        return earlier
     for what, found, needed in (
         ("kind", [earlier.problem.kind], [problem.kind]),
         ("states", earlier.state_names, problem.space.states.names),

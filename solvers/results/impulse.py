@@ -11,6 +11,7 @@ from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.messages import spelled_as, unknown_name, warn
 from sparsegrid.solvers.results.box import paths_trouble
 from sparsegrid.solvers.results.simulation import BURN_IN, Simulation, check_size, draw_randomness
+from sparsegrid.solvers.results.starts import begun_with
 from sparsegrid.solvers.results.table import Table
 from sparsegrid.solvers.runtime.problem import Policy, Problem
 
@@ -26,6 +27,7 @@ _CONSTANT = 1e-4  # of a state's range: the least spread against which its drift
 class Start(NamedTuple):
     states: FloatArray  # (paths, d), or one for all
     markov: IntArray | int | None  # None has them drawn from the stationary distribution
+    tracked: FloatArray | None = None
 
 
 def impulse_response(
@@ -74,7 +76,9 @@ def impulse_response(
         random = np.random.default_rng([seed, 1])
         shocks[:, before], moved_shocks[:, before] = space.shocks.impulse(shock, size, shocks[:, before], random)
     base, moved = (
-        Simulation.of(problem, problem.simulate(policy, start.states, *draws), np.s_[:, before + 1 :])
+        Simulation.of(
+            problem, begun_with(problem.simulate(policy, start.states, *draws), start.tracked), np.s_[:, before + 1 :]
+        )
         for draws in ((markov, shocks), (moved_markov, moved_shocks))
     )
     # A large impulse may take the paths outside for a few periods only, and those are the ones that matter.

@@ -15,6 +15,7 @@ from sparsegrid.arrays import as_integer
 from sparsegrid.limits import check_memory
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.messages import spelled_as, unknown_name, warn
+from sparsegrid.solvers.results.starts import begun_with
 from sparsegrid.solvers.results.table import Table, Tabular
 from sparsegrid.solvers.runtime.problem import Paths, Problem
 
@@ -142,11 +143,14 @@ def simulate(
     seed: int,
     start: FloatArray | None,
     markov_state: ArrayLike | None,
+    tracked: FloatArray | None = None,
 ) -> Simulation:
     """Without a horizon or a start, its moments are taken to be meant as those of the long run."""
 
     def begun_at(states: FloatArray | None) -> Paths:
-        return draw_paths(problem, policy, burn_in + periods, paths or 1, seed, states, markov_state)
+        return begun_with(
+            draw_paths(problem, policy, burn_in + periods, paths or 1, seed, states, markov_state), tracked
+        )
 
     simulation = Simulation.of(problem, begun_at(start), (0 if paths is None else slice(None), slice(burn_in, None)))
     if problem.horizon or "stopping_value" in problem.tapes or start is not None or markov_state is not None:

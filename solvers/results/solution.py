@@ -25,6 +25,7 @@ from sparsegrid.solvers.results.policy import in_words, policy_of
 from sparsegrid.solvers.results.queries import GivenStates, as_indices, read_queries, warn_of_reach, with_typical_states
 from sparsegrid.solvers.results.record import Record
 from sparsegrid.solvers.results.simulation import Simulation, simulate
+from sparsegrid.solvers.results.starts import Opening
 from sparsegrid.solvers.results.storage import pack_parts, unpack_parts
 from sparsegrid.solvers.results.table import Table
 from sparsegrid.solvers.runtime.problem import Problem
@@ -241,9 +242,11 @@ class Solution:
         """
         paths = None if paths is None else _count(paths, "paths")
         periods, burn_in = _count(periods, "periods"), as_integer(burn_in, "burn_in", 0, _MOST)
-        states, markov = self._start(start, markov_state, paths or 1)
+        states, markov, tracked = self._start(start, markov_state, paths or 1)
         seed = as_integer(seed, "seed", 0, 2**63)
-        simulation = simulate(self.problem, self._from_period(0), periods, burn_in, paths, seed, states, markov)
+        simulation = simulate(
+            self.problem, self._from_period(0), periods, burn_in, paths, seed, states, markov, tracked
+        )
         warn(paths_trouble(self.problem, simulation))
         return simulation
 
@@ -291,9 +294,9 @@ class Solution:
         periods = None if periods is None else _count(periods, "periods")
         burn_in = None if burn_in is None else as_integer(burn_in, "burn_in", 0, _MOST)
         paths, seed = _count(paths, "paths"), as_integer(seed, "seed", 0, 2**63)
-        states, markov = self._start(start, markov_state, paths)
+        states, markov, tracked = self._start(start, markov_state, paths)
         states = self.problem.typical_state() if states is None and markov is not None else states
-        begin = None if states is None else Start(states, markov)
+        begin = None if states is None else Start(states, markov, tracked)
         return impulse_response(self.problem, self._from_period(0), shock, size, periods, paths, seed, begin, burn_in)
 
     def compare_linear(self, periods: int = 40, *, paths: int = 500, seed: int = 0) -> Comparison:
@@ -423,9 +426,14 @@ class Solution:
         warn_of_reach(self.problem, given)
         return given
 
-    def _start(self, start: Any, markov_state: Any, paths: int) -> tuple[FloatArray | None, IntArray | int | None]:
-        """The first states and Markov states, where they are given. What a solve would warn of is said here again."""
-        problem, states = self.problem, None
+    def _start(
+        self, start: Any, markov_state: Any, paths: int
+    ) -> tuple[FloatArray | None, IntArray | int | None, FloatArray | None]:
+        """The first states, Markov states and tracked variables, where given. A solve's warnings are repeated here."""
+        problem, states, tracked = self.problem, None, None
+        if start is not None and "opening" in problem.tapes:
+            opening = Opening(problem, start)
+            start, tracked = opening.states, opening.tracked(self._from_period(0))
         if start is not None:
             given = self._at(with_typical_states(problem, start), None if markov_state is None else 0, None, "start")
             if len(states := given.states) not in (1, paths):
@@ -437,7 +445,7 @@ class Solution:
             markov_state = as_indices(markov_state, "markov_state", len(problem.space.chain), (paths,))
         for message in ("" if start is not None else self.record.caveat, *self._doubts):
             warn(message)
-        return states, markov_state
+        return states, markov_state, tracked
 
     @cached_property
     def _doubts(self) -> list[str]:
