@@ -14,7 +14,7 @@ _GRID = (
 )
 _SOLVERS = (
     *("tracing._interpreter", "expectation._kernel", "expectation._paths"),
-    *("equilibrium._newton", "bellman._maximize", "hjb._ilu"),
+    *("iteration._sums", "equilibrium._newton", "bellman._maximize", "hjb._ilu"),
 )
 MODULES = (*(f"sparsegrid.{name}" for name in _GRID), *(f"sparsegrid.solvers.{name}" for name in _SOLVERS))
 

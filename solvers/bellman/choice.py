@@ -66,7 +66,7 @@ class Choice:
         further = further if self.controls else {}
         nodes, weights = _merged(space.shocks.rule, transition.uses("shock"))
         self._full = self._heavy = self._sketch = Expectation(space, transition, value, further, (nodes, weights))
-        self.nodes, self._rule = len(weights), (nodes, weights)
+        self.nodes, self.rule = len(weights), (nodes, weights)
         self._thin_rule = _merged(_thinned(space.shocks), transition.uses("shock"))
         order = np.argsort(-weights, kind="stable")
         heavy = order[: 1 + np.searchsorted(np.cumsum(weights[order]), _HEAVY_WEIGHT)]
@@ -104,7 +104,7 @@ class Choice:
     def thin(self, thin: bool) -> None:
         """Whether expectations are to take a shortcut, where there is one."""
         if len(self._thin_rule[1]) < self.nodes:
-            self._full.set_rule(self._thin_rule if thin else self._rule)
+            self._full.set_rule(self._thin_rule if thin else self.rule)
 
     def guess(self, states: FloatArray, markov: IntArray) -> FloatArray:
         """The declared guesses, within their bounds. A control without one starts inside its bounds."""
@@ -124,8 +124,10 @@ class Choice:
         return self._problem.today(states, markov, self._period)
 
     def reward(self, states: FloatArray, markov: IntArray, x: FloatArray, slack: float = 1e-3) -> FloatArray:
+        return self.reward_at(self.today(states, markov), x, slack)
+
+    def reward_at(self, today: dict[str, FloatArray], x: FloatArray, slack: float = 1e-3) -> FloatArray:
         """-inf where the bounds cross, or an inequality fails by more than `slack` times its usual size."""
-        today = self.today(states, markov)
         payoff, bounds = self._payoff.evaluate(**today, unknown=x), self._bounds.evaluate(**today)
         slacks = np.where(self._equal, 0 if self.controls else -np.abs(payoff["slack"]), payoff["slack"])
         broken = (slacks < -self._slack_units * (slack if self.controls else ROUNDING)).any(axis=1)
@@ -160,7 +162,7 @@ class Choice:
     def maximize(
         self, states: FloatArray, markov: IntArray, start: FloatArray, solver: str, accuracy: float, thorough: bool
     ) -> FloatArray:
-        """A row for each state: the value, and then the controls."""
+        """A row for each state: the value, and then the controls. The `solver` "alone" never turns to Ipopt."""
         best = np.column_stack([np.full(len(states), np.nan), start])
         if solver == "ipopt":
             self._by_ipopt(states, markov, best, np.arange(len(states)), accuracy)
@@ -175,7 +177,7 @@ class Choice:
                 self.improve(states, markov, best, rows[new], guess[new], accuracy)
             if not self._equal.any():  # a scan could not keep to an equality
                 self._climb_other_peaks(states, markov, best, rows, accuracy)
-        if solver != "ipopt" and ipopt_is_usable():
+        if solver == "newton" and ipopt_is_usable():
             self._by_ipopt(states, markov, best, np.flatnonzero(np.isnan(best[:, 0])), accuracy)
         return best
 

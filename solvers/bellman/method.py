@@ -16,9 +16,11 @@ from sparsegrid.solvers.bellman.criteria import refined, values_shortfall
 from sparsegrid.solvers.bellman.howard import MOST_STEPS, Howard
 from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.bellman.sharing import Queries
+from sparsegrid.solvers.bellman.system import BellmanSystem
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.iteration.fixed_point import FixedPoint
 from sparsegrid.solvers.iteration.iterate import Iterate, Points, Step
+from sparsegrid.solvers.iteration.jacobian import Jacobian, fits
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.iteration.refiner import Shortfall
 from sparsegrid.solvers.parallel.team import Team
@@ -89,6 +91,8 @@ class ValueIteration(FixedPoint):
         super().begin_stage(iterate)
         self._queries = Queries(iterate.points.states, iterate.points.markov)
         self._thin = True  # whether rough sweeps still take a shortcut over rare shocks
+        self._exactly = fits(BellmanSystem(self._problem, ()), iterate.points.grids)
+        self._exactly &= not self._operator.choices[0].has_light_nodes
         self._exact_sweeps = 0  # that might have ended the solve
         self._plain: FloatArray | None = None  # the values that the last Howard steps began from
         self._least_spread, self._setbacks, self._plain_steps_left, self._pause = np.inf, 0, 0, 1
@@ -150,6 +154,7 @@ class ValueIteration(FixedPoint):
         if self._plain is not None and harmful:
             stored, self._plain = self._plain, None
             self._plain_steps_left, self._pause = self._pause, 2 * self._pause
+            self._exactly &= self._pause < _MOST_SETBACKS
             return stored
         self._least_spread = spread if self._plain is None else min(self._least_spread, spread)
         self._plain, self._plain_steps_left = None, self._plain_steps_left - 1
@@ -161,9 +166,19 @@ class ValueIteration(FixedPoint):
             stored[:, self.watched] += self._beta * shift
         if self._plain_steps_left < 0:
             self._plain = stored.copy()
-            stored[:, self.watched] = self._howard(iterate.points, values, stored, iterate.frozen)
+            if self._exactly:
+                stored[:, self.watched] = self.team.on_master(lambda: self._newton(iterate.points, values, stored))
+            else:
+                stored[:, self.watched] = self._howard(iterate.points, values, stored, iterate.frozen)
             return self.team.table(len(stored), stored[self.share])  # the same on every rank
         return stored
+
+    def _newton(self, points: Points, values: FloatArray, stored: FloatArray) -> FloatArray:
+        """What the controls are worth if they are kept for ever, by one linear solve: policy iteration."""
+        jacobian = Jacobian(BellmanSystem(self._problem, points.fit(values)), points, stored)
+        result = stored[:, self.watched]
+        found = values + jacobian.solve(result - values, self.scales(result))
+        return found if np.isfinite(self._problem.from_stored(found)).all() else result
 
     def _howard(self, points: Points, values: FloatArray, stored: FloatArray, frozen: bool) -> FloatArray:
         """Steps on V = offset + continuation(V). What the nodes that are left out add stays in the offset.

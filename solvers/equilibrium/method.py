@@ -4,6 +4,7 @@ It stops when a plain step changes no unknown, at any point, by the share `tol` 
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,17 @@ import numpy as np
 from sparsegrid.gpu.device import Device, wants_gpu
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.equilibrium.check import check_equations, check_guess
-from sparsegrid.solvers.equilibrium.collocation import Collocation, sweeps_before_newton
 from sparsegrid.solvers.equilibrium.look_ahead import ErrorRefinement
 from sparsegrid.solvers.equilibrium.points import PointSolver
 from sparsegrid.solvers.equilibrium.problem import UNIT_SAMPLES, EquilibriumProblem
 from sparsegrid.solvers.equilibrium.stability import repels
+from sparsegrid.solvers.equilibrium.system import EquilibriumSystem, updated
 from sparsegrid.solvers.equilibrium.units import Units
-from sparsegrid.solvers.equilibrium.update import updated
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.iteration.fixed_point import FixedPoint
 from sparsegrid.solvers.iteration.iterate import Iterate, Points, Step
+from sparsegrid.solvers.iteration.jacobian import Jacobian, fits
+from sparsegrid.solvers.iteration.newton import Newton
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.parallel.team import Team
 
@@ -29,6 +31,7 @@ _SLOW, _SMALL = 30, 40  # sweeps, and points
 _PATIENCE = 80  # sweeps without progress, before a try is given up
 _FAILURE = 27  # a sweep in which many points fail counts as this many
 _FEW_FAILURES = 10  # with more, a try does not start them again from other guesses
+_SWEEPS_EACH = 2  # for each unknown: about what a Jacobian costs, so the cheaper acceleration gets as many first
 _NEAR = 0.01
 _SETTLED = 1e-4  # at this change, the fixed point is near enough to ask whether it repels
 
@@ -41,7 +44,7 @@ class TimeIteration(FixedPoint):
         self._measured: FloatArray | None = None  # the sizes of the unknowns when the units were taken
         self._anchor: tuple[FloatArray, FloatArray] | None = None  # where the acceleration began, and the plain step
         self._retreat: FloatArray | None = None
-        self._newton: Collocation | None = None
+        self._newton: Newton | None = None
         self._hasty, self._impatient = options.trying and not options.thorough, options.trying and options.accelerate
 
     def guess(self, points: Points) -> FloatArray:
@@ -79,7 +82,8 @@ class TimeIteration(FixedPoint):
         super().begin_stage(iterate)
         self._all_failures, self._newton, self._best = 0, None, (np.inf, iterate.values, iterate.values)
         chosen = self.options.grids is not None  # a grid that the user names is solved as the papers do
-        self._newton_from = sweeps_before_newton(self._problem, iterate.points) if chosen else np.inf
+        system = EquilibriumSystem(self._problem, ())
+        self._newton_from = _SWEEPS_EACH * system.width if chosen and fits(system, iterate.points.grids) else np.inf
         self._least, self._idle, self._failures = np.inf, 0, len(iterate.points)
         self._rates, self._anchor, self._asked = np.ones((self.share.stop - self.share.start, 1)), None, False
 
@@ -196,7 +200,8 @@ class TimeIteration(FixedPoint):
         if self._newton is None:
             if self._age < self._newton_from or self._best[0] == np.inf:
                 return None
-            self._newton = Collocation(self._problem, iterate.points, self._scale)
+            columns = EquilibriumSystem(self._problem, ()).columns
+            self._newton = Newton(partial(self._linearized, iterate.points), columns, self.scales(result)[:, columns])
             (_, values, result), failed = self._best, False
             self._anchor = self._anchor or (result, result - values)
         newton = self._newton
@@ -205,6 +210,9 @@ class TimeIteration(FixedPoint):
         self._newton, self._newton_from = None, 3 * self._age
         self._anderson.restart()
         return self._best[2]
+
+    def _linearized(self, points: Points, values: FloatArray, result: FloatArray) -> Jacobian:
+        return Jacobian(EquilibriumSystem(self._problem, points.fit(values)), points, result)
 
     def refine(self, iterate: Iterate) -> list[Any]:
         if self.options.criterion != "error":

@@ -60,7 +60,7 @@ class PointSolver:
         """At a few states, with their unknowns."""
         expected, jacobians = self.expectation(states, markov, x), np.empty((*x.shape, x.shape[1]))
         self.set_units(Units(np.abs(x).max(axis=0) + 1e-300, np.ones(x.shape[1])))
-        self._measure(states, markov, x, expected, jacobians)
+        self.newton_steps(states, markov, x, expected, jacobians)
         inputs = {"state": states, "markov": self._markov_table[markov], "unknown": x, "expected": expected}
         terms = largest_terms(self._equations, "value", inputs)
         floors, magnitudes, _ = measure_units(terms, jacobians, x)
@@ -75,23 +75,22 @@ class PointSolver:
         slopes = jacobian(self._equations, "value", "expected", **inputs)
         return units._replace(expected=measure_units(np.fmax(terms, magnitudes), slopes, expected).floors)
 
-    def implied_steps(self, states: FloatArray, markov: IntArray, x: FloatArray, expected: FloatArray) -> FloatArray:
-        """How far each unknown is from solving the equations, by one Newton step, as a share of its size."""
-        return self._measure(states, markov, x, expected) / self.units.of(x)
-
     def responses(self, states: FloatArray, markov: IntArray, x: FloatArray) -> FloatArray:
         """How unknowns that solve their equations move with the expectations, (q, n, expectations)."""
         expected, slopes = self.expectation(states, markov, x), np.empty((*x.shape, x.shape[1]))
-        self._measure(states, markov, x, expected, slopes)
+        self.newton_steps(states, markov, x, expected, slopes)
         inputs = {"state": states, "markov": self._markov_table[markov], "unknown": x, "expected": expected}
         bounds, sizes = self._bounds.evaluate(**inputs), self.units.of(x)[:, None]
         held = ((x <= bounds["lower"]) | (x >= bounds["upper"]))[:, :, None]
         slopes = np.where(held, np.eye(x.shape[1]), np.nan_to_num(slopes * sizes, posinf=0, neginf=0))
         rows = np.abs(slopes).max(axis=2, keepdims=True) + 1e-300
         pushes = np.where(held, 0, jacobian(self._equations, "value", "expected", **inputs))
-        return -sizes.transpose(0, 2, 1) * (np.linalg.pinv(slopes / rows) @ (pushes / rows))
+        slopes = np.nan_to_num(slopes / rows)
+        singular = np.linalg.slogdet(slopes)[0] == 0
+        slopes[singular], pushes[singular] = np.eye(x.shape[1]), 0
+        return -sizes.transpose(0, 2, 1) * np.linalg.solve(slopes, pushes / rows)
 
-    def _measure(
+    def newton_steps(
         self,
         states: FloatArray,
         markov: IntArray,
@@ -99,6 +98,7 @@ class PointSolver:
         expected: FloatArray,
         jacobians: Any = None,
     ) -> FloatArray:
+        """How far each unknown is from solving the equations, by one step. The Jacobians are written too, if given."""
         states, x, expected = (np.ascontiguousarray(part) for part in (states, x, expected))
         steps = np.empty_like(x)
         self._newton.measure_all(

@@ -7,6 +7,7 @@ expectations at that post-decision state, after the unknowns at that state, whic
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,9 +19,17 @@ from sparsegrid.solvers.specification.specification import Specification
 from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.solvers.tracing.traced import Recorder
 
-Tomorrow = Callable[[FloatArray, int], FloatArray]  # the unknowns at states (q, d) in one Markov state
+Tomorrow = Callable[[FloatArray, IntArray], FloatArray]  # the unknowns at states (q, d) and Markov states (q,)
 
 _BATCH_FLOATS = 1 << 20
+
+
+class Nodes(NamedTuple):
+    rows: IntArray  # of the post-decision state that each follows
+    states: FloatArray
+    markov: IntArray
+    chances: FloatArray
+    inputs: Callable[[FloatArray], dict[str, FloatArray]]  # of the tape "expected", given the unknowns there
 
 
 class PostDecision:
@@ -30,6 +39,7 @@ class PostDecision:
         self._space, self._tapes = specification.space, specification.tapes
         space, expected = self._space, self._tapes["expected"]
         self._full = "next_state" in expected.inputs
+        self.tomorrows_unknowns = "next_unknown" if self._full else "unknown"  # as that tape calls them
         states = space.domain.centre + (space.domain.draw(np.random.default_rng(0), 8) - space.domain.centre) / 2
         markov = np.arange(8) % len(space.chain)
         self._probes = states, markov, guess(states, markov) * np.random.default_rng(1).uniform(0.999, 1.001, (8, 1))
@@ -61,31 +71,37 @@ class PostDecision:
         today = {"state": states, "markov": values, "next_markov": values, "unknown": x}
         return self._tapes["transition"].evaluate(**today, shock=shock)["value"]
 
+    def nodes(self, after: FloatArray, markov: IntArray, rule: Rule | None = None) -> Nodes:
+        """What may follow these post-decision states."""
+        space = self._space
+        shocks, weights = rule = rule or space.shocks.rule
+        if self._shifts[0] is not rule:
+            self._shifts = rule, self._moves(shocks, 0)
+        following, rows = (part.repeat(len(shocks)) for part in np.nonzero(space.chain.matrix[markov].T))
+        node = np.arange(len(rows)) % len(shocks)
+        states = space.domain.from_positions(space.domain.positions(after)[rows] + self._shifts[1][node])
+
+        def inputs(x: FloatArray) -> dict[str, FloatArray]:
+            given = {"state": states, "markov": space.chain.table[following], "unknown": x}
+            if not self._full:
+                return given
+            given |= {f"next_{name}": array for name, array in given.items()}
+            return given | {"markov": space.chain.table[markov[rows]], "shock": shocks[node]}
+
+        return Nodes(rows, states, following, space.chain.matrix[markov[rows], following] * weights[node], inputs)
+
     def expectations(
         self, after: FloatArray, markov: IntArray, tomorrow: Tomorrow, rule: Rule | None = None
     ) -> FloatArray:
         """At post-decision states, by quadrature."""
         space, tape = self._space, self._tapes["expected"]
-        nodes, weights = rule = rule or space.shocks.rule
-        if self._shifts[0] is not rule:
-            self._shifts = rule, self._moves(nodes, 0)
-        total, positions = np.zeros((len(after), len(tape.outputs["value"]))), space.domain.positions(after)
-        size = max(_BATCH_FLOATS // (len(nodes) * (after.shape[1] + total.shape[1])), 1)
-        for following, values in enumerate(space.chain.table):
-            chances = space.chain.matrix[markov, following]
-            reaching = np.flatnonzero(chances)
-            for rows in (reaching[start : start + size] for start in range(0, len(reaching), size)):
-                states = space.domain.from_positions(positions[rows, None] + self._shifts[1]).reshape(
-                    -1, after.shape[1]
-                )
-                inputs = {"state": states, "markov": values, "unknown": tomorrow(states, following)}
-                if self._full:
-                    inputs |= {f"next_{name}": array for name, array in inputs.items()}
-                    today = space.chain.table[markov[rows]].repeat(len(nodes), axis=0)
-                    inputs |= {"markov": today, "shock": np.tile(nodes, (len(rows), 1))}
-                terms = tape.evaluate(**inputs)["value"].reshape(len(rows), len(nodes), -1)
-                with np.errstate(invalid="ignore"):  # the caller looks for NaN
-                    total[rows] += chances[rows, None] * np.einsum("qnk,n->qk", terms, weights)
+        total, each = np.zeros((len(after), len(tape.outputs["value"]))), len((rule or space.shocks.rule)[1])
+        size = max(_BATCH_FLOATS // (each * len(space.chain) * (after.shape[1] + total.shape[1])), 1)
+        for batch in (slice(first, first + size) for first in range(0, len(after), size)):
+            rows, states, following, chances, inputs = self.nodes(after[batch], markov[batch], rule)
+            terms = tape.evaluate(**inputs(tomorrow(states, following)))["value"]
+            with np.errstate(invalid="ignore"):  # the caller looks for NaN
+                total[batch] = np.transpose([np.bincount(rows, chances * column) for column in terms.T])
         return total
 
     def _moves(self, shocks: FloatArray, probe: int) -> FloatArray:

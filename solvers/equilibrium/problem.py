@@ -41,6 +41,11 @@ class EquilibriumProblem(Problem):
         """Whether the expectations are interpolated; see post_decision.py."""
         return self.settings.get("interpolate") == "expectation"
 
+    @property
+    def keeps_bounds(self) -> bool:
+        """Whether tomorrow's unknowns are held within their bounds during the solve."""
+        return self.settings.get("keep_bounds", False)
+
     @cached_property
     def logs(self) -> BoolArray:
         """The unknowns that are stored as logarithms."""
@@ -105,7 +110,7 @@ class EquilibriumProblem(Problem):
 
         For `Tables`, the caller sets the solver's units.
         """
-        clipped = (clipped or self.settings.get("keep_bounds", False)) and self.is_bounded and not self.solves_queries
+        clipped = (clipped or self.keeps_bounds) and self.is_bounded and not self.solves_queries
         own, key = self._local.__dict__, (clipped, thread_count())
         if key not in own:
             own[key] = self._new_solver(clipped)
@@ -307,7 +312,7 @@ class EquilibriumProblem(Problem):
         if self.tapes["errors"].outputs["value"]:
             return self.tapes["errors"].evaluate(**inputs)["value"]
         if not self.settings.get("unclipped"):
-            return self.point_solver(policy).implied_steps(states, markov, x, expected)
+            return self.point_solver(policy).newton_steps(states, markov, x, expected) / self.units(policy).of(x)
         bounds, residuals = self.declared(states, markov), self.tapes["equations"].evaluate(**inputs)["value"]
         return np.clip(residuals, x - bounds["upper"], x - bounds["lower"])
 

@@ -15,7 +15,7 @@ from sparsegrid import Grid
 from sparsegrid.solvers.arrays import BoolArray, FloatArray
 from sparsegrid.solvers.equilibrium.choosing.survey import Survey
 from sparsegrid.solvers.equilibrium.choosing.work import FAILURE
-from sparsegrid.solvers.equilibrium.update import updated
+from sparsegrid.solvers.equilibrium.system import updated
 from sparsegrid.solvers.expectation.tables import Tables
 
 _ROUNDS = 4  # generations of children

@@ -146,7 +146,7 @@ class Survey:
             states, markov = sample.states[rows], sample.markov[rows]
             x = problem.evaluate(policy, states, markov)
             expected = problem.expectations(policy, states, markov, x, nodes)
-            steps = problem.point_solver(policy).implied_steps(states, markov, x, expected)
+            steps = problem.point_solver(policy).newton_steps(states, markov, x, expected) / problem.units(policy).of(x)
             return (
                 np.hstack([problem.errors_given(policy, states, markov, x, expected), steps / _TRUST]) if own else steps
             )

@@ -1,0 +1,74 @@
+"""Time iteration's operator at any states, and its slopes."""
+
+from functools import cached_property
+
+import numpy as np
+
+from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
+from sparsegrid.solvers.equilibrium.storing import integrand
+from sparsegrid.solvers.expectation.tables import Tables
+from sparsegrid.solvers.iteration.system import Links, Sample, System
+from sparsegrid.solvers.runtime.problem import Policy
+from sparsegrid.solvers.tracing.derivatives import jacobian
+
+
+def updated(
+    problem: EquilibriumProblem, tables: Tables, states: FloatArray, markov: IntArray, old: FloatArray, error: float
+) -> FloatArray:
+    """What to store today if `tables` hold tomorrow's, starting from what is stored now. NaN where that fails.
+
+    The point solver's units must have been set.
+    """
+    solver = problem.point_solver(tables)
+    today = problem.solved(solver, states, markov, problem.from_stored(old), error)
+    if not problem.solves_queries:
+        return problem.as_stored(today)
+
+    def tomorrow(nodes: FloatArray, index: IntArray) -> FloatArray:
+        return problem.solved(solver, nodes, index, problem.interpolated(tables.interpolants, nodes, index), error)
+
+    return np.hstack([today, problem.post_decision.expectations(states, markov, tomorrow)])
+
+
+class EquilibriumSystem(System):
+    problem: EquilibriumProblem
+
+    def __init__(self, problem: EquilibriumProblem, policy: Policy) -> None:
+        super().__init__(problem, policy)
+        self.columns = slice(len(problem.logs) if problem.solves_queries else 0, None)
+
+    def updated(self, sample: Sample, start: FloatArray) -> FloatArray:
+        self.problem.point_solver(self.policy)
+        return updated(self.problem, self._tables, *sample, start, 0.0)
+
+    def improved(self, sample: Sample) -> FloatArray:
+        """By one step of Newton's method."""
+        problem, policy = self.problem, self.policy
+        x = problem.evaluate(policy, *sample)
+        expected = problem.expectations(policy, *sample, x)
+        return x + problem.point_solver(policy).newton_steps(*sample, x, expected)
+
+    def links(self, sample: Sample, stored: FloatArray) -> Links:
+        """Tomorrow's unknowns move the expectations, and today's unknowns respond to those."""
+        problem = self.problem
+        if problem.solves_queries:
+            return self._links_of_expectations(sample)
+        x, terms = problem.from_stored(stored), integrand(problem.specification, problem.logs, problem.keeps_bounds)
+        links = self.node_links(sample, x, problem.tapes["transition"], terms, problem.space.shocks.rule)
+        responses = problem.point_solver(self.policy).responses(*sample, x) / np.where(problem.logs, x, 1.0)[:, :, None]
+        return links._replace(weights=responses[links.rows] @ links.weights)
+
+    def _links_of_expectations(self, sample: Sample) -> Links:
+        """The other way round: tomorrow's unknowns respond to tomorrow's expectations, and move today's."""
+        problem, after = self.problem, self.problem.post_decision
+        rows, states, following, chances, inputs = after.nodes(*sample)
+        x = problem.evaluate(self.policy, states, following)
+        slopes = jacobian(problem.tapes["expected"], "value", after.tomorrows_unknowns, **inputs(x))
+        responses = problem.point_solver(self.policy).responses(states, following, x)
+        places = Sample(after.after(states, following, x), following)
+        return Links(rows, places, chances[:, None, None] * slopes @ responses)
+
+    @cached_property
+    def _tables(self) -> Tables:
+        return Tables.of(self.policy)

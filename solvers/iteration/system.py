@@ -1,0 +1,102 @@
+"""A model as a system v = T(v), where T solves today's problem given that tomorrow's interpolants hold v.
+
+T reads tomorrow at a few places for each state: one for each quadrature node and Markov state. So its derivative is a
+list of *links*, each a place and a weight: dT(s) = sum over the links of s of weight @ dv(place). The weights come from
+the tapes, and are exact. See jacobian.py for what is done with them.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.runtime.problem import Policy, Problem
+from sparsegrid.solvers.specification.quadrature import Rule
+from sparsegrid.solvers.tracing.derivatives import jacobian
+from sparsegrid.solvers.tracing.tape import Tape
+
+
+class Sample(NamedTuple):
+    states: FloatArray
+    pieces: IntArray  # which interpolant holds each state: its period times the number of Markov states, plus its own
+
+    def at(self, rows: Any) -> Sample:
+        return Sample(self.states[rows], self.pieces[rows])
+
+    @classmethod
+    def joined(cls, parts: Sequence[Sample]) -> Sample:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Links(NamedTuple):
+    rows: IntArray  # of the sample
+    places: Sample
+    weights: FloatArray  # (links, today's values, tomorrow's)
+
+    def at(self, some: Any) -> Links:
+        return Links(self.rows[some], self.places.at(some), self.weights[some])
+
+
+class System(ABC):
+    """The operator T against one policy. No result for a state depends on the other states of a call."""
+
+    columns: slice  # of the stored values: those that tomorrow matters through
+
+    def __init__(self, problem: Any, policy: Policy) -> None:
+        self.problem, self.policy = problem, tuple(policy)
+
+    @property
+    def width(self) -> int:
+        return len(range(self.problem.stored_count)[self.columns])
+
+    @property
+    def links_each(self) -> float:
+        """About how many links a state has."""
+        space = self.problem.space
+        return len(space.shocks.rule[1]) * np.count_nonzero(space.chain.matrix) / len(space.chain)
+
+    def stored(self, sample: Sample) -> FloatArray:
+        """What the interpolants give."""
+        return self.problem.stored(self.policy, *sample)
+
+    @abstractmethod
+    def updated(self, sample: Sample, start: FloatArray) -> FloatArray:
+        """What T would store at these states, searching from `start`. NaN where no solution is found."""
+
+    @abstractmethod
+    def improved(self, sample: Sample) -> FloatArray:
+        """The outputs that a user would get if today's problem were solved afresh at these states."""
+
+    @abstractmethod
+    def links(self, sample: Sample, stored: FloatArray) -> Links:
+        """Those of states at which T gives `stored`."""
+
+    def node_links(
+        self, sample: Sample, x: FloatArray, transition: Tape, integrand: Tape, rule: Rule, later: int = 0
+    ) -> Links:
+        """The slopes of a mean of `integrand` by what is stored tomorrow, which is so many pieces `later`."""
+        problem, chain, (nodes, weights) = self.problem, self.problem.space.chain, rule
+        period, markov = np.divmod(sample.pieces, len(chain))
+        following, rows = (part.repeat(len(nodes)) for part in np.nonzero(chain.matrix[markov].T))
+        node = np.arange(len(rows)) % len(nodes)
+        inputs = problem.today(sample.states[rows], markov[rows], period[rows])
+        inputs |= {"unknown": x[rows], "shock": nodes[node], "next_markov": chain.table[following]}
+        states = np.broadcast_to(transition.evaluate(**inputs)["value"], inputs["state"].shape)
+        places = Sample(states, period[rows] * len(chain) + later + following)
+        stored = self.stored(places)[:, : integrand.inputs["stored"]]
+        slopes = jacobian(integrand, "value", "stored", **inputs, next_state=states, stored=stored)
+        return Links(rows, places, slopes * (chain.matrix[markov[rows], following] * weights[node])[:, None, None])
+
+
+def by_period(problem: Problem, sample: Sample, function: Callable[[Any, IntArray, int], FloatArray]) -> FloatArray:
+    """The rows of `function(rows, markov, period)`, which is called for one period at a time."""
+    period, markov = np.divmod(sample.pieces, len(problem.space.chain))
+    if not period.any():
+        return function(slice(None), markov, 0)
+    order = np.argsort(period, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(period[order])) + 1)
+    return np.concatenate([function(rows, markov[rows], int(period[rows[0]])) for rows in groups])[np.argsort(order)]
