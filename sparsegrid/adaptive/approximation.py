@@ -60,7 +60,7 @@ def approximate(
         Add children only in the dimensions that need them.
     max_points : int, optional
         A budget, spent on the largest surpluses first.
-    weight : {"uniform", "normal"}, optional
+    weight : {"uniform", "extended", "normal"}, optional
         For `basis="leja"`: where the fit should be good. By default, "uniform".
     comm : mpi4py communicator, optional
         All its ranks make this call, share the calls of `func`, and get the result.

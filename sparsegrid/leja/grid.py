@@ -19,7 +19,7 @@ from sparsegrid.leja.degrees import DegreeSet, SparseDegrees
 from sparsegrid.limits import MAX_LEJA_LEVEL
 from sparsegrid.threads import thread_count
 
-_BASIS_NUMBERS = {"uniform": 4, "normal": 5}  # as in basis.h
+_BASIS_NUMBERS = {"uniform": 4, "extended": 5, "normal": 5}  # as in basis.h: the last two have no tangent
 _THREADED_FROM = 1 << 18  # multiply-adds
 
 
@@ -33,10 +33,11 @@ class LejaGrid(FittingGrid):
     level : int or array_like
         The grid holds every polynomial of total degree `level` - 1. Given a level for each dimension, the largest
         bounds the total, and each bounds its own dimension. `grown` and `subset` give any other set of degrees.
-    weight : {"uniform", "normal"}
+    weight : {"uniform", "extended", "normal"}
         Where the fit should be good. "uniform" is the whole box: the points lie in it, and beyond it an interpolant
-        follows its tangent. "normal" is a normal distribution for which the box is 4 standard deviations to each side:
-        points of high degree lie outside the box, and an interpolant is a polynomial everywhere.
+        follows its tangent. "extended" is the same, but an interpolant is a polynomial everywhere. So it is under
+        "normal", a normal distribution for which the box is 4 standard deviations to each side. Its points of high
+        degree lie outside the box.
 
     Examples
     --------
@@ -57,7 +58,7 @@ class LejaGrid(FittingGrid):
     def _define(self, lower: ArrayLike, upper: ArrayLike, weight: str) -> None:
         super().__init__(lower, upper)
         if not isinstance(weight, str) or weight not in sequence.WEIGHTS:
-            raise ValueError(f"weight is {weight!r}; choose 'uniform' or 'normal'")
+            raise ValueError(f"weight is {weight!r}; choose 'uniform', 'extended' or 'normal'")
         self._weight = weight
 
     @classmethod
@@ -91,7 +92,7 @@ class LejaGrid(FittingGrid):
 
     @property
     def weight(self) -> str:
-        """The weight that places the points: "uniform" or "normal"."""
+        """The weight that places the points: "uniform", "extended" or "normal"."""
         return self._weight
 
     @cached_property

@@ -13,14 +13,14 @@ import numpy as np
 
 from sparsegrid.arrays import FloatArray, read_only
 
-WEIGHTS = ("uniform", "normal")
+WEIGHTS = ("uniform", "extended", "normal")
 DEVIATIONS = 4  # under the normal weight, from the centre of the box to its edge
 
 
 @cache
 def leja_points(weight: str, count: int) -> FloatArray:
     """The first `count` points. Under the normal weight the later ones lie outside [0, 1]."""
-    if weight == "uniform":
+    if weight != "normal":
         candidates = np.arange(1 << 15, -(1 << 15) - 1, -1) / (1 << 15)
         merit, edge = np.ones(len(candidates)), 1
     else:
@@ -51,7 +51,7 @@ def polynomials(weight: str, degree: int, u: FloatArray) -> FloatArray:
 
 def means(weight: str, degree: int, under: str, power: int = 1) -> FloatArray:
     """The mean of each polynomial to `power` (1 or 2), under the weight `under`. Gauss's rules make it exact."""
-    if under == "uniform":
+    if under != "normal":
         nodes, weights = np.polynomial.legendre.leggauss(degree + 1)
     else:
         nodes, weights = np.polynomial.hermite_e.hermegauss(degree + 1)
