@@ -17,6 +17,7 @@ from sparsegrid.solvers.specification.quadrature import (
     EvenlySpaced,
     GaussHermite,
     Monomial,
+    Product,
     QuasiMonteCarlo,
     SparseGaussHermite,
 )
@@ -35,6 +36,7 @@ __all__ = [
     "Normal",
     "NotSettled",
     "PoissonChain",
+    "Product",
     "QuasiMonteCarlo",
     "Solution",
     "SolveWarning",

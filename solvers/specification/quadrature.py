@@ -16,6 +16,9 @@ from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.messages import ModelError, unknown_name
 
 MAX_NODES = 100_000
+_MOST_GAUSS = 17  # nodes for one shock; with more, even spacing is as exact for smooth functions, and better at kinks
+_RADIUS = 6.0  # standard deviations
+_MOST_FOR_DEGREE_5 = 40  # shocks
 _EVEN_SPACING_PAYS = (5, 5, 25, 250)  # from so many nodes on, for 0 to 3 shocks
 
 Rule = tuple[FloatArray, FloatArray]  # nodes (n, shocks) and weights (n,)
@@ -186,7 +189,35 @@ class EvenlySpaced(Quadrature):
         return _standardized(nodes, weights / weights.sum())
 
 
-RULES = {rule.__name__: rule for rule in (GaussHermite, Monomial, SparseGaussHermite, QuasiMonteCarlo, EvenlySpaced)}
+@dataclass(frozen=True)
+class Product(Quadrature):
+    """Every combination of nodes, with a number for each shock. It suits a model in which one shock meets a kink.
+
+    Parameters
+    ----------
+    nodes : tuple of int
+        For each normal shock, in order. Up to 17 are Gauss-Hermite's. More are evenly spaced over 6 standard deviations
+        to each side.
+    """
+
+    nodes: tuple[int, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "nodes", tuple(GaussHermite(count).nodes for count in np.ravel(self.nodes).tolist()))
+
+    def rule(self, shocks: int) -> Rule:
+        if len(self.nodes) != shocks:
+            raise ModelError(f"Product has {len(self.nodes)} numbers of nodes; give one for each of {shocks} shock(s)")
+        _check_count(math.prod(self.nodes))
+        return tensor_product([_gauss_hermite(n) if n <= _MOST_GAUSS else _trapezoid(n) for n in self.nodes])
+
+    def describe(self) -> str:
+        return f"Product({','.join(map(str, self.nodes))})"
+
+
+RULES = {
+    rule.__name__: rule for rule in (GaussHermite, Monomial, SparseGaussHermite, QuasiMonteCarlo, EvenlySpaced, Product)
+}
 
 
 def read_quadrature(given: Quadrature | str) -> Quadrature:
@@ -197,7 +228,10 @@ def read_quadrature(given: Quadrature | str) -> Quadrature:
     """
     if isinstance(given, Quadrature):
         return given
-    parts = re.fullmatch(r"(\w+)(?:\((?:(?:(\w+)=)?(\d+))?\))?", "".join(given.split()) if type(given) is str else "")
+    text = "".join(given.split()) if type(given) is str else ""
+    if counts := re.fullmatch(r"Product\((\d+(?:,\d+)*)\)", text):
+        return Product(tuple(map(int, counts[1].split(","))))
+    parts = re.fullmatch(r"(\w+)(?:\((?:(?:(\w+)=)?(\d+))?\))?", text)
     if parts is None:
         raise ModelError(f"{given!r} is no quadrature rule; write one like GaussHermite(7), from {', '.join(RULES)}")
     name, argument, number = parts.groups()
@@ -205,7 +239,7 @@ def read_quadrature(given: Quadrature | str) -> Quadrature:
         raise ModelError(unknown_name("quadrature rule", name, RULES))
     if argument not in (None, known := fields(RULES[name])[0].name):
         raise ModelError(f"{name} has no argument {argument!r}; write {name}({known}={number})")
-    return RULES[name]() if number is None else RULES[name](int(number))
+    return RULES[name]() if number is None else RULES[name](int(number))  # type: ignore[arg-type]
 
 
 def default_quadrature(shocks: int) -> Quadrature:
@@ -218,6 +252,21 @@ def quadrature_for_kinks(shocks: int, nodes: int) -> Quadrature:
     if shocks <= 3 and nodes >= _EVEN_SPACING_PAYS[shocks]:
         return EvenlySpaced(nodes)
     return QuasiMonteCarlo(max(2 ** int(math.log2(nodes)), 2 ** math.ceil(math.log2(4 * shocks))))
+
+
+def finer_quadratures(nodes: FloatArray, kinks: bool) -> list[Quadrature]:
+    """Rules that improve on one with these nodes: one for each shock if it is a product, or else one for all.
+
+    Once one shock has many nodes, a kink that it moves is smooth for the others, so they seldom need more.
+    """
+    (count, shocks), each = nodes.shape, [len(np.unique(column)) for column in nodes.T]
+    if shocks <= 3 and math.prod(each) == count:
+        more = [max(3 * n, _MOST_GAUSS + 6) if kinks else 2 * n - 1 + 2 * (n < 3) for n in each]
+        finer = [(*each[:k], more[k], *each[k + 1 :]) for k in range(shocks)]
+        return [Product(counts) for counts in finer if math.prod(counts) <= MAX_NODES]
+    if not kinks and count <= 2 * shocks and shocks <= _MOST_FOR_DEGREE_5:
+        return [Monomial(5)]
+    return [quadrature_for_kinks(shocks, max(4 * count, 256))] if 4 * count <= MAX_NODES else []
 
 
 def tensor_product(rules: Sequence[Rule]) -> Rule:
@@ -235,6 +284,12 @@ def _gauss_hermite(count: int) -> Rule:
         raise ModelError(f"{count} Gauss-Hermite nodes for one shock are too many; the limit is 200")
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return nodes[:, None], weights / weights.sum()
+
+
+def _trapezoid(count: int) -> Rule:
+    nodes = np.linspace(-_RADIUS, _RADIUS, count)
+    weights = np.exp(-(nodes**2) / 2)
+    return _standardized(nodes[:, None], weights / weights.sum())
 
 
 def _scrambled_sobol(count: int, shocks: int, seed: int) -> IntArray:
