@@ -1,1 +1,1 @@
-"""Solving with no options: try cheap choices in order, judge each by the same errors, and keep the best."""
+"""Solving with no options: solve, estimate the true error, and enlarge the part of the mesh that causes most of it."""

@@ -1,35 +1,34 @@
-"""Run a strategy's proposals until it is content or the budget is spent.
+"""The one loop: solve, estimate the true error, and enlarge the mesh, until the target is met or the budget is spent.
 
-Work is counted, never timed, so the answer does not depend on the machine or on the ranks. A checkpoint holds the
-finished tries. On resuming, the strategy starts again and is given their outcomes, so it makes the same choices.
+No one way of approximating suits every model, so several `Line`s may compete. The work goes to the one that is expected
+to reach the target soonest, and a rival is begun whenever that costs little beside what the leader still needs.
 """
 
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from sparsegrid.solvers.automatic.named_grid import from_named_grid
-from sparsegrid.solvers.automatic.strategy import Brief, Proposals, Strategy, Try
-from sparsegrid.solvers.iteration.agreement import as_on_master
-from sparsegrid.solvers.iteration.checkpoint import Checkpoint, saved_checkpoint
-from sparsegrid.solvers.iteration.driver import Solver, drive, unfinished
-from sparsegrid.solvers.iteration.options import GRID_OPTIONS, POSING_OPTIONS, Options
-from sparsegrid.solvers.iteration.posing import posed
-from sparsegrid.solvers.iteration.progress import Progress
-from sparsegrid.solvers.messages import ModelError
-from sparsegrid.solvers.parallel.team import Team
+import numpy as np
+
+from sparsegrid.solvers.automatic.line import HOPELESS, ROUGH, Candidate, Line
+from sparsegrid.solvers.automatic.mesher import Mesh, Start
+from sparsegrid.solvers.automatic.survey import Survey
+from sparsegrid.solvers.automatic.tries import Tries
+from sparsegrid.solvers.iteration.options import GRID_OPTIONS, POSING_OPTIONS
 from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.results.verdict import Verdict
-from sparsegrid.solvers.runtime.problem import Problem
-from sparsegrid.solvers.specification.specification import Specification
 
-_ASKED = 5.0  # a user who names an accuracy will wait this many times as long for it
-_WORSE = 1.5  # after a search that missed, an outer loop searches again only if the error grows this many times
+_BUDGET = 12.0  # seconds of a nominal core
+_LARGE, _MOST_LARGE = 8, 3  # times the first try, and times the usual budget
+_ASKED = 3.0  # a user who names an accuracy will wait this many times as long for it
+_MARGIN = 0.8  # the error is itself an estimate, so aim a little below the target
+_SPARE = 0.1  # a default target is the least that will do, so aim at this share of it
+_CHEAP = 0.06  # but only for this share of the budget
+_RIVALS = 0.3  # of the work that the leader still needs: what may go into beginning others
+_WORSE = 2.0  # times the error that it was chosen for: a mesh then no longer serves
 _MOST_TRIES = 200
-_CHOSEN = ("domain.", "shocks.normal_", "space.l", "space.upper")  # the arrays of a file that a try may change
-_OF_THE_SEARCH = ("accuracy", "effort", "max_points", "start_from")
 
 
 def is_automatic(given: Mapping[str, Any]) -> bool:
@@ -38,157 +37,154 @@ def is_automatic(given: Mapping[str, Any]) -> bool:
     return given.get("accuracy") is not None or not named
 
 
-class Search:
-    def __init__(
-        self, solver: Solver, strategy: Strategy, given: Mapping[str, Any], team: Team, started: float
-    ) -> None:
-        self._solver, self._strategy, self._given, self._team, self._started = solver, strategy, given, team, started
-        self._pinned = {name: value for name, value in given.items() if name not in _OF_THE_SEARCH}
-        self._options = Options(**{name: value for name, value in given.items() if name not in GRID_OPTIONS})
-        self._say = Progress(1.0, started, enabled=self._options.verbose and team.rank == 0).say
+def mesh_of(solution: Solution) -> Mesh:
+    return {name: value for name, value in solution.record.options.items() if name in (*GRID_OPTIONS, *POSING_OPTIONS)}
 
-    def solve(self, specification: Specification, last: Solution | None, final: bool) -> Solution:
-        """The best solution found, with its verdict. After the `last` of an outer loop, its choices are tried first."""
-        problem = as_on_master(self._team, posed(self._solver.problem, specification, self._options))
-        asked = self._options.accuracy is not None
-        budget = self._strategy.budget(problem) * self._options.effort * (_ASKED if asked else 1)
-        accuracy = self._options.accuracy or self._strategy.accuracy
-        limit = self._given.get("max_points")
-        self._brief = Brief(problem, accuracy, asked, self._pinned, limit, self._team, budget, repeated=not final)
-        self._specification, self._tries, self._refusals = specification, list[Try](), list[ModelError]()
-        self._saved = self._resumable(problem.specification, last)
-        chosen = self._run(self._proposals(last)) or min(self._tries, key=_rank)
-        if chosen.solution is None:
-            raise self._refusals[0]
-        solution = copy.copy(chosen.solution)
-        solution.record = replace(solution.record, verdict=chosen.verdict, ranks=self._team.size, tries=self._log())
-        self._say(chosen.verdict.describe() if solution.converged else f"NOT converged: {solution.record.message}")
-        if final:
-            self._save(solution)
+
+class Search:
+    def __init__(self, tries: Tries, share: float = 1.0) -> None:
+        """It may spend this `share` of the budget."""
+        self._tries, self._mesher, options = tries, tries.mesher, tries.options
+        self._asked, self._target = options.accuracy is not None, options.accuracy or self._mesher.accuracy
+        self._budget = _BUDGET * options.effort * share * (_ASKED if self._asked else 1)
+        self._lines: list[Line] = []
+        self._postponed: list[Start] = []
+        self._opening = 0.0  # the work that went into beginning them
+        named = {name: value for name, value in self._mesher.pinned.items() if name in GRID_OPTIONS}
+        if set(named) <= {"max_points"}:
+            self._starts = self._mesher.starts(self._best_survey)
+        else:  # start there, and improve what was left open
+            self._starts = iter([Start("the grid that you named", named)])
+        is_polynomial = named.get("basis") in ("smolyak", "leja")
+        self._is_fixed = bool({"refine", "grids"} & set(named)) or (is_polynomial and "level" in named)
+
+    def run(self, earlier: Solution | None = None) -> Solution:
+        """The best solution found, with its verdict. The mesh of an `earlier` one is tried first."""
+        if earlier is not None:
+            self._begin(Start("the mesh of the last solve", mesh_of(earlier)), earlier)
+        while len(self._tries.finished) < _MOST_TRIES and self._turn():
+            pass
+        return self._answer()
+
+    def again(self, last: Solution) -> Solution:
+        """For one solve of many, at nearby parameters: the last one's mesh and verdict stay while the residual does."""
+        verdict, mesher, mesh = last.record.verdict, self._mesher, mesh_of(last)
+        assert verdict is not None
+        limits = {name: last.record.options[name] for name in ("tol", "max_iterations")}
+        solution = self._tries.solve(mesh | limits, last, "the mesh of the last solve", is_warm=True)
+        if solution is None or not solution.converged:
+            return self.run()
+        if mesher.system(solution.problem, solution.pieces) is not None:
+            survey = Survey(
+                mesher, solution, self._tries.team, mesher.covers_box(mesher.problem) and not verdict.left_out
+            )
+            if survey.trouble or verdict.amplification * survey.residual.max() > _WORSE * max(
+                verdict.error, self._target
+            ):
+                return self.run(solution)
+        solution.record = replace(solution.record, verdict=verdict, tries=last.record.tries)
         return solution
 
-    def _save(self, solution: Solution) -> None:
-        Checkpoint(solution.problem, self._options, self._team, self._finished()).save(lambda: solution)
+    def _turn(self) -> bool:
+        """Whether there was anything left to do."""
+        aim, room = self._goal()
+        if any(each.meets(aim) and (each.is_sharp or self._spent > _CHEAP * self._budget) for each in self._candidates):
+            return False
+        lines = [line for line in self._lines if line.is_open and line.survey and line.survey.work < room]
+        leader = min(lines, key=lambda line: (max(line.error_after(room), aim), line.work_for(aim)), default=None)
+        needed = room if leader is None else min(leader.work_for(aim), room)
+        cheap = leader is not None and self._opening * (1 + 1 / len(self._lines)) < _RIVALS * needed
+        wanted = not self._is_met and (leader is None or (cheap and not leader.is_untried and leader.error > aim))
+        if wanted and (room > 0 or not self._candidates) and (start := self._next_start()) is not None:
+            self._begin(start, self._origin(HOPELESS))
+        elif leader is not None:
+            leader.step(aim, room)
+        else:
+            return False
+        return True
 
-    def _proposals(self, last: Solution | None) -> Proposals:
-        """Begin with the choices of an earlier solve, if there is one to go on from."""
-        saved = self._saved
-        earlier = next((found for found in (saved and not saved.searched and saved, last) if found), None)
-        if earlier is not None and not callable(self._pinned.get("criterion")):
-            choices = {k: v for k, v in earlier.record.options.items() if k in (*GRID_OPTIONS, *POSING_OPTIONS, "tol")}
-            outcome = yield choices | {"start_from": last, "about": "the choices of the last solve"}
-            missed = earlier.record.verdict if earlier is last and not earlier.accurate else None
-            if outcome.verdict.accurate or (missed and outcome.verdict.error < _WORSE * missed.error):
-                return outcome
-        named = any(name in self._pinned for name in GRID_OPTIONS)
-        return (yield from (from_named_grid if named else self._strategy.propose)(self._brief))
+    def _next_start(self) -> Start | None:
+        """A mesh that could not be solved from the model's guess gets another chance from a good solution."""
+        if self._postponed and self._origin(ROUGH) is not None:
+            return self._postponed.pop(0)
+        return next(self._starts, None)
 
-    def _run(self, proposals: Proposals) -> Try | None:
-        outcome, chosen = None, None
-        while True:
-            proposal = None
-            try:
-                proposal = proposals.send(outcome)  # type: ignore[arg-type]
-            except StopIteration as stop:
-                chosen = stop.value
-            if outcome is not None and (self._brief.left <= 0 or len(self._tries) >= _MOST_TRIES):
-                proposal = None
-            if (proposal := self._as_on_master(proposal)) is None:
-                index = self._team.on_master(lambda: self._index(lambda each: _same(each, chosen)))  # noqa: B023
-                verdict = self._team.on_master(lambda: chosen and chosen.verdict)  # noqa: B023
-                return None if index is None or not verdict else Try(self._tries[index].solution, verdict)
-            outcome = self._attempt(proposal)
-            self._brief.spent += outcome.verdict.work
-            self._tries.append(outcome)
-            if outcome.solution is not None and len(self._finished()) > len(self._saved.tries if self._saved else ()):
-                self._save(unfinished(outcome.solution))
+    def _origin(self, error: float) -> Solution | None:
+        """The best solution so far, if it is within this error."""
+        best = min((each for each in self._candidates if not each.trouble), key=lambda each: each.rank, default=None)
+        return best.solution if best and best.rank < error else None
 
-    def _as_on_master(self, proposal: dict[str, Any] | None) -> dict[str, Any] | None:
-        start = None if proposal is None else proposal.get("start_from")
-        index = self._index(lambda each: start is not None and each.solution is start)
-        sent = None if proposal is None else proposal | {"start_from": None}
-        sent, index = self._team.on_master(lambda: (sent, index))
-        return None if sent is None else sent | {"start_from": start if index is None else self._tries[index].solution}
+    def _goal(self) -> tuple[float, float]:
+        """The error to aim at, and the work that may go into it."""
+        spare = _CHEAP * self._budget - self._spent
+        if self._asked or spare <= 0:
+            return self._target * (1 if self._is_met else _MARGIN), self._budget - self._spent
+        return _SPARE * self._target, 2 * spare if self._is_met else self._budget - self._spent
 
-    def _index(self, test: Callable[[Try], bool]) -> int | None:
-        return next((index for index, each in enumerate(self._tries) if test(each)), None)
+    def _begin(self, start: Start, origin: Solution | None) -> None:
+        mesher, mesh = self._mesher, start.mesh
+        on_box = [line for line in self._lines if "region" not in line.mesh]
+        was_left_out = bool(origin and origin.record.verdict and origin.record.verdict.left_out)
+        is_infeasible = "region" in mesh and (all(line.has_failed for line in on_box) if on_box else was_left_out)
+        line = Line(self._tries, start.about, mesh, mesher.covers_box(mesher.problem) and not is_infeasible)
+        self._lines.append(line)
+        is_cold = self._origin(ROUGH) is None
+        line.begin(self._goal()[0], origin)
+        self._postponed += [start] * (line.survey is None and is_cold and mesher.is_warm)
+        if self._is_fixed and line.survey:  # a finer grid then only serves to judge this one
+            mesher.max_points = max(len(piece.grid) for piece in line.survey.policy)
+        self._opening += 2 * line.spent
+        if (
+            line.survey and sum(bool(each.survey) for each in self._lines) == 1
+        ):  # a large model gets enough for a few grids of the least useful size
+            self._budget *= float(np.clip(_LARGE * line.spent / _BUDGET, 1, max(_MOST_LARGE, line.spent / _BUDGET * 3)))
 
-    def _attempt(self, proposal: dict[str, Any]) -> Try:
-        about, brief = proposal.pop("about", "another grid"), self._brief
-        if proposal["start_from"] is None and not any(each.solution for each in self._tries):
-            proposal["start_from"] = self._given.get("start_from")
-        if brief.max_points is not None and proposal.get("refine") is not None:
-            proposal["max_points"] = min(brief.max_points, proposal.get("max_points") or brief.max_points)
-        if "bounds" in self._pinned and "bounds" in proposal:
-            proposal["bounds"] = {**proposal["bounds"], **(self._pinned["bounds"] or {})}
-        pinned = {name: value for name, value in self._pinned.items() if name != "bounds" or name not in proposal}
-        options = Options(**dict[str, Any](trying=True) | proposal | pinned)
-        if (known := self._recalled(options)) is not None:
-            return known
-        self._say(f"trying {about}")
-        try:
-            problem = as_on_master(self._team, self._posed(options))
-            method = self._solver.method(problem, options, self._team)
-            checkpoint = Checkpoint(problem, options, self._team, self._finished(), self._saved)
-            solution = drive(method, options, self._team, self._started, checkpoint, last=False)
-        except ModelError as refusal:
-            self._refusals.append(refusal)
-            self._say(f"  it cannot start: {refusal}")
-            return Try(None, Verdict(math.inf, trouble=str(refusal), target=brief.accuracy))
-        verdict = replace(self._strategy.judge(solution, brief), target=brief.accuracy)
-        if not solution.converged:
-            verdict = replace(verdict, error=math.inf, trouble=solution.record.message)
-        elif brief.max_points is not None and max(len(piece.grid) for piece in solution.pieces) > brief.max_points:
-            verdict = replace(verdict, trouble=f"the grid needs more than max_points={brief.max_points}")
-        elif not verdict.error < math.inf:
-            verdict = replace(verdict, error=math.inf, trouble=verdict.trouble or "its errors are not finite")
-        verdict = self._team.on_master(lambda: verdict)
-        solution.record = replace(solution.record, verdict=verdict, about=about)
-        self._say(f"  {solution.points:,} points: {verdict.trouble or f'mean error {verdict.error:.1e}'}")
-        return Try(solution, verdict)
+    @property
+    def _spent(self) -> float:
+        return sum(line.spent for line in self._lines)
 
-    def _posed(self, options: Options) -> Problem:
-        """Tries that differ only in their grids share one problem, and so its kernels."""
-        posing = {name: value for name, value in options.recorded().items() if name in POSING_OPTIONS}
-        for each in reversed(self._finished()):
-            if posing == {name: value for name, value in each.record.options.items() if name in POSING_OPTIONS}:
-                return each.problem
-        return posed(self._solver.problem, self._specification, options)
+    @property
+    def _candidates(self) -> list[Candidate]:
+        every = (each for line in self._lines for each in line.candidates)
+        return [each for each in every if max(len(p.grid) for p in each.solution.pieces) <= self._mesher.max_points]
 
-    def _recalled(self, options: Options) -> Try | None:
-        """This try's outcome from the checkpoint, if it had been finished with the same options and target."""
-        earlier, position = self._saved.tries if self._saved else [], len(self._finished())
-        if position < len(earlier) and earlier[position].record.options == options.recorded():
-            solution, verdict = earlier[position], earlier[position].record.verdict
-            if verdict is not None and verdict.target == self._brief.accuracy:
-                solution.rank = self._team.rank
-                return Try(solution, verdict)
-        return None
+    @property
+    def _is_met(self) -> bool:
+        return any(each.meets(self._target) for each in self._candidates)
 
-    def _resumable(self, specification: Specification, last: Solution | None) -> Solution | None:
-        saved = saved_checkpoint(self._options.checkpoint, self._team) if last is None else None
-        if saved is not None and (difference := specification.difference(saved.problem.specification, _CHOSEN)):
-            start = saved_checkpoint(self._given.get("start_from"), self._team)
-            if start is not None and not start.problem.specification.difference(saved.problem.specification, _CHOSEN):
-                return None
-            raise Checkpoint.foreign(self._options.checkpoint, difference)
-        return saved
+    def _best_survey(self) -> Survey | None:
+        surveys = [line.survey for line in sorted(self._lines, key=lambda line: line.error) if line.survey]
+        return min(surveys, key=lambda survey: bool(survey.trouble), default=None)
 
-    def _finished(self) -> list[Solution]:
-        return [each.solution for each in self._tries if each.solution is not None]
+    def _answer(self) -> Solution:
+        tries, target, mesher = self._tries, self._target, self._mesher
+        if not tries.finished:
+            raise tries.refusals[0]
+        aim = self._goal()[0]
 
-    def _log(self) -> list[str]:
-        return [
-            f"{solution.record.about}, {solution.points:,} points: {verdict.trouble or f'error {verdict.error:.1e}'}"
-            for solution, verdict in self._tries
-            if solution is not None
-        ]
+        def rank(each: Candidate) -> tuple[Any, ...]:
+            if each.meets(target):
+                return 0, not each.meets(aim), each.meets(aim) and not each.is_sharp, each.error
+            return 1, bool(each.trouble), False, each.rank
+
+        if (best := min(self._candidates, key=rank, default=None)) is not None:
+            solution, verdict = best.solution, best.verdict(target)
+            if mesher.covers_box(mesher.problem) and not best.covers_box:
+                verdict = replace(verdict, left_out="the corners of the box, where the model has no solution")
+        else:
+            solution = min(tries.finished, key=lambda each: (not each.converged, each.failed_points / each.points))
+            trouble = f"the grid needs more than max_points={mesher.max_points}"
+            verdict = Verdict(
+                math.inf, trouble=trouble if solution.converged else solution.record.message, target=target
+            )
+        errors = {id(each.solution): each.verdict(target) for line in self._lines for each in line.candidates}
+        log = [_in_words(each, errors.get(id(each))) for each in tries.finished]
+        solution, verdict = copy.copy(solution), replace(verdict, work=float(self._spent))
+        solution.record = replace(solution.record, verdict=verdict, ranks=tries.team.size, tries=log)
+        tries.say(verdict.describe() if solution.converged else f"NOT converged: {solution.record.message}")
+        return solution
 
 
-def _same(outcome: Try, other: Try | None) -> bool:
-    return other is not None and outcome.solution is other.solution
-
-
-def _rank(outcome: Try) -> tuple[bool, bool, bool, float]:
-    solution, verdict = outcome
-    return solution is None, not (solution and solution.converged), bool(verdict.trouble), verdict.error
+def _in_words(solution: Solution, verdict: Verdict | None) -> str:
+    outcome = solution.record.message if verdict is None else f"error {verdict.error:.1e}"
+    return f"{solution.record.about}, {solution.points:,} points: {outcome}"

@@ -13,11 +13,12 @@ from sparsegrid import Grid, Interpolant
 from sparsegrid.adaptive.selection import needed_directions
 from sparsegrid.limits import MAX_POINTS, MAX_TOTAL_LEVEL
 from sparsegrid.solvers.arrays import BoolArray, FloatArray
+from sparsegrid.solvers.automatic.yardstick import Yardstick
 from sparsegrid.solvers.bellman.mistakes import mistakes
 from sparsegrid.solvers.bellman.operator import Operator
 from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.bellman.sharing import Queries
-from sparsegrid.solvers.bellman.visits import box_and_visits, shares_near
+from sparsegrid.solvers.bellman.visits import shares_near, visits
 from sparsegrid.solvers.iteration.iterate import Iterate
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.iteration.refiner import Shortfall, refine_by_surplus, shortfall
@@ -26,6 +27,7 @@ from sparsegrid.solvers.parallel.team import Team
 _SPREAD = 0.5  # a mistake is weighed by this power of the share of agents that it affects, so that a jump has an end
 _VISITS = 4000
 _UNVISITED = 0.25  # the weight of the box itself, beside that of where agents are
+_UNDECLARED = 0.03  # and that of a wider region, which matters only through tomorrow
 _COARSE = 8  # with more cells than this across a state, a mistake in V does more harm through its slope
 _TRICKLE = 1.02  # grids that would grow by less than this are not worth another round
 
@@ -105,12 +107,20 @@ def _put_right(problem: BellmanProblem, operator: Operator, iterate: Iterate, pe
     yardstick = problem.yardstick(right[:, : problem.choice_count].max(axis=1), period)
     found = mistakes(problem, operator, Queries(points.states, points.markov), rough, right, yardstick, team)
     values, controls = found.values.max(axis=1), found.controls.max(axis=1)
+    today, taken = problem.today(points.states, points.markov, period), right[:, : problem.choice_count].argmax(axis=1)
+    for index, (own, units) in enumerate(zip(problem.control_columns, problem.units, strict=True)):
+        if (rows := taken == index).any():
+            errors = Yardstick.of(right[rows, own], units.controls / 30).errors(rough[:, own], right[:, own])
+            errors *= problem.leverage(index, today, right[:, own]) * found.weights[:, index, None]
+            controls = np.maximum(controls, errors.max(axis=1, initial=0))
     cells = np.concatenate([_cells(grid, problem.steered_states) for grid in points.grids])
     values = np.maximum(values, np.minimum(values * cells / _COARSE, np.sqrt(values)))
     shares = np.concatenate([0.5 ** np.maximum(grid.levels - 1.0 - problem.switches.sum(), 0) for grid in points.grids])
+    box = problem.space.declared_box
+    shares *= np.where(box.is_outside(points.states).any(axis=1), _UNDECLARED, 1)
     if problem.horizon is None:  # else the earlier periods, which lead here, are not yet solved
-        visits = box_and_visits(problem, iterate.policy, problem.space.box, 2 * _VISITS, seed=3)
-        places, markov = problem.space.domain.coordinates(visits.states[_VISITS:]), visits.markov[_VISITS:]
+        states, markov = visits(problem, iterate.policy, box, _VISITS, seed=3)
+        places = problem.space.domain.coordinates(states)
         visited = np.concatenate([shares_near(grid, places[markov == k]) for k, grid in enumerate(points.grids)])
         shares = _UNVISITED * shares + (1 - _UNVISITED) * visited
     return np.maximum(values, controls) * shares**_SPREAD

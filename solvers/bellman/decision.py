@@ -11,10 +11,13 @@ from sparsegrid.solvers.bellman.feasibility import is_allowed
 from sparsegrid.solvers.bellman.scales import Scales
 from sparsegrid.solvers.bellman.units import Units, Yardstick, first_guess
 from sparsegrid.solvers.runtime.problem import Problem
+from sparsegrid.solvers.tracing.derivatives import jacobian
 from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.solvers.tracing.traced import Recorder
 
 _LONGEST_FORESIGHT = 50.0  # periods
+_MOST_PATIENCE = 1e6
+_SLIGHT_MOVE = 0.03  # of a state's size
 
 
 class Decision(Problem):
@@ -109,6 +112,19 @@ class Decision(Problem):
         jumps = np.any(at_end, axis=(0, 1)) & np.all(np.logical_or(at_end, stays), axis=(0, 1))
         return jumps & (space.lower == 0) & (space.upper == 1) & ~space.linear
 
+    def leverage(self, index: int, today: dict[str, FloatArray], x: FloatArray) -> FloatArray:
+        """How much each of a choice's controls matters at these states, from 0 to 1.
+
+        One that only moves tomorrow's state may fail to, as the share of stocks does for one who saves nothing.
+        """
+        paid, shocks, transition = self.tapes[f"payoff{index}"].uses("unknown"), self.space.shocks, f"transition{index}"
+        if paid.all():
+            return np.ones_like(x)
+        inputs = today | {"unknown": x, "shock": shocks.mean + shocks.spread, "next_markov": today["markov"]}
+        moves = np.abs(jacobian(self.tapes[transition], "value", "unknown", **inputs)) * self.units[index].controls
+        sizes = np.where(self.space.lower > 0, np.abs(today["state"]), self.space.upper - self.space.lower)
+        return np.where(paid, 1.0, np.fmin((moves / sizes[:, :, None]).max(axis=1) / _SLIGHT_MOVE, 1.0))
+
     def allowed(self, today: dict[str, FloatArray]) -> BoolArray:
         """For each state and choice, False if the model's formulas rule it out."""
         return self._allowed.evaluate(**today)["value"] > 0
@@ -130,10 +146,22 @@ class Decision(Problem):
         return yardstick._replace(near_zero=yardstick.least / 2) if "stopping_value" in self.tapes else yardstick
 
     @cached_property
+    def patience(self) -> float:
+        """Over how many periods an error in V adds up: 1 / (1 - beta), or the horizon."""
+        beta = float(np.median(self.tapes["discount_factor"].evaluate(**self._sampled_today)["value"]))
+        return min(1 / (1 - beta) if beta < 1 else np.inf, self.horizon or _MOST_PATIENCE)
+
+    @property
     def foresight(self) -> float:
-        """Over how many periods an error in V adds up: 1 / (1 - beta), but few states persist for very long."""
-        beta = np.median(self.tapes["discount_factor"].evaluate(**self._sampled_today)["value"])
-        return 1 / max(1 - float(beta), 1 / _LONGEST_FORESIGHT)
+        """The same for an error that lasts only as long as a state does."""
+        return min(self.patience, _LONGEST_FORESIGHT)
+
+    @cached_property
+    def is_constrained(self) -> bool:
+        """Whether a control has a bound or a constraint that may bind."""
+        bounds = (self.tapes[f"controls{index}"].evaluate(**self._sampled_today) for index in range(self.choice_count))
+        bounded = any(np.isfinite(each["lower"]).any() or np.isfinite(each["upper"]).any() for each in bounds)
+        return bounded or not all(map(all, self.settings["equalities"]))
 
     @cached_property
     def _sampled_today(self) -> dict[str, FloatArray]:

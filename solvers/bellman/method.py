@@ -99,6 +99,7 @@ class ValueIteration(FixedPoint):
         queries = len(iterate.points) * len(self._problem.space.shocks.rule[1]) // self.team.size
         device = self.options.device
         self._operator.device = device if wants_gpu(device, queries, len(iterate.points)) else "cpu"
+        self._exactly &= self._operator.device == "cpu"
 
     def sweep(self, iterate: Iterate, error: float, last_resort: bool) -> tuple[FloatArray, IntArray]:
         self._set_tomorrow(iterate.points, iterate.values[:, self.watched])
@@ -175,7 +176,7 @@ class ValueIteration(FixedPoint):
 
     def _newton(self, points: Points, values: FloatArray, stored: FloatArray) -> FloatArray:
         """What the controls are worth if they are kept for ever, by one linear solve: policy iteration."""
-        jacobian = Jacobian(BellmanSystem(self._problem, points.fit(values)), points, stored)
+        jacobian = Jacobian.of(BellmanSystem(self._problem, points.fit(values)), points, stored)
         result = stored[:, self.watched]
         found = values + jacobian.solve(result - values, self.scales(result))
         return found if np.isfinite(self._problem.from_stored(found)).all() else result

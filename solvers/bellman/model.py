@@ -5,16 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
-from sparsegrid.solvers.bellman.backward import BackwardInduction
-from sparsegrid.solvers.bellman.method import ValueIteration
-from sparsegrid.solvers.bellman.problem import BellmanProblem
-from sparsegrid.solvers.bellman.strategy import STRATEGY
+from sparsegrid.solvers.bellman.mesher import BellmanMesher
 from sparsegrid.solvers.bellman.tracing import specify
-from sparsegrid.solvers.iteration.driver import Method, Solver
-from sparsegrid.solvers.iteration.options import Options, SolveOptions
+from sparsegrid.solvers.iteration.options import SolveOptions
 from sparsegrid.solvers.modelling.model import Model
 from sparsegrid.solvers.modelling.solving import check, solve
-from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.specification.declarations import Unknown
 from sparsegrid.solvers.specification.specification import Specification
@@ -199,7 +194,7 @@ class BellmanModel(Model):
         return value_iteration(self, **options)
 
     def check(self, **options: Unpack[SolveOptions]) -> str:
-        return check(self, BellmanModel, _SOLVER, options)
+        return check(self, BellmanModel, BellmanMesher, options)
 
     def _specify(self) -> Specification:
         return specify(self)
@@ -220,13 +215,4 @@ def value_iteration(model: BellmanModel, **options: Unpack[SolveOptions]) -> Sol
     Solution
         The value and the controls, as functions of the state.
     """
-    return solve(model, BellmanModel, _SOLVER, STRATEGY, options)
-
-
-def _method(problem: BellmanProblem, options: Options, team: Team) -> Method:
-    if options.criterion == "difference" and problem.choice_count < 2:
-        raise ValueError("criterion 'difference' compares discrete choices, and this model has none")
-    return (ValueIteration if problem.horizon is None else BackwardInduction)(problem, options, team)
-
-
-_SOLVER = Solver(BellmanProblem, _method)
+    return solve(model, BellmanModel, BellmanMesher, options)

@@ -28,7 +28,7 @@ from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.specification.domain import Domain
 
-_ACCURACY = 1e-4  # of a point's maximum, relative to the solver's tolerance
+ACCURACY = 1e-4  # of a point's maximum, relative to the solver's tolerance
 _MARGIN = 0.02  # an infeasible choice is stored this share of V's yardstick below the best one
 _UNLIKELY = 15.0  # log odds
 
@@ -49,6 +49,7 @@ class Operator:
         self._averages = linear and len(space.chain) > 1 and not any(t.uses("next_markov").any() for t in transitions)
         if self._averages:
             space = replace(space, chain=space.chain.with_values(np.eye(len(space.chain))))
+        self.following = np.count_nonzero(space.chain.matrix) / len(space.chain)  # interpolants read at each node
         self.choices = [Choice(problem, index, space, value) for index in range(problem.choice_count)]
         self._continuations = Continuations(space, transitions)
         self._union: tuple[Any, ...] = ((),)
@@ -84,7 +85,7 @@ class Operator:
             if choice.controls:
 
                 def search(states: FloatArray, markov: IntArray, x: FloatArray, choice: Choice = choice) -> FloatArray:
-                    return choice.maximize(states, markov, x, solver, max(error, _ACCURACY * tol), thorough=not error)
+                    return choice.maximize(states, markov, x, solver, max(error, ACCURACY * tol), thorough=not error)
 
                 found = _sweep(team, queries, choice, start[:, columns], 1 + choice.controls, search, not error)
                 stored[:, index], stored[:, columns] = found[:, 0], found[:, 1:]

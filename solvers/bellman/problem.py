@@ -45,7 +45,10 @@ class BellmanProblem(Decision):
 
     def outcome(self, policy: Policy, states: FloatArray, markov: IntArray | int, stored: FloatArray) -> Metadata:
         """The "outputs", the choices' "probabilities", and whether the agent "stops", from what is stored."""
-        return self._outcome.evaluate(**self.today(states, markov, self.period_of(policy)), stored=stored)
+        return self.outcome_at(self.today(states, markov, self.period_of(policy)), stored)
+
+    def outcome_at(self, today: dict[str, FloatArray], stored: FloatArray) -> Metadata:
+        return self._outcome.evaluate(**today, stored=stored)
 
     def evaluate(self, policy: Policy, states: FloatArray, markov: IntArray | int) -> FloatArray:
         today = self.today(states, markov, self.period_of(policy))

@@ -1,4 +1,4 @@
-"""The Bellman operator at any states, and its slopes. By the envelope theorem, those are taken with the controls kept."""
+"""The Bellman operator at any states, and its slopes. By the envelope theorem, the controls are kept in those."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from sparsegrid.solvers.iteration.system import Links, Sample, System, by_period
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.runtime.problem import Policy
 
-_TOL = 1e-8  # of a search: a control is only as accurate as the square root of its value
+_TOL = 1e-6  # of a search: a control is only as accurate as the square root of its value
 
 
 class BellmanSystem(System):
@@ -21,7 +21,7 @@ class BellmanSystem(System):
     def __init__(self, problem: BellmanProblem, policy: Policy, thorough: bool = False) -> None:
         """If `thorough`, a search looks for other maxima too."""
         super().__init__(problem, policy)
-        self.columns, self._error = slice(problem.choice_count), 0.0 if thorough else _TOL**1.5
+        self.columns, self._error = slice(problem.choice_count), 0.0 if thorough else 1e-10
 
     @property
     def links_each(self) -> float:
@@ -40,13 +40,15 @@ class BellmanSystem(System):
 
         return by_period(problem, sample, maximized)
 
-    def improved(self, sample: Sample) -> FloatArray:
-        stored = self.updated(sample, self.stored(sample))
+    def corrected(self, sample: Sample, start: FloatArray) -> FloatArray:
+        """What the controls in `start` are worth."""
+        problem, held = self.problem, self.problem.from_stored(start).copy()
 
-        def outputs(rows: Any, markov: IntArray, period: int) -> FloatArray:
-            return self.problem.outcome(self._from(period), sample.states[rows], markov, stored[rows])["outputs"]
+        def worth(rows: Any, markov: IntArray, period: int) -> FloatArray:
+            return problem.against(self._from(period)).worth(Queries(sample.states[rows], markov), held[rows])
 
-        return by_period(self.problem, sample, outputs)
+        held[:, self.columns] = by_period(problem, sample, worth)
+        return problem.as_stored(held)
 
     def links(self, sample: Sample, stored: FloatArray) -> Links:
         """A choice that is infeasible is stored just below the best one, and so has the links of that."""
@@ -57,16 +59,16 @@ class BellmanSystem(System):
         feasible = np.column_stack([each.reward_at(today, held[:, own]) > -np.inf for each, own in pairs])
         best = held[:, self.columns].argmax(axis=1, keepdims=True)
         sources, parts = np.where(feasible, np.arange(len(pairs)), best), []
-        discounts = problem.tapes["discount_factor"].evaluate(**today)["value"]
-        discounts = discounts / problem.scales.slopes(held[:, self.columns])
+        discounts = problem.tapes["discount_factor"].evaluate(**today)["value"] / problem.scales.slopes(
+            held[:, self.columns]
+        )
         for index, (choice, own) in enumerate(pairs):
             rows = np.flatnonzero((sources == index).any(axis=1) & (period + 1 != problem.horizon))
             moves = choice.transition, tomorrows_value(problem), choice.rule, count * bool(problem.horizon)
             links = self.node_links(sample.at(rows), held[rows, own], *moves)
             shares = (discounts * (sources == index))[rows[links.rows], :, None]
             parts.append(Links(rows[links.rows], links.places, shares * links.weights))
-        rows, places, weights = zip(*parts, strict=True)
-        return Links(np.concatenate(rows), Sample.joined(places), np.concatenate(weights))
+        return Links.joined(parts)
 
     def _from(self, period: int) -> Policy:
         return self.policy[period * len(self.problem.space.chain) :]

@@ -1,37 +1,27 @@
 """Where agents are: the states that they reach from all over the box, and the share of those near each grid point."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from sparsegrid import Grid
-from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.bellman.problem import BellmanProblem
+from sparsegrid.solvers.iteration.system import Sample
 from sparsegrid.solvers.runtime.problem import Policy
 from sparsegrid.solvers.specification.domain import Domain
 
-
-class Sample(NamedTuple):
-    states: FloatArray
-    markov: IntArray
-    periods: IntArray
+_FROM_A_PATH = 8  # states
 
 
-def box_and_visits(problem: BellmanProblem, policy: Policy, box: Domain, size: int, seed: int) -> Sample:
-    """Half are drawn from the box, with each switch at one of its ends. The other half are where agents who start so
-    are some periods later, inside the box or not.
-    """
-    chain, random, half = problem.space.chain, np.random.default_rng(seed), size // 2
-    length, drawn = problem.horizon or 1 + round(problem.foresight), box.draw(random, 2 * half)
-    drawn = np.where(problem.switches, drawn.round(), drawn)
-    markov = chain.draw(random, half, length, random.integers(len(chain), size=half))
-    paths = problem.simulate(policy, drawn[half:], markov, problem.draw_shocks(random, markov.shape))
-    each, times = np.arange(half), np.arange(half) % length
-    return Sample(
-        np.vstack([drawn[:half], paths.states[each, times]]),
-        np.concatenate([random.integers(len(chain), size=half), markov[each, times]]),
-        np.tile(times if problem.horizon else 0 * times, 2),
-    )
+def visits(problem: BellmanProblem, policy: Policy, box: Domain, size: int, seed: int) -> Sample:
+    """Where agents who start all over the box, with each switch at one of its ends, are some periods later."""
+    chain, random = problem.space.chain, np.random.default_rng(seed)
+    length = problem.horizon or 1 + round(problem.foresight)
+    count = size // min(length, _FROM_A_PATH)
+    markov, drawn = chain.draw(random, count, length, random.integers(len(chain), size=count)), box.draw(random, count)
+    start = np.where(problem.switches, drawn.round(), drawn)
+    paths = problem.simulate(policy, start, markov, problem.draw_shocks(random, markov.shape))
+    each, times = np.arange(size) % count, random.permutation(size) % length
+    return Sample(paths.states[each, times], markov[each, times] + times * len(chain) * bool(problem.horizon))
 
 
 def shares_near(grid: Grid, coordinates: FloatArray) -> FloatArray:

@@ -29,7 +29,8 @@ def check_guess(problem: EquilibriumProblem, states: FloatArray, markov: IntArra
             "unknowns", f"the guess for {names[column]!r} is {guess[row, column]}", row, "it must be finite", origin
         )
     negative = np.isfinite(bounds["lower"]) & (bounds["lower"] < 0)
-    for row, column in np.argwhere(problem.logs & (negative | (guess <= 0)))[:1]:
+    logs = np.array([problem.settings.get("scales", {}).get(name) == "log" for name in names])
+    for row, column in np.argwhere(logs & (negative | (guess <= 0)))[:1]:
         what, value = ("lower bound", bounds["lower"]) if negative[row, column] else ("guess", guess)
         found = f"{names[column]!r} has scale='log', so it must be positive, but its {what} is {value[row, column]:g}"
         raise fail("unknowns", found, row, f"write a positive {what}, or leave the scale out")

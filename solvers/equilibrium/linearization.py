@@ -139,6 +139,7 @@ def describe_count(linear: FirstOrder) -> str:
     if linear.stable is None:
         return "the linearized equations are singular, so the Blanchard-Kahn count cannot be taken"
     count = f"the Blanchard-Kahn count is {linear.stable} stable eigenvalue(s) for {linear.needed} state(s)"
+    count = "with the Markov variables near their means, " * (len(linear.fixed["markov"]) > 1) + count
     if linear.slopes is not None:
         return f"{count}, so there is one stable solution near the steady state"
     if linear.stable == linear.needed:

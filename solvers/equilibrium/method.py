@@ -28,10 +28,11 @@ from sparsegrid.solvers.parallel.team import Team
 
 _AGEING = 1.1  # a rate that was not measured again grows by this factor in each sweep, so that in time it is
 _SLOW, _SMALL = 30, 40  # sweeps, and points
-_PATIENCE = 80  # sweeps without progress, before a try is given up
-_FAILURE = 27  # a sweep in which many points fail counts as this many
+_PATIENCE = 50  # sweeps without progress, before a try is given up
+_FAILURE = 17  # a sweep in which many points fail counts as this many
 _FEW_FAILURES = 10  # with more, a try does not start them again from other guesses
 _SWEEPS_EACH = 2  # for each unknown: about what a Jacobian costs, so the cheaper acceleration gets as many first
+_COLD = 15  # more sweeps if the change is not yet `_NEAR`: from further off, Newton's method may go astray
 _NEAR = 0.01
 _SETTLED = 1e-4  # at this change, the fixed point is near enough to ask whether it repels
 
@@ -198,7 +199,7 @@ class TimeIteration(FixedPoint):
         if step.change < self._best[0] and not failed:
             self._best = step.change, values, result
         if self._newton is None:
-            if self._age < self._newton_from or self._best[0] == np.inf:
+            if self._age < self._newton_from + _COLD * (self._best[0] > _NEAR) or self._best[0] == np.inf:
                 return None
             columns = EquilibriumSystem(self._problem, ()).columns
             self._newton = Newton(partial(self._linearized, iterate.points), columns, self.scales(result)[:, columns])
@@ -212,7 +213,7 @@ class TimeIteration(FixedPoint):
         return self._best[2]
 
     def _linearized(self, points: Points, values: FloatArray, result: FloatArray) -> Jacobian:
-        return Jacobian(EquilibriumSystem(self._problem, points.fit(values)), points, result)
+        return Jacobian.of(EquilibriumSystem(self._problem, points.fit(values)), points, result)
 
     def refine(self, iterate: Iterate) -> list[Any]:
         if self.options.criterion != "error":

@@ -3,13 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, Unpack
 
-from sparsegrid.solvers.equilibrium.choosing.strategy import STRATEGY
 from sparsegrid.solvers.equilibrium.first_order import first_order
 from sparsegrid.solvers.equilibrium.linearization import Linearization
-from sparsegrid.solvers.equilibrium.method import TimeIteration
-from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
+from sparsegrid.solvers.equilibrium.mesher import EquilibriumMesher
 from sparsegrid.solvers.equilibrium.tracing import specify
-from sparsegrid.solvers.iteration.driver import Solver
 from sparsegrid.solvers.iteration.options import SolveOptions
 from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.modelling import solving
@@ -17,8 +14,6 @@ from sparsegrid.solvers.modelling.model import Model
 from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.specification.declarations import Unknown
 from sparsegrid.solvers.specification.specification import Specification
-
-_SOLVER = Solver(EquilibriumProblem, TimeIteration)
 
 
 class EquilibriumModel(Model):
@@ -153,7 +148,7 @@ class EquilibriumModel(Model):
         return time_iteration(self, **options)
 
     def check(self, **options: Unpack[SolveOptions]) -> str:
-        return solving.check(self, EquilibriumModel, _SOLVER, options)
+        return solving.check(self, EquilibriumModel, EquilibriumMesher, options)
 
     def linearize(self) -> Linearization:
         """The steady state and the first-order solution around it. Raises ModelError if no steady state is found."""
@@ -180,4 +175,4 @@ def time_iteration(model: EquilibriumModel, **options: Unpack[SolveOptions]) -> 
     -------
     Solution
     """
-    return solving.solve(model, EquilibriumModel, _SOLVER, STRATEGY, options)
+    return solving.solve(model, EquilibriumModel, EquilibriumMesher, options)

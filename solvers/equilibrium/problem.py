@@ -56,6 +56,13 @@ class EquilibriumProblem(Problem):
         return bool(storing.bounded_sides(self.specification).any())
 
     @cached_property
+    def constant_states(self) -> BoolArray:
+        """Those that never move, such as a parameter that is written as a state."""
+        tape = self.tapes["transition"]
+        group = list(tape.inputs).index("state")
+        return np.array([tape.steps[step] == ("input", group, k) for k, step in enumerate(tape.outputs["value"])])
+
+    @cached_property
     def post_decision(self) -> PostDecision:
         return PostDecision(self.specification, self.guess)
 

@@ -10,35 +10,57 @@ from collections.abc import Callable
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
+from sparsegrid.solvers.equilibrium.system import EquilibriumSystem
+from sparsegrid.solvers.iteration.system import Sample
+from sparsegrid.solvers.runtime.problem import Policy
 
-_STEPS = 12
 _PUSH = 1e-5
+_ABOVE = 1 + 1e-4  # what such a push can tell from 1
+_ONE_WAY = 0.7  # a mode's mean, over its root mean square
+_CLEARLY = 1.01  # the slopes at one state only stand for those at all
 
 
 def repels(sweep: Callable[[FloatArray], FloatArray], at: FloatArray, scale: FloatArray, direction: FloatArray) -> bool:
     """By Arnoldi's method, from `direction`. `scale` holds the size of each output."""
-    base, basis = sweep(at), [direction / scale / _length(direction / scale)]
-    matrix = np.zeros((_STEPS + 1, _STEPS))
-    for step in range(_STEPS):
-        moved = (sweep(at + _PUSH * basis[-1] * scale) - base) / scale / _PUSH
-        if not np.isfinite(moved).all():
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+    def moved(vector: FloatArray) -> FloatArray:
+        step = _PUSH / (np.abs(vector).max() or 1)
+        return np.nan_to_num((sweep(at + step * vector.reshape(at.shape) * scale) - base) / scale / step).ravel()
+
+    base, size = sweep(at), at.size
+    if size < 3:  # too few for ARPACK
+        values, vectors = np.linalg.eig(np.column_stack([moved(each) for each in np.eye(size)]))
+    else:
+        operator, start = LinearOperator((size, size), moved, dtype=np.float64), (direction / scale).ravel()
+        try:
+            values, vectors = eigs(operator, 1, which="LR", v0=start, ncv=min(size, 12), maxiter=3, tol=1e-2)
+        except ArpackError:  # no eigenvalue stands out
             return False
-        for row, vector in enumerate(basis):
-            matrix[row, step] = (vector * moved).mean()
-            moved = moved - matrix[row, step] * vector
-        matrix[step + 1, step] = _length(moved)
-        values, vectors = np.linalg.eig(matrix[: step + 1, : step + 1])
-        top = values.real.argmax()
-        value, doubt = values[top], abs(matrix[step + 1, step] * vectors[-1, top])
-        if value.imag == 0 and value.real - 1 > max(4 * doubt, 1e-4):
-            mode = np.tensordot(vectors[:, top].real, basis, axes=1)
-            leading = mode[:, (mode**2).sum(axis=0).argmax()]
-            return bool(abs(leading.mean()) > 0.7 * _length(leading))
-        if matrix[step + 1, step] < 1e-4 or (step > 2 and abs(value) + 4 * doubt < 1):
-            return False
-        basis.append(moved / matrix[step + 1, step])
-    return False
+    value, mode = values[values.real.argmax()], vectors[:, values.real.argmax()].real.reshape(at.shape)
+    leading = mode[:, (mode**2).sum(axis=0).argmax()]
+    return bool(value.imag == 0 and value.real > _ABOVE and leading.mean() ** 2 > _ONE_WAY**2 * (leading**2).mean())
 
 
-def _length(values: FloatArray) -> float:
-    return float(np.sqrt((values**2).mean()))
+def switching_doubt(problem: EquilibriumProblem, policy: Policy) -> str:
+    """Why a solution under a Markov chain is one of many; empty if it is not.
+
+    Let tomorrow's unknowns shift by an amount for each Markov state. If today's would shift by more, then such beliefs
+    can sustain themselves (Davig and Leeper 2007). Without a chain, the count of Blanchard and Kahn says the same.
+    """
+    system, count = EquilibriumSystem(problem, policy), len(policy)
+    if count == 1 or problem.linear is None or count * system.width > 1000:
+        return ""
+    sample = Sample(np.tile(problem.typical_state(), (count, 1)), np.arange(count))
+    with np.errstate(all="ignore"):
+        links = system.links(sample, system.stored(sample))
+    slopes = np.zeros((count, count, system.width, system.width))
+    np.add.at(slopes, (links.rows, links.places.pieces), np.nan_to_num(links.weights, posinf=0, neginf=0))
+    radius = np.abs(np.linalg.eigvals(slopes.transpose(0, 2, 1, 3).reshape(count * system.width, -1))).max()
+    if radius < _CLEARLY:
+        return ""
+    return (
+        f"under its Markov chain the model has many bounded solutions, and this is one of them: a shift in tomorrow's "
+        f"unknowns moves today's {radius:.2f} times as far, and must move them less"
+    )

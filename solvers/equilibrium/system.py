@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
 from sparsegrid.solvers.equilibrium.storing import integrand
 from sparsegrid.solvers.expectation.tables import Tables
@@ -38,23 +38,32 @@ class EquilibriumSystem(System):
         super().__init__(problem, policy)
         self.columns = slice(len(problem.logs) if problem.solves_queries else 0, None)
 
+    @property
+    def read(self) -> BoolArray:
+        problem = self.problem
+        if problem.solves_queries:
+            return super().read
+        tape = problem.tapes["expected"]
+        used = tape.uses("next_unknown" if "next_state" in tape.inputs else "unknown")
+        return used if used.any() else ~used
+
+    def within_bounds(self) -> System:
+        return _WithinBounds(self.problem, self.policy) if self._clips else self
+
+    @property
+    def _clips(self) -> bool:
+        return self.problem.keeps_bounds and not self.problem.solves_queries
+
     def updated(self, sample: Sample, start: FloatArray) -> FloatArray:
         self.problem.point_solver(self.policy)
         return updated(self.problem, self._tables, *sample, start, 0.0)
-
-    def improved(self, sample: Sample) -> FloatArray:
-        """By one step of Newton's method."""
-        problem, policy = self.problem, self.policy
-        x = problem.evaluate(policy, *sample)
-        expected = problem.expectations(policy, *sample, x)
-        return x + problem.point_solver(policy).newton_steps(*sample, x, expected)
 
     def links(self, sample: Sample, stored: FloatArray) -> Links:
         """Tomorrow's unknowns move the expectations, and today's unknowns respond to those."""
         problem = self.problem
         if problem.solves_queries:
             return self._links_of_expectations(sample)
-        x, terms = problem.from_stored(stored), integrand(problem.specification, problem.logs, problem.keeps_bounds)
+        x, terms = problem.from_stored(stored), integrand(problem.specification, problem.logs, self._clips)
         links = self.node_links(sample, x, problem.tapes["transition"], terms, problem.space.shocks.rule)
         responses = problem.point_solver(self.policy).responses(*sample, x) / np.where(problem.logs, x, 1.0)[:, :, None]
         return links._replace(weights=responses[links.rows] @ links.weights)
@@ -72,3 +81,10 @@ class EquilibriumSystem(System):
     @cached_property
     def _tables(self) -> Tables:
         return Tables.of(self.policy)
+
+
+class _WithinBounds(EquilibriumSystem):
+    _clips = False
+
+    def stored(self, sample: Sample) -> FloatArray:
+        return self.problem.as_stored(self.problem.interpolated(self.policy, *sample))

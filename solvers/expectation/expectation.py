@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -35,6 +36,7 @@ _BATCH_FLOATS = 1 << 20
 _FEWEST_SKIPPED = 4  # outputs, as in one vector; fewer are not worth a copy of the table
 _MANY_NODES = 32  # then what is done once for all nodes is not worth a long compilation
 _POLYNOMIAL = BASIS_NUMBERS.index("smolyak")  # and the bases after it
+_tries: WeakKeyDictionary[Any, dict[bytes, Trie]] = WeakKeyDictionary()
 
 
 class Expectation:
@@ -190,9 +192,11 @@ class Expectation:
 
 def trie_on(domain: Domain, grid: Any, varying: BoolArray) -> Trie:
     """For queries that are positions, and differ only in those marked `varying`."""
-    if domain.frame is None:
-        return build_trie(grid, varying)
-    return build_trie(grid, (domain.frame.matrix[:, varying] != 0).any(axis=1), frame=domain.frame)
+    if domain.frame is not None:
+        return build_trie(grid, (domain.frame.matrix[:, varying] != 0).any(axis=1), frame=domain.frame)
+    if (key := varying.tobytes()) not in (known := _tries.setdefault(grid, {})):
+        known[key] = build_trie(grid, varying)
+    return known[key]
 
 
 def _centre(nodes: FloatArray, mean: FloatArray) -> FloatArray:

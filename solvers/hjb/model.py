@@ -5,18 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
-from sparsegrid.solvers.hjb.method import HJBIteration
-from sparsegrid.solvers.hjb.problem import HJBProblem
-from sparsegrid.solvers.hjb.strategy import STRATEGY
+from sparsegrid.solvers.hjb.mesher import HJBMesher
 from sparsegrid.solvers.hjb.tracing import trace
-from sparsegrid.solvers.iteration.driver import Solver
 from sparsegrid.solvers.iteration.options import SolveOptions
 from sparsegrid.solvers.modelling.model import Model
 from sparsegrid.solvers.modelling.solving import check, solve
 from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.specification.specification import Specification
-
-_SOLVER = Solver(HJBProblem, HJBIteration)
 
 
 class HJBModel(Model):
@@ -181,7 +176,7 @@ class HJBModel(Model):
         return hjb_iteration(self, **options)
 
     def check(self, **options: Unpack[SolveOptions]) -> str:
-        return check(self, HJBModel, _SOLVER, options)
+        return check(self, HJBModel, HJBMesher, options)
 
     def _specify(self) -> Specification:
         return trace(self)
@@ -202,4 +197,4 @@ def hjb_iteration(model: HJBModel, **options: Unpack[SolveOptions]) -> Solution:
     Solution
         Its outputs are `value`, and then the controls.
     """
-    return solve(model, HJBModel, _SOLVER, STRATEGY, options)
+    return solve(model, HJBModel, HJBMesher, options)

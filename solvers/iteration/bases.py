@@ -48,7 +48,18 @@ def from_description(description: Metadata, domain: Domain) -> Any:
 
 def up_to_level(grid: Any, level: int) -> Any:
     """The part of a grid that the regular one of this level has too."""
-    return grid if grid.kind == "smolyak" else grid.subset(grid.levels <= level)
+    if grid.kind == "smolyak":
+        return SmolyakGrid(grid.lower, grid.upper, level=np.minimum(grid.pack()[1]["level"], level))
+    return grid.subset(grid.levels <= level)
+
+
+def top_level(grid: Any) -> int:
+    return int(np.max(grid.pack()[1]["level"] if grid.kind == "smolyak" else grid.levels))
+
+
+def is_polynomial_everywhere(grid: Any) -> bool:
+    """Every other interpolant follows its tangent beyond the box."""
+    return grid.kind == "leja" and grid.weight == "normal"
 
 
 def joined(regular: Any, earlier: Any, options: Options) -> Any:

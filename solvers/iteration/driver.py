@@ -4,9 +4,8 @@ stops and saves. It stops when an exact plain step on the last grid changes no v
 
 import signal
 import time
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import Protocol
 
 from sparsegrid.solvers.iteration.checkpoint import Checkpoint, warm_start
 from sparsegrid.solvers.iteration.iterate import Iterate, Step
@@ -37,13 +36,6 @@ class Method(Protocol):
 
     def shortfall(self, iterate: Iterate) -> Shortfall | None:
         """Whether a limit ended the refinement, once the solve has converged."""
-
-
-class Solver(NamedTuple):
-    """A kind of model's runtime, and its method."""
-
-    problem: type[Problem]
-    method: Callable[[Any, Options, Team], Method]  # of a problem of that class
 
 
 def drive(method: Method, options: Options, team: Team, started: float, checkpoint: Checkpoint, last: bool) -> Solution:

@@ -8,13 +8,13 @@ With surpluses c, the values are `basis @ c` and dT is `ahead @ c`. Both matrice
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.arrays import BoolArray, FloatArray
 from sparsegrid.solvers.iteration.iterate import Points
 from sparsegrid.solvers.iteration.sums import Entries, basis_sums
 from sparsegrid.solvers.iteration.system import Links, Sample, System
@@ -35,72 +35,90 @@ def fits(system: System, grids: Sequence[Any]) -> bool:
     return bool(widest < _MOST_FLOATS and all(getattr(grid, "basis", "") != "interior" for grid in grids))
 
 
-class Jacobian:
-    def __init__(
-        self, system: System, points: Points, stored: FloatArray, seen: Callable[[Links], None] | None = None
-    ) -> None:
-        """At points where T gives `stored`. The links are shown to `seen`, a part at a time."""
-        self._points, self._width = points, system.width
-        sample, parts = Sample(points.states, points.markov), []
-        size = max(int(_FLOATS_AT_ONCE / system.links_each / (self._width**2 + points.states.shape[1])), 1)
-        for first in range(0, len(points), size):
-            with np.errstate(all="ignore"):
-                links = system.links(sample.at(slice(first, first + size)), stored[first : first + size])
-            places = points.domain.coordinates(links.places.states)
-            sound = np.isfinite(places).all(axis=1) & np.isfinite(links.weights).all(axis=(1, 2))
-            order = np.flatnonzero(sound)[np.lexsort((links.rows[sound], links.places.pieces[sound]))]
-            links = links._replace(rows=links.rows + first).at(order)
-            parts += self._entries(links, places[order])
-            if seen is not None:
-                seen(links)
-        self._ahead = self._matrix(parts, self._width)
+def links_at(system: System, points: Points, stored: FloatArray) -> Iterator[Links]:
+    """Those of points at which T gives `stored`, a part at a time, without those that are not finite."""
+    sample = Sample(points.states, points.markov)
+    size = max(int(_FLOATS_AT_ONCE / system.links_each / (system.width**2 + points.states.shape[1])), 1)
+    for first in range(0, len(points), size):
+        with np.errstate(all="ignore"):
+            links = system.links(sample.at(slice(first, first + size)), stored[first : first + size])
+        sound = np.isfinite(points.domain.positions(links.places.states)).all(axis=1)
+        yield links._replace(rows=links.rows + first).at(sound & np.isfinite(links.weights).all(axis=(1, 2)))
 
-    def apply(self, change: FloatArray) -> FloatArray:
-        """J times a change in the values, (points, width)."""
+
+class Jacobian:
+    def __init__(self, points: Points, read: BoolArray, links: Iterable[Links]) -> None:
+        """Only the values that are `read` tomorrow are unknown. No point may have links in two of the parts."""
+        self._points, self._read, parts = points, read, []
+        for part in links:
+            part = part._replace(weights=part.weights[:, :, read]).at(np.lexsort((part.rows, part.places.pieces)))
+            parts += self._entries(part, points.domain.coordinates(part.places.states))
+        self._ahead = self._matrix(parts, (len(read), int(read.sum())))
+
+    @classmethod
+    def of(cls, system: System, points: Points, stored: FloatArray) -> Jacobian:
+        """At points where T gives `stored`."""
+        return cls(points, system.read, links_at(system, points, stored))
+
+    def ahead(self, change: FloatArray) -> FloatArray:
+        """dT, for a change in the values that are read."""
         pairs = zip(self._points.grids, self._points.rows, strict=True)
         surpluses = np.concatenate([grid.hierarchize(np.ascontiguousarray(change[rows])) for grid, rows in pairs])
-        return change - (self._ahead @ surpluses.ravel()).reshape(change.shape)
+        return (self._ahead @ surpluses.ravel()).reshape(len(change), -1)
 
     def solve(self, residual: FloatArray, scale: FloatArray, tol: float = 1e-3) -> FloatArray:
-        """The change for which `apply` gives `residual`, to the share `tol` of it. Not finite if J is singular.
+        """J⁻¹ times `residual`, (points, width), to the share `tol` of it. Not finite if J is singular.
 
         `scale` holds the sizes of the values, so that no unit matters.
         """
+        read = self._read
+        with np.errstate(all="ignore"):
+            change = self._solve(residual[:, read], scale[:, read], tol)
+            return change if read.all() else residual + self.ahead(change)
+
+    def _solve(self, residual: FloatArray, scale: FloatArray, tol: float) -> FloatArray:
         from scipy.sparse.linalg import LinearOperator, gmres
+
+        def times(scaled: FloatArray) -> FloatArray:
+            return scaled - (self.ahead(scaled.reshape(scale.shape) * scale)[:, self._read] / scale).ravel()
 
         if residual.size <= _DENSE or "_factors" in vars(self):
             return self._factors(residual)
-        shape = residual.shape
-        scaled = LinearOperator(
-            (residual.size,) * 2, lambda y: (self.apply(y.reshape(shape) * scale) / scale).ravel(), dtype=np.float64
-        )
-        found, target = None, (residual / scale).ravel()
+        operator, found = LinearOperator((residual.size,) * 2, times, dtype=np.float64), None
         for restarts in (1, _MOST_RESTARTS):
-            found, unfinished = gmres(scaled, target, found, rtol=tol, restart=_RESTART, maxiter=restarts)
+            found, unfinished = gmres(
+                operator, (residual / scale).ravel(), found, rtol=tol, restart=_RESTART, maxiter=restarts
+            )
             if not unfinished:
                 break
             if self._ahead.data.size < _SPARSE:
                 return self._factors(residual)
-        return np.asarray(found).reshape(shape) * scale
+        return np.asarray(found).reshape(scale.shape) * scale
 
     @cached_property
     def _factors(self) -> Callable[[FloatArray], FloatArray]:
         from scipy.linalg.lapack import dgetrf, dgetrs
+        from scipy.sparse import bsr_array
         from scipy.sparse.linalg import splu
 
-        points, own = self._points, np.broadcast_to(np.eye(self._width), (len(self._points), *[self._width] * 2))
-        places = np.concatenate([grid.points for grid in points.grids])
-        basis = self._matrix(
-            self._entries(Links(np.arange(len(points)), Sample(places, points.markov), own), places), self._width
+        points, width, whole = self._points, int(self._read.sum()), self._ahead
+        places, own = (
+            np.concatenate([grid.points for grid in points.grids]),
+            np.tile(np.eye(width), (len(points), 1, 1)),
         )
+        basis = self._matrix(
+            self._entries(Links(np.arange(len(points)), Sample(places, points.markov), own), places), (width, width)
+        )
+        ahead = bsr_array((whole.data[:, self._read], whole.indices, whole.indptr), shape=basis.shape)
         if basis.shape[0] <= _DENSE:
-            matrix = basis.toarray() - self._ahead.toarray()
+            matrix = basis.toarray() - ahead.toarray()
             sizes = np.abs(matrix).max(axis=1) + 1e-300
             factors, pivots, _ = dgetrf(matrix / sizes[:, None])
             return lambda b: (basis @ dgetrs(factors, pivots, b.ravel() / sizes)[0]).reshape(b.shape)
-        try:  # the finest points come first, since the others are ancestors of many
-            order = np.argsort(-np.concatenate([_levels(grid) for grid in points.grids]).repeat(self._width), kind="stable")
-            sparse = splu((basis - self._ahead).tocsr()[order][:, order].tocsc(), "NATURAL", diag_pivot_thresh=1e-3)
+        # The finest points come first, since the others are ancestors of many. In one state that leaves a band.
+        order = np.argsort(-np.concatenate([_levels(grid) for grid in points.grids]).repeat(width), kind="stable")
+        try:
+            sparse = splu((basis - ahead).tocsr()[order][:, order].tocsc(), "NATURAL", diag_pivot_thresh=1e-3)
         except RuntimeError:
             return lambda b: np.full(b.shape, np.nan)
         return lambda b: (basis @ sparse.solve(b.ravel()[order])[np.argsort(order)]).reshape(b.shape)
@@ -115,14 +133,15 @@ class Jacobian:
                 found.append(entries._replace(points=entries.points + rows.start))
         return found
 
-    def _matrix(self, parts: list[Entries], width: int) -> Any:
+    def _matrix(self, parts: list[Entries], block: tuple[int, int]) -> Any:
         from scipy.sparse import bsr_array
 
-        none = Entries(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, width**2)))
+        none = Entries(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, block[0] * block[1])))
         rows, columns, values = map(np.concatenate, zip(none, *parts, strict=True))
         order, count = np.argsort(rows, kind="stable"), len(self._points)
         starts = np.append(0, np.cumsum(np.bincount(rows, minlength=count)))
-        return bsr_array((values[order].reshape(-1, width, width), columns[order], starts), shape=(count * width,) * 2)
+        shape = count * block[0], count * block[1]
+        return bsr_array((values.take(order, axis=0).reshape(-1, *block), columns[order], starts), shape=shape)
 
 
 def _levels(grid: Any) -> Any:

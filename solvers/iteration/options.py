@@ -121,7 +121,8 @@ class Options:
             aside = refining
         aside |= {"accuracy"} if set(GRID_OPTIONS) & set(given) or given.get("fit_bounds") else set()
         defaults = {name: value for name, value in defaults.items() if name not in aside and value is not None}
-        if "max_level" in given and "level" not in given and isinstance(given["max_level"], int):
+        has_start = "level" in defaults or bool((refining - {"max_level"}) & {*defaults, *given})
+        if has_start and "level" not in given and isinstance(given.get("max_level"), int):
             defaults["level"] = np.minimum(defaults.get("level", cls.level), max(given["max_level"], 1)).tolist()
         return {**defaults, **given}
 

@@ -48,7 +48,10 @@ def basis_sums(grid: Any, rows: IntArray, places: FloatArray, weights: FloatArra
     if (tree := _trees.get(grid)) is None:
         tree = _trees[grid] = _tree_of(grid)
     kernel, starts = require("sparsegrid.solvers.iteration._sums"), np.flatnonzero(np.diff(rows, prepend=-1, append=-1))
-    unit, weights = np.ascontiguousarray((places - grid.lower) / (grid.upper - grid.lower)), np.ascontiguousarray(weights)
+    unit, weights = (
+        np.ascontiguousarray((places - grid.lower) / (grid.upper - grid.lower)),
+        np.ascontiguousarray(weights),
+    )
     room = max(_ROOM // weights.shape[1], 2 * len(tree.children))
 
     def between(ends: tuple[int, int]) -> list[Entries]:

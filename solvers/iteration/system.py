@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
+from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.runtime.problem import Policy, Problem
 from sparsegrid.solvers.specification.quadrature import Rule
 from sparsegrid.solvers.tracing.derivatives import jacobian
@@ -40,6 +41,11 @@ class Links(NamedTuple):
     def at(self, some: Any) -> Links:
         return Links(self.rows[some], self.places.at(some), self.weights[some])
 
+    @classmethod
+    def joined(cls, parts: Sequence[Links]) -> Links:
+        rows, places, weights = zip(*parts, strict=True)
+        return cls(np.concatenate(rows), Sample.joined(places), np.concatenate(weights))
+
 
 class System(ABC):
     """The operator T against one policy. No result for a state depends on the other states of a call."""
@@ -54,6 +60,11 @@ class System(ABC):
         return len(range(self.problem.stored_count)[self.columns])
 
     @property
+    def read(self) -> BoolArray:
+        """Which of the `columns` have any weight in a link."""
+        return np.ones(self.width, dtype=bool)
+
+    @property
     def links_each(self) -> float:
         """About how many links a state has."""
         space = self.problem.space
@@ -63,13 +74,17 @@ class System(ABC):
         """What the interpolants give."""
         return self.problem.stored(self.policy, *sample)
 
+    def within_bounds(self) -> System:
+        """The same, but a value that has been put back within its bounds is taken to be free to move from there."""
+        return self
+
     @abstractmethod
     def updated(self, sample: Sample, start: FloatArray) -> FloatArray:
         """What T would store at these states, searching from `start`. NaN where no solution is found."""
 
-    @abstractmethod
-    def improved(self, sample: Sample) -> FloatArray:
-        """The outputs that a user would get if today's problem were solved afresh at these states."""
+    def corrected(self, sample: Sample, start: FloatArray) -> FloatArray:
+        """The same in the `columns`, to first order, for a `start` that nearly solves today's problem."""
+        return self.updated(sample, start)
 
     @abstractmethod
     def links(self, sample: Sample, stored: FloatArray) -> Links:
@@ -90,6 +105,14 @@ class System(ABC):
         stored = self.stored(places)[:, : integrand.inputs["stored"]]
         slopes = jacobian(integrand, "value", "stored", **inputs, next_state=states, stored=stored)
         return Links(rows, places, slopes * (chain.matrix[markov[rows], following] * weights[node])[:, None, None])
+
+
+def shared(
+    team: Team, problem: Problem, sample: Sample, width: int, work: Callable[[IntArray], FloatArray], kind: object
+) -> FloatArray:
+    """The array whose rows `work` gives, by all the ranks together. Each takes few periods at a time."""
+    order = np.argsort(sample.pieces // len(problem.space.chain), kind="stable")
+    return team.sweep(len(order), width, lambda rows: work(order[rows]), kind=kind)[np.argsort(order)]
 
 
 def by_period(problem: Problem, sample: Sample, function: Callable[[Any, IntArray, int], FloatArray]) -> FloatArray:

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from sparsegrid.gpu.device import wants_gpu
+from sparsegrid.solvers.automatic.mesher import Mesher
 from sparsegrid.solvers.automatic.search import Search, is_automatic
-from sparsegrid.solvers.automatic.strategy import Strategy
+from sparsegrid.solvers.automatic.tries import Tries
 from sparsegrid.solvers.ipopt import prepare_ipopt
 from sparsegrid.solvers.iteration.agreement import as_on_master, require_same_model, require_same_options
 from sparsegrid.solvers.iteration.bases import default_level
 from sparsegrid.solvers.iteration.checkpoint import Checkpoint, catching_signals, saved_checkpoint
-from sparsegrid.solvers.iteration.driver import Solver, drive
+from sparsegrid.solvers.iteration.driver import drive, unfinished
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.iteration.posing import posed
 from sparsegrid.solvers.messages import ModelError, NotSettled, abridged, warn
@@ -31,22 +32,23 @@ from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.specification.specification import Specification
 
 _MOST_FITS = 5
+_IN_A_LOOP = 0.25  # of the budget, for a search within an outer loop
 _FEW = 20  # states
 
 
-def solve(model: Any, kind: type[Model], solver: Solver, automatic: Strategy, given: Mapping[str, Any]) -> Solution:
+def solve(model: Any, kind: type[Model], solver: type[Mesher], given: Mapping[str, Any]) -> Solution:
     """Check the model's kind and the options, form the team, and solve: on the grid that was named, or by a search."""
     chosen = _chosen(model, kind, given)
-    options, strategy = Options(**chosen), automatic if is_automatic(chosen) else None
+    options, automatic = Options(**chosen), is_automatic(chosen)
     for name in ("accuracy", "effort"):
-        if strategy is None and chosen.get(name) is not None:
+        if not automatic and chosen.get(name) is not None:
             raise ValueError(f"{name} has no use in a solve on a grid that you name; give accuracy too, or drop {name}")
     with join_team(options.comm, options.threads) as team, catching_signals(team, options):
         require_same_options(team, type(model).__name__, chosen)
         wants_gpu(options.device, 0, 0)
-        solves = _Solves(solver, strategy, chosen, team)
+        solves = _Solves(solver, chosen, team)
         solves.warn(prepare_ipopt(required=options.point_solver == "ipopt"))
-        for message in unused_options(model, given, options, strategy is not None):
+        for message in unused_options(model, given, options, automatic):
             solves.warn(message)
         solution = solves.run(model)
         for message in hidden_results(solution):
@@ -60,14 +62,15 @@ def solve(model: Any, kind: type[Model], solver: Solver, automatic: Strategy, gi
             solves.warn(record.message)
         if team.rank == 0 and record.verdict is None:
             solves.warn(box_trouble(solution.problem, solution.pieces))
+            solves.warn(solver.doubt(solution.problem, solution.pieces) if solution.converged else "")
     return solution
 
 
 class _Solves:
     """The solves of one call: several, if the model has an outer loop or the box is fitted."""
 
-    def __init__(self, solver: Solver, strategy: Strategy | None, chosen: dict[str, Any], team: Team) -> None:
-        self._solver, self._strategy, self._chosen, self._team = solver, strategy, chosen, team
+    def __init__(self, solver: type[Mesher], chosen: dict[str, Any], team: Team) -> None:
+        self._solver, self._chosen, self._team = solver, chosen, team
         self._options, self._started = Options(**chosen), time.perf_counter()
         self._last: Solution | None = None
         self._saved: Solution | None = None
@@ -90,6 +93,8 @@ class _Solves:
         require_same_model(self._team, None)
         if (solution := self._last) is None:
             raise ModelError(f"{type(model).__name__}.outer_loop() never solved the model; call solve(self) in it")
+        if self._several and is_automatic(self._chosen) and solution.converged and not message:
+            solution = Search(self._tries(self._specification), _IN_A_LOOP).run(solution)  # the verdict that counts
         solution.results = results
         if message and solution.converged:
             solution.record = replace(solution.record, converged=False, message=message)
@@ -106,12 +111,21 @@ class _Solves:
         space = specification.space.declaring(self._options.bounds, self._options.fit_bounds)
         specification = replace(specification, space=space)
         require_same_model(self._team, specification)
-        if self._strategy is None:
+        if not is_automatic(self._chosen):
             return self._solve_in_box(model, specification)
-        if self._last is None:
-            self._doubt(model, posed(self._solver.problem, specification, self._options))
-        search = Search(self._solver, self._strategy, self._chosen, self._team, self._started)
-        return self._kept(search.solve(specification, self._last, final=not self._several))
+        tries = self._tries(specification)
+        if self._last is not None:
+            return self._kept(Search(tries, _IN_A_LOOP).again(self._last))
+        self._doubt(model, tries.mesher.problem)
+        tries.resume()
+        earlier = tries.saved if tries.saved and not tries.saved.tries else None
+        solution = Search(tries, _IN_A_LOOP if self._several else 1).run(earlier)
+        tries.save(unfinished(solution) if self._several else solution)
+        return self._kept(solution)
+
+    def _tries(self, specification: Specification) -> Tries:
+        self._specification = specification
+        return Tries(self._solver, specification, self._chosen, self._team, self._started)
 
     def _solve_in_box(self, model: Model, specification: Specification) -> Solution:
         """The bounds that the model leaves out are fitted to a simulation, as all are with `fit_bounds`."""
@@ -134,7 +148,7 @@ class _Solves:
     def _solve_on_grid(self, model: Model, specification: Specification) -> Solution:
         options = _with_level(self._chosen, specification)
         options = replace(options, bounds=self._fitted or options.bounds, start_from=self._last or options.start_from)
-        problem = as_on_master(self._team, posed(self._solver.problem, specification, options))
+        problem = as_on_master(self._team, posed(self._solver.problem_class, specification, options))
         method = self._solver.method(problem, options, self._team)
         if self._last is None:
             self._doubt(model, problem)
@@ -152,12 +166,12 @@ class _Solves:
         return solution
 
 
-def check(model: Any, kind: type[Model], solver: Solver, given: Mapping[str, Any]) -> str:
+def check(model: Any, kind: type[Model], solver: type[Mesher], given: Mapping[str, Any]) -> str:
     """All that `solve` does before its first sweep. What `solve` would only warn of is an error here."""
     chosen, specification = _chosen(model, kind, given), model._specify()
     small = is_automatic(chosen) and len(specification.space.states) > _FEW  # a search would begin as cheaply
     options = _with_level({"level": 2} | chosen if small else chosen, specification)
-    problem = posed(solver.problem, specification, options)
+    problem = posed(solver.problem_class, specification, options)
     method = solver.method(problem, options, Team())
     if doubts := _doubts(model, problem):
         raise ModelError("; ".join(doubts))
@@ -199,4 +213,4 @@ def _with_level(chosen: Mapping[str, Any], specification: Specification) -> Opti
     options = Options(**chosen)
     if "level" in chosen or options.adaptive or options.grids is not None:
         return options
-    return replace(options, level=default_level(len(specification.space.states), options.basis))
+    return replace(options, level=min(default_level(len(specification.space.states), options.basis), options.max_level))

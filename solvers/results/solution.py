@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import os
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -14,9 +15,10 @@ from numpy.typing import ArrayLike
 from sparsegrid import Interpolant, files
 from sparsegrid.arrays import as_flag, as_integer
 from sparsegrid.solvers.arrays import Arrays, FloatArray, IntArray, Metadata
-from sparsegrid.solvers.messages import abridged, warn
+from sparsegrid.solvers.messages import SolveWarning, abridged, warn
 from sparsegrid.solvers.results.box import box_of, paths_trouble, runaway, too_small
 from sparsegrid.solvers.results.comparison import Comparison, compare
+from sparsegrid.solvers.results.error_bars import Judgement, Statistic, statistics
 from sparsegrid.solvers.results.errors import Errors, measure_errors
 from sparsegrid.solvers.results.figures import draw
 from sparsegrid.solvers.results.impulse import Start, impulse_response
@@ -24,10 +26,11 @@ from sparsegrid.solvers.results.keeping import beside, holds_converged
 from sparsegrid.solvers.results.policy import in_words, policy_of
 from sparsegrid.solvers.results.queries import GivenStates, as_indices, read_queries, warn_of_reach, with_typical_states
 from sparsegrid.solvers.results.record import Record
-from sparsegrid.solvers.results.simulation import Simulation, simulate
+from sparsegrid.solvers.results.simulation import BURN_IN, Simulation, simulate
 from sparsegrid.solvers.results.starts import Opening
-from sparsegrid.solvers.results.storage import pack_parts, unpack_parts
+from sparsegrid.solvers.results.storage import judge_of, pack_parts, unpack_parts
 from sparsegrid.solvers.results.table import Table
+from sparsegrid.solvers.results.verdict import Verdict
 from sparsegrid.solvers.runtime.problem import Problem
 
 _MOST = 2**31 - 1
@@ -177,6 +180,78 @@ class Solution:
             )
         )
         return {name: found[..., column] for column, name in enumerate(self.problem.variables["derived"].names)}
+
+    def judge(self) -> Verdict:
+        """Estimate the true error, as a solve with an `accuracy` does. It takes several times as long as the solve did.
+
+        This is for a grid that you named, or a solution that an earlier release saved. The target is the default one.
+        """
+        return self._judgement.verdict
+
+    def error_at(
+        self, states: Any, markov_state: ArrayLike | None = None, *, period: ArrayLike | None = None
+    ) -> dict[str, FloatArray]:
+        """The estimated distance from the exact solution at these states, relative as in `accuracy`.
+
+        The first call solves the model again on a larger mesh. That solution is kept for later calls.
+
+        Parameters
+        ----------
+        states, markov_state, period
+            As in a call of the solution.
+
+        Returns
+        -------
+        dict
+            For each output and derived variable, an array (q,).
+        """
+        found = self._at(states, markov_state, period).answered(self._judgement.errors)
+        names = [*self.output_names, *self.problem.variables["derived"].names]
+        return {name: found[..., names.index(name)] for name in names}
+
+    def statistics(
+        self,
+        function: Statistic,
+        periods: int | None = None,
+        seed: int = 0,
+        *,
+        paths: int = 100,
+        start: Any = None,
+        markov_state: ArrayLike | None = None,
+        burn_in: int | None = None,
+    ) -> Table:
+        """Statistics of a simulation, each with its sampling error and the error that the solution adds.
+
+        Parameters
+        ----------
+        function : function
+            Takes a `Simulation`, whose arrays are (paths, periods), and gives a dict of numbers.
+        periods : int, optional
+            The length of each path: by default 1,000, or the horizon.
+        seed, paths, start, markov_state
+            As in `simulate`.
+        burn_in : int, optional
+            Periods to simulate first, and to drop: by default 500, or none with a `start` or a horizon.
+
+        Returns
+        -------
+        Table
+            A row for each "statistic", with its "value", "sampling_error" and "solution_error". The last is how far
+            it moves under a better solution and the same draws, as in `error_at`.
+        """
+        horizon, judgement = self.problem.horizon, self._judgement
+        burn_in = BURN_IN * (not horizon and start is None) if burn_in is None else burn_in
+        periods = (horizon - burn_in if horizon else 2 * BURN_IN) if periods is None else periods
+        given = {"paths": paths, "start": start, "markov_state": markov_state, "burn_in": burn_in}
+        ours = self.simulate(periods, seed, **given)
+        with warnings.catch_warnings():  # it would only say the same again
+            warnings.simplefilter("ignore", SolveWarning)
+            theirs = judgement.other.simulate(periods, seed, **given)
+        return statistics(function, ours, theirs, judgement.factor)
+
+    @cached_property
+    def _judgement(self) -> Judgement:
+        return judge_of(self.problem.kind)(self)
 
     def errors(
         self, sample: str | None = None, *, samples: int = 10_000, seed: int = 0, resolve: bool = False, period: int = 0

@@ -5,13 +5,15 @@ import numbers
 import pkgutil
 import typing
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from sparsegrid import Interpolant
 from sparsegrid.interpolant import pack_interpolant, unpack_interpolant
 from sparsegrid.solvers.arrays import Arrays, Metadata
+from sparsegrid.solvers.results.error_bars import Judgement
 from sparsegrid.solvers.results.record import Record
 from sparsegrid.solvers.results.verdict import Verdict
 from sparsegrid.solvers.runtime.problem import Problem
@@ -29,6 +31,11 @@ _PROBLEMS = {
 
 def problem_class(kind: str) -> type[Problem]:
     return pkgutil.resolve_name(_PROBLEMS[kind])
+
+
+def judge_of(kind: str) -> Callable[[Any], Judgement]:
+    """Judging takes solving, which lies above the results. So that too is found by the kind's name."""
+    return pkgutil.resolve_name(_PROBLEMS[kind].partition(".problem:")[0] + ".mesher:judge")
 
 
 def pack_parts(problem: Problem, policy: Sequence[Interpolant], record: Record) -> tuple[Metadata, Arrays]:
@@ -50,7 +57,7 @@ def unpack_parts(metadata: Metadata, arrays: Arrays) -> tuple[Problem, list[Inte
     history = [(int(points), change, seconds) for points, change, seconds in arrays["record.history"].tolist()]
     fields = dict(metadata["record"])
     verdict = fields.pop("verdict", None)
-    record = Record(history=history, verdict=verdict and Verdict(**verdict), **fields)
+    record = Record(history=history, verdict=verdict and Verdict(**{"is_true_error": False} | verdict), **fields)
     if flaw := _model_flaw(problem) or _record_flaw(record) or _policy_flaw(problem, policy, record):
         raise ValueError(f"the solution in it is damaged: {flaw}")
     return problem, policy, record

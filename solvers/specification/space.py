@@ -91,6 +91,13 @@ class StateSpace:
         return replace(self, declared=np.array([[-np.inf], [np.inf]]) + 0 * self.lower if fitted else limits)
 
     @property
+    def declared_box(self) -> Domain:
+        """As the user gave it, however far a search has moved the box. A bound that was left out is the box's."""
+        limits = self.limits if self.declared is None else self.declared
+        lower, upper = np.where(np.isinf(limits), [self.lower, self.upper], limits)
+        return replace(self.box, lower=lower, upper=upper)
+
+    @property
     def unbounded(self) -> BoolArray:
         """The states for which the solver must find a bound."""
         return np.isinf(self.limits[0]) | np.isinf(self.limits[1])

@@ -10,7 +10,7 @@ from closed_forms import LogGrowth, Tree
 import sparsegrid
 from sparsegrid.models import IRBC
 from sparsegrid.solvers import EquilibriumModel, MarkovChain, Normal, SolveWarning, State, Unknown
-from sparsegrid.solvers.automatic.search import Search
+from sparsegrid.solvers.automatic.tries import Tries
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -123,15 +123,15 @@ def test_what_cannot_be_solved_within_the_budget_says_so(model, options, message
 
 
 def test_an_interrupted_search_resumes_to_the_same_answer(tmp_path, monkeypatch, capsys):
-    whole, attempt, path = Tree().solve(accuracy=1e-10, verbose=False), Search._attempt, tmp_path / "search.npz"
+    whole, attempt, path = Tree().solve(accuracy=1e-10, verbose=False), Tries.solve, tmp_path / "search.npz"
 
-    def interrupting(self, proposal):
-        if len(self._tries) == 2:
+    def interrupting(self, *given):
+        if len(self.finished) == 2:
             os.kill(os.getpid(), signal.SIGTERM)
-        return attempt(self, proposal)
+        return attempt(self, *given)
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
-        patch.setattr(Search, "_attempt", interrupting)
+        patch.setattr(Tries, "solve", interrupting)
         Tree().solve(accuracy=1e-10, checkpoint=path, verbose=False)
     resumed = Tree().solve(accuracy=1e-10, checkpoint=path)
     assert capsys.readouterr().err.count("trying") < len(whole.record.tries)

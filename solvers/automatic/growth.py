@@ -11,41 +11,68 @@ from typing import Any
 
 import numpy as np
 
-from sparsegrid import Grid
+from sparsegrid import Grid, Interpolant
 from sparsegrid.solvers.arrays import BoolArray, FloatArray
-from sparsegrid.solvers.equilibrium.choosing.survey import Survey
-from sparsegrid.solvers.equilibrium.choosing.work import FAILURE
-from sparsegrid.solvers.equilibrium.system import updated
-from sparsegrid.solvers.expectation.tables import Tables
+from sparsegrid.solvers.automatic.mesher import Mesh, Mesher, Surveyed
+from sparsegrid.solvers.iteration.bases import described, regular_grid, top_level
+from sparsegrid.solvers.iteration.system import Sample
 
 _ROUNDS = 4  # generations of children
 _EXPLORED = 3.0  # children that are solved, for each that may be kept
 _MANY, _PAIRS = 16, 40  # states; and products of two states that may be solved, for each point that may be kept
-_LEAST_GROWTH = 0.2
-_HIGHEST = {"uniform": 41, "normal": 11}  # levels; under the normal weight, the points are then five deviations out
-_DEEPEST = 14  # levels of a piecewise grid, plus one for each state
+_LEAST_GROWTH = 0.4
+_HIGHEST = {"uniform": 41, "extended": 31, "normal": 11}  # levels; the normal's points are then five deviations out
+_DEEPEST = 20  # levels of a piecewise grid, plus one for each state
+_UNVISITED = 0.02  # what a region that is not judged counts for: a grid must still be sound there
 _ROUNDING = 1e-12
 
 
-class Growth:
-    def __init__(self, survey: Survey, coverage: float) -> None:
-        """`coverage` is what the whole box counts for, if the states that a simulation visits count for 1."""
-        self._survey, self._problem, self._policy, self._coverage = survey, survey.problem, survey.policy, coverage
-        self._tables, self._shared = Tables.of(survey.policy), survey.policy[0].grid.kind == "leja"
-        scales = self._problem.scales(
-            np.vstack([piece.values for piece in self._policy]), self._problem.units(self._policy)
-        )
-        self._scale = np.median(scales, axis=0)
-        self._columns = slice(len(self._problem.logs) if self._problem.solves_queries else 0, None)
-        self.solved = 0  # points
+def grown(mesher: Mesher, survey: Surveyed, gain: float, most: int) -> Mesh:
+    """Grids with enough new points to multiply the error by `gain`, but with at `most` so many."""
+    old = [piece.grid for piece in survey.policy]
+    if old[0].kind == "smolyak":
+        finer = regular_grid(survey.problem.space.domain, level := top_level(old[0]) + 1, "smolyak")
+        return {"level": level, "grids": None, "basis": "smolyak"} if len(finer) <= 1.5 * most else {}
+    grids = _Growth(mesher, survey).grids(gain, most - max(map(len, old)))
+    more = sum(map(len, grids)) * len(old) // len(grids) > sum(map(len, old))
+    return {"grids": [described(grid) for grid in grids], **_REGULAR} if more else {}
+
+
+def regridded(mesher: Mesher, survey: Surveyed, box: FloatArray) -> Mesh:
+    """Piecewise grids on another box of the same coordinates, which resolve the solution about as well as its own."""
+    grids, domain, columns = [], survey.problem.space.domain, mesher.resolved(survey.problem)
+    for index, piece in enumerate(survey.policy):
+
+        def sizes(f: Interpolant, index: int = index) -> FloatArray:
+            sample = Sample(domain.states(f.grid.points), np.full(len(f.grid), index))
+            relative = np.abs(f.surpluses / mesher.stored_scales(survey, sample, f.values))[:, columns].max(axis=1)
+            return relative * np.sqrt(f.grid.support_volumes() * np.prod(f.grid.upper - f.grid.lower))
+
+        old, least = piece.grid, 3 * np.median(sizes(piece)[~piece.grid.has_children()])
+        grid = Grid(box[0], box[1], min(top_level(old), 5 if old.dimensions <= 2 else 3), old.basis, old.degree)
+        while len(grid) < len(old):
+            finer = grid.refined(sizes(grid.fit(piece)) > least, _DEEPEST + grid.dimensions, ancestors=True)
+            if len(finer) == len(grid):
+                break
+            grid = finer
+        grids.append(described(grid))
+    return {"grids": grids}
+
+
+_REGULAR = {"refine": None, "max_points": None, "criterion": "surplus"}
+
+
+class _Growth:
+    def __init__(self, mesher: Mesher, survey: Surveyed) -> None:
+        self._mesher, self._survey, self._problem, self._policy = mesher, survey, survey.problem, survey.policy
+        self._system: Any = mesher.system(survey.problem, survey.policy)
+        self._shared, self._coverage = survey.policy[0].grid.kind == "leja", 1.0 if survey.covers_box else _UNVISITED
 
     def grids(self, gain: float, most: int) -> list[Any]:
-        """With enough new points to multiply the error by `gain`, but at most `most` more for each Markov state."""
         old = [piece.grid for piece in self._policy][: 1 if self._shared else None]
         grids, values = list(old), [piece.values for piece in self._policy]
         if self._shared and (quadratic := _with_all_pairs(old[0], _PAIRS * most)) is not None:
             grids, values = self._solve(grids, [quadratic], values)
-            self.solved //= 3  # they lie near the centre, and start near their solutions
         fresh = [np.ones(len(grid), dtype=bool) for grid in grids]
         sizes, room = self._sizes(grids, values), int(_EXPLORED * most) + 8
         for done in range(_ROUNDS):
@@ -70,39 +97,50 @@ class Growth:
         markov, points = np.repeat(np.arange(count), [len(part) for part in new]), np.concatenate(new)
 
         def work(rows: slice) -> FloatArray:
-            problem.point_solver(self._policy)
             own = [finer[k % len(finer)].points_at(points[rows][markov[rows] == k]) for k in np.unique(markov[rows])]
-            states = problem.space.domain.states(np.vstack(own))
-            start = problem.stored(self._policy, states, markov[rows])
-            return updated(problem, self._tables, states, markov[rows], start, 1e-9)
+            sample = Sample(problem.space.domain.states(np.vstack(own)), markov[rows])
+            return self._system.updated(sample, self._system.stored(sample))
 
         found = team.sweep(len(points), problem.stored_count, work) if len(points) else values[0][:0]
-        self.solved += len(points) + FAILURE // 3 * int(np.isnan(found).any(axis=1).sum())
         values = [own[rows] for own, rows in zip(values, places, strict=True)]
         for index, (own, rows) in enumerate(zip(values, places, strict=True)):
             own[rows < 0] = found[markov == index]
         sound = [np.isfinite(own).all(axis=1) for own in values]
-        sound = [np.all(sound, axis=0)] * count if self._shared else sound
+        if self._shared:  # a term goes along with its parent
+            sound = [_with_sound_parents(finer[0], np.all(sound, axis=0))] * count
         kept = [grid.subset(mask) for grid, mask in zip(finer, sound, strict=False)]
         return kept, [own[mask] for own, mask in zip(values, sound, strict=True)]
 
     def _sizes(self, grids: Sequence[Any], values: list[FloatArray]) -> list[FloatArray]:
         """Squared, (points, outputs)."""
-        chain = self._problem.space.chain
-        pairs = zip([*grids] * (len(values) // len(grids)), values, strict=True)
-        squares = [(grid.hierarchize(own) / self._scale)[:, self._columns] ** 2 for grid, own in pairs]
+        survey, space, squares = self._survey, self._problem.space, []
+        for index, (grid, own) in enumerate(zip([*grids] * (len(values) // len(grids)), values, strict=True)):
+            # A polynomial's term is as large everywhere, so the middle of the region stands for all of it.
+            rows = [int(grid.levels.argmin())] if self._shared else slice(None)
+            sample = Sample(space.domain.states(grid.points_at(rows)), np.full(len(own[rows]), index))
+            scales = self._mesher.stored_scales(survey, sample, own[rows])
+            squares.append((grid.hierarchize(own) / scales)[:, self._mesher.resolved(self._problem)] ** 2)
         if self._shared:
-            weights = chain.stationary() + self._coverage / len(chain)
-            return [
-                sum(weight * own for weight, own in zip(weights, squares, strict=True)) * grids[0].norms()[:, None] ** 2
-            ]
-        masses = [self._coverage / len(chain) * grid.support_volumes() for grid in grids]
-        if not (self._survey.on_box or self._survey.runaway):
-            states, markov = self._survey.visited.first(2000)
-            coordinates = self._problem.space.domain.coordinates(states)
+            weights = space.chain.stationary() + self._coverage / len(space.chain)
+            return [np.tensordot(weights, squares, axes=1) * grids[0].norms()[:, None] ** 2]
+        inside = (~survey.box.is_outside(space.domain.states(grid.points)).any(axis=1) for grid in grids)
+        masses = [
+            np.where(own, self._coverage, _UNVISITED) / len(space.chain) * grid.support_volumes()
+            for grid, own in zip(grids, inside, strict=True)
+        ]
+        if survey.visited is not None:
+            states, markov = survey.visited.at(slice(2000))
+            coordinates = space.domain.coordinates(states)
             for index, grid in enumerate(grids):
                 masses[index] += _hits(grid, coordinates[markov == index]) / (2 * len(states))
         return [own * mass[:, None] for own, mass in zip(squares, masses, strict=True)]
+
+
+def _with_sound_parents(grid: Any, sound: BoolArray) -> BoolArray:
+    owners = np.repeat(np.arange(len(grid)), np.diff(grid.sparse_degrees().offsets))
+    while len(orphans := owners[sound[owners] & ~sound[grid.parent_rows()]]):
+        sound[orphans] = False
+    return sound
 
 
 def _with_all_pairs(grid: Any, limit: int) -> Any:

@@ -7,7 +7,7 @@ for the variables that the model itself raises to a power, divides by, or takes 
 import numpy as np
 
 from sparsegrid.solvers.arrays import BoolArray
-from sparsegrid.solvers.equilibrium.choosing.survey import Survey
+from sparsegrid.solvers.automatic.mesher import Surveyed
 from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
 from sparsegrid.solvers.equilibrium.region import linear_moments
 
@@ -17,7 +17,7 @@ _WIDE = 20.0  # a range whose ends are this many times apart calls for logs, wha
 _FAR = 1e4  # standard deviations: a shock that is added to a state then takes it below 0
 
 
-def logs_on_box(problem: EquilibriumProblem, survey: Survey | None) -> tuple[str, ...]:
+def logs_on_box(problem: EquilibriumProblem, survey: Surveyed | None) -> tuple[str, ...]:
     space, linear, random = problem.space, problem.linear, np.random.default_rng(0)
     states, markov = space.box.draw(random, 200), random.integers(len(space.chain), size=200)
     if survey is not None:
@@ -31,11 +31,11 @@ def logs_on_box(problem: EquilibriumProblem, survey: Survey | None) -> tuple[str
     return _names(problem, np.concatenate([space.lower > 0, clear]), _curved(problem))
 
 
-def logs_on_cloud(problem: EquilibriumProblem, survey: Survey | None, bold: bool = False) -> tuple[str, ...]:
+def logs_on_cloud(problem: EquilibriumProblem, survey: Surveyed | None, bold: bool = False) -> tuple[str, ...]:
     """If `bold`, all that are positive."""
     linear, d = problem.linear, len(problem.space.states)
-    if survey is not None and not survey.runaway and not survey.on_box:
-        states, markov = survey.visited.first(2000)
+    if survey is not None and survey.visited is not None:
+        states, markov = survey.visited.at(slice(2000))
         both = np.hstack([states, survey.problem.interpolated(survey.policy, states, markov)])
         positive = both.min(axis=0) > 1e-6 * np.abs(both).mean(axis=0)
     elif linear is not None and linear.slopes is not None and linear_moments(problem.space, linear):

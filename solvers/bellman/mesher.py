@@ -1,0 +1,230 @@
+"""The meshes of a Bellman model, and what is judged: V, the choices, and the controls of those taken."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sparsegrid import Grid, LejaGrid
+from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.automatic.growth import grown
+from sparsegrid.solvers.automatic.judging import judged
+from sparsegrid.solvers.automatic.mesher import Afresh, Mesh, Mesher, Start, Surveyed
+from sparsegrid.solvers.automatic.work import node_work
+from sparsegrid.solvers.automatic.yardstick import Yardstick, spread
+from sparsegrid.solvers.bellman import steepness
+from sparsegrid.solvers.bellman.backward import BackwardInduction
+from sparsegrid.solvers.bellman.method import ValueIteration
+from sparsegrid.solvers.bellman.operator import ACCURACY
+from sparsegrid.solvers.bellman.problem import BellmanProblem
+from sparsegrid.solvers.bellman.system import BellmanSystem
+from sparsegrid.solvers.bellman.visits import visits
+from sparsegrid.solvers.iteration.bases import described, top_level
+from sparsegrid.solvers.iteration.driver import Method
+from sparsegrid.solvers.iteration.options import Options
+from sparsegrid.solvers.iteration.system import Sample
+from sparsegrid.solvers.parallel.team import Team
+from sparsegrid.solvers.results.box import fitted_box
+from sparsegrid.solvers.results.solution import Solution
+from sparsegrid.solvers.runtime.problem import Policy
+from sparsegrid.solvers.specification.domain import Domain
+from sparsegrid.solvers.specification.quadrature import quadrature_for_kinks
+
+_FIRST_REFINE, _FIRST_POINTS = 1e-2, 60  # the second for each state squared
+_KINK_NODES = {1: 17, 2: 60}  # to begin with: few nodes turn one kink into several, which pass for an error of the grid
+_VISITS = 2000
+_RARE = 0.2  # a choice that is taken in a smaller share of the states counts for less
+_ESCAPING = 0.75  # of the states
+_SEARCH_STEPS = 3  # for each control
+
+
+class BellmanMesher(Mesher):
+    problem_class, accuracy, is_indirect = BellmanProblem, 2e-3, True
+    system = BellmanSystem
+    problem: BellmanProblem
+
+    @staticmethod
+    def method(problem: BellmanProblem, options: Options, team: Team) -> Method:
+        if options.criterion == "difference" and problem.choice_count < 2:
+            raise ValueError("criterion 'difference' compares discrete choices, and this model has none")
+        return (ValueIteration if problem.horizon is None else BackwardInduction)(problem, options, team)
+
+    def starts(self, best: Callable[[], Surveyed | None]) -> Iterator[Start]:
+        tried = []
+        for scales, degree in self._ways(best):
+            scales = {} if "log_scale" in self.pinned else scales
+            if (scales, degree) not in tried:
+                tried.append((scales, degree))
+                yield self._start(scales, degree, best())
+
+    def _ways(self, best: Callable[[], Surveyed | None]) -> Iterator[tuple[dict[str, float], int]]:
+        """Which variables are in logs, and the degree of the pieces; 0 for polynomials."""
+        problem, states = self.problem, steepness.plain_logs(self.problem)
+        if not (problem.has_kinks or problem.is_constrained or problem.horizon):
+            yield {}, 0
+        degree = 3
+        if states:
+            yield self._with_outputs(states), degree
+        yield {}, degree
+        if (known := best()) is None:
+            profile = steepness.guessed_reward(problem)
+        else:
+            profile = lambda at, markov: known.problem.evaluate(known.policy, at, markov)[:, 0]  # noqa: E731
+        if shifted := steepness.shifted_logs(problem, profile):
+            yield self._with_outputs(states | shifted), degree
+        elif problem.settings.get("value_limit"):
+            yield states | {"value": 0.0}, degree
+        for scales in ((known := best()) and known.solution.record.options.get("log_scale"), states):
+            yield scales or {}, 1
+
+    def _with_outputs(self, states: dict[str, float]) -> dict[str, float]:
+        value = [] if self.problem.settings.get("value_limit") is None else ["value"]
+        outputs = [*value, *steepness.positive_controls(self.problem)]
+        return states | {name: 0.0 for name in outputs if name not in self.problem.space.states.names}
+
+    def _start(self, scales: dict[str, float], degree: int, known: Surveyed | None) -> Start:
+        problem, space, states = self.problem, self.problem.space, len(self.problem.space.states)
+        mesh: Mesh = {"log_scale": scales or None}
+        if problem.has_kinks and len(space.shocks.normal_weights) < (nodes := _KINK_NODES.get(space.shocks.normals, 0)):
+            mesh["quadrature"] = quadrature_for_kinks(space.shocks.normals, nodes).describe()
+        learnt = ("quadrature", "bounds") if space.unbounded.any() else ("quadrature",)
+        mesh |= {
+            name: value for name, value in (known.solution.record.options if known else {}).items() if name in learnt
+        }
+        if not degree:
+            return Start("polynomials", mesh | {"grids": [described(LejaGrid(*space.domain.box, 3, "normal"))]})
+        level = 5 if states <= 2 else 4 if states <= 4 else 3 if states <= 24 else 2
+        while (points := len(Grid(np.zeros(states), 1, level))) > self.max_points:
+            level -= 1
+        switches = [name for name, switch in zip(space.states.names, problem.switches, strict=True) if switch]
+        first = _FIRST_POINTS * min(states - len(switches), 3) ** 2 * (2 if switches else 1)
+        mesh |= {"level": level, "degree": degree, "criterion": "error", "refine": _FIRST_REFINE}
+        mesh |= {"max_level": 20 + states, "max_points": int(min(max(points, first), self.max_points))}
+        about = (
+            f"{('straight', 'quadratic', 'cubic')[degree - 1]} pieces"
+            + f", with {', '.join(scales)} in logs" * bool(scales)
+        )
+        return Start(about + f", taking {' and '.join(switches)} to be 0 or 1" * bool(switches), mesh)
+
+    def finer(self, survey: Surveyed, mesh: Mesh, gain: float, most: int) -> Mesh:
+        """Pieces are refined within the solve, period by period, so it takes only a lower threshold."""
+        grid = max((piece.grid for piece in survey.policy), key=len)
+        if grid.kind != "local":
+            return {"level": top_level(grid) + 1} if self.problem.horizon else grown(self, survey, gain, most)
+        if mesh.get("criterion") != "error":
+            refine, deepest = float(survey.residual.max()) * gain, 20 + grid.dimensions
+            return {"criterion": "error", "refine": refine, "max_level": deepest, "max_points": most, "grids": None}
+        cut_short = len(grid) > 0.7 * (mesh.get("max_points") or np.inf)
+        return {"refine": float(f"{mesh['refine'] * max(gain, 0.3 if cut_short else 0.1):.1e}"), "max_points": most}
+
+    def moved(self, survey: Surveyed, mesh: Mesh) -> Mesh:
+        free = np.isinf(self.problem.space.limits)
+        box = fitted_box(survey.problem, survey.policy, "bounds" in mesh, free) if free.any() else None
+        return {"bounds": box} if box else {}
+
+    def visits(self, problem: BellmanProblem, policy: Policy, box: Domain, team: Team) -> Sample:
+        """Under a horizon, those who start near a face may well leave the box. They count by what that does inside."""
+        visited = visits(problem, policy, box, _VISITS, seed=2)
+        inside = ~box.is_outside(visited.states).any(axis=1)
+        return visited.at(inside) if problem.horizon and inside.any() else visited
+
+    @staticmethod
+    def doubt(problem: BellmanProblem, policy: Policy) -> str:
+        """Borrowing without limit solves a Bellman equation too, as does leaving for where V is extended too kindly."""
+        states, markov = problem.space.declared_box.draw(np.random.default_rng(0), 256), problem.sample(256)[1]
+        if (
+            problem.horizon
+            or problem.leaving(policy, np.where(problem.switches, states.round(), states), markov) < _ESCAPING
+        ):
+            return ""
+        return (
+            "from nearly every state the agent leaves the box at once, as in a Ponzi scheme; "
+            "bound the controls so that the states stay in it, widen it, or give a guess() for V with the right slope"
+        )
+
+    def in_box(self, states: FloatArray) -> FloatArray:
+        return np.where(self.problem.switches, states.round(), states)
+
+    def noise(self, solution: Solution) -> float:
+        """At a maximum, a control is only as accurate as the square root of the value."""
+        has_controls = self.problem.stored_count > self.problem.choice_count
+        return has_controls * (ACCURACY * solution.record.options["tol"]) ** 0.5 / 8
+
+    def has_kinks(self, survey: Surveyed) -> bool:
+        """Tomorrow's value is seldom smooth. But with many shocks and no choice, a rule for kinks is the worse one."""
+        smooth = survey.policy[0].grid.kind != "local" or self.problem.space.shocks.normals > 3
+        return self.problem.has_kinks or not smooth
+
+    def names(self) -> list[str]:
+        choices = self.problem.settings["choices"] or ["going on"]
+        return [*super().names(), *(f"the chance of {choice!r}" for choice in choices)]
+
+    def reported(self, problem: BellmanProblem, policy: Policy, sample: Sample, afresh: Afresh = None) -> FloatArray:
+        system, count = BellmanSystem(problem, policy, thorough=afresh == "anywhere"), len(problem.space.chain)
+        stored = system.updated(sample, system.stored(sample)) if afresh else system.stored(sample)
+        period, markov = np.divmod(sample.pieces, count)
+        found = problem.outcome_at(problem.today(sample.states, markov, period), stored)
+        derived = problem.derived(sample.states, markov, found["outputs"], period)
+        return np.hstack([found["outputs"], derived, found["probabilities"] * (1 - found["stops"])])
+
+    def weights(self, sample: Sample, reported: FloatArray) -> FloatArray:
+        """A choice's value and its controls count by the chance that it is taken, so a forbidden one never does."""
+        problem, weights = self.problem, np.ones_like(reported)
+        chances = np.nan_to_num(reported[:, -problem.choice_count :], nan=1.0)
+        named = len(problem.settings["choices"])
+        weights[:, 1 : 1 + named] = 0
+        today = problem.today(sample.states, *np.divmod(sample.pieces, len(problem.space.chain))[::-1])
+        for index, (chance, own) in enumerate(zip(chances.T, problem.control_columns, strict=True)):
+            own = slice(own.start + 1 + named - problem.choice_count, own.stop + 1 + named - problem.choice_count)
+            weights[:, own] = (
+                chance[:, None] / max(chance.mean(), _RARE) * problem.leverage(index, today, reported[:, own])
+            )
+        return weights
+
+    def yardstick(self, problem: BellmanProblem, policy: Policy, sample: Sample, reported: FloatArray) -> Yardstick:
+        count, first = problem.choice_count, 1 + len(problem.settings["choices"])
+        units = np.concatenate([each.controls for each in problem.units])
+        taken = np.where(self.weights(sample, reported) > 0, reported, np.nan)
+        yardstick = Yardstick.of(taken, np.pad(units / 30, (first, reported.shape[1] - first - len(units))))
+        yardstick.floors[-count:] = 1
+        period, markov = np.divmod(sample.pieces, len(problem.space.chain))
+        today, best = problem.today(sample.states, markov, period), reported[:, -count:].argmax(axis=1)
+        pairs = zip(problem.operator().choices, problem.control_columns, strict=True)
+        rewards = np.choose(
+            best, [each.reward_at(today, reported[:, first - count :][:, own], np.inf) for each, own in pairs]
+        )
+        rewards = rewards[np.isfinite(rewards)]
+        return yardstick.with_value(reported[:, 0], spread(rewards) * problem.patience if len(rewards) else 0.0)
+
+    def stored_scales(self, survey: Surveyed, sample: Sample, stored: FloatArray) -> FloatArray:
+        problem, yardstick = survey.problem, survey.yardstick
+        held, first = problem.from_stored(stored), 1 + len(problem.settings["choices"])
+        columns = [0] * problem.choice_count + list(range(first, first + stored.shape[1] - problem.choice_count))
+        scales = Yardstick(yardstick.centres[columns], yardstick.floors[columns]).scales(held)
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(scales / problem.scales.slopes(held), nan=1.0, posinf=1.0)
+
+    @property
+    def searches(self) -> float:
+        """Under a horizon, every search looks for other maxima too."""
+        return 7.0 if self.problem.horizon else 2.0
+
+    @property
+    def iteration_work(self) -> float:
+        """Under a horizon, an iteration refines its period's grid in several rounds."""
+        return 4e-3 * self.problem.choice_count * (4 if self.problem.horizon else 1)
+
+    def point_work(self, problem: BellmanProblem, grid: Any) -> float:
+        following = problem.operator().following
+        each = [
+            (choice.nodes * following * node_work(grid, 1, choice.transition) + 2e-7 * choice.controls)
+            * (_SEARCH_STEPS * (1 + choice.controls) if choice.controls else 1)
+            for choice in problem.operator().choices
+        ]
+        return float(sum(each))
+
+
+judge = partial(judged, BellmanMesher)

@@ -1,1 +1,0 @@
-"""How an equilibrium model is solved with no options."""
