@@ -10,13 +10,13 @@ import numpy as np
 
 from sparsegrid import Interpolant, load
 from sparsegrid.cli.reading.parameters import assignments
-from sparsegrid.cli.reading.states import read_columns
-from sparsegrid.cli.reading.text import parse_number
 from sparsegrid.cli.reports import describe_fully, exit_status, print_json
 from sparsegrid.files import check_writable, replacing
 from sparsegrid.solvers import Solution
 from sparsegrid.solvers.messages import warn
 from sparsegrid.solvers.results.queries import optional_columns, other_variables, read_queries
+from sparsegrid.solvers.results.reading.columns import read_columns
+from sparsegrid.solvers.results.reading.text import parse_number
 from sparsegrid.solvers.results.table import Table, check_csv_name
 
 _PLOT_OPTIONS = ("linear", "x", "y", "variables", "markov_state", "period", "periods", "shock", "size", "seed")

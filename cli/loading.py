@@ -9,10 +9,10 @@ from dataclasses import MISSING
 from pathlib import Path
 
 from sparsegrid.cli.reading.parameters import assignments, read_parameters, typed_parameters
-from sparsegrid.cli.reading.text import parse_number
 from sparsegrid.solvers.messages import ModelError, unknown_name
 from sparsegrid.solvers.modelling.model import Model, show_line
 from sparsegrid.solvers.modelling.parameters import parameter_fields
+from sparsegrid.solvers.results.reading.text import parse_number
 
 
 def load_model(given: Namespace) -> Model:

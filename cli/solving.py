@@ -12,7 +12,6 @@ import numpy as np
 
 from sparsegrid.cli.loading import is_dynare, load_model
 from sparsegrid.cli.reading.parameters import assignments
-from sparsegrid.cli.reading.text import parse_number
 from sparsegrid.cli.reports import describe, exit_status, print_json
 from sparsegrid.cli.signals import finishing_first
 from sparsegrid.files import check_writable
@@ -22,6 +21,7 @@ from sparsegrid.solvers.messages import warn
 from sparsegrid.solvers.parallel.joining import join_team
 from sparsegrid.solvers.results.errors import Errors
 from sparsegrid.solvers.results.keeping import beside, holds_converged
+from sparsegrid.solvers.results.reading.text import parse_number
 from sparsegrid.threads import use_threads
 
 

@@ -16,9 +16,9 @@ from typing import Any
 import json5
 import numpy as np
 
-from sparsegrid.cli.reading.text import decimal_mark, may_group_thousands, parse_number, read_text
 from sparsegrid.solvers.messages import unknown_name
 from sparsegrid.solvers.modelling.parameters import allows_none, parameter_fields, parameter_type
+from sparsegrid.solvers.results.reading.text import decimal_mark, may_group_thousands, parse_number, read_text
 from sparsegrid.solvers.specification.given import matching_name
 
 _FLAGS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from sparsegrid.cli.reading.parameters import read_parameters, typed_parameters
-from sparsegrid.cli.reading.states import read_columns
 from sparsegrid.models import IRBC
+from sparsegrid.solvers.results.reading.columns import read_columns
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 

@@ -9,10 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from sparsegrid.cli.reading.text import decimal_mark, may_group_thousands, parse_number, read_text, with_leading_minus
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.messages import abridged
 from sparsegrid.solvers.results.queries import find_columns
+from sparsegrid.solvers.results.reading.text import (
+    decimal_mark,
+    may_group_thousands,
+    parse_number,
+    read_text,
+    with_leading_minus,
+)
 from sparsegrid.solvers.specification.given import matching_name
 
 _SEPARATORS = ";\t,|"  # and spaces
