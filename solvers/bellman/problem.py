@@ -59,12 +59,17 @@ class BellmanProblem(Decision):
             return super().choice_probabilities(policy, states, markov)
         return self.outcome(policy, states, markov, self.stored(policy, states, markov))["probabilities"]
 
-    def resolve(self, policy: Policy, states: FloatArray, markov: IntArray, options: Metadata) -> FloatArray:
+    def outputs_tape(self) -> Tape:
+        return self._outputs
+
+    def stepped(self, policy: Policy, states: FloatArray, markov: IntArray, options: Metadata) -> FloatArray:
         start, solver = self.from_stored(self.stored(policy, states, markov)), options["point_solver"]
         held, failed = self.against(policy).maximize(Queries(states, markov), start, Team(), solver, options["tol"])
-        outputs = self.outcome(policy, states, markov, self.as_stored(held))["outputs"]
-        outputs[failed] = np.nan
-        return outputs
+        return np.where(failed[:, None], np.nan, self.as_stored(held))
+
+    def resolve(self, policy: Policy, states: FloatArray, markov: IntArray, options: Metadata) -> FloatArray:
+        stored = self.stepped(policy, states, markov, options)
+        return np.where(np.isnan(stored[:, :1]), np.nan, self.outcome(policy, states, markov, stored)["outputs"])
 
     def errors(self, policy: Policy, states: FloatArray, markov: IntArray, outputs: FloatArray) -> FloatArray:
         """What the controls are worth, less the interpolated value, over the range of V: its level is arbitrary.

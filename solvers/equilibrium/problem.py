@@ -25,6 +25,7 @@ from sparsegrid.solvers.results.starts import translated
 from sparsegrid.solvers.runtime.problem import Paths, Policy, Problem
 from sparsegrid.solvers.specification.quadrature import Rule
 from sparsegrid.solvers.specification.space import StateSpace
+from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.threads import thread_count
 
 UNIT_SAMPLES = 32  # the points at which units are measured
@@ -280,6 +281,14 @@ class EquilibriumProblem(Problem):
         solved, rates = self.point_solver(policy).solve(states, markov, start, options["point_solver"], other_guesses)
         solved[np.isnan(rates)] = np.nan
         return solved
+
+    def outputs_tape(self) -> Tape | None:
+        return None if self.solves_queries else storing.step(self.specification, self.logs, self.stored_count)
+
+    def stepped(self, policy: Policy, states: FloatArray, markov: IntArray, options: Metadata) -> FloatArray:
+        if self.solves_queries:
+            return self.stored_for(partial(self.evaluate, policy), states, markov)
+        return super().stepped(policy, states, markov, options)
 
     def expectations(
         self, policy: Policy, states: FloatArray, markov: IntArray, x: FloatArray, rule: Rule | None = None

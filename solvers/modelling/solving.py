@@ -94,7 +94,8 @@ class _Solves:
         if (solution := self._last) is None:
             raise ModelError(f"{type(model).__name__}.outer_loop() never solved the model; call solve(self) in it")
         if self._several and is_automatic(self._chosen) and solution.converged and not message:
-            solution = Search(self._tries(self._specification), _IN_A_LOOP).run(solution)  # the verdict that counts
+            final = Search(self._tries(self._specification), _IN_A_LOOP).run(solution)  # the verdict that counts
+            final.model, solution = solution.model, final
         solution.results = results
         if message and solution.converged:
             solution.record = replace(solution.record, converged=False, message=message)
@@ -115,13 +116,13 @@ class _Solves:
             return self._solve_in_box(model, specification)
         tries = self._tries(specification)
         if self._last is not None:
-            return self._kept(Search(tries, _IN_A_LOOP).again(self._last))
+            return self._kept(model, Search(tries, _IN_A_LOOP).again(self._last))
         self._doubt(model, tries.mesher.problem)
         tries.resume()
         earlier = tries.saved if tries.saved and not tries.saved.tries else None
         solution = Search(tries, _IN_A_LOOP if self._several else 1).run(earlier)
         tries.save(unfinished(solution) if self._several else solution)
-        return self._kept(solution)
+        return self._kept(model, solution)
 
     def _tries(self, specification: Specification) -> Tries:
         self._specification = specification
@@ -153,14 +154,14 @@ class _Solves:
         if self._last is None:
             self._doubt(model, problem)
         checkpoint = Checkpoint(problem, options, self._team)
-        return self._kept(drive(method, options, self._team, self._started, checkpoint, last=not self._several))
+        return self._kept(model, drive(method, options, self._team, self._started, checkpoint, last=not self._several))
 
     def _doubt(self, model: Model, problem: Problem) -> None:
         for doubt in _doubts(model, problem):
             self.warn(doubt)
 
-    def _kept(self, solution: Solution) -> Solution:
-        self._last = solution
+    def _kept(self, model: Model, solution: Solution) -> Solution:
+        self._last, solution.model = solution, model
         if not solution.converged:
             raise NotSettled
         return solution

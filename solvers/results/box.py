@@ -14,13 +14,13 @@ _RUNAWAY = 10  # widths of the box
 _MARGIN = 0.1  # of a simulation's range, on each side
 
 
-def too_small(shares: dict[str, float], tolerated: float = TOLERATED_OUTSIDE) -> str:
+def too_small(shares: dict[str, float], tolerated: float = TOLERATED_OUTSIDE, of: str = "the simulated periods") -> str:
     """The warning for these shares of periods outside the box; empty if there is none."""
     name, share = max(shares.items(), key=lambda item: item[1])
     if share <= tolerated:
         return ""
     return (
-        f"the box is too small: {name} is outside its bounds in {share:.1%} of the simulated periods, "
+        f"the box is too small: {name} is outside its bounds in {share:.1%} of {of}, "
         "where the policy is only extrapolated; widen them, or solve with fit_bounds"
     )
 

@@ -9,15 +9,16 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from sparsegrid import Interpolant
-from sparsegrid.solvers.arrays import FloatArray, IntArray, Metadata
+from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray, Metadata
 from sparsegrid.solvers.messages import ModelError, abridged, unknown_name
 from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.specification.specification import Specification
+from sparsegrid.solvers.tracing.tape import Tape
 
 Policy = Sequence[Interpolant]
 
@@ -30,6 +31,15 @@ class Paths:
     markov_states: IntArray
     outputs: FloatArray
     further: Mapping[str, Any] = field(default_factory=dict)  # what else happened, such as a choice that was drawn
+
+
+class Flow(NamedTuple):
+    """What happens in continuous time at the points of a full grid, for some value function."""
+
+    outputs: FloatArray
+    rates: Any  # sparse: from each point to each other
+    discount: FloatArray
+    residual: FloatArray  # of the HJB equation at these controls, with the solution's own value
 
 
 def by_markov_state(
@@ -119,6 +129,14 @@ class Problem(ABC):
     def resolve(self, policy: Policy, states: FloatArray, markov: IntArray, options: Metadata) -> FloatArray:
         """The outputs (q, m), by solving each query's problem. A row that cannot be solved is NaN."""
 
+    def outputs_tape(self) -> Tape | None:
+        """`evaluate` as a tape, from today's inputs and what is "stored" to the "outputs". None if it is no formula."""
+        return None
+
+    def stepped(self, policy: Policy, states: FloatArray, markov: IntArray, options: Metadata) -> FloatArray:
+        """What to store at these states, one period before `policy`. A row that cannot be solved is NaN."""
+        return self.as_stored(self.resolve(policy, states, markov, options))
+
     @abstractmethod
     def errors(self, policy: Policy, states: FloatArray, markov: IntArray, outputs: FloatArray) -> FloatArray:
         """The unit-free error (q, count) of each equation, if `outputs` are chosen today and `policy` from then on."""
@@ -139,6 +157,19 @@ class Problem(ABC):
 
     def choice_probabilities(self, policy: Policy, states: FloatArray, markov: IntArray | int) -> FloatArray:
         raise ValueError(f"{self.model_name} has no discrete choices; a BellmanModel names them in choices()")
+
+    def jumps(
+        self, policy: Policy, axes: Sequence[FloatArray], states: FloatArray, markov: IntArray
+    ) -> tuple[FloatArray, Any, BoolArray | None]:
+        """In continuous time, at the points of a full grid: the outputs, the sparse matrix of rates from each point to
+        each other, and where paths end, if they can."""
+        raise NotImplementedError
+
+    def flows(
+        self, policy: Policy, axes: Sequence[FloatArray], states: FloatArray, markov: IntArray
+    ) -> Callable[[Any, FloatArray], Flow]:
+        """The same, as a function of a problem with other parameters and of a change in the value at each point."""
+        raise NotImplementedError
 
     def leaving(self, policy: Policy, states: FloatArray, markov: IntArray) -> float:
         """The share of these states from which one random draw of tomorrow is outside the domain."""
