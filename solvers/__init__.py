@@ -5,11 +5,12 @@ from sparsegrid.solvers.dynare.entry import read_dynare
 from sparsegrid.solvers.equilibrium.linearization import Linearization
 from sparsegrid.solvers.equilibrium.model import EquilibriumModel, time_iteration
 from sparsegrid.solvers.hjb.declarations import PoissonChain, StateConstraint
-from sparsegrid.solvers.hjb.distribution import clear_market, stationary_distribution
 from sparsegrid.solvers.hjb.model import HJBModel, hjb_iteration
 from sparsegrid.solvers.messages import ModelError, NotSettled, SolveWarning
 from sparsegrid.solvers.modelling.parameters import parameter
 from sparsegrid.solvers.parallel import launch as _launch
+from sparsegrid.solvers.results.clearing import clear_market
+from sparsegrid.solvers.results.population.stationary import stationary_distribution
 from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.specification.declarations import Discrete, Normal, State, Unknown
 from sparsegrid.solvers.specification.markov import MarkovChain
