@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,15 @@ from sparsegrid import Grid, Interpolant
 from sparsegrid.differences import Neumann
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray, Metadata
 from sparsegrid.solvers.hjb.declarations import CONDITIONS, Structure
+from sparsegrid.solvers.hjb.deviation import flow
+from sparsegrid.solvers.hjb.distribution import jump_rates
 from sparsegrid.solvers.hjb.operators import GridOperators
 from sparsegrid.solvers.hjb.paths import Motion
 from sparsegrid.solvers.hjb.split_tape import SplitTape
 from sparsegrid.solvers.hjb.terms import VALUE, Stretch, Term, Terms
 from sparsegrid.solvers.hjb.upwind import Upwind
 from sparsegrid.solvers.messages import ModelError
-from sparsegrid.solvers.runtime.problem import Paths, Problem, by_markov_state
+from sparsegrid.solvers.runtime.problem import Flow, Paths, Problem, by_markov_state
 from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.tracing.tape import Tape
 
@@ -181,6 +183,19 @@ class HJBProblem(Problem):
     def simulate(self, policy: Sequence[Interpolant], start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
         random = np.random.default_rng(int(shocks[0, 0, -1]))
         return Motion(self, policy).paths(start, markov, shocks[:, :, :-1], random)
+
+    def jumps(
+        self, policy: Sequence[Interpolant], axes: Sequence[FloatArray], states: FloatArray, markov: IntArray
+    ) -> tuple[FloatArray, Any, BoolArray | None]:
+        outputs = self.resolve(policy, states, markov, {})
+        found = self.dynamics(states, markov, outputs[:, 1:])
+        rates = jump_rates(axes, np.array(self.structure.rates), found["drift"], self.variances(found["volatility"]))
+        return outputs, rates, self.ends(states, markov, outputs[:, 0]) if self.may_end else None
+
+    def flows(
+        self, policy: Sequence[Interpolant], axes: Sequence[FloatArray], states: FloatArray, markov: IntArray
+    ) -> Callable[[Any, FloatArray], Flow]:
+        return partial(flow, axes, states, markov, self._terms_at(policy, states, markov))
 
     @property
     def _box(self) -> tuple[FloatArray, FloatArray]:

@@ -121,11 +121,11 @@ def test_a_period_that_would_take_too_many_steps_is_refused():
         solved(Reverting(speed=1e5)).simulate(2)
 
 
-def test_a_distribution_has_the_right_spread_or_warns():
+def test_a_distribution_has_the_right_spread_in_any_box():
     found = stationary_distribution(solved(Reverting()))
     assert (found.mass * found.variables["z"] ** 2).sum() == pytest.approx(0.01, rel=1e-3)
-    with pytest.warns(SolveWarning, match="needs more than 129 points"):
-        stationary_distribution(solved(states=lambda self: {"z": (-20, 20)}))
+    wide = solved(states=lambda self: {"z": (-20, 20)})
+    assert stationary_distribution(wide).std("z") == pytest.approx(stationary_distribution(solved()).std("z"), rel=2e-3)
 
 
 def test_the_distribution_of_a_state_in_logs():
