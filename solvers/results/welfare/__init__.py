@@ -1,0 +1,1 @@
+"""Present values, and the gain from one solution to another."""
