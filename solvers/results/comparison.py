@@ -11,6 +11,7 @@ from sparsegrid.solvers.arrays import FloatArray, Metadata
 from sparsegrid.solvers.messages import warn
 from sparsegrid.solvers.results.box import paths_trouble
 from sparsegrid.solvers.results.impulse import Start, impulse_response
+from sparsegrid.solvers.results.moments import RESPONSE_PERIODS, Chosen, filtered_std, hp_cycle
 from sparsegrid.solvers.results.simulation import Simulation, draw_randomness
 from sparsegrid.solvers.results.table import Table
 from sparsegrid.solvers.runtime.problem import Policy, Problem
@@ -29,7 +30,8 @@ class Comparison:
     ----------
     moments : Table
         For each variable: its `steady_state`, which is the linear mean, and its global `mean`; its `linear_std`, and
-        its global `std`. They are NaN for a variable with a unit root.
+        its global `std`. They are NaN for a variable with a unit root. A .mod file's `loglinear` and `hp_filter`
+        are applied.
     responses, linear_responses : dict
         For each shock, a Table of the responses to one standard deviation. A discrete shock that cannot rise so far
         has none.
@@ -38,6 +40,7 @@ class Comparison:
     moments: Table
     responses: dict[str, Table]
     linear_responses: dict[str, Table]
+    _treatment: str = ""
 
     def as_dict(self) -> Metadata:
         """The same by variable, for JSON."""
@@ -54,7 +57,7 @@ class Comparison:
         }
 
     def __repr__(self) -> str:
-        parts = ["moments, linear and global", self.moments.shown()]
+        parts = [f"moments, linear and global, {self._treatment}".rstrip(", "), self.moments.shown()]
         if rows := list(self._largest_gaps()):
             titles = ("shock", "variable", "linear_impact", "impact", "linear_peak", "peak")
             table = Table(dict(zip(titles, zip(*rows, strict=True), strict=True)))
@@ -84,13 +87,27 @@ def compare(problem: Problem, policy: Policy, periods: int, paths: int, seed: in
     warn(paths_trouble(problem, found))
     beside, linear_std, rows = linear._on_draws(shocks, dropped), linear.std, []
     names = problem.settings.get("dynare_variables") or list(linear.steady_state)
+    usual, space = problem.settings.get("moments", {}), problem.space.shocks
+    moving = [name for name, spread in zip(space.variables.names, space.spread, strict=True) if spread]
+    if hp := usual.get("hp"):
+        tables = [linear.impulse_response(shock, 1.0, RESPONSE_PERIODS) for shock in moving]
+        responses = np.reshape(
+            [[table[name] for name in names] for table in tables], (-1, len(names), RESPONSE_PERIODS)
+        )
+        cycle_std = dict(zip(names, filtered_std(responses.transpose(0, 2, 1), hp), strict=True))
     for name in names:
-        steady, spread, ours = linear.steady_state[name], linear_std[name], found[name]
-        moments = _moments(ours, beside.get(name), spread) if spread < math.inf else (math.nan, math.nan)
+        steady, ours, theirs, unit = linear.steady_state[name], found[name], beside.get(name), 1.0
+        if usual.get("log") and steady > 0 and (ours > 0).all():
+            steady, ours, unit = math.log(steady), np.log(ours), steady
+            theirs = None if theirs is None else theirs / unit
+        spread = linear_std[name] / unit
+        moments = _moments(ours, theirs, spread) if spread < math.inf else (math.nan, math.nan)
+        if hp:
+            spread, cycles = cycle_std[name] / unit, [None if x is None else hp_cycle(x, hp) for x in (ours, theirs)]
+            moments = moments[0], _moments(*cycles, spread)[1]  # type: ignore[call-arg, arg-type]
         rows.append(_rounded(steady, moments[0], spread if spread < math.inf else math.nan, moments[1]))
     columns = dict(zip(("steady_state", "mean", "linear_std", "std"), np.transpose(rows), strict=True))
-    start, space = Start(found.states[:, -1], found.markov_states[:, -1]), problem.space.shocks
-    moving = [name for name, spread in zip(space.variables.names, space.spread, strict=True) if spread]
+    start = Start(found.states[:, -1], found.markov_states[:, -1])
     moving = [name for name in moving if space.largest_impulses(name)[1] >= 1]
     return Comparison(
         Table({"variable": names, **columns}),
@@ -98,8 +115,23 @@ def compare(problem: Problem, policy: Policy, periods: int, paths: int, seed: in
             shock: impulse_response(problem, policy, shock, 1.0, periods, paths, seed + 1, start, None)
             for shock in moving
         },
-        {shock: linear.impulse_response(shock, 1.0, periods) for shock in moving},
+        {shock: linear_response(problem, shock, 1.0, periods) for shock in moving},
+        ", ".join(filter(None, ("in logs" * bool(usual.get("log")), f"with hp_filter={hp:g}" if hp else ""))),
     )
+
+
+def linear_response(problem: Problem, shock: str, size: float, periods: int, percent: Chosen = None) -> Table:
+    """In the units of the global one."""
+    linear = problem.linearization()
+    columns, steady = linear.impulse_response(shock, size, periods).columns, linear.steady_state
+    logs = percent is None and problem.settings.get("moments", {}).get("log")
+    for name in (
+        steady
+        if logs or percent is True
+        else steady.keys() & {*([percent] if isinstance(percent, str) else percent or ())}
+    ):
+        columns[name] = columns[name] * (1 if logs else 100) / (steady[name] if steady[name] > 0 else 1)
+    return Table(columns)
 
 
 def _moments(ours: FloatArray, linear: FloatArray | None, linear_std: float) -> tuple[float, float]:

@@ -10,9 +10,12 @@ from sparsegrid.arrays import as_integer
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.messages import spelled_as, unknown_name, warn
 from sparsegrid.solvers.results.box import paths_trouble
+from sparsegrid.solvers.results.events import with_bands
+from sparsegrid.solvers.results.moments import Chosen
 from sparsegrid.solvers.results.simulation import BURN_IN, Simulation, check_size, draw_randomness
 from sparsegrid.solvers.results.starts import begun_with
 from sparsegrid.solvers.results.table import Table
+from sparsegrid.solvers.results.variables import known_names
 from sparsegrid.solvers.runtime.problem import Policy, Problem
 
 _FEWEST_PATHS = 1000  # fewer cannot show whether their distribution still moves
@@ -40,6 +43,8 @@ def impulse_response(
     seed: int,
     start: Start | None,
     burn_in: int | None,
+    bands: float | None = None,
+    percent: Chosen = None,
 ) -> Table:
     """The mean difference between paths with and without the impulse, on the same draws.
 
@@ -84,8 +89,16 @@ def impulse_response(
     # A large impulse may take the paths outside for a few periods only, and those are the ones that matter.
     warn(paths_trouble(problem, moved, each_period=True) or paths_trouble(problem, base))
     with np.errstate(invalid="ignore"):
-        response = {name: (moved[name] - base[name]).mean(axis=0) for name in base.names}
-    return Table({"period": np.arange(periods), **response})
+        changes = {name: moved[name] - base[name] for name in base.names}
+        if percent is None and problem.settings.get("moments", {}).get("log"):
+            changes |= {name: np.log(moved[name] / base[name]) for name in changes if _is_positive(name, base, moved)}
+        for name in base.names if percent is True else known_names("variable", percent or (), base.names):
+            changes[name] = 100 * changes[name] / (base[name].mean(axis=0) if _is_positive(name, base) else 1)
+        return Table({"period": np.arange(periods), **with_bands(changes, bands)})
+
+
+def _is_positive(name: str, *simulations: Simulation) -> bool:
+    return all((simulation[name] > 0).all() for simulation in simulations)
 
 
 def _after_burn_in(

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,8 +15,12 @@ from sparsegrid.arrays import as_integer
 from sparsegrid.limits import check_memory
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.messages import spelled_as, unknown_name, warn
+from sparsegrid.solvers.results.events import Events
+from sparsegrid.solvers.results.moments import Chosen, Series
+from sparsegrid.solvers.results.series import Draws
 from sparsegrid.solvers.results.starts import begun_with
 from sparsegrid.solvers.results.table import Table, Tabular
+from sparsegrid.solvers.results.variables import known_name, named_variables
 from sparsegrid.solvers.runtime.problem import Paths, Problem
 
 BURN_IN = 500  # periods after which a path has forgotten its start
@@ -40,6 +44,8 @@ class Simulation(Tabular):
         Each variable's path, by name.
     outside : dict
         For each state, the share of periods that it spends outside the box.
+    shocks : dict
+        Each shock's path. Entry t moved period t to t + 1, so they can be given to another solution's `simulate`.
     """
 
     states: FloatArray
@@ -47,27 +53,23 @@ class Simulation(Tabular):
     outputs: FloatArray
     variables: dict[str, FloatArray]
     outside: dict[str, float]
+    shocks: dict[str, FloatArray] = field(default_factory=dict)
+    _usual: Mapping[str, Any] = field(default_factory=dict)  # the moments that a .mod file asks for
     _again: Callable[[FloatArray], FloatArray] | None = None  # its states, had it begun elsewhere
 
     @classmethod
-    def of(cls, problem: Problem, paths: Paths, index: tuple[int | slice, slice]) -> Simulation:
+    def of(
+        cls, problem: Problem, paths: Paths, index: tuple[int | slice, slice], shocks: FloatArray | None = None
+    ) -> Simulation:
         """Internal. The part of some paths that `index` picks, with each variable named."""
         states, markov, outputs = paths.states[index], paths.markov_states[index], paths.outputs[index]
-        periods = np.arange(paths.states.shape[1])[index[1]]
-        chain_names = problem.space.chain.variables.names if len(problem.space.chain) > 1 else ()
-        variables: dict[str, FloatArray] = {}
-        for group, names, array in (
-            ("state", problem.space.states.names, states),
-            ("output", problem.variables["output"].names, outputs),
-            ("derived", problem.variables["derived"].names, problem.derived(states, markov, outputs, periods)),
-            ("markov", chain_names, problem.space.chain.table[markov]),
-        ):
-            for column, name in enumerate(names):
-                taken = name in variables or name in ("path", "period")
-                variables[f"{name}_{group}" if taken else name] = array[..., column]
+        variables = named_variables(problem, states, markov, outputs, np.arange(paths.states.shape[1])[index[1]])
         for name, array in paths.further.items():
             variables[f"{name}_drawn" if name in variables else name] = array[index]
-        return cls(states, markov, outputs, variables, problem.space.shares_outside(states))
+        names = () if shocks is None else problem.space.shocks.variables.names
+        drawn = {name: np.asarray(shocks)[index][..., place] for place, name in enumerate(names)}
+        usual = problem.settings.get("moments", {})
+        return cls(states, markov, outputs, variables, problem.space.shares_outside(states), drawn, usual)
 
     @property
     def names(self) -> list[str]:
@@ -88,27 +90,114 @@ class Simulation(Tabular):
         indices = dict(zip(axes, np.indices(self.markov_states.shape), strict=True))
         return Table({name: column.ravel() for name, column in (indices | self.variables).items()})
 
-    def moments(self) -> Table:
-        """A table of each variable's mean, std, skewness, kurtosis, autocorrelation, min and max, over all paths."""
-        warn(self._unsettled)
-        rows = []
-        with np.errstate(all="ignore"):  # a constant has no skewness
-            for series in self.variables.values():
-                deviation = _deviations(series)
-                variance, products = (deviation**2).mean(), deviation[..., 1:] * deviation[..., :-1]
-                shape = ((deviation**3).mean() / variance**1.5, (deviation**4).mean() / variance**2)
-                lagged = products.sum() / np.float64(products.size) / variance
-                rows.append((series.mean(), np.sqrt(variance), *shape, lagged, series.min(), series.max()))
-        titles = ("mean", "std", "skewness", "kurtosis", "autocorrelation", "min", "max")
-        return Table({"variable": self.names, **dict(zip(titles, np.transpose(rows), strict=True))})
+    def moments(
+        self,
+        variables: Sequence[str] | None = None,
+        *,
+        log: Chosen = None,
+        hp: float | None = None,
+        growth: Chosen = None,
+        standard_errors: bool = False,
+    ) -> Table:
+        """Summarize each variable, over all paths. A .mod file's `stoch_simul` sets the first three defaults.
 
-    def correlations(self) -> Table:
-        """A table of the correlations between the variables, pooled over paths."""
+        Parameters
+        ----------
+        variables : list of str, optional
+            By default, all.
+        log : bool or list of str, optional
+            The variables to take in logs. True is each one that is always positive.
+        hp : float, optional
+            Take out a Hodrick-Prescott trend of this smoothness, such as 1600; 0 takes out none. The mean is still
+            that of the series with its trend.
+        growth : bool or list of str, optional
+            The variables to take as growth rates: the change in the log or, if there is no log, the plain change.
+        standard_errors : bool
+            Add the columns `mean_se`, `std_se` and so on. They are most reliable with 20 paths or more.
+
+        Returns
+        -------
+        Table
+            Each variable's mean, std, skewness, kurtosis, autocorrelation, min and max.
+        """
+        return self._series(variables, log, hp, growth).moments(standard_errors)
+
+    def correlations(
+        self,
+        variables: Sequence[str] | None = None,
+        *,
+        log: Chosen = None,
+        hp: float | None = None,
+        growth: Chosen = None,
+    ) -> Table:
+        """Correlate the variables with each other, pooled over paths.
+
+        Parameters
+        ----------
+        variables, log, hp, growth
+            As in `moments`.
+
+        Returns
+        -------
+        Table
+            A row and a column for each variable.
+        """
+        return self._series(variables, log, hp, growth).correlations()
+
+    def cross_correlations(
+        self,
+        reference: str,
+        lags: int = 4,
+        variables: Sequence[str] | None = None,
+        *,
+        log: Chosen = None,
+        hp: float | None = None,
+        growth: Chosen = None,
+        standard_errors: bool = False,
+    ) -> Table:
+        """Correlate each variable, at leads and lags, with one of them.
+
+        Parameters
+        ----------
+        reference : str
+            That one, such as output.
+        lags : int
+            How many periods before and after.
+        variables, log, hp, growth, standard_errors
+            As in `moments`.
+
+        Returns
+        -------
+        Table
+            The column "t-1" holds the correlation of each variable in period t - 1 with the reference in period t.
+        """
+        series = self._series(variables, log, hp, growth, known_name("variable", reference, self.variables))
+        return series.cross_correlations(reference, lags, standard_errors)
+
+    def events(self, condition: Any, before: int = 4, after: int = 4, *, onset: bool = False) -> Events:
+        """Cut out a window around each period that meets a condition.
+
+        Parameters
+        ----------
+        condition : function, str or array_like of bool
+            Such as `lambda v: v["mu"] > 0`; or a variable that is 0 or 1; or an array in a variable's shape.
+        before, after : int
+            The periods of a window on each side of the event.
+        onset : bool
+            Count only the first period of each spell.
+
+        Returns
+        -------
+        Events
+            With their `frequency`, and each variable's mean path.
+        """
+        return Events.of(self.variables, condition, before, after, onset)
+
+    def _series(
+        self, variables: Sequence[str] | None, log: Chosen, hp: float | None, growth: Chosen, *also: str
+    ) -> Series:
         warn(self._unsettled)
-        with np.errstate(all="ignore"):
-            matrix = np.atleast_2d(np.corrcoef([_deviations(series).ravel() for series in self.variables.values()]))
-        label = "variable_" if "variable" in self.variables else "variable"
-        return Table({label: self.names, **dict(zip(self.names, matrix, strict=True))})
+        return Series.of(self.variables, self._usual, variables, log, hp, growth, also)
 
     @cached_property
     def _unsettled(self) -> str:
@@ -128,7 +217,7 @@ class Simulation(Tabular):
         return ""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Simulation, tuple(getattr(self, field.name) for field in fields(self)[:-1])
+        return Simulation, tuple(getattr(self, each.name) for each in fields(self)[:-1])
 
     def __repr__(self) -> str:
         return repr(self.table())
@@ -137,25 +226,29 @@ class Simulation(Tabular):
 def simulate(
     problem: Problem,
     policy: Sequence[Interpolant],
-    periods: int,
+    given: Draws,
     burn_in: int,
-    paths: int | None,
     seed: int,
     start: FloatArray | None,
     markov_state: ArrayLike | None,
     tracked: FloatArray | None = None,
 ) -> Simulation:
-    """Without a horizon or a start, its moments are taken to be meant as those of the long run."""
-
-    def begun_at(states: FloatArray | None) -> Paths:
-        return begun_with(
-            draw_paths(problem, policy, burn_in + periods, paths or 1, seed, states, markov_state), tracked
-        )
-
-    simulation = Simulation.of(problem, begun_at(start), (0 if paths is None else slice(None), slice(burn_in, None)))
-    if problem.horizon or "stopping_value" in problem.tapes or start is not None or markov_state is not None:
+    """Without a horizon, a start or given draws, its moments are taken to be meant as those of the long run."""
+    markov, shocks = draw_randomness(problem, burn_in + given.periods, given.paths or 1, seed, markov_state)
+    given.check_first(None if burn_in else markov_state)
+    given.put_into(problem, markov, shocks)
+    paths = begun_with(
+        problem.simulate(policy, problem.typical_state() if start is None else start, markov, shocks), tracked
+    )
+    simulation = Simulation.of(
+        problem, paths, (0 if given.paths is None else slice(None), slice(burn_in, None)), shocks
+    )
+    chosen = start is not None or markov_state is not None or given.calm or given.shocks or given.markov is not None
+    if problem.horizon or "stopping_value" in problem.tapes or chosen:
         return simulation
-    return replace(simulation, _again=lambda states: begun_at(states).states[:, burn_in:])
+    return replace(
+        simulation, _again=lambda states: problem.simulate(policy, states, markov, shocks).states[:, burn_in:]
+    )
 
 
 def draw_paths(
@@ -169,11 +262,6 @@ def draw_paths(
 ) -> Paths:
     markov, shocks = draw_randomness(problem, periods, paths, seed, markov_state)
     return problem.simulate(policy, problem.typical_state() if start is None else start, markov, shocks)
-
-
-def _deviations(series: FloatArray) -> FloatArray:
-    """From the mean. Those of a constant are exactly zero, so that rounding does not pass for variation."""
-    return series - (series.mean() if np.ptp(series) else series.min())
 
 
 def draw_randomness(

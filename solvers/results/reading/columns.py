@@ -60,6 +60,13 @@ def read_columns(
     return columns, [line for line, _ in rows]
 
 
+def read_header(path: str) -> list[str]:
+    """The cells of the first line that is neither empty nor a comment."""
+    line = next((line for line in read_text(path).split("\n") if line.strip() and not line.startswith("# ")), "")
+    cells = re.split(f"[{_SEPARATORS}]", line.lstrip("#"))
+    return [cell.strip().strip("\"'") for cell in (cells if len(cells) > 1 else cells[0].split())]
+
+
 def _used(row: tuple[int, list[str]], places: dict[str, int]) -> list[str]:
     return [row[1][place] for place in places.values()]
 
