@@ -12,6 +12,8 @@ from sparsegrid.solvers.parallel import launch as _launch
 from sparsegrid.solvers.results.clearing import clear_market
 from sparsegrid.solvers.results.population.stationary import stationary_distribution
 from sparsegrid.solvers.results.solution import Solution
+from sparsegrid.solvers.results.transitions.clearing import clear_path
+from sparsegrid.solvers.results.welfare.values import consumption_equivalent
 from sparsegrid.solvers.specification.declarations import Discrete, Normal, State, Unknown
 from sparsegrid.solvers.specification.markov import MarkovChain
 from sparsegrid.solvers.specification.quadrature import (
@@ -46,6 +48,8 @@ __all__ = [
     "StateConstraint",
     "Unknown",
     "clear_market",
+    "clear_path",
+    "consumption_equivalent",
     "hjb_iteration",
     "parameter",
     "read_dynare",

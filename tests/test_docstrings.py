@@ -11,7 +11,9 @@ from sparsegrid.solvers.iteration.options import SolveOptions
 from sparsegrid.solvers.modelling.parameters import parameter_fields
 
 # Users derive from these classes, catch them or are handed them, but never call them.
-NEVER_CALLED = re.compile(r".*Model|Solution|Linearization|Errors|Simulation|Table|Distribution|Difference")
+NEVER_CALLED = re.compile(
+    r".*Model|Solution|Linearization|Errors|Simulation|Table|Distribution|Events|Transition|StateFunction|Difference"
+)
 
 
 def public():

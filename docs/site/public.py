@@ -11,7 +11,10 @@ RESULTS = (
     "results.errors.Errors",
     "results.simulation.Simulation",
     "results.table.Table",
-    "hjb.distribution.Distribution",
+    "results.events.Events",
+    "results.transitions.path.Transition",
+    "results.welfare.values.StateFunction",
+    "results.population.distribution.Distribution",
 )
 
 GROUPS = {

@@ -6,6 +6,7 @@ import html
 import os
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,23 +15,30 @@ from numpy.typing import ArrayLike
 
 from sparsegrid import Interpolant, files
 from sparsegrid.arrays import as_flag, as_integer
-from sparsegrid.solvers.arrays import Arrays, FloatArray, IntArray, Metadata
+from sparsegrid.solvers.arrays import Arrays, BoolArray, FloatArray, IntArray, Metadata
 from sparsegrid.solvers.messages import SolveWarning, abridged, warn
 from sparsegrid.solvers.results.box import box_of, paths_trouble, runaway, too_small
 from sparsegrid.solvers.results.comparison import Comparison, compare
 from sparsegrid.solvers.results.error_bars import Judgement, Statistic, statistics
 from sparsegrid.solvers.results.errors import Errors, measure_errors
+from sparsegrid.solvers.results.experiments import binding, step
 from sparsegrid.solvers.results.figures import draw
 from sparsegrid.solvers.results.impulse import Start, impulse_response
 from sparsegrid.solvers.results.keeping import beside, holds_converged
+from sparsegrid.solvers.results.moments import Chosen
 from sparsegrid.solvers.results.policy import in_words, policy_of
 from sparsegrid.solvers.results.queries import GivenStates, as_indices, read_queries, warn_of_reach, with_typical_states
 from sparsegrid.solvers.results.record import Record
+from sparsegrid.solvers.results.series import Draws
 from sparsegrid.solvers.results.simulation import BURN_IN, Simulation, simulate
 from sparsegrid.solvers.results.starts import Opening
 from sparsegrid.solvers.results.storage import judge_of, pack_parts, unpack_parts
 from sparsegrid.solvers.results.table import Table
+from sparsegrid.solvers.results.tracing import is_traced, traced_outputs
+from sparsegrid.solvers.results.transitions.path import Transition
+from sparsegrid.solvers.results.variables import Formula
 from sparsegrid.solvers.results.verdict import Verdict
+from sparsegrid.solvers.results.welfare.values import StateFunction, present_value
 from sparsegrid.solvers.runtime.problem import Problem
 
 _MOST = 2**31 - 1
@@ -45,6 +53,7 @@ class Solution:
         self.record = record
         self.results: Metadata = {}  # what a model's outer loop found, as JSON values; each is an attribute as well
         self.rank = rank  # of this process among those that solved; only rank 0 saves
+        self.model: Any = None  # what was solved; a file does not hold it
         self.searched = False  # whether this is the checkpoint of an automatic solve
         self.tries: list[Solution] = []  # if so, the tries that it had finished
 
@@ -100,6 +109,8 @@ class Solution:
     ) -> FloatArray:
         """The outputs at these states. Outside the declared box they are extrapolated, with a warning.
 
+        Another model may call it at its own state: its `terminal_value` may return `solution(s)[0]`.
+
         Parameters
         ----------
         states : array_like (q, d) or (d,), data frame, series or dict
@@ -114,6 +125,9 @@ class Solution:
         ndarray, (q, m) or (m,)
             The columns follow `output_names`.
         """
+        if is_traced(states, markov_state):
+            when: Any = period or 0
+            return traced_outputs(self.problem, self._from_period(when), states, markov_state, when)
         given = self._at(states, markov_state, period)
         return self._noting_nan(given, given.answered(self._evaluate))
 
@@ -285,20 +299,23 @@ class Solution:
 
     def simulate(
         self,
-        periods: int,
+        periods: int | None = None,
         seed: int = 0,
         *,
         paths: int | None = None,
         start: Any = None,
         markov_state: ArrayLike | None = None,
         burn_in: int = 0,
+        shocks: Any = None,
+        markov_states: ArrayLike | None = None,
+        other_shocks: str | None = None,
     ) -> Simulation:
-        """Follow the policy through random shocks. It warns of paths that leave the box, run away or turn NaN.
+        """Follow the policy through random or given shocks. It warns of paths that leave the box or turn NaN.
 
         Parameters
         ----------
         periods : int
-            The length of each path.
+            The length of each path. With given series, by default as long as they reach.
         seed : int
             The same seed gives the same paths.
         paths : int, optional
@@ -308,7 +325,15 @@ class Solution:
         markov_state : int or array_like (paths,), optional
             The first Markov state. Unless `start` gives it, it is drawn from the stationary distribution.
         burn_in : int
-            Periods to simulate first, and to drop.
+            Periods to simulate first, at random, and to drop.
+        shocks : dict, data frame or path of a CSV file, optional
+            A series under each shock's name, in the shock's own units: (periods,), or (paths, periods). Entry t moves
+            period t to t + 1, so the last may be left out. It may also hold `markov_state`, or a Markov variable.
+        markov_states : array_like, (periods,) or (paths, periods), optional
+            The Markov state of each period. By default they are drawn.
+        other_shocks : {"none", "random"}, optional
+            What becomes of the shocks that `shocks` leaves out. By default none comes: each stays at its mean or, if
+            it is discrete, at its likeliest value.
 
         Returns
         -------
@@ -316,14 +341,113 @@ class Solution:
             Every variable by name, with `moments()` and `correlations()`.
         """
         paths = None if paths is None else _count(paths, "paths")
-        periods, burn_in = _count(periods, "periods"), as_integer(burn_in, "burn_in", 0, _MOST)
-        states, markov, tracked = self._start(start, markov_state, paths or 1)
+        periods = None if periods is None else _count(periods, "periods")
+        given = Draws.given(self.problem, shocks, markov_states, other_shocks, periods, paths)
+        states, markov, tracked = self._start(start, markov_state, given.paths or 1)
+        burn_in = as_integer(burn_in, "burn_in", 0, _MOST)
         seed = as_integer(seed, "seed", 0, 2**63)
-        simulation = simulate(
-            self.problem, self._from_period(0), periods, burn_in, paths, seed, states, markov, tracked
-        )
+        simulation = simulate(self.problem, self._from_period(0), given, burn_in, seed, states, markov, tracked)
         warn(paths_trouble(self.problem, simulation))
         return simulation
+
+    def step(
+        self,
+        states: Any,
+        markov_state: ArrayLike | None = None,
+        *,
+        shocks: Any = None,
+        next_markov_state: ArrayLike | None = None,
+        period: ArrayLike | None = None,
+        seed: int = 0,
+    ) -> FloatArray:
+        """Move these states one period on.
+
+        Parameters
+        ----------
+        states, markov_state, period
+            As in a call of the solution.
+        shocks : dict or data frame, optional
+            Under each shock's name, one number or one for each state. The others stay away, as in `simulate`.
+        next_markov_state : int or array_like (q,), optional
+            By default it is today's.
+        seed : int
+            For what is still left to chance: a choice under taste shocks, or the path within a continuous period.
+
+        Returns
+        -------
+        ndarray, (q, d) or (d,)
+            Tomorrow's states.
+        """
+        given = self._at(states, markov_state, period)
+        return step(self, given, shocks, next_markov_state, as_integer(seed, "seed", 0, 2**63))
+
+    def binding(
+        self, states: Any, markov_state: ArrayLike | None = None, *, period: ArrayLike | None = None
+    ) -> dict[str, BoolArray]:
+        """Which bounds and constraints hold with equality at these states. Each state's problem is solved to see.
+
+        Parameters
+        ----------
+        states, markov_state, period
+            As in a call of the solution. For a simulation, the answers have the shape of its variables.
+
+        Returns
+        -------
+        dict
+            True or false for each state, under each inequality of `constraints()`, and under names such as
+            "a_next_at_lower" for each bound. A multiplier is at its lower bound where its constraint is slack.
+        """
+        given = self._at(states, markov_state, period)
+        return binding(
+            self, replace(given, shape=states.markov_states.shape) if isinstance(states, Simulation) else given
+        )
+
+    def present_value(
+        self, variable: Formula, discount: float | Formula | None = None, *, accuracy: float | None = None
+    ) -> StateFunction:
+        """The expected discounted sum of a variable, from each state on. Today's term is not discounted.
+
+        Parameters
+        ----------
+        variable : str or function
+            A variable's name, or a function such as `lambda v: np.log(v["c"])`. Nothing counts after an agent stops.
+            "reward" is a Bellman model's own, and "payoff" an HJB model's, with what stopping and the end pay.
+        discount : float, str or function, optional
+            The factor on the next period or, in continuous time, the rate. It may depend on today's variables. By
+            default it is the model's own, which an equilibrium model does not have.
+        accuracy : float, optional
+            The target for the result's `error`, as a share of its standard deviation over the states, with a warning if
+            it is missed. By default it aims at 1e-5, spends less work on that, and warns above 0.05.
+
+        Returns
+        -------
+        StateFunction
+            Call it as you call the solution, or take its `mean()`.
+        """
+        return present_value(self, variable, discount, accuracy)
+
+    def transition_path(self, parameters: Any, start: Any = None, *, verbose: bool = True) -> Transition:
+        """Follow the economy while some parameters take a path that all foresee. After it, this solution's hold.
+
+        In period t, `expected` has the parameters of period t + 1, as it has that period's variables. Every other
+        method has those of period t. The box stays this solution's. In continuous time a period is `time_step()` long.
+
+        Parameters
+        ----------
+        parameters : dict, data frame or path of a CSV file
+            Under each parameter's name, its value in each period.
+        start : Distribution, Solution or one state, optional
+            Where the economy is in period 0. A solution, by default this one, stands for its stationary distribution
+            or, without risk or with more than two states, for where it settles while no shock comes.
+        verbose : bool
+            Report the progress of long work on stderr.
+
+        Returns
+        -------
+        Transition
+            With each variable's `mean`, each period's `distribution`, and `simulate` for single agents.
+        """
+        return Transition(self, parameters, start, verbose)
 
     def impulse_response(
         self,
@@ -336,6 +460,8 @@ class Solution:
         start: Any = None,
         markov_state: ArrayLike | None = None,
         burn_in: int | None = None,
+        bands: float | None = None,
+        percent: Chosen = None,
     ) -> Table:
         """The mean effect of one shock on every variable: the difference between paths with and without it.
 
@@ -360,6 +486,12 @@ class Solution:
             As in `simulate`. If either is given, the impulse comes at the end of that first period.
         burn_in : int, optional
             Have it come after exactly this many periods more.
+        bands : float, optional
+            A share, such as 0.9. The columns `c_low` and `c_high` then enclose that share of the paths' responses.
+        percent : bool or list of str, optional
+            The variables to give in percent of their mean without the impulse, or True for all. One that is not always
+            positive, such as a log or a rate, is given as 100 times its change. Without this, a .mod file's
+            `loglinear` gives changes in logs.
 
         Returns
         -------
@@ -372,7 +504,8 @@ class Solution:
         states, markov, tracked = self._start(start, markov_state, paths)
         states = self.problem.typical_state() if states is None and markov is not None else states
         begin = None if states is None else Start(states, markov, tracked)
-        return impulse_response(self.problem, self._from_period(0), shock, size, periods, paths, seed, begin, burn_in)
+        policy = self._from_period(0)
+        return impulse_response(self.problem, policy, shock, size, periods, paths, seed, begin, burn_in, bands, percent)
 
     def compare_linear(self, periods: int = 40, *, paths: int = 500, seed: int = 0) -> Comparison:
         """Set this solution's moments and impulse responses beside those of the linearized equilibrium model.
@@ -400,7 +533,7 @@ class Solution:
         Parameters
         ----------
         kind : str
-            "policy", "grid", "errors", "convergence", "paths" or "impulse".
+            "policy", "grid", "errors", "convergence", "paths", "impulse", "events", "distribution" or "lorenz".
         **options
             What to show, such as `x="k"`, `variables=["c"]` or `at={"z": 0.1}`. docs/analysis.md lists each kind's.
 
@@ -521,6 +654,11 @@ class Solution:
         for message in ("" if start is not None else self.record.caveat, *self._doubts):
             warn(message)
         return states, markov_state, tracked
+
+    @cached_property
+    def _datings(self) -> dict[tuple[str, ...], Any]:
+        """What transitions have prepared, for each set of dated parameters."""
+        return {}
 
     @cached_property
     def _doubts(self) -> list[str]:

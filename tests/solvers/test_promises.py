@@ -108,7 +108,7 @@ def test_with_a_horizon_refusals_and_reports_name_the_period():
 
 def test_an_interpolant_in_a_model_is_refused_at_the_users_line():
     solution = Ruin().solve(level=2, verbose=False)
-    for function in (solution, solution.policy[0], solution.pieces[0], CubicSpline([0, 1], [0, 1])):
+    for function in (solution.policy[0], solution.pieces[0], CubicSpline([0, 1], [0, 1])):
         with pytest.raises(ModelError, match=r"function\(\[s.a\]\).*np.interp"):
             ruin(reward=lambda self, s, x, function=function: function([s.a])[0]).solve()
 
