@@ -44,8 +44,8 @@ def advice_for(error: BaseException) -> str:
         error.__cause__
     ):
         return (
-            "a solution or an interpolant cannot take a model variable: evaluate it on a table of states first, "
-            "and write np.interp(s.k, states, values)"
+            "only a solution itself can take a model variable, as in solution(s); evaluate any other function on a "
+            "table of states first, and write np.interp(s.k, states, values)"
         )
     if "scipy.special._logsumexp" in modules:
         return "logsumexp cannot take a model variable: write np.logaddexp.reduce(v)"
