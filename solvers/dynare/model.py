@@ -86,6 +86,7 @@ class DynareModel(EquilibriumModel):
     _given: dict[str, float]
     reading: Reading
     shock_scale: float
+    _tomorrow: DynareModel | None = None  # with the next period's parameters, if they differ
 
     def __post_init__(self) -> None:
         keys = [each.name for each in fields(self)]  # type: ignore[arg-type]
@@ -154,10 +155,23 @@ class DynareModel(EquilibriumModel):
         listed = [name for name in self.reading.calibration.listed if name in self.reading.variables]
         names = list(dict.fromkeys([*listed, *self.reading.variables]))
         names = [name for name in names if name not in ("path", "period")]  # results rename these
-        specification = replace(specification, settings=specification.settings | {"dynare_variables": names})
+        applied = self.reading.calibration.applied
+        moments = {
+            "variables": [n for n in names if n in listed],
+            "log": "loglinear" in applied,
+            "hp": applied.get("hp_filter"),
+        }
+        settings = specification.settings | {"dynare_variables": names, "moments": moments}
+        specification = replace(specification, settings=settings)
         specification = with_tracked(specification, {_key(name): steady[name] for name in posed.tracked}, self._tracked)
         first = opening(self.reading.solvable.reduced[0], posed)
         return with_opening(specification, [steady[each.name] for each in first.past], partial(self._first, first))
+
+    def _followed_by(self, tomorrow: DynareModel) -> Self:
+        """For a transition: each equation has the parameters of its own period, wherever the reader has put it."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _tomorrow=tomorrow)
+        return twin
 
     @cached_property
     def _posed(self) -> Posed:
@@ -187,7 +201,7 @@ class DynareModel(EquilibriumModel):
 
     def transition(self, s: Any, x: Any, e: Any) -> Mapping[str, Any]:
         values = self._values(s, x, e)
-        return {_key(name): values(node) for name, node in self._posed.transition.items()}
+        return {_key(name): values(node) for name, node in (self._tomorrow or self)._posed.transition.items()}
 
     @property
     def expected(self) -> Callable[..., Mapping[str, Any]]:
@@ -237,7 +251,7 @@ class DynareModel(EquilibriumModel):
         """Evaluates expressions. Given `tomorrow`, a variable that its state carries is read from there."""
         posed, reading = self._posed, self.reading
         states = {state: _key(name) for name, state in posed.states.items()}
-        ahead = self._values(*tomorrow) if tomorrow else None
+        ahead = (self._tomorrow or self)._values(*tomorrow) if tomorrow else None
 
         def value_of(dated: Dated) -> Any:
             if tomorrow and dated.later(-1) in states:

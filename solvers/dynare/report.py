@@ -3,9 +3,12 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from sparsegrid.solvers.dynare.reader import Reading
 from sparsegrid.solvers.dynare.refusals import unposed
 from sparsegrid.solvers.messages import abridged
+from sparsegrid.solvers.results.moments import RESPONSE_PERIODS, filtered_std
 
 
 def summary(reading: Reading) -> dict[str, Any]:
@@ -14,6 +17,8 @@ def summary(reading: Reading) -> dict[str, Any]:
     return {
         "steady_state": {name: reading.system.steady[name] for name in own},
         "std": {name: linear.std[name] for name in own},
+        "applied": reading.calibration.applied,
+        "reported_std": _reported_std(reading),
         "shock_std": reading.shock_std,
         "eigenvalues": [modulus for modulus in linear.eigenvalues.tolist() if 1e-9 < modulus < 1e9],
         "explosive_eigenvalues": linear.explosive,
@@ -28,14 +33,28 @@ def summary(reading: Reading) -> dict[str, Any]:
     }
 
 
+def _reported_std(reading: Reading) -> dict[str, float]:
+    """As `stoch_simul` gives it, under `loglinear` and `hp_filter`."""
+    linear, applied, steady = reading.linear, reading.calibration.applied, reading.system.steady
+    std = linear.std
+    if "hp_filter" in applied and not linear.flaw:
+        responses = [linear.response(unit, RESPONSE_PERIODS) for unit in np.eye(linear.by_shock.shape[1])]
+        std = dict(zip(linear.names, filtered_std(np.array(responses), applied["hp_filter"]).tolist(), strict=True))
+    return {
+        name: std[name] / (steady[name] if "loglinear" in applied and steady[name] > 0 else 1)
+        for name in reading.variables
+    }
+
+
 def describe(reading: Reading) -> str:
     found = summary(reading)
     width = max(map(len, ["variable", *found["std"]]))
     rows = [
         f"{name:<{width}}  {steady:>12.6g}  {'unit root' if math.isnan(std) else f'{std:.6g}':>15}"
-        for (name, steady), std in zip(found["steady_state"].items(), found["std"].values(), strict=True)
+        for (name, steady), std in zip(found["steady_state"].items(), found["reported_std"].values(), strict=True)
     ]
-    unlike = f" (not applied: {', '.join(found['not_applied'])})" if found["not_applied"] else ""
+    unlike = f" ({', '.join(found['applied'])})" if found["applied"] else ""
+    unlike += f" (not applied: {', '.join(found['not_applied'])})" if found["not_applied"] else ""
     lists = {
         "eigenvalues in modulus": [f"{modulus:.4g}" for modulus in found["eigenvalues"]],
         "shocks": [f"{name} (std {std:.6g})" for name, std in found["shock_std"].items()],

@@ -202,8 +202,7 @@ def test_a_copy_is_the_same_model_whatever_becomes_of_its_files(tmp_path, monkey
 @pytest.mark.parametrize(
     ("command", "unused"),
     [
-        ("stoch_simul(hp_filter=1600, loglinear)", ["loglinear", "hp_filter"]),
-        ("options_.hp_filter = 100;\nstoch_simul", ["hp_filter"]),
+        ("stoch_simul(one_sided_hp_filter=1600)", ["one_sided_hp_filter"]),
         ("stoch_simul(bandpass_filter=[6 32]) k", ["bandpass_filter"]),
         ("stoch_simul(hp_filter=0)", []),
     ],

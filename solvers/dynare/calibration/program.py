@@ -28,9 +28,9 @@ from sparsegrid.solvers.messages import ModelError, abridged
 # Every other statement of Dynare's only reports, or bears on an estimation, a forecast or the start of a path.
 _CHANGE_THE_MODEL = {*ESTIMATIONS, "osr", "steady", "shocks", "sigma_e", "initval", "endval", "homotopy_setup"}
 _CHANGE_THE_MODEL |= {"load_params_and_steady_state", "initval_file", "estimated_params", "estimated_params_init"}
-_NOT_APPLIED = ("loglinear", "hp_filter", "one_sided_hp_filter", "bandpass_filter")
+_TRANSFORMS = ("loglinear", "hp_filter", "one_sided_hp_filter", "bandpass_filter")
 _UNSUPPORTED = ("partial_information", "ramsey_policy", "discretionary_policy", "logged_steady_state")
-_KEPT = (*_NOT_APPLIED, *_UNSUPPORTED, "solve_algo", "homotopy_mode", "homotopy_steps", "mode_compute", "mh_replic")
+_KEPT = (*_TRANSFORMS, *_UNSUPPORTED, "solve_algo", "homotopy_mode", "homotopy_steps", "mode_compute", "mh_replic")
 _MOST_HOMOTOPY_STEPS = 50
 
 
@@ -41,7 +41,8 @@ class Calibration:
     shocks: list[str]
     factor: FloatArray  # the shocks are this lower triangle times standard normals
     listed: list[str]  # the variables that `stoch_simul` names
-    not_applied: list[str]  # its options that transform the moments
+    applied: dict[str, float]  # its `loglinear` and `hp_filter`, if they are on
+    not_applied: list[str]  # its other options that transform the moments
     notes: list[str]  # what was left out, and cannot have changed the model
     warnings: list[str]
 
@@ -95,8 +96,10 @@ class _Program:
             dict.fromkeys(word for piece in skipped for word in re.findall(r"[A-Za-z_][\w.]*", piece.text)[:1])
         ):
             self._notes.append(f"skipped, since the model does not depend on them: {abridged(words)}")
-        if not_applied := list(filter(self._is_on, _NOT_APPLIED)):
-            self._notes.append(f"not applied: {', '.join(not_applied)}; moments are of the variables as declared")
+        asked = {name: workspace.option(name) for name in filter(self._is_on, _TRANSFORMS)}
+        applied = {name: value for name, value in asked.items() if name in _TRANSFORMS[:2] and isinstance(value, float)}
+        if not_applied := [name for name in asked if name not in applied]:
+            self._notes.append(f"not applied to the moments: {', '.join(not_applied)}")
         numbers = {name: value for name, value in workspace.scope.own.items() if isinstance(value, float)}
         return Calibration(
             numbers | workspace.values("parameters"),
@@ -104,6 +107,7 @@ class _Program:
             workspace.names["varexo"],
             cholesky_factor(covariance, str(file.path)),
             self._listed,
+            applied,
             not_applied,
             self._notes,
             steady.warnings,
