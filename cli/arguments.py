@@ -6,7 +6,7 @@ import re
 import sys
 from typing import Any, NoReturn
 
-PLOTS = ("policy", "grid", "errors", "convergence", "paths", "impulse")
+PLOTS = ("policy", "grid", "errors", "convergence", "paths", "impulse", "events", "distribution", "lorenz")
 
 
 class _Once(argparse.Action):
@@ -104,8 +104,43 @@ def make_parser() -> argparse.ArgumentParser:
     add("--moments", action="store_true", help="print only the moments of each variable")
     add("--impulse", metavar="SHOCK", help="print the generalized impulse response to this shock")
     add("--size", type=float, help="of the impulse, in standard deviations; by default 1")
+    add("--shocks", metavar="SHOCKS.csv", help="given shocks, and markov_state; row t moves period t to t + 1")
+    add("--other-shocks", choices=("none", "random"), help="those that the file leaves out; by default none")
+    add("--binding", action="store_true", help="add a column for each constraint: 1 where it binds")
+    add("--correlations", nargs="?", const=True, metavar="NAME", help="print only these; with NAME, at leads and lags")
+    add("--lags", type=int, metavar="T", help="of the correlations with NAME; by default 4")
+    add("--variables", action="extend", nargs="+", metavar="NAME", help="those whose moments or correlations to print")
+    add("--log", action="extend", nargs="*", metavar="NAME", help="take these in logs first, or all that are positive")
+    add("--growth", action="extend", nargs="*", metavar="NAME", help="take these as growth rates, or all")
+    add("--hp", type=float, metavar="SMOOTHING", help="take out a Hodrick-Prescott trend, such as 1600")
+    add("--standard-errors", action="store_true", default=None)
+    _events_and_responses(add, "--events", "print only the mean path around")
     add("--seed", type=int, default=0)
     add("--out", metavar="FILE", help="instead of standard output")
+
+    add = command("distribution", "analysis:distribution", "summarize the long-run distribution, as CSV", "file")
+    add("--variables", action="extend", nargs="+", metavar="NAME", help="by default all")
+    add("--mass", action="store_true", help="print every point and its mass instead")
+    add("--points", type=int, metavar="N", help="for each state; by default as many as it needs")
+    add("--accuracy", type=float, metavar="ERROR", help="as a share of each state's standard deviation")
+    add("--start", action="append", default=[], metavar="STATE=VALUE", help="where newborns and entrants begin")
+    add("--period", type=int, metavar="T", help="with a finite horizon, only the cohort of this age")
+    add("--out", metavar="FILE", help="instead of standard output")
+
+    add = command("welfare", "analysis:welfare", "print a present value, or a gain in consumption, as CSV", "file")
+    add("variable", metavar="NAME", help="the variable to add up; with --against, consumption")
+    add("--against", metavar="FILE", help="another solution: print the rise in consumption that is as good as it")
+    add("--risk-aversion", type=float, metavar="GAMMA", help="of the utility that --against uses; 1 is log")
+    add("--discount", type=float, help="the factor or, in continuous time, the rate; by default the model's own")
+    add("--states", metavar="STATES.csv", help="print it at these states, and not its long-run mean")
+    add("--out", metavar="FILE", help="instead of standard output")
+
+    add = command("transition", "analysis:transition", "print the means under dated parameters, as CSV", "model")
+    add("file", metavar="FILE", help="the saved solution of MODEL, which holds after the last period")
+    add("states", metavar="PARAMETERS.csv", help="a column for each dated parameter, and a row for each period")
+    add("--start", action="append", default=[], metavar="STATE=VALUE", help="where one agent or economy begins")
+    add("--start-from", metavar="FILE", help="begin in the long run of this solution; by default in FILE's")
+    add("--out", metavar="FILE", help="instead of standard output; a png, pdf or svg gets a figure")
 
     add = command("plot", "analysis:plot", "draw a solution", "file")
     add("--kind", choices=PLOTS, default="policy")
@@ -119,6 +154,13 @@ def make_parser() -> argparse.ArgumentParser:
     add("--shock", help="for an impulse; by default the first")
     add("--size", type=float)
     add("--linear", action=argparse.BooleanOptionalAction, help="add the linear response; the default for .mod files")
+    add("--start", action="append", metavar="STATE=VALUE", help="where paths and impulses begin")
+    _events_and_responses(add, "--condition", "for --kind events, draw the mean path around")
+    add("--compare", action="extend", nargs="+", metavar="FILE", help="further solutions to draw beside it")
+    add("--labels", action="extend", nargs="+", metavar="TEXT", help="of all the solutions; by default their files")
+    add("--markov-labels", action="extend", nargs="+", metavar="TEXT", help="one for each Markov state")
+    add("--region", choices=("visited", "box"), help="the states to draw a policy over; by default those visited")
+    add("--title", metavar="TEXT")
     add("--seed", type=int)
     add("--out", metavar="PICTURE", help="png, pdf or svg; by default FILE's name, the kind, and .png")
 
@@ -129,6 +171,15 @@ def make_parser() -> argparse.ArgumentParser:
         "doctor", "doctor:doctor", "show which vector instructions, OpenMP, MPI, Ipopt, compiler and GPU are in use"
     )
     return parser
+
+
+def _events_and_responses(add: Any, flag: str, what: str) -> None:
+    add(flag, metavar="CONDITION", help=f"{what} each period that meets this, such as 'mu > 0 and y < 1'")
+    add("--before", type=int, metavar="T", help="periods before an event; by default 4")
+    add("--after", type=int, metavar="T", help="periods after it; by default 4")
+    add("--onset", action="store_true", default=None, help="count only the first period of each spell as an event")
+    add("--bands", type=float, metavar="SHARE", help="enclose this share of the responses or events, such as 0.9")
+    add("--percent", action="extend", nargs="*", metavar="NAME", help="give these responses in percent, or all")
 
 
 def _solver_options(add: Any) -> None:
