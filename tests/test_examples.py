@@ -54,3 +54,26 @@ def test_the_zero_lower_bound_binds_in_deep_recessions_only():
     at_bound = solution.resolve(path.states)[:, 2] == 1
     assert 0.001 < at_bound.mean() < 0.2 and path["y"][at_bound].mean() < path["y"].mean() - path["y"].std()
     assert solution.errors().mean < -4
+
+
+def worked(name, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    path = EXAMPLES / "papers" / f"{name}.py"
+    assert len(path.read_text().splitlines()) < 80
+    return runpy.run_path(str(path))
+
+
+def test_sudden_stops_match_a_dense_solver(tmp_path, monkeypatch):
+    found = worked("sudden_stops", tmp_path, monkeypatch)
+    assert_allclose([*found["crises"].values()], [0.0505, 0.0036], atol=5e-5)
+    assert found["gain"] == pytest.approx(0.00112, abs=5e-6)
+
+
+def test_technology_helps_less_at_the_zero_lower_bound(tmp_path, monkeypatch):
+    found = worked("recession", tmp_path, monkeypatch)
+    assert found["slump"]["interest_rate"].min() == 0 and found["trapped"]["y"][0] < 0.7 * found["normal"]["y"][0]
+
+
+def test_krusell_and_smiths_law_passes_den_haans_test(tmp_path, monkeypatch):
+    found = worked("krusell_smith", tmp_path, monkeypatch)
+    assert found["errors"].max() < 0.004 and np.abs(found["fitted"] - found["law"]).max() < 1e-5
