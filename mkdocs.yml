@@ -54,6 +54,7 @@ nav:
   - Start:
       - Tutorial: tutorial.md
       - Gallery: gallery.md
+      - Three papers: papers.md
       - The methods: methods.md
   - Write a model:
       - Equilibrium conditions: writing-a-model.md
@@ -65,6 +66,9 @@ nav:
   - Solve it:
       - Accuracy and options: solving.md
       - Simulations and figures: analysis.md
+      - Experiments and moments: experiments.md
+      - Distributions and welfare: distributions.md
+      - Transitions: transitions.md
       - The command: command.md
       - Clusters: clusters.md
   - Look up:
