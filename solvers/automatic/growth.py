@@ -121,7 +121,7 @@ class _Growth:
             scales = self._mesher.stored_scales(survey, sample, own[rows])
             squares.append((grid.hierarchize(own) / scales)[:, self._mesher.resolved(self._problem)] ** 2)
         if self._shared:
-            weights = space.chain.stationary() + self._coverage / len(space.chain)
+            weights = space.chain.rough_shares() + self._coverage / len(space.chain)
             return [np.tensordot(weights, squares, axes=1) * grids[0].norms()[:, None] ** 2]
         inside = (~survey.box.is_outside(space.domain.states(grid.points)).any(axis=1) for grid in grids)
         masses = [

@@ -8,6 +8,7 @@ from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.iteration.iterate import Points
 from sparsegrid.solvers.parallel.team import Team
+from sparsegrid.solvers.specification.chances import check_guessed_chances
 
 
 def checked_guess(problem: BellmanProblem, operator: Operator, points: Points, period: int) -> FloatArray:
@@ -43,6 +44,7 @@ def checked_guess(problem: BellmanProblem, operator: Operator, points: Points, p
             "next_markov": inputs["markov"],
         }
         specification.require_finite("transition", f"transition{index}", "value", problem.space.states.names, inputs)
+        check_guessed_chances(specification, inputs, str(index))
         doubtful &= ~np.isfinite(rewards) | any(problem.settings["equalities"][index])
     for column in problem.choice_count + np.flatnonzero(problem.scales.signs[problem.choice_count :]):
         for row in np.flatnonzero(stored[:, column] <= 0)[:1]:

@@ -22,6 +22,7 @@ from sparsegrid.solvers.bellman.units import first_guess, lesser_spread
 from sparsegrid.solvers.expectation.expectation import Expectation
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.ipopt import ipopt_is_usable
+from sparsegrid.solvers.specification.chances import CHANCES, weighted
 from sparsegrid.solvers.specification.quadrature import Rule
 from sparsegrid.solvers.specification.shocks import Shocks
 from sparsegrid.solvers.specification.space import StateSpace
@@ -53,9 +54,13 @@ class Choice:
         self.controls, self._equal = transition.inputs["unknown"], np.array(problem.settings["equalities"][index], bool)
         # Rewards without controls are worked out at every state, so what they use does not count.
         tapes = (transition, self._discount, *((self._bounds, self._restarts, self._payoff) if self.controls else ()))
-        self.used_states = np.any([tape.uses("state") for tape in tapes], axis=0)
+        self.chances = problem.tapes.get(f"{CHANCES}{index}")
+        self.used_states = np.any([tape.uses("state") for tape in (*tapes, self.chances) if tape], axis=0)
         self.transition = transition
-        self.identity = index if self.controls else (transition.structure, transition.constants.tobytes())
+        self.integrand = value = weighted(problem.specification, value, str(index))
+        self.identity = (
+            index if self.controls or self.chances else (transition.structure, transition.constants.tobytes())
+        )
         further = {
             "bounds": Request(self._bounds.select("lower", "upper")),
             "discount": Request(self._discount),

@@ -13,6 +13,7 @@ import numpy as np
 
 from sparsegrid.solvers.bellman.decision import Decision
 from sparsegrid.solvers.bellman.feasibility import is_allowed
+from sparsegrid.solvers.specification.chances import CHANCES, traced_chances
 from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.solvers.tracing.traced import Recorder
 
@@ -35,6 +36,17 @@ def terminal_value(problem: Decision) -> Tape:
     return recorder.finish(recorder.replay(problem.tapes["terminal_value"], **s))
 
 
+def markov_chances(problem: Decision) -> Tape:
+    """The "chances" of tomorrow's Markov states, before any taste shock is seen, from what is stored."""
+    recorder, s = _begin(problem, {"stored": problem.stored_count})
+    options = _Options(problem, recorder, s, recorder.input("stored"))
+    parts = [
+        [_pick(share > 0, share * chance, 0.0) for chance in options.chances(recorder, s, index)]
+        for index, share in enumerate(options.probabilities())
+    ]
+    return recorder.finish({"chances": map(sum, zip(*parts, strict=True))})
+
+
 def outputs(problem: Decision) -> Tape:
     """A solution's "outputs", from what is stored; the "probabilities" of the choices; and "stops", 1 or 0."""
     recorder, s = _begin(problem, {"stored": problem.stored_count})
@@ -54,17 +66,21 @@ def step(problem: Decision) -> Tape:
     more = {"shock": count + drawn, "next_markov": len(space.chain.variables), "memory": 1}
     recorder, s = _begin(problem, {"stored": problem.stored_count, **more})
     options, shocks = _Options(problem, recorder, s, recorder.input("stored")), recorder.input("shock")
-    chosen, below, state = 0.0, 0.0, s["state"]
+    chosen, below, state, chances = 0.0, 0.0, s["state"], list[Any]()
     for index, probability in enumerate(options.probabilities()):
         e = {"shock": shocks[:count], "next_markov": recorder.input("next_markov")}
         moved = recorder.replay(problem.tapes[f"transition{index}"], **s, **e, unknown=options.controls[index])["value"]
         taken = np.logical_and(probability > 0, shocks[count] >= below) if drawn else probability > 0
         chosen, state = (_pick(taken, float(index), chosen), np.where(taken, moved, state)) if index else (0, moved)
         below = below + probability
+        if f"{CHANCES}{index}" in problem.tapes:
+            own = options.chances(recorder, s, index)
+            chances = [_pick(taken, *pair) for pair in zip(own, chances, strict=True)] if index else own
     stopped = np.logical_or(options.stops, recorder.input("memory")[0] > 0) if options.stopping else False
     state = np.where(stopped, s["state"], state) if options.stopping else state
     shown = [*options.outputs(), chosen, _pick(stopped, 1.0, 0.0)]
-    return recorder.finish({"outputs": shown, "state": np.ravel(np.asarray(state, dtype=object)), "memory": [stopped]})
+    found: dict[str, Any] = {"outputs": shown, "state": np.ravel(np.asarray(state, dtype=object)), "memory": [stopped]}
+    return recorder.finish(found | ({"chances": chances} if chances else {}))
 
 
 def lagrangian(payoff: Tape) -> Tape:
@@ -114,6 +130,10 @@ class _Options:
             taken.insert(0, _pick(value >= self._best, left, 0.0))
             left = left - taken[0]
         return [left, *taken]
+
+    def chances(self, recorder: Recorder, s: dict[str, Any], index: int) -> list[Any]:
+        """Of tomorrow's Markov states, after this choice."""
+        return traced_chances(self._problem.specification, recorder, s | {"unknown": self.controls[index]}, str(index))
 
     def outputs(self) -> list[Any]:
         """The value of a choice that is ruled out is shown as a finite number below the best."""

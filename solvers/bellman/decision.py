@@ -11,6 +11,7 @@ from sparsegrid.solvers.bellman.feasibility import is_allowed
 from sparsegrid.solvers.bellman.scales import Scales
 from sparsegrid.solvers.bellman.units import Units, Yardstick, first_guess
 from sparsegrid.solvers.runtime.problem import Problem
+from sparsegrid.solvers.specification.chances import CHANCES
 from sparsegrid.solvers.tracing.derivatives import jacobian
 from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.solvers.tracing.traced import Recorder
@@ -118,6 +119,8 @@ class Decision(Problem):
         One that only moves tomorrow's state may fail to, as the share of stocks does for one who saves nothing.
         """
         paid, shocks, transition = self.tapes[f"payoff{index}"].uses("unknown"), self.space.shocks, f"transition{index}"
+        if (chances := self.tapes.get(f"{CHANCES}{index}")) is not None:
+            paid = paid | chances.uses("unknown")
         if paid.all():
             return np.ones_like(x)
         inputs = today | {"unknown": x, "shock": shocks.mean + shocks.spread, "next_markov": today["markov"]}

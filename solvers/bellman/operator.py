@@ -26,6 +26,7 @@ from sparsegrid.solvers.bellman.sharing import Continuations, Queries
 from sparsegrid.solvers.bellman.units import Yardstick
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.parallel.team import Team
+from sparsegrid.solvers.specification.chances import has_chances
 from sparsegrid.solvers.specification.domain import Domain
 
 ACCURACY = 1e-4  # of a point's maximum, relative to the solver's tolerance
@@ -46,6 +47,7 @@ class Operator:
             self._blank = Tables.of([point] * len(space.chain))
         transitions = [problem.tapes[f"transition{index}"] for index in range(problem.choice_count)]
         linear = value.steps == [("input", list(value.inputs).index("stored"), 0)]
+        linear &= not has_chances(problem.specification)
         self._averages = linear and len(space.chain) > 1 and not any(t.uses("next_markov").any() for t in transitions)
         if self._averages:
             space = replace(space, chain=space.chain.with_values(np.eye(len(space.chain))))

@@ -18,6 +18,7 @@ from sparsegrid.solvers.expectation.slots import compile_in_slots
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.runtime.problem import Paths, Policy
+from sparsegrid.solvers.specification.chances import chances_shapes
 from sparsegrid.solvers.tracing.compiler import Routine
 from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.threads import thread_count
@@ -59,6 +60,12 @@ class BellmanProblem(Decision):
             return super().choice_probabilities(policy, states, markov)
         return self.outcome(policy, states, markov, self.stored(policy, states, markov))["probabilities"]
 
+    def markov_chances(self, policy: Policy, states: FloatArray, markov: IntArray) -> FloatArray:
+        if not self.space.chain.endogenous:
+            return super().markov_chances(policy, states, markov)
+        today = self.today(states, markov, self.period_of(policy))
+        return self._chances.evaluate(**today, stored=self.stored(policy, states, markov))["chances"]
+
     def outputs_tape(self) -> Tape:
         return self._outputs
 
@@ -95,7 +102,8 @@ class BellmanProblem(Decision):
         return np.concatenate([shocks, random.random((*shape, 1))], axis=-1) if self.taste_scale else shocks
 
     def simulate(self, policy: Policy, start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
-        states, outputs = simulate(self.space, self._step, policy, start, markov, shocks, self.period_of(policy))
+        markov, period = self.begun(policy, markov), self.period_of(policy)
+        states, markov, outputs = simulate(self.space, self._step, policy, start, markov, shocks, period)
         done = {"choice": outputs[..., -2]} if self.settings["choices"] else {}
         done |= {"stopped": outputs[..., -1]} if "stopping_value" in self.tapes else {}
         return Paths(states, markov, outputs[..., :-2], {name: each.astype(np.int64) for name, each in done.items()})
@@ -111,7 +119,9 @@ class BellmanProblem(Decision):
             shapes[f"restarts{index}"] = today, {"value": guesses * count}
             shapes[f"payoff{index}"] = [*today, "unknown"], {"reward": 1, "slack": len(equalities)}
             shapes[f"transition{index}"] = [*today, "unknown", "shock", "next_markov"], {"value": states}
-            if {self.tapes[f"{name}{index}"].inputs["unknown"] for name in ("payoff", "transition")} != {count}:
+            shapes |= (chances := chances_shapes(self.specification, [*today, "unknown"], str(index)))
+            controlled = f"payoff{index}", f"transition{index}", *chances
+            if {self.tapes[name].inputs["unknown"] for name in controlled} != {count}:
                 raise ValueError("the model's equations do not fit its variables")
         shown = 1 + len(self.settings["choices"]) + self.stored_count - self.choice_count
         if len(self.variables["output"]) != shown or not 0 <= self.taste_scale < np.inf:
@@ -125,6 +135,10 @@ class BellmanProblem(Decision):
     @cached_property
     def _outputs(self) -> Tape:
         return self._outcome.select("outputs")
+
+    @cached_property
+    def _chances(self) -> Tape:
+        return composition.markov_chances(self)
 
     @cached_property
     def _step(self) -> dict[str, Routine]:

@@ -86,7 +86,7 @@ class Continuations:
         return choice.discounted(queries.states, queries.markov, expected)
 
     def _pools(self, choice: Choice, queries: Queries) -> bool:
-        if choice.controls or len(self._matrix) == 1 or choice.transition.uses("markov").any():
+        if choice.controls or choice.chances or len(self._matrix) == 1 or choice.transition.uses("markov").any():
             return False
         apart = np.count_nonzero(self._matrix, axis=1)[queries.markov[queries.distinct(choice.used_states)[0]]].sum()
         return bool(apart > _WORTH_POOLING * len(self._matrix) * len(queries.distinct(choice.used_states, False)[0]))

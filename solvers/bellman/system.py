@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray, IntArray
-from sparsegrid.solvers.bellman.composition import tomorrows_value
 from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.bellman.sharing import Queries
 from sparsegrid.solvers.iteration.system import Links, Sample, System, by_period
@@ -64,7 +63,7 @@ class BellmanSystem(System):
         )
         for index, (choice, own) in enumerate(pairs):
             rows = np.flatnonzero((sources == index).any(axis=1) & (period + 1 != problem.horizon))
-            moves = choice.transition, tomorrows_value(problem), choice.rule, count * bool(problem.horizon)
+            moves = choice.transition, choice.integrand, choice.rule, count * bool(problem.horizon)
             links = self.node_links(sample.at(rows), held[rows, own], *moves)
             shares = (discounts * (sources == index))[rows[links.rows], :, None]
             parts.append(Links(rows[links.rows], links.places, shares * links.weights))

@@ -37,6 +37,7 @@ def specify(model: Model) -> Specification:
         tapes[f"restarts{index}"] = tracer.restarts(controls)
         tapes[f"payoff{index}"], variables[f"constraint{index}"], equal = tracer.payoff()
         tapes[f"transition{index}"] = tracer.matching("transition", "sxe", space.states, "state")
+        tapes |= tracer.chances(str(index))
         variables[f"control{index}"] = controls
         equalities.append(equal)
         scales += [tracer.scales.get(name) for name in controls.names]

@@ -21,7 +21,9 @@ def visits(problem: BellmanProblem, policy: Policy, box: Domain, size: int, seed
     start = np.where(problem.switches, drawn.round(), drawn)
     paths = problem.simulate(policy, start, markov, problem.draw_shocks(random, markov.shape))
     each, times = np.arange(size) % count, random.permutation(size) % length
-    return Sample(paths.states[each, times], markov[each, times] + times * len(chain) * bool(problem.horizon))
+    return Sample(
+        paths.states[each, times], paths.markov_states[each, times] + times * len(chain) * bool(problem.horizon)
+    )
 
 
 def shares_near(grid: Grid, coordinates: FloatArray) -> FloatArray:

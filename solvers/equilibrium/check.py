@@ -7,6 +7,7 @@ from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.iteration.iterate import Points
 from sparsegrid.solvers.messages import ModelError
+from sparsegrid.solvers.specification.chances import chances_at, check_guessed_chances
 
 
 def check_guess(problem: EquilibriumProblem, states: FloatArray, markov: IntArray) -> None:
@@ -34,6 +35,7 @@ def check_guess(problem: EquilibriumProblem, states: FloatArray, markov: IntArra
         what, value = ("lower bound", bounds["lower"]) if negative[row, column] else ("guess", guess)
         found = f"{names[column]!r} has scale='log', so it must be positive, but its {what} is {value[row, column]:g}"
         raise fail("unknowns", found, row, f"write a positive {what}, or leave the scale out")
+    check_guessed_chances(problem.specification, today | {"unknown": guess})
 
 
 def check_equations(problem: EquilibriumProblem, points: Points, values: FloatArray) -> None:
@@ -53,7 +55,7 @@ def check_equations(problem: EquilibriumProblem, points: Points, values: FloatAr
         if is_usable(tapes["equations"].evaluate(**today)["value"]):
             return
     # To name the line at fault, follow one path by hand: the mean shock, and the likeliest Markov state.
-    following = space.chain.matrix[markov].argmax(axis=1)
+    following = chances_at(problem.specification, today).argmax(axis=1)
     today |= {"shock": np.tile(space.shocks.mean, (len(states), 1)), "next_markov": space.chain.table[following]}
     next_states = tapes["transition"].evaluate(**today)["value"]
     tomorrow = problem.today(next_states, following) | {"unknown": problem.guess(next_states, following)}

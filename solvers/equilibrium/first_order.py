@@ -108,7 +108,7 @@ def _solved(system: Deterministic, steady: SteadyState) -> FirstOrder:
 
     with np.errstate(all="ignore"):
         by, sizes, _, _ = system.expand(np.concatenate([steady.state, steady.unknowns]))
-    d, (persistence, innovations, spread) = system.dimensions, _autoregression(system.space.chain)
+    d, (persistence, innovations, spread) = system.dimensions, _autoregression(system.chain)
     known = d + len(spread)
 
     def columns(own: str, markov: str, chain_rows: FloatArray) -> FloatArray:

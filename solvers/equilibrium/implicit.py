@@ -82,7 +82,7 @@ def with_implicit_states(
     ]
     new["equations"] = recorder.finish({"value": [*equations["value"], *settled]})
 
-    for name in ("errors", "derived"):
+    for name in [name for name in tapes if name not in new]:
         recorder, same = replayed(tapes[name])
         new[name] = recorder.finish(same)
     return new, dict(variables) | grown

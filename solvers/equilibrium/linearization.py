@@ -30,6 +30,11 @@ class Linearization:
     """
 
     def __init__(self, specification: Specification, linear: FirstOrder) -> None:
+        if specification.space.chain.endogenous:
+            raise ModelError(
+                f"{specification.name} is not linearized, since its Markov chain's probabilities depend on the "
+                "economy, and no steady state shows that; solve it, and simulate"
+            )
         self._specification, self._linear = specification, linear
         self.eigenvalues, self.stable, self.needed = linear.moduli, linear.stable, linear.needed
         self.determinate = linear.slopes is not None

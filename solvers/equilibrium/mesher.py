@@ -177,11 +177,12 @@ class EquilibriumMesher(Mesher):
         def follow(rows: slice) -> FloatArray:
             own = (np.random.default_rng([_SEED, path]) for path in range(_PATHS)[rows])  # no rank draws them all
             shocks = np.stack([space.shocks.draw(each, (length,)) for each in own])
-            states = problem.simulate(policy, start[rows], chains[rows], shocks).states[:, _BURN_IN::_EVERY]
-            return states.reshape(len(states), -1)
+            paths, kept = problem.simulate(policy, start[rows], chains[rows], shocks), np.s_[:, _BURN_IN::_EVERY]
+            return np.dstack([paths.states[kept], paths.markov_states[kept]]).reshape(len(shocks), -1)
 
-        markov = chains[:, _BURN_IN::_EVERY]
-        states = team.sweep(_PATHS, markov.shape[1] * start.shape[1], follow).reshape(-1, start.shape[1])
+        width = start.shape[1] + 1
+        found = team.sweep(_PATHS, len(range(_BURN_IN, length, _EVERY)) * width, follow).reshape(-1, width)
+        states, markov = found[:, :-1], found[:, -1].astype(np.int32)
         if problem.linear is None and not space.unbounded.any() and box.is_outside(states).mean(axis=0).max() > _GONE:
             return None  # it has no steady state, and is not meant to stay
         return Sample(states, markov.ravel()).at(random.permutation(len(states)))

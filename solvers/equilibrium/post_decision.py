@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.specification.chances import CHANCES
 from sparsegrid.solvers.specification.markov import MarkovChain
 from sparsegrid.solvers.specification.quadrature import Rule
 from sparsegrid.solvers.specification.space import StateSpace
@@ -49,6 +50,8 @@ class PostDecision:
             self.obstacle = "expected() uses today's state or unknowns"
         elif self._tapes["transition"].depends("value", "next_markov").any():
             self.obstacle = "transition() uses tomorrow's Markov state"
+        elif CHANCES in self._tapes:
+            self.obstacle = "the Markov chain's probabilities depend on the economy"
         elif not self._is_additive():
             self.obstacle = "the effect of the shocks on tomorrow's state depends on today"
 

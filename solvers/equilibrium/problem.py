@@ -23,6 +23,7 @@ from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.results.starts import translated
 from sparsegrid.solvers.runtime.problem import Paths, Policy, Problem
+from sparsegrid.solvers.specification.chances import chances_at, chances_shapes
 from sparsegrid.solvers.specification.quadrature import Rule
 from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.tracing.tape import Tape
@@ -202,7 +203,7 @@ class EquilibriumProblem(Problem):
 
     def doubts(self) -> list[str]:
         space, linear = self.space, self.linear
-        if linear is None:
+        if linear is None or space.chain.endogenous:  # its linear model is no more than a start
             return []
         state = linear.steady.state
         doubts = [
@@ -215,6 +216,8 @@ class EquilibriumProblem(Problem):
         return doubts
 
     def describe(self) -> str:
+        if self.space.chain.endogenous:
+            return super().describe()
         if (linear := self.linear) is None:
             return f"{super().describe()}\nsteady state: none was found"
         values = (
@@ -332,10 +335,15 @@ class EquilibriumProblem(Problem):
         bounds, residuals = self.declared(states, markov), self.tapes["equations"].evaluate(**inputs)["value"]
         return np.clip(residuals, x - bounds["upper"], x - bounds["lower"])
 
+    def markov_chances(self, policy: Policy, states: FloatArray, markov: IntArray) -> FloatArray:
+        today = self.today(states, markov) | {"unknown": self.evaluate(policy, states, markov)}
+        return chances_at(self.specification, today)
+
     def simulate(self, policy: Policy, start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
         solver = self.point_solver(policy)
         corrector = solver.corrector if self.solves_queries else None
-        states, outputs = simulate(self.space, solver.expectation.routines, policy, start, markov, shocks, 0, corrector)
+        routines, markov = solver.expectation.routines, self.begun(policy, markov)
+        states, markov, outputs = simulate(self.space, routines, policy, start, markov, shocks, 0, corrector)
         tracked = "tracked" in self.tapes and TrackedPaths(self.specification, states, outputs, shocks)
         return Paths(states, markov, outputs, tracked or {})
 
@@ -349,5 +357,6 @@ class EquilibriumProblem(Problem):
                 "equations": ([*_TODAY, "expected"], {"value": count}),
                 "errors": ([*_TODAY, "expected"], {"value": len(self.tapes["errors"].outputs["value"])}),
             }
+            | chances_shapes(self.specification, _TODAY)
             | tracked_shapes(self.specification)
         )

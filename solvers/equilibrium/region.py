@@ -66,7 +66,7 @@ def first_box(specification: Specification, linear: FirstOrder | None) -> StateS
 def shock_slopes(specification: Specification, state: FloatArray, x: FloatArray) -> FloatArray:
     """How each standard normal shock moves tomorrow's positions, (d, normals)."""
     space, tape = specification.space, specification.tapes["transition"]
-    markov = space.chain.table[space.chain.stationary().argmax()]
+    markov = space.chain.table[space.chain.rough_shares().argmax()]
     slopes = jacobian(
         tape, "value", "shock", state=state, unknown=x, markov=markov, next_markov=markov, shock=space.shocks.mean
     )

@@ -8,6 +8,8 @@ import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.equilibrium.units import largest_terms, measure_units
+from sparsegrid.solvers.specification.chances import CHANCES, chain_under, chances_at
+from sparsegrid.solvers.specification.markov import MarkovChain
 from sparsegrid.solvers.specification.specification import Specification
 from sparsegrid.solvers.tracing.derivatives import differentiate
 from sparsegrid.solvers.tracing.traced import Recorder
@@ -34,13 +36,24 @@ class Expansion(NamedTuple):
     residual: FloatArray  # so weighted
 
 
+def _typical_chain(specification: Specification) -> MarkovChain:
+    """Probabilities that depend on the economy are taken at the centre of the box, with the guesses."""
+    space = specification.space
+    if CHANCES not in specification.tapes:
+        return space.chain
+    today = {"state": np.where(np.isnan(space.guess), space.centre, space.guess), "markov": space.chain.table}
+    today["unknown"] = specification.tapes["unknowns"].evaluate(**today)["guess"]
+    return chain_under(space.chain, chances_at(specification, today))
+
+
 class Deterministic:
     """The transition and the equations without shocks, in the states and unknowns of today and of tomorrow."""
 
     def __init__(self, specification: Specification) -> None:
         space, tapes = specification.space, specification.tapes
         self.space, self.dimensions, self._declared = space, len(space.states), tapes["unknowns"]
-        markov = space.chain.stationary() @ space.chain.table
+        self.chain = _typical_chain(specification)
+        markov = self.chain.stationary() @ space.chain.table
         markov[0] = np.round(markov[0])
         self.fixed = {"markov": markov, "next_markov": markov, "shock": space.shocks.mean}
         d, size = self.dimensions, self.dimensions + len(specification.variables["unknown"])

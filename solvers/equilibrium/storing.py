@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparsegrid.solvers.arrays import BoolArray
+from sparsegrid.solvers.specification.chances import CHANCES, traced_chances, weighted
 from sparsegrid.solvers.specification.specification import Specification
 from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.solvers.tracing.traced import Recorder
@@ -38,7 +39,7 @@ def integrand(specification: Specification, logs: BoolArray, clipped: bool) -> T
     leeway = 0.0 if clipped else np.inf  # a constant, so that both kinds share their compiled code
     x = _unknowns(recorder, specification, logs, tomorrow, leeway)
     inputs = given | {"next_unknown": x} if "next_state" in tapes["expected"].inputs else tomorrow | {"unknown": x}
-    return recorder.finish(recorder.replay(tapes["expected"], **inputs))
+    return weighted(specification, recorder.finish(recorder.replay(tapes["expected"], **inputs)))
 
 
 def step(specification: Specification, logs: BoolArray, stored: int) -> Tape:
@@ -49,9 +50,10 @@ def step(specification: Specification, logs: BoolArray, stored: int) -> Tape:
     )
     given = {name: recorder.input(name) for name in recorder.sizes}
     x = _unknowns(recorder, specification, logs, given, np.inf if specification.settings.get("unclipped") else 0.0)
-    return recorder.finish(
-        {"outputs": x, "state": recorder.replay(transition, **given, unknown=x)["value"], "memory": []}
-    )
+    found = {"outputs": x, "state": recorder.replay(transition, **given, unknown=x)["value"], "memory": []}
+    if CHANCES in specification.tapes:
+        found["chances"] = traced_chances(specification, recorder, given | {"unknown": x})
+    return recorder.finish(found)
 
 
 def _unknowns(recorder: Recorder, specification: Specification, logs: BoolArray, at: Any, leeway: float) -> list[Any]:

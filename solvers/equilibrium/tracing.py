@@ -18,6 +18,7 @@ def specify(model: Model) -> Specification:
     conditions, implicit = tracer.named("implicit_transition", "SXsxe")
     tapes["transition"] = tracer.matching("transition", "sxe", _explicit(tracer, implicit), "state")
     tapes["expected"], variables["expected"] = tracer.named("expected", _letters_of_expected(model))
+    tapes |= tracer.chances()
     tracer.add_argument("E", "expectation", "expected", variables["expected"])
     tapes["equations"] = tracer.matching("equations", "sxE", variables["unknown"], "unknown")
     tapes["errors"], errors = tracer.named("errors", "sxE")

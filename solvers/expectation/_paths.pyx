@@ -25,7 +25,7 @@ cdef class Corrector:
 # The arrays of `follow_all`, from one path on.
 cdef struct Paths:
     Py_ssize_t periods
-    const int32_t *markov
+    int32_t *markov
     const double *shocks
     double *states
     double *outputs
@@ -37,12 +37,23 @@ cdef struct Traveller:
     double *next_state
     double *memory  # for each of LANES paths
     double *next_memory
+    double *chances  # of tomorrow's Markov states, if they depend on the economy
+
+
+cdef int drawn(int32_t lot, const double *chances, int count, int state) noexcept nogil:
+    """Never a state that has no chance. If none has, as on a path that has turned NaN, today's `state` stays."""
+    cdef double left = 1 + lot / 2147483648.0  # LOTS in markov.py
+    cdef int following
+    for following in range(count):
+        if left >= 0 and chances[following] > 0:
+            state, left = following, left - chances[following]
+    return state
 
 
 cdef class PathKernel:
     cdef Arena arena
     cdef Corrector corrector
-    cdef Routine locate, step
+    cdef Routine locate, step, chances
     cdef sg_trie *tries
     cdef Traveller *travellers
     cdef const double *markov_table
@@ -65,7 +76,7 @@ cdef class PathKernel:
         self.travellers = <Traveller *> arena.zeros(threads, sizeof(Traveller))
         for index in range(threads):
             one = &self.travellers[index]
-            one.scratch.work = arena.floats(max(routines["locate"].work, routines["step"].work))
+            one.scratch.work = arena.floats(max([routine.work for routine in routines.values()]))
             one.scratch.walker = arena.walker(tries, surpluses[0].shape[1])
             one.scratch.block = arena.block(tries, surpluses[0].shape[1], LANES, SG_VALUES)
             one.scratch.position, one.scratch.stored = arena.floats(self.states), arena.floats(surpluses[0].shape[1])
@@ -73,8 +84,14 @@ cdef class PathKernel:
             one.memory, one.next_memory = arena.floats(LANES * self.memory), arena.floats(self.memory)
             one.scratch.slots[PERIOD], one.scratch.slots[STORED] = &one.period, one.scratch.stored
 
+    def settle_lots(self, chances):
+        """From now on a negative Markov state is a lot, which gives way to the state that it draws by these chances."""
+        self.chances = as_routine(self.arena, chances)
+        for index in range(self.threads):
+            self.travellers[index].chances = self.arena.floats(self.markov_states)
+
     def follow_all(
-        self, const int32_t[:, ::1] markov, const double[:, :, ::1] shocks, int first_period, double[:, :, ::1] states,
+        self, int32_t[:, ::1] markov, const double[:, :, ::1] shocks, int first_period, double[:, :, ::1] states,
         double[:, :, ::1] outputs
     ):
         """Fill each path of `states` and `outputs` from its first state. Shock t moves period t to t + 1."""
@@ -131,8 +148,11 @@ cdef class PathKernel:
                 sg_fused_value(trie, &scratch.walker, position, scratch.stored)
             self.corrector.correct(thread, state, markov, scratch.stored)
             scratch.slots[STATE], scratch.slots[SHOCK] = state, paths.shocks + row * self.shocks
-            scratch.slots[NEXT_MARKOV] = self.markov_table + paths.markov[row + (not last)] * self.markov_width
             scratch.slots[MEMORY] = one.memory + lanes[i] * self.memory
+            if not last and paths.markov[row + 1] < 0:
+                run(&self.chances, scratch, &one.chances)
+                paths.markov[row + 1] = drawn(paths.markov[row + 1], one.chances, self.markov_states, markov)
+            scratch.slots[NEXT_MARKOV] = self.markov_table + paths.markov[row + (not last)] * self.markov_width
             results[0], results[2] = paths.outputs + row * self.outputs, one.next_memory
             results[1] = one.next_state if last else state + self.states
             run(&self.step, scratch, results)

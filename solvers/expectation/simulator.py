@@ -1,7 +1,8 @@
 """Simulate any model in discrete time, from one tape that says what happens in a period.
 
 That tape takes today's inputs, what is "stored" at today's state, the "shock", the "next_markov" state and the path's
-"memory", which starts at 0. It gives the "outputs", tomorrow's "state" and tomorrow's "memory".
+"memory", which starts at 0. It gives the "outputs", tomorrow's "state" and tomorrow's "memory". If the
+Markov chain's probabilities depend on the economy, it gives those too, as "chances".
 
 A path may leave the domain. It is never pulled back: the policy is extrapolated, and the time outside is reported.
 """
@@ -27,7 +28,8 @@ def simulator_requests(space: StateSpace, step: Tape) -> dict[str, Request]:
     """What `simulate` needs compiled."""
     recorder = Recorder({"state": len(space.states)})
     locate = recorder.finish({"value": space.domain.positions(recorder.input("state"))})
-    return {"locate": Request(locate), "step": Request(step.select("outputs", "state", "memory"))}
+    requests = {"locate": Request(locate), "step": Request(step.select("outputs", "state", "memory"))}
+    return requests | ({"chances": Request(step.select("chances"))} if "chances" in step.outputs else {})
 
 
 def simulate(
@@ -39,8 +41,8 @@ def simulate(
     shocks: FloatArray,
     first_period: int = 0,
     corrector: Any = None,
-) -> tuple[FloatArray, FloatArray]:
-    """States and outputs (paths, periods, ...), for Markov states (paths, periods) and the shocks after them."""
+) -> tuple[FloatArray, IntArray, FloatArray]:
+    """States, Markov states and outputs (paths, periods, ...), for Markov states or lots and the shocks after them."""
     tables, varying = Tables.of(policy[: markov.shape[1] * len(space.chain)]), np.ones(len(space.states), dtype=bool)
     tries = {grid: trie_on(space.domain, grid, varying) for grid in set(tables.grids)}
     kernel = require("sparsegrid.solvers.expectation._paths").PathKernel(
@@ -50,5 +52,8 @@ def simulate(
     outputs = np.empty((*markov.shape, len(routines["step"].patterns[0][0])))
     states[:, 0] = start
     shocks = np.ascontiguousarray(shocks if shocks.shape[-1] else np.zeros((*markov.shape, 1)))
-    kernel.follow_all(np.ascontiguousarray(markov, dtype=np.int32), shocks, first_period, states, outputs)
-    return states, outputs
+    if "chances" in routines:
+        markov = np.array(markov, dtype=np.int32, order="C")
+        kernel.settle_lots(routines["chances"])
+    kernel.follow_all(np.require(markov, np.int32, ["C", "W"]), shocks, first_period, states, outputs)
+    return states, markov, outputs

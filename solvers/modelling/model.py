@@ -42,8 +42,25 @@ class Model:
         return {}
 
     def markov(self) -> MarkovChain | None:
-        """The discrete exogenous state, if there is one."""
+        """The discrete state, if there is one."""
         return None
+
+    def markov_probabilities(self, s: Any, x: Any) -> Any:
+        """The probabilities of tomorrow's Markov state, for a `MarkovChain` that has no matrix. In discrete time only.
+
+        Parameters
+        ----------
+        s
+            Today's state, by name: `s.debt`.
+        x
+            Today's unknowns, or controls, by name: `x.effort`.
+
+        Returns
+        -------
+        array_like, (n, n) or (n,)
+            A matrix whose row i holds the probabilities of moving from Markov state i; or just today's row.
+        """
+        raise NotImplementedError
 
     def quadrature(self) -> Quadrature | None:
         """The rule for the normal shocks. By default Gauss-Hermite for up to three, and monomial for more."""

@@ -25,6 +25,7 @@ from sparsegrid.solvers.modelling.unused import hidden_results, unused_methods, 
 from sparsegrid.solvers.parallel.joining import join_team
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.box import box_of, box_trouble, fitted_box
+from sparsegrid.solvers.results.chances import check_solved_chances
 from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.runtime.problem import Problem
 from sparsegrid.solvers.specification.given import row_labels
@@ -51,6 +52,7 @@ def solve(model: Any, kind: type[Model], solver: type[Mesher], given: Mapping[st
         for message in unused_options(model, given, options, automatic):
             solves.warn(message)
         solution = solves.run(model)
+        check_solved_chances(solution.problem, solution.pieces)
         for message in hidden_results(solution):
             solves.warn(message)
         record = solution.record

@@ -1,5 +1,6 @@
 """Trace a model's methods into the tapes of a specification."""
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Unpack
@@ -9,6 +10,7 @@ import numpy as np
 from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.modelling.model import Model, blame, call, call_for_dict
 from sparsegrid.solvers.modelling.parameters import check_parameters, parameter_values
+from sparsegrid.solvers.specification.chances import CHANCES
 from sparsegrid.solvers.specification.declarations import Unknown, is_log
 from sparsegrid.solvers.specification.markov import MarkovChain
 from sparsegrid.solvers.specification.shocks import Shocks
@@ -17,6 +19,7 @@ from sparsegrid.solvers.specification.specification import Settings, Specificati
 from sparsegrid.solvers.specification.variables import Namespace, Variable, Variables
 from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.solvers.tracing.traced import Recorder
+from sparsegrid.solvers.tracing.values import select
 
 
 def declared_space(model: Model) -> StateSpace:
@@ -28,10 +31,22 @@ def declared_space(model: Model) -> StateSpace:
     with blame(model, "markov"):
         if chain is not None and not isinstance(chain, MarkovChain):
             raise ModelError(f"it returns a {type(chain).__name__}; return MarkovChain(matrix, name=values)")
+    if (chain is None or not chain.endogenous) and _gives_probabilities(model):
+        with blame(model, CHANCES):
+            raise ModelError(
+                "it is of no use unless markov() returns a chain without a matrix, such as "
+                "MarkovChain(employed=[0, 1]), in a model in discrete time"
+            )
     declared, quadrature = call_for_dict(model, "shocks"), call(model, "quadrature")
     with blame(model, "shocks"):
         shocks = Shocks.declared(declared, quadrature)
     return replace(space, chain=chain or space.chain, shocks=shocks)
+
+
+def _gives_probabilities(model: Model) -> bool:
+    """A method of that name which takes other arguments is the user's own."""
+    own = getattr(type(model), CHANCES, Model.markov_probabilities)
+    return own is not Model.markov_probabilities and callable(own) and len(inspect.signature(own).parameters) == 3
 
 
 class Tracer:
@@ -116,6 +131,25 @@ class Tracer:
         result = call(self.model, method, *namespaces)
         with blame(self.model, method):
             return recorder.finish({"value": Variables((Variable(method),)).flatten({method: result}, "result")})
+
+    def chances(self, suffix: str = "") -> dict[str, Tape]:
+        """The tape of the probabilities of tomorrow's Markov states, under its name, if they depend on the economy."""
+        if not self.space.chain.endogenous:
+            return {}
+        (recorder, namespaces), count = self.begin("sx"), len(self.space.chain)
+        result = call(self.model, CHANCES, *namespaces)
+        with blame(self.model, CHANCES):
+            if (table := np.array(result, dtype=object)).shape not in ((count,), (count, count)):
+                found = f"has shape {table.shape}" if table.ndim else "is no list"
+                raise ModelError(
+                    f"its result {found}; return {count} probabilities, one for each of tomorrow's Markov states, "
+                    "or a matrix with such a row for each of today's"
+                )
+            row = Variables((Variable("probabilities", count),))
+            rows = [row.flatten({"probabilities": each}, "result") for each in np.atleast_2d(table)]
+            here = [table.ndim == 1 or recorder.input("markov")[0] == index for index in range(len(rows))]
+            chances = [sum(map(select, here, column, [0] * len(rows))) for column in zip(*rows, strict=True)]
+            return {CHANCES + suffix: recorder.finish({"value": chances})}
 
     def begin(self, letters: str) -> tuple[Recorder, list[Namespace]]:
         arguments = [self.arguments[letter] for letter in letters]

@@ -8,6 +8,7 @@ import numpy as np
 
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.runtime.problem import Policy, Problem
+from sparsegrid.solvers.specification.chances import chances_at, has_chances
 from sparsegrid.solvers.specification.quadrature import Rule, quadrature_for_kinks
 from sparsegrid.solvers.specification.shocks import Shocks
 
@@ -44,7 +45,10 @@ class Moves:
         chain, (nodes, weights), parts = problem.space.chain, rule, []
         today, waits = problem.today(states, markov, period), chain_waits(problem)
         for suffix, chance, unknown in branches(problem, policy, states, markov, outputs, period):
-            chances = chance[:, None] * (1.0 if waits else chain.matrix[markov])
+            chances = chance[:, None]
+            if not waits:
+                onward = chances_at(problem.specification, today | {"unknown": unknown}, suffix).clip(0)
+                chances = np.where(chances != 0, chances * onward / onward.sum(axis=1, keepdims=True), 0)
             rows, following = np.nonzero(chances)
             chances = np.outer(chances[rows, following], weights).ravel()
             shocks = np.tile(nodes, (len(rows), 1))
@@ -92,7 +96,9 @@ def stops(problem: Problem, states: FloatArray, markov: IntArray, outputs: Float
 
 
 def chain_waits(problem: Problem) -> bool:
-    """Whether tomorrow's states are known before tomorrow's Markov state."""
+    """Whether tomorrow's states are known before tomorrow's Markov state, which then follows by the matrix."""
+    if has_chances(problem.specification):
+        return False
     tapes = (tape for name, tape in problem.tapes.items() if name.startswith("transition"))
     return not any(tape.depends("value", "next_markov").any() for tape in tapes)
 

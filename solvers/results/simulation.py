@@ -15,6 +15,7 @@ from sparsegrid.arrays import as_integer
 from sparsegrid.limits import check_memory
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.messages import spelled_as, unknown_name, warn
+from sparsegrid.solvers.results.chances import check_simulated_chances
 from sparsegrid.solvers.results.events import Events
 from sparsegrid.solvers.results.moments import Chosen, Series
 from sparsegrid.solvers.results.series import Draws
@@ -240,6 +241,7 @@ def simulate(
     paths = begun_with(
         problem.simulate(policy, problem.typical_state() if start is None else start, markov, shocks), tracked
     )
+    check_simulated_chances(problem, policy, paths)
     simulation = Simulation.of(
         problem, paths, (0 if given.paths is None else slice(None), slice(burn_in, None)), shocks
     )

@@ -16,6 +16,8 @@ import numpy as np
 from sparsegrid import Interpolant
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray, Metadata
 from sparsegrid.solvers.messages import ModelError, abridged, unknown_name
+from sparsegrid.solvers.specification.chances import chain_under
+from sparsegrid.solvers.specification.markov import LOTS
 from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.specification.specification import Specification
 from sparsegrid.solvers.tracing.tape import Tape
@@ -149,7 +151,30 @@ class Problem(ABC):
 
     @abstractmethod
     def simulate(self, policy: Policy, start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
-        """Follow the policy from `start`, through Markov states (paths, periods) and the shocks after each period."""
+        """Follow the policy from `start`, through Markov states (paths, periods) and the shocks after each period.
+
+        Lots among the Markov states are settled on the way, so read those of the result.
+        """
+
+    def markov_chances(self, policy: Policy, states: FloatArray, markov: IntArray) -> FloatArray:
+        """The probabilities (q, n) of tomorrow's Markov states, under the policy."""
+        return self.space.chain.matrix[markov]
+
+    def first_shares(self, policy: Policy) -> FloatArray:
+        """Of the Markov states, at a start that names none: the chain's long run, if the typical state lasted."""
+        chain = self.space.chain
+        if chain.endogenous:
+            states = np.tile(self.typical_state(), (len(chain), 1))
+            chain = chain_under(chain, self.markov_chances(policy, states, np.arange(len(chain))))
+        return chain.stationary()
+
+    def begun(self, policy: Policy, markov: IntArray) -> IntArray:
+        """Markov states (paths, periods), with any lots of the first period settled; see `MarkovChain.draw`."""
+        if not (lots := markov[:, 0] < 0).any():
+            return markov
+        markov, thresholds = markov.copy(), self.first_shares(policy).cumsum()[:-1]
+        markov[lots, 0] = np.searchsorted(thresholds, 1 + markov[lots, 0] / LOTS, side="right")
+        return markov
 
     def draw_shocks(self, random: np.random.Generator, shape: tuple[int, ...]) -> FloatArray:
         """What `simulate` takes as shocks: the model's own, and after them any that the kind of model adds."""

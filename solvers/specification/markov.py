@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from bisect import bisect_right
+from collections.abc import Mapping
 from itertools import accumulate
 from typing import Any, cast
 
@@ -17,23 +18,27 @@ from sparsegrid.solvers.specification.given import in_order_of, real_array, row_
 from sparsegrid.solvers.specification.variables import Variable, Variables
 
 MAX_STATES = 10_000  # of a chain made here: its matrix then takes 800 MB
+LOTS = 2**31  # as in _paths.pyx
 
 
 class MarkovChain:
-    """An exogenous state that takes one of n values: `MarkovChain(matrix, income=[0.5, 1.5])`.
+    """A state that takes one of n values: `MarkovChain(matrix, income=[0.5, 1.5])`.
 
     The model reads today's value as `s.income`, and tomorrow's, in `transition`, as `e.income`. `s.markov_state` and
     `e.markov_state` are the indices themselves, from 0.
 
     Parameters
     ----------
-    matrix : array_like, (n, n)
-        Row i holds the probabilities of moving from state i to each state.
+    matrix : array_like, (n, n), optional
+        Row i holds the probabilities of moving from state i to each state. Leave it out if they depend on the economy,
+        and give them in the model's `markov_probabilities`.
     **values : array_like, (n,) or (n, size)
         Each variable's value in each state. Labels in pandas objects are matched with the matrix's rows.
     """
 
-    def __init__(self, matrix: ArrayLike, **values: ArrayLike) -> None:
+    def __init__(self, matrix: ArrayLike | None = None, **values: ArrayLike) -> None:
+        self.endogenous = matrix is None  # the matrix is then even; see chances.py
+        matrix = _even(values) if matrix is None else matrix
         labels = row_labels(matrix)
         if labels is not None and set(labels) == set(getattr(matrix, "columns", ())):
             matrix = cast(Any, matrix)[labels]
@@ -74,6 +79,12 @@ class MarkovChain:
         If some states never reach others, as with permanent types, the long run depends on the start. This is then
         the long run from a start at which all states are equally likely.
         """
+        if self.endogenous:
+            raise ValueError("this chain's long run depends on the economy; take stationary_distribution(solution)")
+        return self.rough_shares()
+
+    def rough_shares(self) -> FloatArray:
+        """Internal. The same; but if the probabilities depend on the economy, all states are equally likely."""
         from scipy.sparse.csgraph import connected_components
 
         moves = self.matrix > 0
@@ -93,11 +104,21 @@ class MarkovChain:
         return weights / weights.sum()
 
     def following(self, states: IntArray, random: np.random.Generator) -> IntArray:
-        """Internal. Draw the next state for each of `states`."""
+        """Internal. Draw the next state for each of `states`, or a lot as in `draw`."""
+        if self.endogenous:
+            return random.integers(-LOTS, 0, len(states))
         return (random.random((len(states), 1)) >= self._thresholds[states]).sum(axis=1)
 
     def draw(self, random: np.random.Generator, paths: int, periods: int, first: ArrayLike | None = None) -> IntArray:
-        """Internal. Paths of states (paths, periods), each from `first`, or from the stationary distribution."""
+        """Internal. Paths of states (paths, periods), each from `first`, or from the stationary distribution.
+
+        If the probabilities depend on the economy, a state is not known until a path gets there. In its place stands a
+        *lot*: a negative integer, such that 1 + lot / LOTS is uniform on [0, 1). `Problem.simulate` settles those.
+        """
+        if self.endogenous:
+            lots = random.integers(-LOTS, 0, (paths, periods), dtype=np.int32)
+            lots[:, 0] = lots[:, 0] if first is None else first
+            return lots
         states = np.zeros((paths, periods), dtype=np.int32)
         if len(self) == 1:
             return states
@@ -114,7 +135,7 @@ class MarkovChain:
         """Internal. A chain with the same variables, and with another `matrix` or `more` variables, or both."""
         values = self.variables.split(self.table)
         del values["markov_state"]
-        return MarkovChain(self.matrix if matrix is None else matrix, **values, **more)
+        return MarkovChain(self.matrix if matrix is None and not self.endogenous else matrix, **values, **more)
 
     @staticmethod
     def rouwenhorst(name: str, states: int, rho: float, sigma: float, mean: float = 0.0) -> MarkovChain:
@@ -180,6 +201,17 @@ class MarkovChain:
         if moving.max() < 0.01 * (1 - rho):  # the process forgets its past at the rate 1 - rho
             warnings.warn(message % "hardly ever" + ", or more states", SolveWarning, stacklevel=2)
         return MarkovChain(matrix, **{name: mean + values})
+
+
+def _even(values: Mapping[str, ArrayLike]) -> FloatArray:
+    """A matrix of equal probabilities, for as many states as the variables have values."""
+    for name, value in values.items():
+        if 1 < (count := len(np.atleast_1d(real_array(value, f"Markov variable {name!r}")))) <= MAX_STATES:
+            return np.full((count, count), 1 / count)
+    raise ModelError(
+        "a Markov chain without a matrix needs a variable with a value for each of its states, which are at least 2, "
+        "as in MarkovChain(employed=[0, 1])"
+    )
 
 
 def _long_run_std(states: int, rho: float, sigma: float) -> float:

@@ -127,7 +127,8 @@ class StateSpace:
 
     def pack(self) -> tuple[Metadata, Arrays]:
         shocks, arrays = self.shocks.pack()
-        metadata = {"states": self.states.pack(), "markov": self.chain.variables.pack(), "shocks": shocks}
+        metadata: Metadata = {"states": self.states.pack(), "markov": self.chain.variables.pack(), "shocks": shocks}
+        metadata |= {"endogenous_chain": True} if self.chain.endogenous else {}
         own = {"limits": self.limits, "guess": self.guess, "linear": self.linear, **self.box.pack("")}
         own |= {"matrix": self.chain.matrix, "markov": self.chain.table}
         own |= {} if self.declared is None else {"declared": self.declared}
@@ -145,7 +146,7 @@ class StateSpace:
             arrays["space.linear"].astype(bool).reshape(len(states)),
             Domain.unpack(arrays, "space.", len(states)),
             Domain.unpack(arrays, "domain.", len(states)),
-            MarkovChain(arrays["space.matrix"], **values),
+            MarkovChain(None if metadata.get("endogenous_chain") else arrays["space.matrix"], **values),
             Shocks.unpack(metadata["shocks"], arrays),
             arrays["space.declared"].astype(np.float64).reshape(2, len(states)) if "space.declared" in arrays else None,
         )

@@ -30,7 +30,7 @@ def crowd_of(solution: Solved, start: Any) -> Crowd:
         raise ValueError("start must hold at least one state, and no period other than 0")
     if given.markov is not None:
         return given.states, np.broadcast_to(given.markov, count), np.full(count, 1 / count)
-    shares = problem.space.chain.stationary()
+    shares = problem.first_shares(solution.pieces)
     return np.tile(given.states, (len(shares), 1)), np.arange(len(shares)).repeat(count), shares.repeat(count) / count
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from sparsegrid.solvers.arrays import IntArray
 from sparsegrid.solvers.messages import warn
 from sparsegrid.solvers.results.box import too_small
 from sparsegrid.solvers.results.population.crowd import lattice_of
@@ -31,10 +32,7 @@ def follow(
     else:
         states[:, 0], first, _ = solution._start(start, first, count)
         given.check_first(first)
-    markov = problem.space.chain.draw(random, count, 1, first).repeat(periods + 1, axis=1).astype(np.int64)
-    for date in range(periods):
-        chances = dated.matrices[date, markov[:, date]].cumsum(axis=1)
-        markov[:, date + 1] = (chances[:, :-1] <= random.random((count, 1))).sum(axis=1)
+    markov = _markov_states(solution, dated, random, count, periods + 1, first)
     shocks = np.stack([dated.at(date).draw_shocks(random, (count,)) for date in range(periods)], axis=1)
     given.put_into(problem, markov[:, :-1], shocks)
     outputs, variables = np.empty((count, periods, len(problem.variables["output"]))), []
@@ -49,3 +47,17 @@ def follow(
     drawn = {name: shocks[own, :, place] for place, name in enumerate(problem.space.shocks.variables.names)}
     warn(too_small(outside := problem.space.shares_outside(states[:, :-1])))
     return Simulation(states[own, :-1], markov[own, :-1], outputs[own], series, outside, drawn)
+
+
+def _markov_states(
+    solution: Solved, dated: Dated, random: np.random.Generator, paths: int, periods: int, first: Any
+) -> IntArray:
+    """Or lots, after the first, if the probabilities depend on the economy."""
+    problem, chain = solution.problem, solution.problem.space.chain
+    if chain.endogenous:
+        return problem.begun(solution.pieces, chain.draw(random, paths, periods, first)).astype(np.int64)
+    markov = chain.draw(random, paths, 1, first).repeat(periods, axis=1).astype(np.int64)
+    for date in range(periods - 1):
+        chances = dated.matrices[date, markov[:, date]].cumsum(axis=1)
+        markov[:, date + 1] = (chances[:, :-1] <= random.random((paths, 1))).sum(axis=1)
+    return markov

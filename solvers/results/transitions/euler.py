@@ -33,6 +33,8 @@ def euler_tapes(problem: Problem, tapes: Mapping[str, Tape]) -> dict[str, Tape] 
     bellman, space = problem.kind == "bellman", problem.space
     if len(space.states) > 1 or problem.horizon or len(problem.variables["output"]) != 1 + bellman:
         return None
+    if space.chain.endogenous:
+        return None
     if bellman:
         if problem.settings["equalities"] != [[]] or problem.settings["choices"] or "stopping_value" in tapes:
             return None

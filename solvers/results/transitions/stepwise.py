@@ -42,10 +42,11 @@ class Stepwise:
     def step(
         self, date: int, age: int, states: FloatArray, markov: IntArray, shocks: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """Today's outputs and tomorrow's states, for Markov states (paths, 2)."""
+        """Today's outputs and tomorrow's states, for Markov states (paths, 2). Lots are settled in place."""
         problem, ages = self._dates[date]
-        both = markov + np.array([0, self._count])
+        both = np.where(markov < 0, markov, markov + np.array([0, self._count]))
         found = problem.simulate(_twice(ages[age:]), states, both, shocks[:, None].repeat(2, axis=1))
+        markov[:, 1] = found.markov_states[:, 1] % self._count
         return found.outputs[:, 0], found.states[:, 1]
 
     def moved(self, lattice: Lattice, mass: FloatArray) -> tuple[FloatArray, FloatArray]:
