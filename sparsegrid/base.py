@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -62,6 +62,7 @@ class BaseGrid(ABC):
     """An immutable set of points in a box. Tables of values and surpluses are (n, m), C-ordered float64."""
 
     kind: ClassVar[str]  # its name in files: see files.GRIDS
+    _of_the_box = ("_points", "_evaluation", "_trie", "finest_levels")  # what the grids work out from it, and keep
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         self._lower, self._upper = as_box(lower, upper)
@@ -91,6 +92,13 @@ class BaseGrid(ABC):
         what = f"{len(self):,} points in {self.dimensions} dimensions"
         check_memory(8 * len(self) * self.dimensions, what, "pass a function to fit(), which takes them in chunks")
         return read_only(self.points_at(slice(None)))
+
+    def on_box(self, lower: FloatArray, upper: FloatArray) -> Self:
+        """Internal. The same points in another box. It shares all that does not depend on the box."""
+        grid = object.__new__(type(self))
+        vars(grid).update({name: part for name, part in vars(self).items() if name not in self._of_the_box})
+        grid._lower, grid._upper = as_box(lower, upper)
+        return grid
 
     def quadrature_weights(self) -> FloatArray:
         """The weights w, (n,), for which `w @ values` is `fit(values).integral()`."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -37,6 +38,7 @@ _TOMORROW = ["shock", "next_markov", "next_state", "next_unknown"]
 
 class EquilibriumProblem(Problem):
     posing_options = ("quadrature", "region", "interpolate", "keep_bounds", "log_scale")
+    _lent: tuple[Policy | None, Units | None] = None, None
 
     @property
     def solves_queries(self) -> bool:
@@ -130,11 +132,24 @@ class EquilibriumProblem(Problem):
         if own.get("policy") is not policy:
             own |= {"policy": policy, "tables": Tables.of(policy), "units": None}
         solver.expectation.set_tables(own["tables"])
+        if (borrowed := own.get("borrowed")) is not None:
+            solver.set_units(borrowed)
+            return solver
         if own["units"] is None:
             states, markov = self._unit_sample()
             own["units"] = solver.measure_units(states, markov, self.interpolated(policy, states, markov))
         solver.set_units(own["units"])
         return solver
+
+    @contextmanager
+    def borrowing(self, other: EquilibriumProblem, policy: Policy) -> Iterator[None]:
+        if other._lent[0] is not policy:
+            other._lent = policy, other.units(policy)
+        self._local.borrowed = other._lent[1]
+        try:
+            yield
+        finally:
+            self._local.borrowed = None
 
     @cached_property
     def _local(self) -> Any:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
@@ -72,6 +73,11 @@ class HJBProblem(Problem):
             "dynamics": SplitTape(dynamics, "control"),
             "steering": SplitTape(steering, "control"),
         }
+
+    @contextmanager
+    def borrowing(self, other: HJBProblem, policy: Sequence[Interpolant]) -> Iterator[None]:
+        self.last_operators = self.last_operators or other.operators_on(policy[0].grid)
+        yield
 
     def operators_on(self, grid: Grid) -> GridOperators:
         if self.last_operators is None or not self.last_operators.fit(self, grid):

@@ -60,6 +60,12 @@ class Jacobian:
         """At points where T gives `stored`."""
         return cls(points, system.read, links_at(system, points, stored))
 
+    def kept(self) -> Jacobian:
+        """Itself, for many solves: factorized, if memory allows."""
+        if self._ahead.data.size < _SPARSE:
+            self._factors  # noqa: B018
+        return self
+
     def ahead(self, change: FloatArray) -> FloatArray:
         """dT, for a change in the values that are read."""
         pairs = zip(self._points.grids, self._points.rows, strict=True)

@@ -70,6 +70,9 @@ class System(ABC):
         space = self.problem.space
         return len(space.shocks.rule[1]) * np.count_nonzero(space.chain.matrix) / len(space.chain)
 
+    def against(self, policy: Policy) -> System:
+        return type(self)(self.problem, policy)
+
     def stored(self, sample: Sample) -> FloatArray:
         """What the interpolants give."""
         return self.problem.stored(self.policy, *sample)

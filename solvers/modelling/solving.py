@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparsegrid.gpu.device import wants_gpu
+from sparsegrid.solvers.again.family import member_of
 from sparsegrid.solvers.automatic.mesher import Mesher
 from sparsegrid.solvers.automatic.search import Search, is_automatic
 from sparsegrid.solvers.automatic.tries import Tries
@@ -35,11 +36,63 @@ from sparsegrid.solvers.specification.specification import Specification
 _MOST_FITS = 5
 _IN_A_LOOP = 0.25  # of the budget, for a search within an outer loop
 _FEW = 20  # states
+_OF_ONE_CALL = ("start_from", "checkpoint", "checkpoint_every", "comm")  # options
 
 
 def solve(model: Any, kind: type[Model], solver: type[Mesher], given: Mapping[str, Any]) -> Solution:
     """Check the model's kind and the options, form the team, and solve: on the grid that was named, or by a search."""
-    chosen = _chosen(model, kind, given)
+    return _solve(model, solver, _chosen(model, kind, given), given)
+
+
+def solve_from(
+    model: Model, solver: type[Mesher], given: Mapping[str, Any], near: Solution | None, is_inner: bool
+) -> Solution:
+    """With the options of an earlier solve, from a solution `near` by if there is one. An inner one runs no loop."""
+    return _solve(model, solver, dict(given), {}, near, is_inner, is_again=True)
+
+
+def on_kept_mesh(
+    solver: type[Mesher],
+    last: Solution,
+    model: Model,
+    specification: Specification,
+    chosen: Mapping[str, Any],
+    team: Team,
+    started: float,
+) -> tuple[Solution | None, bool]:
+    """The solution on the `last` one's mesh, if there is one, and whether that mesh still serves."""
+    start = member_of(solver, last, is_named(chosen, last), team)
+    if (member := start and start.family.reach(start, model, specification, team)) is None:
+        return None, False
+    solution = member.family.solution(member, started)
+    solution.given, solution.is_inner = last.given, last.is_inner
+    check_solved_chances(solution.problem, solution.pieces)
+    return solution, member.family.serves(solution, team)
+
+
+def is_named(chosen: Mapping[str, Any], solution: Solution) -> bool:
+    """Whether these options leave the solver no choice of mesh."""
+    space = solution.problem.space
+    is_found = space.domain.frame is not None or (space.declared is not None and np.isinf(space.declared).any())
+    refines = any(
+        chosen.get(name) is not None for name in ("refine", "max_points", "criterion") if chosen.get(name) != "surplus"
+    )
+    return not (is_automatic(chosen) or refines or is_found)
+
+
+def has_outer_loop(model: Model) -> bool:
+    return type(model).outer_loop is not Model.outer_loop
+
+
+def _solve(
+    model: Model,
+    solver: type[Mesher],
+    chosen: dict[str, Any],
+    given: Mapping[str, Any],
+    near: Solution | None = None,
+    is_inner: bool = False,
+    is_again: bool = False,
+) -> Solution:
     options, automatic = Options(**chosen), is_automatic(chosen)
     for name in ("accuracy", "effort"):
         if not automatic and chosen.get(name) is not None:
@@ -51,11 +104,13 @@ def solve(model: Any, kind: type[Model], solver: type[Mesher], given: Mapping[st
         solves.warn(prepare_ipopt(required=options.point_solver == "ipopt"))
         for message in unused_options(model, given, options, automatic):
             solves.warn(message)
-        solution = solves.run(model)
+        solution = solves.run(model, near, is_inner)
         check_solved_chances(solution.problem, solution.pieces)
         for message in hidden_results(solution):
             solves.warn(message)
         record = solution.record
+        if not record.converged and is_again:
+            return solution
         if not record.converged:
             solves.warn(f"the solve did not converge: {record.message}")
         elif record.verdict is not None and not record.verdict.accurate:
@@ -77,11 +132,13 @@ class _Solves:
         self._last: Solution | None = None
         self._saved: Solution | None = None
         self._fitted: Mapping[str, Any] | None = None  # the bounds that a simulation gave
+        self._near: Solution | None = None  # at nearby parameters, with the same options
         self._several = False
+        self._lasting = {name: value for name, value in chosen.items() if name not in _OF_ONE_CALL} | {"verbose": False}
 
-    def run(self, model: Model) -> Solution:
+    def run(self, model: Model, near: Solution | None, is_inner: bool) -> Solution:
         options, looped = self._options, call(model, "outer_parameters")
-        self._several = type(model).outer_loop is not Model.outer_loop
+        self._several, self._near = has_outer_loop(model) and not is_inner, near
         saved = saved_checkpoint(options.checkpoint, self._team)
         if saved is not None and saved.problem.model_name == type(model).__name__:
             self._saved = saved
@@ -89,7 +146,7 @@ class _Solves:
                 model = replace(model, **{name: saved.problem.parameters[name] for name in looped})  # type: ignore[type-var]
         results, message = {}, ""
         try:
-            results = dict(model.outer_loop(self._solve))
+            results = dict((Model.outer_loop if is_inner else type(model).outer_loop)(model, self._solve))
         except NotSettled as failure:
             message = str(failure)
         require_same_model(self._team, None)
@@ -98,7 +155,7 @@ class _Solves:
         if self._several and is_automatic(self._chosen) and solution.converged and not message:
             final = Search(self._tries(self._specification), _IN_A_LOOP).run(solution)  # the verdict that counts
             final.model, solution = solution.model, final
-        solution.results = results
+        solution.results, solution.given, solution.is_inner = results, self._lasting, is_inner
         if message and solution.converged:
             solution.record = replace(solution.record, converged=False, message=message)
         if self._several:
@@ -121,7 +178,7 @@ class _Solves:
             return self._kept(model, Search(tries, _IN_A_LOOP).again(self._last))
         self._doubt(model, tries.mesher.problem)
         tries.resume()
-        earlier = tries.saved if tries.saved and not tries.saved.tries else None
+        earlier = tries.saved if tries.saved and not tries.saved.tries else self._near
         solution = Search(tries, _IN_A_LOOP if self._several else 1).run(earlier)
         tries.save(unfinished(solution) if self._several else solution)
         return self._kept(model, solution)
@@ -150,7 +207,9 @@ class _Solves:
 
     def _solve_on_grid(self, model: Model, specification: Specification) -> Solution:
         options = _with_level(self._chosen, specification)
-        options = replace(options, bounds=self._fitted or options.bounds, start_from=self._last or options.start_from)
+        options = replace(
+            options, bounds=self._fitted or options.bounds, start_from=self._last or self._near or options.start_from
+        )
         problem = as_on_master(self._team, posed(self._solver.problem_class, specification, options))
         method = self._solver.method(problem, options, self._team)
         if self._last is None:
@@ -163,7 +222,7 @@ class _Solves:
             self.warn(doubt)
 
     def _kept(self, model: Model, solution: Solution) -> Solution:
-        self._last, solution.model = solution, model
+        self._last, solution.model, solution.given, solution.is_inner = solution, model, self._lasting, True
         if not solution.converged:
             raise NotSettled
         return solution

@@ -45,6 +45,16 @@ def join_team(comm: Any = None, threads: int | None = None) -> Iterator[Team]:
         _enclosing.reset(token)
 
 
+@contextmanager
+def alone() -> Iterator[None]:
+    """Inside, a solve takes this process alone, whatever other ranks there are."""
+    token = _enclosing.set((None,))
+    try:
+        yield
+    finally:
+        _enclosing.reset(token)
+
+
 def within_solve() -> bool:
     return _enclosing.get() is not None
 

@@ -1,11 +1,30 @@
 """How a solve went."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from sparsegrid.solvers.arrays import Metadata
 from sparsegrid.solvers.results.verdict import Verdict
 
 History = list[tuple[int, float, float]]  # for each iteration: the points, the change, and the seconds so far
+
+
+class Deferred(NamedTuple):
+    """A verdict that is computed when it is first asked for."""
+
+    compute: Callable[[], Verdict]
+    caveat: str  # until then
+
+
+class _VerdictField:
+    def __get__(self, record: Any, owner: Any = None) -> Verdict | None:
+        if record is not None and isinstance(vars(record)["verdict"], Deferred):
+            vars(record)["verdict"] = vars(record)["verdict"].compute()
+        return None if record is None else vars(record)["verdict"]
+
+    def __set__(self, record: Any, verdict: Verdict | Deferred | None) -> None:
+        vars(record)["verdict"] = verdict
 
 
 @dataclass(frozen=True)
@@ -22,7 +41,7 @@ class Record:
     frozen: bool
     cut_short: bool = False  # whether that limit left the refinement far from its goal
     failures: int = 0  # how often a point could not be solved, over all sweeps
-    verdict: Verdict | None = None  # None if the call named its grid, and no accuracy
+    verdict: _VerdictField = _VerdictField()  # None if the call named its grid, and no accuracy
     about: str = ""  # what the solver chose, in words
     tries: list[str] = field(default_factory=list)  # all that it tried, in words
 
@@ -37,6 +56,8 @@ class Record:
         """What the solve warned of, and whatever is made from its solution warns of again; empty if nothing."""
         if not self.converged:
             return f"this solution did not converge: {self.message}"
+        if isinstance(deferred := vars(self)["verdict"], Deferred):
+            return deferred.caveat
         if self.verdict is not None:
             return "" if self.verdict.accurate else self.verdict.describe()
         return self.message if self.cut_short else ""

@@ -32,7 +32,7 @@ from sparsegrid.solvers.results.record import Record
 from sparsegrid.solvers.results.series import Draws
 from sparsegrid.solvers.results.simulation import BURN_IN, Simulation, simulate
 from sparsegrid.solvers.results.starts import Opening
-from sparsegrid.solvers.results.storage import judge_of, pack_parts, unpack_parts
+from sparsegrid.solvers.results.storage import judge_of, pack_parts, unpack_parts, varying
 from sparsegrid.solvers.results.table import Table
 from sparsegrid.solvers.results.tracing import is_traced, traced_outputs
 from sparsegrid.solvers.results.transitions.path import Transition
@@ -54,6 +54,9 @@ class Solution:
         self.results: Metadata = {}  # what a model's outer loop found, as JSON values; each is an attribute as well
         self.rank = rank  # of this process among those that solved; only rank 0 saves
         self.model: Any = None  # what was solved; a file does not hold it
+        self.given: dict[str, Any] | None = None  # the options of the solve that hold at other parameters too
+        self.is_inner = False  # whether it is one of an outer loop's, and not the loop's result
+        self.member: Any = None  # its place among the solutions on its mesh: see again/family.py
         self.searched = False  # whether this is the checkpoint of an automatic solve
         self.tries: list[Solution] = []  # if so, the tries that it had finished
 
@@ -194,6 +197,68 @@ class Solution:
             )
         )
         return {name: found[..., column] for column, name in enumerate(self.problem.variables["derived"].names)}
+
+    def at(self, /, **parameters: Any) -> Solution:
+        """The solution at other parameters, such as `solution.at(beta=0.97)`. This one stays as it is.
+
+        It keeps the mesh for as long as that serves, and is then smooth in the parameters. Otherwise it makes a new
+        one, with the options of this solve. Its verdict is computed when it is first asked for. A model's outer loop
+        runs again. Under MPI, each rank that calls this works alone.
+
+        Parameters
+        ----------
+        **parameters
+            The new values. Whatever the model, or a .mod file, computes from them changes too.
+
+        Returns
+        -------
+        Solution
+
+        Raises
+        ------
+        ModelError
+            For an unknown name, a value out of range, one that changes the model's size, or if no solution is found.
+        """
+        return varying().at(self, parameters)
+
+    def sensitivity(
+        self,
+        states: Any,
+        parameters: Sequence[str] | str,
+        markov_state: ArrayLike | None = None,
+        *,
+        period: ArrayLike | None = None,
+    ) -> FloatArray:
+        """The derivatives of the outputs by some parameters, at these states.
+
+        Parameters
+        ----------
+        states, markov_state, period
+            As in a call of the solution.
+        parameters : list of str, or str
+            Their names. A single name, outside a list, drops the last axis of the result.
+
+        Returns
+        -------
+        ndarray, (q, m, parameters) or (m, parameters)
+        """
+        given = self._at(states, markov_state, period)
+        return varying().sensitivity(self, parameters, lambda other: given.answered(other._evaluate))
+
+    def _solved_model(self) -> Any:
+        """The model, for work at other parameters. A user gives it to a loaded solution, so it is checked."""
+        model, name = self.model, self.problem.model_name
+        if model is None:
+            raise ValueError(
+                "a loaded solution cannot change its parameters, since a file holds no code; first write "
+                f"solution.model = {name}(...), with the parameters that it was solved for"
+            )
+        if type(model).__name__ != name:
+            raise ValueError(f"the solution is of {name}, and not of {type(model).__name__}")
+        for key, value in self.problem.parameters.items():
+            if isinstance(value, float) and getattr(model, key, None) != value:
+                raise ValueError(f"this is not the model that was solved, whose {key} is {value}")
+        return model
 
     def judge(self) -> Verdict:
         """Estimate the true error, as a solve with an `accuracy` does. It takes several times as long as the solve did.

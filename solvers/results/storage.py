@@ -6,6 +6,7 @@ import pkgutil
 import typing
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,17 @@ def problem_class(kind: str) -> type[Problem]:
 def judge_of(kind: str) -> Callable[[Any], Judgement]:
     """Judging takes solving, which lies above the results. So that too is found by the kind's name."""
     return pkgutil.resolve_name(_PROBLEMS[kind].partition(".problem:")[0] + ".mesher:judge")
+
+
+@cache
+def mesher_of(kind: str) -> Any:
+    return pkgutil.resolve_name(_PROBLEMS[kind].replace(".problem:", ".mesher:").replace("Problem", "Mesher"))
+
+
+@cache
+def varying() -> Any:
+    """The module that solves at other parameters."""
+    return pkgutil.resolve_name("sparsegrid.solvers.modelling.varying")
 
 
 def pack_parts(problem: Problem, policy: Sequence[Interpolant], record: Record) -> tuple[Metadata, Arrays]:

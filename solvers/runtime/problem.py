@@ -7,7 +7,8 @@ coordinates, and gives what is *stored*. A problem takes states and gives output
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -77,6 +78,11 @@ class Problem(ABC):
     def horizon(self) -> int | None:
         """The number of periods, if it is finite. The policy then has the Markov states of each period in turn."""
         return self.settings.get("horizon")
+
+    @contextmanager
+    def borrowing(self, other: Any, policy: Policy) -> Iterator[None]:
+        """Inside, it uses what the same model at nearby parameters has prepared for this `policy`."""
+        yield
 
     def today(self, states: FloatArray, markov: Any, period: IntArray | int = 0) -> dict[str, FloatArray]:
         """The tapes' inputs that make up `s`, with a row for each state."""

@@ -273,17 +273,7 @@ def _held(solution: Solved, start: Any) -> Distribution:
 
 def _parameter_paths(solution: Solved, given: Any) -> dict[str, FloatArray]:
     """A single number holds for all periods of the transition."""
-    model, solved = solution.model, solution.problem.parameters
-    if model is None:
-        raise ValueError(
-            "a loaded solution cannot change its parameters, since a file holds no code; first write "
-            f"solution.model = {solution.problem.model_name}(...), with the parameters that it was solved for"
-        )
-    if type(model).__name__ != solution.problem.model_name:
-        raise ValueError(f"the solution is of {solution.problem.model_name}, and not of {type(model).__name__}")
-    for name, value in solved.items():
-        if isinstance(value, float) and getattr(model, name, None) != value:
-            raise ValueError(f"this is not the model that was solved, whose {name} is {value}")
+    model, solved = solution._solved_model(), solution.problem.parameters  # type: ignore[attr-defined]
     paths = read_series(given, "parameter", list(solved))
     lengths = {name: len(path) for name, path in paths.items() if path.ndim}
     if len(set(lengths.values())) != 1 or not min(lengths.values()):

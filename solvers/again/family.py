@@ -1,0 +1,124 @@
+"""The solutions of one model on one mesh, at any parameters.
+
+The first of them was solved only to its `tol`. What it lacks of the exact root is added to every other one too, so
+that the family passes through it, and a difference between any two is free of the solver's noise.
+"""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from sparsegrid.solvers.again.calibrations import differing, halfway, size_change
+from sparsegrid.solvers.again.correctors import Corrected, corrected, exact_options, relative_move
+from sparsegrid.solvers.again.moving import on_domain, on_mesh, options_on
+from sparsegrid.solvers.again.watch import Watch
+from sparsegrid.solvers.automatic.judging import judged
+from sparsegrid.solvers.automatic.mesher import Mesher
+from sparsegrid.solvers.iteration.iterate import Points
+from sparsegrid.solvers.parallel.team import Team
+from sparsegrid.solvers.results.record import Deferred
+from sparsegrid.solvers.results.solution import Solution
+from sparsegrid.solvers.results.verdict import Verdict
+from sparsegrid.solvers.runtime.problem import Problem
+from sparsegrid.solvers.specification.specification import Specification
+
+_MOST_HALVINGS = 5  # of the way, in a continuation
+_MOST_FAILURES = 8
+
+
+class Member(NamedTuple):
+    family: Family
+    model: Any
+    problem: Problem
+    points: Points
+    root: Corrected
+
+
+class Family:
+    def __init__(self, kind: type[Mesher], first: Solution, is_named: bool) -> None:
+        self._kind, self._model, self._options = kind, first.model, exact_options()
+        self._first = Solution(first.problem, first.pieces, first.record, first.rank)  # which holds no family
+        self._declared = first.model._specify().space
+        self._points = Points([piece.grid for piece in first.pieces], first.problem.space.domain)
+        self._values = np.concatenate([piece.values for piece in first.pieces])
+        self._watch = Watch(kind, self._first, is_named)
+
+    def founder(self, team: Team) -> Member | None:
+        """The first solution, solved to rounding. None if that cannot be done."""
+        problem, start = self._first.problem, Corrected(self._values, [])
+        if (root := self._corrected(problem, self._points, start, team)) is None:
+            return None
+        self._root, self._offset = root.values, self._values - root.values
+        return Member(self, self._model, problem, self._points, root)
+
+    def reach(self, start: Member, model: Any, specification: Specification, team: Team) -> Member | None:
+        """In one step or, if that fails, through calibrations on the way. None if those fail too."""
+        ahead, failures = [(model, specification)], 0
+        while ahead:
+            model, specification = ahead[-1]
+            if (problem := self._posed(specification)) is None:
+                return None
+            domain = problem.space.domain
+            points = (
+                self._points if domain is self._points.domain else Points(on_domain(self._points.grids, domain), domain)
+            )
+            if (root := self._corrected(problem, points, start.root, team)) is not None:
+                start = Member(self, ahead.pop()[0], problem, points, root)
+                continue
+            failures += 1
+            middle = halfway(start.model, model, differing(start.problem.specification, specification))
+            if middle is None or len(ahead) > _MOST_HALVINGS or failures > _MOST_FAILURES:
+                return None
+            ahead.append((middle, middle._specify()))
+        return start
+
+    def solution(self, member: Member, started: float) -> Solution:
+        """Its verdict is computed when it is first asked for."""
+        first, problem, seconds = self._first, member.problem, time.perf_counter() - started
+        pieces, known = member.points.fit(member.root.values + self._offset), first.record.verdict
+        history = [(len(member.points), change, seconds) for change in member.root.changes]
+        record = replace(first.record, history=history, options=options_on(first.record.options, problem.space))
+        if known is not None:
+            kind, judging = self._kind, record  # with the first's verdict, for its target
+            deferred = Deferred(lambda: judged(kind, Solution(problem, pieces, judging)).verdict, record.caveat)
+            record = replace(record, verdict=deferred)
+        solution = Solution(problem, pieces, record, first.rank)
+        solution.model, solution.member = member.model, member
+        return solution
+
+    def serves(self, solution: Solution, team: Team) -> bool:
+        """Whether this mesh is still good enough for one of the family."""
+        move = relative_move(self._root, solution.member.root.values)
+
+        def check() -> bool:
+            with solution.problem.borrowing(self._first.problem, self._first.pieces):
+                return self._watch.serves(solution, move, lambda: cast(Verdict, solution.record.verdict))
+
+        return team.on_master(check)
+
+    def _posed(self, specification: Specification) -> Problem | None:
+        solved = self._first.problem
+        if size_change(solved.specification, specification):
+            return None
+        moved = on_mesh(solved.specification, self._declared, specification)
+        return None if moved is None else type(solved)(moved)
+
+    def _corrected(self, problem: Problem, points: Points, start: Corrected, team: Team) -> Corrected | None:
+        try:
+            if problem.stored_count != self._values.shape[1]:
+                return None
+            with problem.borrowing(self._first.problem, self._first.pieces):
+                return corrected(self._kind, problem, points, start, self._options, team)
+        except ValueError:  # the mesh's way of storing does not suit these parameters; a solve will choose another
+            return None
+
+
+def member_of(kind: type[Mesher], solution: Solution, is_named: bool, team: Team) -> Member | None:
+    """A solution that is not yet in a family founds one."""
+    if solution.member is None or (solution.member and solution.member.model is not solution.model):
+        solution.member = Family(kind, solution, is_named).founder(team) or False
+    return solution.member or None
