@@ -67,6 +67,22 @@ def test_expectations_of_every_form(tmp_path):
     assert_allclose(path["d"], np.exp(0.5 * z + (0.01 + 0.04 + 0.02) / 2), rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    "price",
+    [
+        "exp(" + " + ".join(f"m(+{k})" for k in range(1, 9)) + ")",
+        "*".join(f"exp(m(+{k}))" for k in range(1, 9)),
+        "(" + "*".join(f"exp(-m(+{k})/2)" for k in range(8, 0, -1)) + ")^(-2)",
+    ],
+)
+def test_long_leads_add_no_state(price, tmp_path):
+    text = f"var m p; varexo e; model; m = 0.8*m(-1) + e; p = {price}; end; shocks; var e; stderr 0.01; end;"
+    solution = read(tmp_path, text).solve(accuracy=1e-6, verbose=False)
+    path, sums = solution.simulate(30), (1 - 0.8 ** np.arange(1, 9)) / 0.2
+    assert list(solution.state_names) == ["m"]
+    assert_allclose(path["p"], np.exp(0.8 * sums[-1] * path["m"] + ((0.01 * sums) ** 2).sum() / 2), rtol=1e-5)
+
+
 @dataclass(frozen=True)
 class Floor(EquilibriumModel):
     def states(self):

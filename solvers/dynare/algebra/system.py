@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
+from sparsegrid.solvers.dynare.algebra.expectations import separate
 from sparsegrid.solvers.dynare.algebra.slopes import value_at
-from sparsegrid.solvers.dynare.expressions import Dated, Node, apply, shift, substitute, variable, walk
+from sparsegrid.solvers.dynare.expressions import ONE, ZERO, Dated, Node, shift, substitute, variable
 from sparsegrid.solvers.dynare.language.equations import Equation, fresh_name
 from sparsegrid.solvers.dynare.language.source import Piece
 
@@ -18,6 +19,7 @@ class System:
     shocks: list[str]
     steady: dict[str, float]  # of the variables and the shocks
     stands_for: dict[str, Dated] = field(default_factory=dict)  # of each variable that carries a lag or a shock
+    expectations: dict[Node, str] = field(default_factory=dict)  # the variable that is each term's expectation
 
     @classmethod
     def of(cls, equations: Iterable[Equation], steady: Mapping[str, float], shocks: list[str]) -> System:
@@ -46,19 +48,17 @@ class System:
         return fresh_name(f"{name}_lag{-lead if lead < -1 else ''}" if lead else f"{name}_today", self.steady)
 
     def _shorter_leads(self, root: Node, piece: Piece) -> Node:
-        """By the law of iterated expectations, which holds for a term only if the residual is linear in it."""
+        """By the law of iterated expectations. What is known tomorrow is first factored out of what comes later, or it
+        would be a lag in the new variable's equation, and so a state.
+        """
         if root.lead < 2:
             return root
-        linear, done = {root}, dict[Node, Node]()
-        order = [node for node in walk([root]) if node.lead > 1]
-        for node in reversed(order):
-            linear.update(node.args if node in linear and _is_linear_in_far_leads(node) else ())
-        for node in (node for node in order if node in linear):
-            if _is_linear_in_far_leads(node):
-                done[node] = apply(node.op, *(done.get(arg, arg) for arg in node.args))
-            else:
-                done[node] = variable(self._carrier("expectation", shift(node, -1), piece), 1)
-        return done[root]
+        total = ZERO
+        for term, factor in separate(shift(root, -1), set(), self.steady).items():
+            if term is not ONE and term not in self.expectations:
+                self.expectations[term] = self.add_variable("expectation", term, piece)
+            total += shift(factor, 1) * (ONE if term is ONE else variable(self.expectations[term], 1))
+        return total
 
     def _shorter_lags(self, root: Node, piece: Piece) -> Node:
         def nearer(dated: Dated) -> Node | None:
@@ -72,9 +72,3 @@ class System:
 
     def _carrier(self, stem: str, value: Node, piece: Piece) -> str:
         return stem if stem in self.stands_for else self.add_variable(stem, value, piece)
-
-
-def _is_linear_in_far_leads(node: Node) -> bool:
-    if node.op in ("multiply", "divide"):
-        return node.args[1].lead < 2 or (node.op == "multiply" and node.args[0].lead < 2)
-    return node.op in ("add", "subtract", "negative")

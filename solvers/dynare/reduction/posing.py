@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from sparsegrid.solvers.dynare.algebra.expectations import Terms, separate
 from sparsegrid.solvers.dynare.algebra.first_order import FirstOrder
 from sparsegrid.solvers.dynare.algebra.slopes import slopes_at
 from sparsegrid.solvers.dynare.algebra.system import System
 from sparsegrid.solvers.dynare.expressions import ONE, Dated, Node, shift, substitute, variable
 from sparsegrid.solvers.dynare.language.equations import Equation
 from sparsegrid.solvers.dynare.reduction.core import Core
-from sparsegrid.solvers.dynare.reduction.expectations import Terms, separate
 from sparsegrid.solvers.dynare.reduction.fluctuations import Fluctuations
 from sparsegrid.solvers.dynare.reduction.reports import take_out_constants, take_out_reports
 from sparsegrid.solvers.dynare.reduction.states import choose_states
