@@ -49,9 +49,9 @@ class TimeIteration(FixedPoint):
         self._hasty, self._impatient = options.trying and not options.thorough, options.trying and options.accelerate
 
     def guess(self, points: Points) -> FloatArray:
-        problem, linear = self._problem, self._problem.linear
+        problem = self._problem
         check_guess(problem, points.states, points.markov)
-        guesses = [problem.guess, *([problem.linear_guess] if linear and linear.slopes is not None else [])]
+        guesses = [problem.guess, *([problem.linear_guess] if problem.has_linear_guess else [])]
         starts = [problem.stored_for(guess, points.states, points.markov) for guess in guesses]
         starts = starts[:1] + [values for values in starts[1:] if np.isfinite(values).all()]
         if len(starts) > 1:
@@ -147,7 +147,7 @@ class TimeIteration(FixedPoint):
             return step
         (start, push), scale, self._asked = self._anchor, self.sizes_of(iterate), True
         moved = step.result.values - start
-        least = _NEAR if (linear := self._problem.linear) is not None and linear.slopes is not None else 0.0
+        least = _NEAR if self._problem.has_linear_guess else 0.0
         if not self.team.on_master(lambda: (moved * push / scale**2).sum() < 0 and np.abs(moved / scale).max() > least):
             return step  # the acceleration went the way of the plain iteration, or stayed near a stable start
 

@@ -17,6 +17,7 @@ from sparsegrid.solvers.equilibrium.linearization import Linearization, describe
 from sparsegrid.solvers.equilibrium.points import PointSolver
 from sparsegrid.solvers.equilibrium.post_decision import PostDecision
 from sparsegrid.solvers.equilibrium.steady_state import SteadyState
+from sparsegrid.solvers.equilibrium.switching import Switching, switching
 from sparsegrid.solvers.equilibrium.tracked import TrackedPaths, tracked_shapes
 from sparsegrid.solvers.equilibrium.units import Units
 from sparsegrid.solvers.expectation.simulator import simulate, simulator_requests
@@ -189,6 +190,14 @@ class EquilibriumProblem(Problem):
         return first_order(self.specification)
 
     @property
+    def switching(self) -> Switching | None:
+        return None if self.linear is None else switching(self.specification, self.linear)
+
+    @property
+    def has_linear_guess(self) -> bool:
+        return self.linear is not None and (self.linear.slopes is not None or self.switching is not None)
+
+    @property
     def steady_state(self) -> SteadyState | None:
         return None if self.linear is None else self.linear.steady
 
@@ -226,7 +235,7 @@ class EquilibriumProblem(Problem):
             f"outside its bounds ({space.lower[k]:.6g}, {space.upper[k]:.6g}); move them around it"
             for k in np.flatnonzero(space.box.is_outside(state) & ~np.isinf(space.limits).all(axis=0))[:1]
         ]
-        if linear.is_indeterminate and not doubts:
+        if linear.is_indeterminate and not doubts and not (self.switching and self.switching.is_determinate):
             doubts.append(f"{self.model_name}: {describe_count(linear)}, and a solve finds at most one of them")
         return doubts
 
@@ -266,7 +275,10 @@ class EquilibriumProblem(Problem):
         at, x = linear.steady.state, linear.steady.unknowns
         with np.errstate(all="ignore"):
             moved = (domain.positions(states) - domain.positions(at)) * np.where(domain.logs, at - domain.origins, 1)
-            found = linear.policy(at + moved, self.today(states, markov)["markov"])
+            if self.switching is None:
+                found = linear.policy(at + moved, self.today(states, markov)["markov"])
+            else:
+                found = self.switching.policy(at + moved, markov)
             return self.within_bounds(states, markov, np.where(self.logs, x * np.exp(found / x - 1), found))
 
     def interpolated(self, policy: Policy, states: FloatArray, markov: IntArray | int) -> FloatArray:
