@@ -39,6 +39,7 @@ cdef enum:
 
 cdef double QUICK = 0.25  # steps that shrink by this factor need no new Jacobian
 cdef double SHORTEST_STEP = 1e-3
+cdef double LONGEST_ROUGH_STEP = 10  # without risk a portfolio is indeterminate, so the central Jacobian is singular
 cdef double LONGEST_STEP = 1e13  # times an unknown's size; a longer one comes of a singular system
 
 # A point that is being solved, and its working memory.
@@ -442,7 +443,7 @@ cdef class NewtonKernel(Corrector):
             self.advance(point, point.x, 1, point.x)
             point.outcome[0] = min(point.seen, 1) if point.steps else point.rate
             return False
-        if not point.length < INFINITY:
+        if not point.length < (INFINITY if point.exact else LONGEST_ROUGH_STEP):
             return self.start_again(point, tol)
         point.fraction = 1
         self.advance(point, point.x, 1, point.trial)
