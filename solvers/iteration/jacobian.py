@@ -14,16 +14,18 @@ from typing import Any
 
 import numpy as np
 
-from sparsegrid.solvers.arrays import BoolArray, FloatArray
+from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.iteration.iterate import Points
 from sparsegrid.solvers.iteration.sums import Entries, basis_sums
 from sparsegrid.solvers.iteration.system import Links, Sample, System
 
 _MOST_FLOATS = 3e7  # in the matrix, and in all the links' weights: what memory allows
 _FLOATS_AT_ONCE = 1 << 21  # of the links
+_COARSE = 500  # unknowns
 _DENSE = 900  # unknowns, up to which a dense factorization is the quickest
 _SPARSE = 1_500_000  # non-zeros, beyond which the factors' fill-in may exhaust memory
-_RESTART, _MOST_RESTARTS = 80, 6  # of GMRES, which is given one round before a factorization is tried
+_PLAIN = 40  # steps of GMRES, before the coarsest points' own system is made to help it
+_RESTART, _MOST_RESTARTS = 80, 6  # of those, which get one round before a sparse factorization is tried
 
 
 def fits(system: System, grids: Sequence[Any]) -> bool:
@@ -90,39 +92,52 @@ class Jacobian:
 
         if residual.size <= _DENSE or "_factors" in vars(self):
             return self._factors(residual)
-        operator, found = LinearOperator((residual.size,) * 2, times, dtype=np.float64), None
-        for restarts in (1, _MOST_RESTARTS):
-            found, unfinished = gmres(
-                operator, (residual / scale).ravel(), found, rtol=tol, restart=_RESTART, maxiter=restarts
-            )
-            if not unfinished:
-                break
-            if self._ahead.data.size < _SPARSE:
-                return self._factors(residual)
-        return np.asarray(found).reshape(scale.shape) * scale
+
+        def coarse(scaled: FloatArray) -> FloatArray:
+            return scaled + (self._coarse(scaled.reshape(scale.shape) * scale) / scale).ravel()
+
+        def by_gmres(first: Callable[[FloatArray], FloatArray], steps: int, rounds: int) -> tuple[FloatArray, bool]:
+            operator = LinearOperator((residual.size,) * 2, lambda x: times(first(x)), dtype=np.float64)
+            found, unfinished = gmres(operator, (residual / scale).ravel(), rtol=tol, restart=steps, maxiter=rounds)
+            return first(found).reshape(scale.shape) * scale, not unfinished
+
+        if "_coarse" not in vars(self) and (plain := by_gmres(lambda x: x, _PLAIN, 1))[1]:
+            return plain[0]
+        is_small = self._ahead.data.size < _SPARSE
+        found, is_solved = by_gmres(coarse, _RESTART, 1 if is_small else _MOST_RESTARTS)
+        return self._factors(residual) if is_small and not is_solved else found
+
+    @cached_property
+    def _system(self) -> tuple[Any, Any, IntArray]:
+        """From surpluses to values, and to J times them; and the unknowns from the finest to the coarsest."""
+        from scipy.sparse import bsr_array
+
+        points, width, whole = self._points, int(self._read.sum()), self._ahead
+        places = np.concatenate([grid.points for grid in points.grids])
+        own = Links(np.arange(len(points)), Sample(places, points.markov), np.tile(np.eye(width), (len(points), 1, 1)))
+        basis = self._matrix(self._entries(own, places), (width, width))
+        ahead = bsr_array((whole.data[:, self._read], whole.indices, whole.indptr), shape=basis.shape)
+        order = np.argsort(-np.concatenate([_levels(grid) for grid in points.grids]).repeat(width), kind="stable")
+        return basis, ahead, order
+
+    @cached_property
+    def _coarse(self) -> Callable[[FloatArray], FloatArray]:
+        """What J⁻¹ adds to a residual on the coarsest points alone. That holds the smooth directions, which are slow."""
+        basis, ahead, order = self._system
+        kept = np.sort(order[-_COARSE:])
+        spread, own = basis.tocsr()[:, kept], basis.tocsr()[kept][:, kept].toarray()
+        plain, solved = _dense(own), _dense(own - ahead.tocsr()[kept][:, kept].toarray())
+        return lambda b: (spread @ (solved(b.ravel()[kept]) - plain(b.ravel()[kept]))).reshape(b.shape)
 
     @cached_property
     def _factors(self) -> Callable[[FloatArray], FloatArray]:
-        from scipy.linalg.lapack import dgetrf, dgetrs
-        from scipy.sparse import bsr_array
         from scipy.sparse.linalg import splu
 
-        points, width, whole = self._points, int(self._read.sum()), self._ahead
-        places, own = (
-            np.concatenate([grid.points for grid in points.grids]),
-            np.tile(np.eye(width), (len(points), 1, 1)),
-        )
-        basis = self._matrix(
-            self._entries(Links(np.arange(len(points)), Sample(places, points.markov), own), places), (width, width)
-        )
-        ahead = bsr_array((whole.data[:, self._read], whole.indices, whole.indptr), shape=basis.shape)
+        basis, ahead, order = self._system
         if basis.shape[0] <= _DENSE:
-            matrix = basis.toarray() - ahead.toarray()
-            sizes = np.abs(matrix).max(axis=1) + 1e-300
-            factors, pivots, _ = dgetrf(matrix / sizes[:, None])
-            return lambda b: (basis @ dgetrs(factors, pivots, b.ravel() / sizes)[0]).reshape(b.shape)
+            solved = _dense(basis.toarray() - ahead.toarray())
+            return lambda b: (basis @ solved(b.ravel())).reshape(b.shape)
         # The finest points come first, since the others are ancestors of many. In one state that leaves a band.
-        order = np.argsort(-np.concatenate([_levels(grid) for grid in points.grids]).repeat(width), kind="stable")
         try:
             sparse = splu((basis - ahead).tocsr()[order][:, order].tocsc(), "NATURAL", diag_pivot_thresh=1e-3)
         except RuntimeError:
@@ -148,6 +163,14 @@ class Jacobian:
         starts = np.append(0, np.cumsum(np.bincount(rows, minlength=count)))
         shape = count * block[0], count * block[1]
         return bsr_array((values.take(order, axis=0).reshape(-1, *block), columns[order], starts), shape=shape)
+
+
+def _dense(matrix: FloatArray) -> Callable[[FloatArray], FloatArray]:
+    from scipy.linalg.lapack import dgetrf, dgetrs
+
+    sizes = np.abs(matrix).max(axis=1) + 1e-300
+    factors, pivots, _ = dgetrf(matrix / sizes[:, None])
+    return lambda b: dgetrs(factors, pivots, b / sizes)[0]
 
 
 def _levels(grid: Any) -> Any:
