@@ -62,7 +62,7 @@ def leakage(system: System, every: Links, scales: FloatArray, probes: Sample, su
     domain = system.problem.space.domain
     links = every.at(outside := is_outside(domain, every.places.states))
     depths = np.linalg.norm(overshoots(domain, links.places.states), axis=1)
-    chances = np.sqrt((sizes := _sizes(links, scales)) * depths)
+    chances = np.sqrt((sizes := _sizes(links, scales, system.read)) * depths)
     copies = np.diff(np.floor(np.cumsum(chances) * _FOLLOWED / chances.sum() + 0.5), prepend=0)
     drawn, strays = np.flatnonzero(copies > 0), np.flatnonzero(is_outside(domain, probes.states))
     start, count = Sample.joined([links.places.at(drawn), probes.at(strays)]), len(drawn)
@@ -134,7 +134,8 @@ def _excursions(system: System, start: Sample, survey: Survey) -> tuple[Excursio
             continue
         rows, here, stored = rows[solved], here.at(solved), updated[: len(rows)][solved]
         scales = survey.mesher.stored_scales(survey, here, stored)[:, system.columns]
-        leap = _leap(domain, here, system.links(here, stored), scales, random, 1 if horizon else np.inf)
+        links = system.links(here, stored)
+        leap = _leap(domain, here, links, _sizes(links, scales, system.read), random, 1 if horizon else np.inf)
         halfway = carried[rows] @ _powers(leap.weights, (leap.periods - 1) // 2)
         parts.append((rows, here, leap.periods[:, None] * (halfway @ errors[solved, :, None])[:, :, 0]))
         carried[rows] = halfway @ _powers(leap.weights, leap.periods // 2 + 1)
@@ -154,11 +155,11 @@ class _Leap(NamedTuple):
 
 
 def _leap(
-    domain: Domain, here: Sample, links: Links, scales: FloatArray, random: np.random.Generator, most: float
+    domain: Domain, here: Sample, links: Links, sizes: FloatArray, random: np.random.Generator, most: float
 ) -> _Leap:
     """Along one link, drawn by its weight. Far outside, that step stands for as many as would halve the distance."""
     count, places = len(here.pieces), domain.coordinates(links.places.states)
-    sizes = _sizes(links, scales) * np.isfinite(places).all(axis=1)
+    sizes = sizes * np.isfinite(places).all(axis=1)
     order = np.flatnonzero(sizes > 0)[np.argsort(links.rows[sizes > 0], kind="stable")]
     links, places, sizes = links.at(order), places[order], sizes[order]
     weights, periods = np.zeros((count, *links.weights.shape[1:])), np.ones(count, dtype=np.int64)
@@ -181,10 +182,10 @@ def _leap(
     return _Leap(to, periods, weights, radii)
 
 
-def _sizes(links: Links, scales: FloatArray) -> FloatArray:
-    """Of the weights, free of units; 0 for those that are not finite."""
-    sizes = np.abs(links.weights * scales[links.rows, None] / scales[links.rows, :, None]).max(axis=(1, 2), initial=0)
-    return np.nan_to_num(sizes, posinf=0)
+def _sizes(links: Links, scales: FloatArray, read: BoolArray) -> FloatArray:
+    """Of the weights on the values that pass an error on, free of units; 0 for those that are not finite."""
+    sizes = np.abs(links.weights * scales[links.rows, None] / scales[links.rows, :, None])[:, read]
+    return np.nan_to_num(sizes.max(axis=(1, 2), initial=0), posinf=0)
 
 
 def _powers(matrices: FloatArray, exponents: IntArray) -> FloatArray:

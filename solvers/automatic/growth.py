@@ -15,6 +15,7 @@ from sparsegrid import Grid, Interpolant
 from sparsegrid.solvers.arrays import BoolArray, FloatArray
 from sparsegrid.solvers.automatic.mesher import Mesh, Mesher, Surveyed
 from sparsegrid.solvers.iteration.bases import described, regular_grid, top_level
+from sparsegrid.solvers.iteration.sums import basis_sums
 from sparsegrid.solvers.iteration.system import Sample
 
 _ROUNDS = 4  # generations of children
@@ -132,7 +133,9 @@ class _Growth:
             states, markov = survey.visited.at(slice(2000))
             coordinates = space.domain.coordinates(states)
             for index, grid in enumerate(grids):
-                masses[index] += _hits(grid, coordinates[markov == index]) / (2 * len(states))
+                own = coordinates[markov == index].clip(grid.lower, grid.upper)
+                sums = basis_sums(grid, np.zeros(len(own), np.int64), own, np.ones((len(own), 1)))
+                masses[index][sums.points] += np.abs(sums.values[:, 0]) / len(states)
         return [own * mass[:, None] for own, mass in zip(squares, masses, strict=True)]
 
 
@@ -197,17 +200,3 @@ def _chosen(old: list[Any], grids: list[Any], sizes: list[FloatArray], gain: flo
     if excess(count) > most:
         count = bisect_right(range(1, count + 1), most, key=excess)
     return with_first(count) if count else old
-
-
-def _hits(grid: Grid, coordinates: FloatArray) -> FloatArray:
-    """How many of these lie where each basis function is not zero."""
-    offsets, dims, levels, _ = grid.sparse_coordinates()
-    owners, span = np.repeat(np.arange(len(grid)), np.diff(offsets)), grid.upper - grid.lower
-    reach = span[dims] * 0.5 ** (levels.astype(np.float64) - (grid.basis == "boundary"))
-    factors, which = np.unique(np.column_stack([dims, grid.points[owners, dims], reach]), axis=0, return_inverse=True)
-    along = coordinates.clip(grid.lower, grid.upper).T[factors[:, 0].astype(int)]
-    inside = np.packbits(np.abs(along - factors[:, 1:2]) <= factors[:, 2:], axis=1)[which.ravel()]
-    hits, some = np.full(len(grid), float(len(coordinates))), np.diff(offsets) > 0
-    if len(coordinates):
-        hits[some] = np.unpackbits(np.bitwise_and.reduceat(inside, offsets[:-1][some], axis=0), axis=1).sum(axis=1)
-    return hits

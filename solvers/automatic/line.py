@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,7 @@ _NEGLIGIBLE = 1 / 30  # of the aim
 _LEAST_GAIN, _MOST_GAIN = 0.35, 0.02  # the share of the error that a finer grid is meant to leave
 _GROWTH = 3.5  # a grid grows at most so many times at once, since what it needs is only known once it is solved
 _AGAINST_GRID = {"grid": 1.0, "quadrature": 0.5, "region": 1.5}  # times the grid's part: from there, each is blamed
+_MISLED = 3.0  # a widening that moves the solution this many times as far as foretold discredits the forecast
 _MOST_SETBACKS = 3
 _MOST_MOVES = 4  # of a region after the economy: they need not settle
 _MOST_ITERATIONS = 400
@@ -77,6 +79,16 @@ class Candidate:
         return Verdict(self.error, where, parts, self.trouble or doubt, target=target, amplification=self.amplification)
 
 
+class _Narrower(NamedTuple):
+    """A line before its last widening."""
+
+    survey: Survey
+    candidate: Candidate
+    feared: FloatArray  # the region's part, by the paths outside
+    misjudged: FloatArray
+    is_enough: bool  # whether the widening took in nearly all the states that did harm
+
+
 @dataclass
 class Line:
     tries: Tries
@@ -93,7 +105,9 @@ class Line:
         self._mesher, self._moves, self._caution = self.tries.mesher, 0, 1.0
         self._anchor: tuple[Survey, Candidate] | None = None  # a coarser grid, with the same region and rule
         self._amplification = np.full(2, _UNMEASURED)
-        self._narrower: tuple[Survey, FloatArray] | None = None  # before the last widening, with its region's part
+        self._narrower: _Narrower | None = None
+        self._is_misled = False
+        self._misjudged = np.ones(2)  # how many times the region's part is what paths outside say
         self._refused: Mesh = {}  # the last change, if it had no solution
         self._others: Corrections | None = None
         self._history: list[tuple[int, float]] = []  # points, and the residual
@@ -109,7 +123,9 @@ class Line:
     @property
     def is_untried(self) -> bool:
         """Whether it is too early to tell how fast its error falls."""
-        return len(self.candidates) < 2 and not self.setbacks and self.error < HOPELESS
+        return (
+            len({each.solution.points for each in self.candidates}) < 2 and not self.setbacks and self.error < HOPELESS
+        )
 
     def work_for(self, error: float) -> float:
         """What reaching this error is expected to cost."""
@@ -145,7 +161,7 @@ class Line:
     def step(self, aim: float, room: float, grid_first: bool = False) -> None:
         """Enlarge the part of the mesh that causes the most error, with at most `room` of work."""
         assert self.survey is not None
-        changes, about = ({}, "") if grid_first else self._moved()
+        narrower, (changes, about) = self._narrower, ({}, "") if grid_first else self._moved()
         if not changes:
             changes, about = self._enlarged(aim, room, grid_first)
         if not changes or changes == self._refused:
@@ -154,6 +170,7 @@ class Line:
             return
         self._try(changes, self.survey.solution, about, aim, room)
         self._refused = changes if self.has_failed else {}
+        self._narrower = narrower if self.has_failed else self._narrower
         if self.has_failed and (smaller := self._mesher.retreat(self.mesh)):
             self.setbacks -= 1
             self._try(changes | smaller, self.survey.solution, "the same in a smaller region", aim, room)
@@ -208,7 +225,7 @@ class Line:
         space, pinned = survey.problem.space, self._mesher.pinned
         if others.moves is None or {"region", "grids"} & set(pinned):
             return {}
-        moves, self._narrower = others.moves * self._caution**2, None
+        moves = others.moves * self._caution**2
         if space.domain.frame is not None:
             return {"region": self.mesh["region"] | {"reach": self.mesh["region"]["reach"] * (1 + 2 * moves.max())}}
         moves[:, [name in (pinned.get("bounds") or ()) for name in space.states.names]] = 0
@@ -216,8 +233,9 @@ class Line:
         box = np.array([lower, upper]) + moves * np.outer([-1, 1], upper - lower)
         if not moves.any():
             return {}
-        if others.is_enough and np.array_equal(moves, others.moves):
-            self._narrower = survey, others.parts["region"]
+        is_enough = others.is_enough and np.array_equal(moves, others.moves)
+        feared = others.parts["region"] + 1e-300
+        self._narrower = _Narrower(survey, self.candidates[-1], feared, self._misjudged, is_enough)
         return {"bounds": named_box(space, space.domain.states(box))} | self._mesher.on_box(survey, box)
 
     def _try(self, changes: Mesh, start: Solution | None, about: str, aim: float, room: float) -> None:
@@ -293,6 +311,7 @@ class Line:
         assert self.survey is not None
         last, known = self.candidates[-1], self._others
         grid, size = last.parts["grid"].max(), sum(pair.max() for pair in known.parts.values()) if known else math.inf
+        size *= max(self._misjudged.max(), 1)
         if not last.is_whole and (always or grid < ROUGH) and size > max(_NEGLIGIBLE * aim, grid / 10):
             self._others = known = corrections(self.survey)
             self.spent += known.work
@@ -300,10 +319,21 @@ class Line:
             return
         parts = dict(known.parts)
         if self._narrower is not None and "region" in parts:
-            # Paths outside say where harm is done, but overstate it. Taking them in has shown by how much.
-            narrow, feared = self._narrower
-            moved = self.survey.summary(self.survey.distances(narrow.problem, narrow.policy))
-            parts["region"] = moved * np.minimum(parts["region"] / np.maximum(feared, moved + 1e-300), 1 / 2)
+            parts["region"] = self._calibrated(parts["region"], self.survey, self._narrower)
         for each in self.candidates[-2:]:
             if each.solution.problem is self.survey.problem:
                 each.parts, each.where, each.is_whole = each.parts | parts, each.where | known.where, True
+
+    def _calibrated(self, part: FloatArray, wide: Survey, narrower: _Narrower) -> FloatArray:
+        """Paths outside say where harm is done, but not well how much. What the last widening moved has shown that."""
+        narrow, old, feared, factor, is_enough = narrower
+        moved, both = wide.summary(wide.distances(narrow.problem, narrow.policy)), (old, self.candidates[-1])
+        by_mesh = sum(pair for each in both for name, pair in each.parts.items() if name != "region")
+        most = np.maximum(moved / feared, 0 if is_enough else 1)
+        least = (moved - 2 * by_mesh) / feared
+        self._misjudged = np.clip(factor, least, most)
+        self._is_misled |= bool(least.max() > _MISLED)
+        part = part * self._misjudged
+        if self._is_misled:  # as by a price that is nearly a bubble: only another widening can tell
+            return np.maximum(part, moved / 2)
+        return np.minimum(part, moved / 2) if is_enough else part

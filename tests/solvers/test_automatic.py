@@ -236,6 +236,49 @@ class FatTail(EquilibriumModel):
         return {"pd": x.pd - 0.99 * E.stock / s.Y}
 
 
-def test_an_answer_that_depends_on_the_region_is_not_called_accurate():
-    with pytest.warns(SolveWarning, match="different regions"):
-        assert FatTail().solve(verbose=False).accurate is False
+def test_the_region_grows_until_a_price_no_longer_rests_on_it():
+    slope = 1 / (1 - 0.99 * 0.96)  # Y (1 + pd) is linear in Y
+    y = np.array([25.0, 34.0, 50.0])
+    exact = 0.99 * slope * 0.04 * 34 / (1 - 0.99) / y + slope - 1
+    np.testing.assert_allclose(FatTail().solve(verbose=False)(y)[:, 0], exact, rtol=2e-4)
+
+
+class Portfolio(EquilibriumModel):
+    """Two agents with log utility share two risky trees. Without risk, any portfolio would do."""
+
+    def states(self):
+        return {"w": (0.3, 0.7)}
+
+    def shocks(self):
+        return {"a": Normal(0.02), "b": Normal(0.02)}
+
+    def unknowns(self, s):
+        return {"a": Unknown(0.6 * s.w), "b": Unknown(1.3 * s.w), "pa": Unknown(9.0), "pb": Unknown(9.0)}
+
+    def transition(self, s, x, e):
+        return {"w": (x.a * np.exp(e.a) + x.b * np.exp(e.b)) / (np.exp(e.a) + np.exp(e.b))}
+
+    def expected(self, s, x, s0, x0, e):
+        share = np.exp(e.a) / (np.exp(e.a) + np.exp(e.b))
+        return {
+            "a": share / s.w,
+            "b": (1 - share) / s.w,
+            "other_a": share / (1 - s.w),
+            "other_b": (1 - share) / (1 - s.w),
+        }
+
+    def equations(self, s, x, E):
+        own = 19 * s.w - x.pa * x.a - x.pb * x.b  # what is consumed, of an output of 1
+        return {
+            "a": 1 - 18 * own * E.a / x.pa,
+            "b": 1 - 18 * own * E.b / x.pb,
+            "pa": 1 - 18 * (1 - own) * E.other_a / x.pa,
+            "pb": 1 - 18 * (1 - own) * E.other_b / x.pb,
+        }
+
+
+def test_a_portfolio_that_only_risk_determines():
+    w = np.linspace(0.35, 0.65, 4)
+    np.testing.assert_allclose(
+        Portfolio().solve(verbose=False)(w), np.column_stack([w, w, 9 + 0 * w, 9 + 0 * w]), rtol=1e-5
+    )
