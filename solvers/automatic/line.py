@@ -320,8 +320,9 @@ class Line:
         parts = dict(known.parts)
         if self._narrower is not None and "region" in parts:
             parts["region"] = self._calibrated(parts["region"], self.survey, self._narrower)
+        is_local = self.survey.policy[0].grid.kind == "local"  # polynomials differ widely beyond their box
         for each in self.candidates[-2:]:
-            if each.solution.problem is self.survey.problem:
+            if each.solution.problem is self.survey.problem and (is_local or each is last or not each.is_whole):
                 each.parts, each.where, each.is_whole = each.parts | parts, each.where | known.where, True
 
     def _calibrated(self, part: FloatArray, wide: Survey, narrower: _Narrower) -> FloatArray:

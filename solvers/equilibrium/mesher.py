@@ -82,10 +82,13 @@ class EquilibriumMesher(Mesher):
             yield _Way("leja")
         elif self._suits_expectations():
             yield _Way("leja", expectations=True)
+        smoother = _Way("boundary" if few else "modified", 2, expectations=True, logs=logs.wide_states(problem))
+        if not few and self._is_kinked(best()) and self._suits_expectations():
+            yield smoother
         yield _Way("boundary" if few else "modified", 2)
         yield _Way("boundary" if few else "modified", 2, logs=logs.wide_states(problem))
-        if few and self._is_kinked(best()) and self._suits_expectations():
-            yield _Way("boundary", 2, expectations=True, logs=logs.wide_states(problem))
+        if self._is_kinked(best()) and self._suits_expectations():
+            yield smoother
         if few:
             yield _Way("boundary")
             yield _Way("modified")

@@ -81,7 +81,7 @@ class PointSolver:
         self.newton_steps(states, markov, x, expected, slopes)
         inputs = {"state": states, "markov": self._markov_table[markov], "unknown": x, "expected": expected}
         bounds, sizes = self._bounds.evaluate(**inputs), self.units.of(x)[:, None]
-        held = ((x <= bounds["lower"]) | (x >= bounds["upper"]))[:, :, None]
+        held = (np.minimum(x - bounds["lower"], bounds["upper"] - x) <= FULL_ACCURACY * sizes[:, 0])[:, :, None]
         slopes = np.where(held, np.eye(x.shape[1]), np.nan_to_num(slopes * sizes, posinf=0, neginf=0))
         rows = np.abs(slopes).max(axis=2, keepdims=True) + 1e-300
         pushes = np.where(held, 0, jacobian(self._equations, "value", "expected", **inputs))

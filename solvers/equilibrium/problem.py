@@ -229,11 +229,11 @@ class EquilibriumProblem(Problem):
         space, linear = self.space, self.linear
         if linear is None or space.chain.endogenous:  # its linear model is no more than a start
             return []
-        state = linear.steady.state
+        state, judged = linear.steady.state, ~np.isinf(space.limits).all(axis=0) & ~self.constant_states
         doubts = [
             f"{self.model_name}.states(): the steady state has {space.states.names[k]}={state[k]:.6g}, "
             f"outside its bounds ({space.lower[k]:.6g}, {space.upper[k]:.6g}); move them around it"
-            for k in np.flatnonzero(space.box.is_outside(state) & ~np.isinf(space.limits).all(axis=0))[:1]
+            for k in np.flatnonzero(space.box.is_outside(state) & judged)[:1]
         ]
         if linear.is_indeterminate and not doubts and not (self.switching and self.switching.is_determinate):
             doubts.append(f"{self.model_name}: {describe_count(linear)}, and a solve finds at most one of them")

@@ -122,7 +122,7 @@ class Jacobian:
 
     @cached_property
     def _coarse(self) -> Callable[[FloatArray], FloatArray]:
-        """What J⁻¹ adds to a residual on the coarsest points alone. That holds the smooth directions, which are slow."""
+        """What J⁻¹ adds to a residual on the coarsest points alone, which hold the slow, smooth directions."""
         basis, ahead, order = self._system
         kept = np.sort(order[-_COARSE:])
         spread, own = basis.tocsr()[:, kept], basis.tocsr()[kept][:, kept].toarray()

@@ -253,7 +253,7 @@ class Portfolio(EquilibriumModel):
         return {"a": Normal(0.02), "b": Normal(0.02)}
 
     def unknowns(self, s):
-        return {"a": Unknown(0.6 * s.w), "b": Unknown(1.3 * s.w), "pa": Unknown(9.0), "pb": Unknown(9.0)}
+        return {"a": Unknown(0.95 * s.w), "b": Unknown(1.04 * s.w), "pa": Unknown(9.0), "pb": Unknown(9.0)}
 
     def transition(self, s, x, e):
         return {"w": (x.a * np.exp(e.a) + x.b * np.exp(e.b)) / (np.exp(e.a) + np.exp(e.b))}
