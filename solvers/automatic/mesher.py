@@ -117,10 +117,6 @@ class Mesher(ABC):
     def covers_box(self, problem: Any) -> bool:
         return len(problem.space.states) <= FEW_STATES
 
-    def in_box(self, states: FloatArray) -> FloatArray:
-        """The states that these draws from the box stand for."""
-        return states
-
     def noise(self, solution: Solution) -> float:
         """The error that the solver of one point leaves, which solving again would not show."""
         return 0.0

@@ -127,7 +127,7 @@ class Survey:
         random, (lower, upper) = np.random.default_rng(_SEED), self.box.box
         cells = random.permuted(np.tile(np.arange(_IN_BOX), (len(lower), 1)), axis=1).T
         states = self.box.states(lower + (upper - lower) * (cells + random.random(cells.shape)) / _IN_BOX)
-        return Sample(self.mesher.in_box(states), random.integers(len(self.policy), size=_IN_BOX))
+        return Sample(self.box.snapped(states), random.integers(len(self.policy), size=_IN_BOX))
 
     def _runaways(self, states: FloatArray) -> FloatArray:
         domain = self.problem.space.domain

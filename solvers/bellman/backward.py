@@ -11,7 +11,7 @@ import numpy as np
 
 from sparsegrid import Grid
 from sparsegrid.gpu.device import wants_gpu
-from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
+from sparsegrid.solvers.arrays import BoolArray, FloatArray
 from sparsegrid.solvers.bellman.check import checked_guess
 from sparsegrid.solvers.bellman.criteria import refined, values_shortfall
 from sparsegrid.solvers.bellman.operator import Operator
@@ -30,6 +30,7 @@ class BackwardInduction:
     def __init__(self, problem: BellmanProblem, options: Options, team: Team) -> None:
         self.problem, self._options, self._team, self._horizon = problem, options, team, problem.horizon or 0
         self._regular = self._on(schedule(problem.space, problem.stored_count, options)[-1])
+        self._queries = Queries(self._regular.states, self._regular.markov)
 
     def start(self, earlier: Solution | None) -> Iterate:
         """An earlier solution is of no use here, and of the guess only the controls are."""
@@ -51,7 +52,9 @@ class BackwardInduction:
         if self._options.criterion == "error" and iterate.stage:  # this saves most rounds of refinement
             pairs = zip(points.grids, later.grids, strict=True)
             points = self._on([regular.union(_pruned(grid)) for regular, grid in pairs])
-        values, failed = self._solve(operator, points.states, points.markov, points.sample(later.fit(values)))
+        is_same = points.grids == later.grids
+        queries = self._queries if points is self._regular else Queries(points.states, points.markov)
+        values, failed = self._solve(operator, queries, values if is_same else points.sample(later.fit(values)))
         while self._options.adaptive and not failed.any():
             today = Iterate(points, values)
             grids = refined(self.problem, operator, today, period, self._options, self._team)
@@ -63,7 +66,9 @@ class BackwardInduction:
             new, starts = rows < 0, np.array([own.start for own in points.rows])[finer.markov]
             points, values, failed = finer, finer.sample(today.policy), np.zeros(len(finer), dtype=bool)
             values[~new] = today.values[(starts + rows)[~new]]
-            values[new], failed[new] = self._solve(operator, points.states[new], points.markov[new], values[new])
+            values[new], failed[new] = self._solve(
+                operator, Queries(points.states[new], points.markov[new]), values[new]
+            )
         if iterate.stage:
             points, values = self._on([*points.grids, *iterate.points.grids]), np.vstack([values, iterate.values])
         if failed.any():
@@ -80,13 +85,11 @@ class BackwardInduction:
     def _on(self, grids: Sequence[Any]) -> Points:
         return Points(grids, self.problem.space.domain)
 
-    def _solve(
-        self, operator: Operator, states: FloatArray, markov: IntArray, start: FloatArray
-    ) -> tuple[FloatArray, BoolArray]:
+    def _solve(self, operator: Operator, queries: Queries, start: FloatArray) -> tuple[FloatArray, BoolArray]:
         problem, options, nodes = self.problem, self._options, len(self.problem.space.shocks.rule[1])
-        on_gpu = wants_gpu(options.device, len(states) * nodes // self._team.size, len(self._regular))
+        on_gpu = wants_gpu(options.device, len(start) * nodes // self._team.size, len(self._regular))
         operator.device = options.device if on_gpu else "cpu"
-        queries, held = Queries(states, markov), problem.from_stored(start)
+        held = problem.from_stored(start)
         held, failed = operator.maximize(queries, held, self._team, options.point_solver, options.tol)
         return np.where(failed[:, None], start, problem.as_stored(held)), failed
 

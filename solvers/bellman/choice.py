@@ -150,7 +150,7 @@ class Choice:
     ) -> FloatArray:
         expectation = self.expectation(nodes)
         x = x if self.controls else np.zeros((len(states), 1))
-        if device != "cpu" or (expectation.nodes == 1 and fixed is None):
+        if device != "cpu" or (expectation.nodes == 1 and fixed is None and not expectation.space.domain.whole.all()):
             expected = expectation(states, markov, x, device)
         else:  # with so few outputs, the kernel that vectorizes across queries beats the fused one
             expected = expectation.in_batches(states, markov, x, fixed=fixed)

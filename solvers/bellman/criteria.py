@@ -23,6 +23,7 @@ from sparsegrid.solvers.iteration.iterate import Iterate
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.iteration.refiner import Shortfall, refine_by_surplus, shortfall
 from sparsegrid.solvers.parallel.team import Team
+from sparsegrid.solvers.specification.integers import levels_along, on_integers
 
 _SPREAD = 0.5  # a mistake is weighed by this power of the share of agents that it affects, so that a jump has an end
 _VISITS = 4000
@@ -39,16 +40,12 @@ def refined(
     pieces = _values(problem, iterate)
     if options.criterion == "surplus" and pieces[0].grid.kind == "local":
         sizes = [np.abs(piece.surpluses).max(axis=1) for piece in pieces]
-        none = np.zeros_like(problem.switches)
-        return [_finer(piece.grid, own, none, options) for piece, own in zip(pieces, sizes, strict=True)]
+        return [_finer(piece.grid, own, problem, options) for piece, own in zip(pieces, sizes, strict=True)]
     if options.criterion != "error":
         options = replace(options, criterion=_gap) if options.criterion == "difference" else options
-        return [refine_by_surplus(piece, options) for piece in pieces]
+        return [on_integers(refine_by_surplus(piece, options), problem.space.domain) for piece in pieces]
     gains, points = _put_right(problem, operator, iterate, period, team), iterate.points
-    grids = [
-        _finer(grid, gains[rows], problem.switches, options)
-        for grid, rows in zip(points.grids, points.rows, strict=True)
-    ]
+    grids = [_finer(grid, gains[rows], problem, options) for grid, rows in zip(points.grids, points.rows, strict=True)]
     return grids if sum(map(len, grids)) > _TRICKLE * len(points) else list(points.grids)
 
 
@@ -62,30 +59,24 @@ def values_shortfall(problem: BellmanProblem, iterate: Iterate, options: Options
     return shortfall(pieces, options, problem.space)
 
 
-def _finer(grid: Grid, sizes: FloatArray, switches: BoolArray, options: Options) -> Grid:
+def _finer(grid: Grid, sizes: FloatArray, problem: BellmanProblem, options: Options) -> Grid:
     """New points bring all their ancestors: gaps leave ripples in V, which the search for a maximum would climb.
 
-    Only the ends of a switch count. Each gets all the points of the middle, from which it is interpolated.
+    Both values of a switch get the same points, since one is interpolated from the other.
     """
     if options.max_points is not None and len(grid) >= options.max_points:
         return grid
-    on_ends = np.isin(grid.points[:, switches], (0, 1)).all(axis=1) | (grid.basis != "boundary")
-    large = on_ends & (sizes >= (options.refine or np.finfo(float).tiny))
-    directions = needed_directions(grid, large, int(np.max(options.level))) & ~(switches & (grid.basis == "boundary"))
-    room = MAX_POINTS if options.max_points is None else options.max_points
-    finer = grid.refined(large, options.max_level, directions, ancestors=True)
-    while len(finer := _with_ends(finer, switches)) > room:  # the largest mistakes come first
-        large[np.flatnonzero(large)[np.argsort(-sizes[large], kind="stable")[large.sum() * 2 // 3 :]]] = False
-        if not large.any():
-            return grid
-        finer = grid.refined(large, options.max_level, directions, ancestors=True)
-    return finer
-
-
-def _with_ends(grid: Grid, switches: BoolArray) -> Grid:
-    for k in np.flatnonzero(switches & (grid.basis == "boundary")):
-        along = np.tile(np.arange(grid.dimensions) == k, (len(grid), 1))
-        grid = grid.refined(grid.points[:, k] == 0.5, MAX_TOTAL_LEVEL, along)
+    domain, large = problem.space.domain, sizes >= (options.refine or np.finfo(float).tiny)
+    directions = (needed_directions(grid, large, int(np.max(options.level))) | domain.whole) & ~problem.switches
+    while large.any():
+        finer = on_integers(grid.refined(large, options.max_level, directions, ancestors=True), domain)
+        for k in np.flatnonzero(problem.switches):
+            along = np.tile(np.arange(grid.dimensions) == k, (len(finer), 1))
+            finer = on_integers(finer.refined(levels_along(finer)[:, k] == 1, MAX_TOTAL_LEVEL, along), domain)
+        if len(finer) <= (options.max_points or MAX_POINTS):
+            return finer
+        order = np.flatnonzero(large)[np.argsort(-sizes[large], kind="stable")]  # the largest mistakes come first
+        large[order[len(order) * 2 // 3 :]] = False
     return grid
 
 
@@ -115,7 +106,9 @@ def _put_right(problem: BellmanProblem, operator: Operator, iterate: Iterate, pe
             controls = np.maximum(controls, errors.max(axis=1, initial=0))
     cells = np.concatenate([_cells(grid, problem.steered_states) for grid in points.grids])
     values = np.maximum(values, np.minimum(values * cells / _COARSE, np.sqrt(values)))
-    shares = np.concatenate([0.5 ** np.maximum(grid.levels - 1.0 - problem.switches.sum(), 0) for grid in points.grids])
+    shares = np.concatenate(
+        [0.5 ** (levels_along(grid) - 1)[:, ~problem.switches].sum(axis=1) for grid in points.grids]
+    )
     box = problem.space.declared_box
     shares *= np.where(box.is_outside(points.states).any(axis=1), _UNDECLARED, 1)
     if problem.horizon is None:  # else the earlier periods, which lead here, are not yet solved
@@ -127,7 +120,7 @@ def _put_right(problem: BellmanProblem, operator: Operator, iterate: Iterate, pe
 
 
 def _gains(piece: Interpolant, switches: BoolArray) -> FloatArray:
-    """The surpluses, as if each end of a switch had a grid of its own."""
+    """The surpluses, as if each value of a switch had a grid of its own."""
     gains, (offsets, dims, _, _) = piece.surpluses.copy(), piece.grid.sparse_coordinates()
     rows = np.repeat(np.arange(len(gains)), np.diff(offsets))
     for k in np.flatnonzero(switches):
@@ -139,7 +132,4 @@ def _gains(piece: Interpolant, switches: BoolArray) -> FloatArray:
 
 def _cells(grid: Grid, dimensions: BoolArray) -> FloatArray:
     """How many of each point's cells would span the box, along the finest of these dimensions."""
-    offsets, dims, levels, _ = grid.sparse_coordinates()
-    finest = np.ones(len(grid))
-    np.maximum.at(finest, np.repeat(np.arange(len(grid)), np.diff(offsets)), np.where(dimensions[dims], levels, 1))
-    return 2 ** (finest - 1)
+    return 2.0 ** (levels_along(grid)[:, dimensions].max(axis=1, initial=1) - 1)

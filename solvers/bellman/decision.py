@@ -9,7 +9,7 @@ import numpy as np
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.bellman.feasibility import is_allowed
 from sparsegrid.solvers.bellman.scales import Scales
-from sparsegrid.solvers.bellman.units import Units, Yardstick, first_guess
+from sparsegrid.solvers.bellman.units import Units, Yardstick
 from sparsegrid.solvers.runtime.problem import Problem
 from sparsegrid.solvers.specification.chances import CHANCES
 from sparsegrid.solvers.tracing.derivatives import jacobian
@@ -24,7 +24,7 @@ _SLIGHT_MOVE = 0.03  # of a state's size
 class Decision(Problem):
     """The part of a `BellmanProblem` that needs no solution."""
 
-    posing_options = ("quadrature", "log_scale")
+    posing_options = ("quadrature", "log_scale", "integer_states")
 
     @property
     def choice_count(self) -> int:
@@ -98,20 +98,8 @@ class Decision(Problem):
 
     @cached_property
     def switches(self) -> BoolArray:
-        """The states on (0, 1) that stand for yes or no, such as being retired: each only stays or jumps to an end."""
-        space, random, count = self.space, np.random.default_rng(1), 256
-        today = self.today(*self.sample(count), np.arange(count) * (self.horizon or 0) // count)
-        following = space.chain.table[random.integers(len(space.chain), size=count)]
-        at_end, stays = [], []
-        for index, units in enumerate(self.units):
-            bounds = self.tapes[f"controls{index}"]
-            x = first_guess(bounds, today, units.controls) + units.controls * random.normal(0, 0.1, (count, 1))
-            inputs = {"unknown": x, "shock": space.shocks.draw(random, (count,)), "next_markov": following}
-            moved = self.tapes[f"transition{index}"].evaluate(**today, **inputs)["value"]
-            at_end.append(np.broadcast_to((moved == 0) | (moved == 1), today["state"].shape))
-            stays.append(moved == today["state"])
-        jumps = np.any(at_end, axis=(0, 1)) & np.all(np.logical_or(at_end, stays), axis=(0, 1))
-        return jumps & (space.lower == 0) & (space.upper == 1) & ~space.linear
+        """The states with two values, such as being retired or not."""
+        return self.space.box.whole & (self.space.upper - self.space.lower == 1)
 
     def leverage(self, index: int, today: dict[str, FloatArray], x: FloatArray) -> FloatArray:
         """How much each of a choice's controls matters at these states, from 0 to 1.

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sparsegrid import Grid, LejaGrid
+from sparsegrid.limits import MAX_TOTAL_LEVEL
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.automatic.growth import grown
 from sparsegrid.solvers.automatic.judging import judged
@@ -17,6 +19,7 @@ from sparsegrid.solvers.automatic.work import node_work
 from sparsegrid.solvers.automatic.yardstick import Yardstick, spread
 from sparsegrid.solvers.bellman import steepness
 from sparsegrid.solvers.bellman.backward import BackwardInduction
+from sparsegrid.solvers.bellman.integers import found_integers
 from sparsegrid.solvers.bellman.method import ValueIteration
 from sparsegrid.solvers.bellman.operator import ACCURACY
 from sparsegrid.solvers.bellman.problem import BellmanProblem
@@ -31,13 +34,16 @@ from sparsegrid.solvers.results.box import fitted_box
 from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.runtime.problem import Policy
 from sparsegrid.solvers.specification.domain import Domain
+from sparsegrid.solvers.specification.integers import depths, has_every_state
 from sparsegrid.solvers.specification.quadrature import quadrature_for_kinks
 
 _FIRST_REFINE, _FIRST_POINTS = 1e-2, 60  # the second for each state squared
 _KINK_NODES = {1: 17, 2: 60}  # to begin with: few nodes turn one kink into several, which pass for an error of the grid
+_MOST_STATES = 4e6  # whole numbers, Markov states and periods in all, which may be solved one by one
 _VISITS = 2000
 _RARE = 0.2  # a choice that is taken in a smaller share of the states counts for less
 _ESCAPING = 0.75  # of the states
+_LOOKUP = 2e-7  # the work of finding one of tomorrow's states in a table
 _SEARCH_STEPS = 3  # for each control
 
 
@@ -46,6 +52,17 @@ class BellmanMesher(Mesher):
     system = BellmanSystem
     problem: BellmanProblem
 
+    def __init__(self, problem: BellmanProblem, pinned: Mapping[str, Any]) -> None:
+        free = (
+            "integer_states" not in pinned
+            and "log_scale" not in pinned
+            and pinned.get("basis", "boundary") == "boundary"
+        )
+        self._integers = found_integers(problem) if free else []
+        if self._integers:
+            problem = BellmanProblem(replace(problem.specification, space=problem.space.with_integers(self._integers)))
+        super().__init__(problem, pinned)
+
     @staticmethod
     def method(problem: BellmanProblem, options: Options, team: Team) -> Method:
         if options.criterion == "difference" and problem.choice_count < 2:
@@ -53,7 +70,11 @@ class BellmanMesher(Mesher):
         return (ValueIteration if problem.horizon is None else BackwardInduction)(problem, options, team)
 
     def starts(self, best: Callable[[], Surveyed | None]) -> Iterator[Start]:
-        tried = []
+        tried, domain, space = [], self.problem.space.domain, self.problem.space
+        count = np.prod(domain.counts, dtype=float) if domain.whole.all() else np.inf
+        if count <= self.max_points and count * len(space.chain) * (self.problem.horizon or 1) <= _MOST_STATES:
+            mesh = {"integer_states": self._integers or None, "level": int(np.sum(depths(domain) - 1)) + 1}
+            yield Start("every state, since all are whole numbers", mesh)
         for scales, degree in self._ways(best):
             scales = {} if "log_scale" in self.pinned else scales
             if (scales, degree) not in tried:
@@ -63,7 +84,7 @@ class BellmanMesher(Mesher):
     def _ways(self, best: Callable[[], Surveyed | None]) -> Iterator[tuple[dict[str, float], int]]:
         """Which variables are in logs, and the degree of the pieces; 0 for polynomials."""
         problem, states = self.problem, steepness.plain_logs(self.problem)
-        if not (problem.has_kinks or problem.is_constrained or problem.horizon):
+        if not (problem.has_kinks or problem.is_constrained or problem.horizon or problem.space.box.integers):
             yield {}, 0
         degree = 3
         if states:
@@ -87,7 +108,7 @@ class BellmanMesher(Mesher):
 
     def _start(self, scales: dict[str, float], degree: int, known: Surveyed | None) -> Start:
         problem, space, states = self.problem, self.problem.space, len(self.problem.space.states)
-        mesh: Mesh = {"log_scale": scales or None}
+        mesh: Mesh = {"log_scale": scales or None, "integer_states": self._integers or None}
         if problem.has_kinks and len(space.shocks.normal_weights) < (nodes := _KINK_NODES.get(space.shocks.normals, 0)):
             mesh["quadrature"] = quadrature_for_kinks(space.shocks.normals, nodes).describe()
         learnt = ("quadrature", "bounds") if space.unbounded.any() else ("quadrature",)
@@ -99,19 +120,21 @@ class BellmanMesher(Mesher):
         level = 5 if states <= 2 else 4 if states <= 4 else 3 if states <= 24 else 2
         while (points := len(Grid(np.zeros(states), 1, level))) > self.max_points:
             level -= 1
-        switches = [name for name, switch in zip(space.states.names, problem.switches, strict=True) if switch]
-        first = _FIRST_POINTS * min(states - len(switches), 3) ** 2 * (2 if switches else 1)
+        switches, whole = int(problem.switches.sum()), [space.states.names[k] for k in space.box.integers]
+        first = _FIRST_POINTS * min(states - switches, 3) ** 2 * (2 if switches else 1)
         mesh |= {"level": level, "degree": degree, "criterion": "error", "refine": _FIRST_REFINE}
         mesh |= {"max_level": 20 + states, "max_points": int(min(max(points, first), self.max_points))}
         about = (
             f"{('straight', 'quadratic', 'cubic')[degree - 1]} pieces"
             + f", with {', '.join(scales)} in logs" * bool(scales)
         )
-        return Start(about + f", taking {' and '.join(switches)} to be 0 or 1" * bool(switches), mesh)
+        return Start(about + f", with {' and '.join(whole)} on whole numbers" * bool(whole), mesh)
 
     def finer(self, survey: Surveyed, mesh: Mesh, gain: float, most: int) -> Mesh:
         """Pieces are refined within the solve, period by period, so it takes only a lower threshold."""
         grid = max((piece.grid for piece in survey.policy), key=len)
+        if has_every_state(grid, survey.problem.space.domain) and not mesh.get("refine"):
+            return {}
         if grid.kind != "local":
             return {"level": top_level(grid) + 1} if self.problem.horizon else grown(self, survey, gain, most)
         if mesh.get("criterion") != "error":
@@ -119,6 +142,13 @@ class BellmanMesher(Mesher):
             return {"criterion": "error", "refine": refine, "max_level": deepest, "max_points": most, "grids": None}
         cut_short = len(grid) > 0.7 * (mesh.get("max_points") or np.inf)
         return {"refine": float(f"{mesh['refine'] * max(gain, 0.3 if cut_short else 0.1):.1e}"), "max_points": most}
+
+    def on_box(self, survey: Surveyed, box: FloatArray) -> Mesh:
+        """A grid that had every state is to have them on the wider box too."""
+        options = survey.solution.record.options
+        if options["refine"] or not has_every_state(survey.policy[0].grid, survey.problem.space.domain):
+            return {}
+        return {"level": min(options["level"] + 2 * box.shape[1], MAX_TOTAL_LEVEL)}
 
     def moved(self, survey: Surveyed, mesh: Mesh) -> Mesh:
         free = np.isinf(self.problem.space.limits)
@@ -135,18 +165,12 @@ class BellmanMesher(Mesher):
     def doubt(problem: BellmanProblem, policy: Policy) -> str:
         """Borrowing without limit solves a Bellman equation too, as does leaving for where V is extended too kindly."""
         states, markov = problem.space.declared_box.draw(np.random.default_rng(0), 256), problem.sample(256)[1]
-        if (
-            problem.horizon
-            or problem.leaving(policy, np.where(problem.switches, states.round(), states), markov) < _ESCAPING
-        ):
+        if problem.horizon or problem.leaving(policy, states, markov) < _ESCAPING:
             return ""
         return (
             "from nearly every state the agent leaves the box at once, as in a Ponzi scheme; "
             "bound the controls so that the states stay in it, widen it, or give a guess() for V with the right slope"
         )
-
-    def in_box(self, states: FloatArray) -> FloatArray:
-        return np.where(self.problem.switches, states.round(), states)
 
     def noise(self, solution: Solution) -> float:
         """At a maximum, a control is only as accurate as the square root of the value."""
@@ -210,7 +234,8 @@ class BellmanMesher(Mesher):
     @property
     def searches(self) -> float:
         """Under a horizon, every search looks for other maxima too."""
-        return 7.0 if self.problem.horizon else 2.0
+        has_controls = self.problem.stored_count > self.problem.choice_count
+        return 1.0 if not has_controls else 7.0 if self.problem.horizon else 2.0
 
     @property
     def iteration_work(self) -> float:
@@ -219,6 +244,8 @@ class BellmanMesher(Mesher):
 
     def point_work(self, problem: BellmanProblem, grid: Any) -> float:
         following = problem.operator().following
+        if has_every_state(grid, problem.space.domain) and problem.stored_count == problem.choice_count:
+            return _LOOKUP * following * sum(choice.nodes for choice in problem.operator().choices)
         each = [
             (choice.nodes * following * node_work(grid, 1, choice.transition) + 2e-7 * choice.controls)
             * (_SEARCH_STEPS * (1 + choice.controls) if choice.controls else 1)

@@ -38,8 +38,11 @@ class Queries:
         key = used.tobytes(), markov, leading.tobytes()
         if key not in self._distinct:
             keys = np.column_stack([self.markov * markov, self.states[:, leading], self.states[:, used & ~leading]])
-            _, rows, kinds = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-            self._distinct[key] = rows, kinds.ravel()
+            order = np.lexsort(keys.T[::-1])
+            is_new = np.diff(keys[order], axis=0, prepend=np.nan) != 0
+            is_new, kinds = is_new.any(axis=1), np.empty_like(order)
+            kinds[order] = np.cumsum(is_new) - 1
+            self._distinct[key] = order[is_new], kinds
         return self._distinct[key]
 
 
@@ -54,6 +57,7 @@ class Continuations:
     def __init__(self, space: StateSpace, transitions: Sequence[Tape]) -> None:
         self._matrix, exogenous = space.chain.matrix, _exogenous_states(transitions)
         self._exogenous = exogenous if exogenous.any() and not exogenous.all() and not space.domain.frame else None
+        self._exogenous = None if space.domain.whole.all() else self._exogenous
         self._shocks = {} if self._exogenous is None else {id(t): _shocks_behind(t, exogenous) for t in transitions}
         self.grids: Sequence[Any] = ()  # tomorrow's
 

@@ -8,17 +8,17 @@ from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.iteration.system import Sample
 from sparsegrid.solvers.runtime.problem import Policy
 from sparsegrid.solvers.specification.domain import Domain
+from sparsegrid.solvers.specification.integers import levels_along
 
 _FROM_A_PATH = 8  # states
 
 
 def visits(problem: BellmanProblem, policy: Policy, box: Domain, size: int, seed: int) -> Sample:
-    """Where agents who start all over the box, with each switch at one of its ends, are some periods later."""
+    """Where agents who start all over the box are some periods later."""
     chain, random = problem.space.chain, np.random.default_rng(seed)
     length = problem.horizon or 1 + round(problem.foresight)
     count = size // min(length, _FROM_A_PATH)
-    markov, drawn = chain.draw(random, count, length, random.integers(len(chain), size=count)), box.draw(random, count)
-    start = np.where(problem.switches, drawn.round(), drawn)
+    markov, start = chain.draw(random, count, length, random.integers(len(chain), size=count)), box.draw(random, count)
     paths = problem.simulate(policy, start, markov, problem.draw_shocks(random, markov.shape))
     each, times = np.arange(size) % count, random.permutation(size) % length
     return Sample(
@@ -30,10 +30,7 @@ def shares_near(grid: Grid, coordinates: FloatArray) -> FloatArray:
     """For each point, the share of these places that it is the nearest point to, among those of its own levels."""
     places = np.nan_to_num((coordinates - grid.lower) / (grid.upper - grid.lower)).clip(0, 1 - 1e-12)
     points = ((grid.points - grid.lower) / (grid.upper - grid.lower)).clip(0, 1 - 1e-12)
-    offsets, dims, own_levels, _ = grid.sparse_coordinates()
-    levels = np.ones(points.shape, dtype=np.int64)
-    levels[np.repeat(np.arange(len(grid)), np.diff(offsets)), dims] = own_levels
-    subspaces, members = np.unique(levels, axis=0, return_inverse=True)
+    subspaces, members = np.unique(levels_along(grid), axis=0, return_inverse=True)
     bits = np.where(subspaces > 2, subspaces - 2, subspaces - 1) if grid.basis == "boundary" else subspaces - 1
     shares = np.zeros(len(grid))
     for index, own in enumerate(bits):

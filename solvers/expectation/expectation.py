@@ -22,6 +22,7 @@ from sparsegrid.solvers.expectation.gpu.kernel import GpuExpectation
 from sparsegrid.solvers.expectation.slots import compile_in_slots, renamed
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.specification.domain import Domain
+from sparsegrid.solvers.specification.integers import has_every_state
 from sparsegrid.solvers.specification.quadrature import Rule
 from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.tracing.compiler import Request
@@ -183,6 +184,8 @@ class Expectation:
             listed = positions.reshape(-1, kernel.states)
             if tomorrow is None:
                 piece = tables.interpolants[following] if fixed is None else tables.by_sections(following, fixed)
+                if has_every_state(tables.grids[following], self._domain):
+                    piece = tables.by_lookup(following, self._domain)
                 stored = _interpolate(piece, self._domain.rotated(listed))
             else:
                 stored = tomorrow(self._domain.from_positions(listed), following)[:, self._skipped :].copy()

@@ -15,6 +15,8 @@ from sparsegrid.fused.trie import padded, padded_width
 from sparsegrid.sections import Sections
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.parallel.team import Team, aligned_empty
+from sparsegrid.solvers.specification.domain import Domain
+from sparsegrid.solvers.specification.integers import by_lookup
 
 _SHARED_FROM = 2**15  # values; with fewer, it is quicker for every rank to fit them all
 _ancestries: WeakKeyDictionary[Any, dict[tuple[int, int], tuple[Any, IntArray]]] = WeakKeyDictionary()
@@ -64,13 +66,19 @@ class Tables:
     def by_sections(self, index: int, fixed: BoolArray) -> Callable[..., FloatArray]:
         """The same function as that interpolant, for queries that take few distinct values in the `fixed` states."""
         key = index, fixed.tobytes()
-        if key not in self._by_sections:
+        if key not in self._quicker:
             surpluses = self.surpluses[index][:-1, : self.outputs]
-            self._by_sections[key] = sections_of(self.grids[index], fixed).bind(surpluses)
-        return self._by_sections[key]
+            self._quicker[key] = sections_of(self.grids[index], fixed).bind(surpluses)
+        return self._quicker[key]
+
+    def by_lookup(self, index: int, domain: Domain) -> Callable[..., FloatArray]:
+        """The same again, for a grid that has every state."""
+        if (index, b"") not in self._quicker:
+            self._quicker[index, b""] = by_lookup(self.interpolants[index], domain)
+        return self._quicker[index, b""]
 
     @cached_property
-    def _by_sections(self) -> dict[tuple[int, bytes], Callable[..., FloatArray]]:
+    def _quicker(self) -> dict[tuple[int, bytes], Callable[..., FloatArray]]:
         return {}
 
 

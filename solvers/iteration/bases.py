@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from sparsegrid import Grid, SmolyakGrid
+from sparsegrid.arrays import as_levels
 from sparsegrid.base import BaseGrid
 from sparsegrid.files import grid_class
+from sparsegrid.limits import MAX_TOTAL_LEVEL
 from sparsegrid.solvers.arrays import Metadata
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.specification.domain import Domain
+from sparsegrid.solvers.specification.integers import integer_grid
 
 
 def regular_grid(domain: Domain, level: int | Sequence[int], basis: str, degree: int = 1) -> Any:
@@ -18,6 +21,8 @@ def regular_grid(domain: Domain, level: int | Sequence[int], basis: str, degree:
         return grid_class("leja")(*domain.box, level=level, weight="uniform" if domain.frame is None else "normal")
     if basis == "smolyak":
         return SmolyakGrid(*domain.box, level=level)
+    if domain.integers:
+        return integer_grid(domain, as_levels(level, len(domain.lower), "level", MAX_TOTAL_LEVEL), degree)
     return Grid(*domain.box, level=level, basis=basis, degree=degree)
 
 
@@ -40,7 +45,7 @@ def described(grid: BaseGrid) -> Metadata:
 def from_description(description: Metadata, domain: Domain) -> Any:
     try:
         arrays = {name: np.array(values, dtype=np.int64) for name, values in description["points"].items()}
-        box = dict(zip(("lower", "upper"), domain.box, strict=True))
+        box = dict(zip(("lower", "upper"), domain.grid_box, strict=True))
         return grid_class(description["kind"]).unpack(description["settings"], arrays | box)
     except (KeyError, TypeError, IndexError, AttributeError, ValueError) as error:
         raise ValueError(f"grids does not fit this model ({error}); take it from a solution's options") from None

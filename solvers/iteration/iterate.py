@@ -30,7 +30,7 @@ class Points:
 
     @cached_property
     def states(self) -> FloatArray:
-        return self.domain.states(np.concatenate([grid.points for grid in self.grids]))
+        return self.domain.at_points(np.concatenate([grid.points for grid in self.grids]))
 
     @cached_property
     def markov(self) -> IntArray:

@@ -29,7 +29,7 @@ _FLAGS = ("accelerate", "fit_bounds", "keep_bounds", "verbose")
 # A call that gives one of these names its grid, and gets it.
 GRID_OPTIONS = ("level", "refine", "max_level", "max_points", "criterion", "basis", "degree", "grids")
 # These say what the grid covers and holds.
-POSING_OPTIONS = ("bounds", "log_scale", "region", "quadrature", "interpolate", "keep_bounds")
+POSING_OPTIONS = ("bounds", "log_scale", "region", "quadrature", "interpolate", "keep_bounds", "integer_states")
 
 
 class SolveOptions(TypedDict, total=False):
@@ -52,6 +52,7 @@ class SolveOptions(TypedDict, total=False):
     quadrature: Quadrature | str | None
     interpolate: Literal["policy", "expectation"]
     keep_bounds: bool
+    integer_states: Sequence[str] | None
     tol: float
     max_iterations: int
     point_solver: Literal["newton", "ipopt"]
@@ -86,6 +87,7 @@ class Options:
     quadrature: Quadrature | str | None = None
     interpolate: str = "policy"
     keep_bounds: bool = False
+    integer_states: Sequence[str] | None = None
     tol: float = 1e-6
     max_iterations: int = 3000
     point_solver: str = "newton"
@@ -137,6 +139,8 @@ class Options:
             raise ValueError(f"criterion is {self.criterion!r}; give its name, or a function")
         if not isinstance(self.checkpoint, str | os.PathLike | None):
             raise ValueError(f"checkpoint is {self.checkpoint!r}; give the name of a file")
+        if not isinstance(self.integer_states, list | tuple | None):
+            raise ValueError(f"integer_states is {self.integer_states!r}; give a list of the names of states")
         self._check_numbers()
         if self.quadrature is not None:
             read_quadrature(self.quadrature)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sparsegrid.solvers.iteration.options import Options
-from sparsegrid.solvers.messages import unknown_name
+from sparsegrid.solvers.messages import ModelError, unknown_name
 from sparsegrid.solvers.runtime.problem import Problem
 from sparsegrid.solvers.specification.domain import Domain
 from sparsegrid.solvers.specification.specification import Specification
@@ -20,6 +20,13 @@ def posed(kind: type[P], specification: Specification, options: Options) -> P:
     for name, default in (("region", "box"), ("interpolate", "policy"), ("keep_bounds", False)):
         if getattr(options, name) != default and name not in kind.posing_options:
             raise ValueError(f"{name}={getattr(options, name)!r} does not apply to a {specification.kind} model")
+    space = space.with_integers(options.integer_states or ())
+    for k in space.box.integers[:1]:
+        what = f"state {space.states.names[k]!r} is to be a whole number"
+        if "integer_states" not in kind.posing_options:
+            raise ModelError(f"{specification.name}: {what}, which only a BellmanModel allows; try a Markov chain")
+        if options.basis != "boundary":
+            raise ValueError(f"{what}, which needs the basis 'boundary', not {options.basis!r}")
     if options.bounds is not None:
         space = space.with_bounds(options.bounds)
     if options.quadrature is not None:
@@ -52,6 +59,8 @@ def in_logs(kind: type[Problem], specification: Specification, chosen: Any, on_b
                     f"log_scale has {name!r}, which can be {space.lower[k]:g}, so log({name} - {origin:g}) does not "
                     f"exist; raise its lower bound, or write log_scale={{{name!r}: origin}} with a lower origin"
                 )
+            if space.box.whole[k]:
+                raise ValueError(f"log_scale has {name!r}, which stays on whole numbers; leave it out")
             origins[k] = origin
         if name in outputs and origin == 0:
             scales[name] = "log"
@@ -59,5 +68,5 @@ def in_logs(kind: type[Problem], specification: Specification, chosen: Any, on_b
             known = [*space.states.names, *outputs]
             problem = f"an origin for {name!r}, which is no state" if name in outputs else None
             raise ValueError(f"log_scale has {problem or 'the ' + unknown_name('variable', name, known)}")
-    space = replace(space, domain=Domain(space.lower, space.upper, origins))
+    space = replace(space, domain=Domain(space.lower, space.upper, origins, integers=space.box.integers))
     return replace(specification, space=space, settings=specification.settings | {"scales": scales})

@@ -10,6 +10,7 @@ from sparsegrid.limits import check_memory
 from sparsegrid.solvers.iteration.anderson import MEMORY
 from sparsegrid.solvers.iteration.bases import from_description, joined, regular_grid, up_to_level
 from sparsegrid.solvers.iteration.options import Options
+from sparsegrid.solvers.specification.integers import has_every_state
 from sparsegrid.solvers.specification.space import StateSpace
 
 _SMALL = 100  # a grid of this many points costs too little to need a coarser one
@@ -47,6 +48,8 @@ def regular_grids(space: StateSpace, outputs: int, options: Options) -> list[Any
         raise ValueError(
             f"level {options.level} has {len(grids[0]):,} points, more than max_points={options.max_points}"
         )
+    if has_every_state(grids[0], space.domain):  # between them, a coarser grid would only guess
+        return grids
     for level in range(finest - 1, 2, -1):  # level 2 has no interactions, and often no fixed point
         if len(grids[0]) > _SMALL and _SHRINKAGE * len(coarser := grid_up_to(level)) <= len(grids[0]):
             grids.insert(0, coarser)

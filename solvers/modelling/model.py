@@ -158,6 +158,8 @@ class Model:
             "policy"; or "expectation", to solve for the unknowns at each query, so that constraints hold exactly.
         keep_bounds : bool
             Hold tomorrow's interpolated unknowns within their bounds during the solve too, and not only after it.
+        integer_states : list
+            In a Bellman model, states to solve on whole numbers alone, as if they were declared so.
         tol : float
             Stop when an iteration changes no value by this share of its size.
         max_iterations : int

@@ -98,7 +98,9 @@ class PolicyInStates:
     @cached_property
     def grid(self) -> PointsInStates:
         domain = self._domain
-        return PointsInStates(domain.states(self._solution.pieces[self._index].grid.points), domain.lower, domain.upper)
+        return PointsInStates(
+            domain.at_points(self._solution.pieces[self._index].grid.points), domain.lower, domain.upper
+        )
 
     @property
     def values(self) -> FloatArray:

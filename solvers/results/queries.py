@@ -104,6 +104,11 @@ def _beyond_reach(problem: Problem, given: GivenStates) -> str:
             f"the first is {given.describe(problem, rows[0])}, and {space.states.names[k]} is declared from "
             f"{lower[k]:.6g} to {upper[k]:.6g}; give it wider bounds"
         )
+    for row, k in np.argwhere(np.abs(domain.snapped(states) - states) > margin)[:1]:
+        return (
+            f"{space.states.names[k]} was solved on whole numbers, so at {given.describe(problem, row)} it is "
+            "only interpolated; if the values between matter, declare it as State(lower, upper, scale='linear')"
+        )
     if domain.frame is not None and (far := np.flatnonzero(domain.distance(states) > _FAR)).size:
         return (
             f"{len(far):,} of {len(states):,} states are far from where the economy goes, and the solution is only "

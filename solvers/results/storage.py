@@ -141,7 +141,7 @@ def _policy_flaw(problem: Problem, policy: Sequence[Interpolant], record: Record
     is_under_way = not record.converged and 0 < len(policy) < needed and len(policy) % len(space.chain) == 0
     if len(policy) != needed and not is_under_way:
         return f"it has {len(policy):,} interpolants, and its Markov states and periods need {needed:,}"
-    lower, upper = space.domain.box
+    lower, upper = space.domain.grid_box
     for index, piece in enumerate(policy):
         grid, shape = piece.grid, piece.surpluses.shape[1:]
         if (grid.dimensions, shape) != (len(space.states), (problem.stored_count,)):

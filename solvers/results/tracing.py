@@ -44,7 +44,10 @@ def traced_outputs(problem: Problem, policy: Policy, states: Any, markov_state: 
     recorder: Any = next(each.recorder for each in (*flat, markov_state) if isinstance(each, Traced))
     positions, frame = space.domain.positions(as_traced(flat)), space.domain.frame
     coordinates = positions if frame is None else frame.matrix @ (positions - frame.centre)
-    units, known = (coordinates - space.domain.box[0]) / np.subtract(*space.domain.box[::-1]), dict[Any, Any]()
+    units, known = (
+        (coordinates - space.domain.grid_box[0]) / np.subtract(*space.domain.grid_box[::-1]),
+        dict[Any, Any](),
+    )
     index, stored = 0 if markov_state is None else markov_state, [_sum(each, units, known) for each in policy[:count]]
     chosen = np.take(np.stack(stored), index, axis=0)
     if tape is None:

@@ -60,7 +60,7 @@ def by_markov_state(
 
 class Problem(ABC):
     may_leave_box: ClassVar[bool] = True  # False if the box's faces are part of the model
-    # Those of region, interpolate, keep_bounds, quadrature, and log_scale for outputs, that this kind of model takes.
+    # Those of region, interpolate, keep_bounds, quadrature, integer_states and log_scale for outputs that it takes.
     posing_options: ClassVar[tuple[str, ...]] = ("quadrature",)
 
     def __init__(self, specification: Specification) -> None:
@@ -119,7 +119,7 @@ class Problem(ABC):
     @property
     def stores_plainly(self) -> bool:
         """Whether the interpolants take states, and give values in the user's units."""
-        return self.space.domain.is_plain
+        return self.space.domain.is_plain and not self.space.domain.integers
 
     def in_units(self, policy: Policy, index: int, states: FloatArray) -> FloatArray:
         """What the user gets from `solution.policy[index]`."""

@@ -20,7 +20,7 @@ class _Labelled:
 
 @dataclass(frozen=True)
 class State(_Labelled):
-    """A continuous state. A plain pair `(lower, upper)` means the same as `State(lower, upper)`.
+    """A state. A plain pair `(lower, upper)` means the same as `State(lower, upper)`.
 
     Parameters
     ----------
@@ -36,6 +36,9 @@ class State(_Labelled):
     scale : "log" or "linear"
         With "log", the grid is even in the logarithm of the state, which suits a positive state that spans orders of
         magnitude. You still see the state itself everywhere. If left out, the solver may choose.
+    integer : bool
+        In a Bellman model: it stays on whole numbers, as years of schooling do, and is solved on those alone. If left
+        out, the solver finds that from the transition, unless a `scale` is given.
     """
 
     lower: ArrayLike | None = None
@@ -44,6 +47,7 @@ class State(_Labelled):
     first: int = 1
     guess: ArrayLike | None = field(default=None, kw_only=True)
     scale: str | None = field(default=None, kw_only=True)
+    integer: bool = field(default=False, kw_only=True)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 The map has two steps, and either may do nothing. A state's *position* is the state itself, or log(state - origin). The
 grid's *coordinates* are the positions, or `matrix @ (positions - centre)`. The grid fills a box in its coordinates.
+Along a state that stays on whole numbers, the grid's own box goes further: see integers.py.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparsegrid.solvers.arrays import Arrays, BoolArray, FloatArray
+from sparsegrid.solvers.arrays import Arrays, BoolArray, FloatArray, IntArray
 
 REACH = 4.0  # a rotated domain extends this many standard deviations along each of its axes
 _ROUNDING = 1e-9  # of the width: a state this close to a face is on it
@@ -29,6 +30,7 @@ class Domain:
     upper: FloatArray
     origins: FloatArray  # NaN for a state that is not in logs
     frame: Frame | None = None
+    integers: tuple[int, ...] = ()  # the states that stay on whole numbers
 
     @classmethod
     def around(cls, frame: Frame, origins: FloatArray, stretch: float = 1.0) -> Domain:
@@ -41,6 +43,15 @@ class Domain:
     def logs(self) -> BoolArray:
         return ~np.isnan(self.origins)
 
+    @cached_property
+    def whole(self) -> BoolArray:
+        return np.isin(np.arange(len(self.lower)), self.integers)
+
+    @property
+    def counts(self) -> IntArray:
+        """How many values each of the `integers` has."""
+        return (self.upper - self.lower + 1)[self.whole].astype(np.int64)
+
     @property
     def is_plain(self) -> bool:
         """Whether the grid's coordinates are the states themselves."""
@@ -48,14 +59,32 @@ class Domain:
 
     @cached_property
     def box(self) -> tuple[FloatArray, FloatArray]:
-        """The grid's lower and upper corner."""
+        """The lower and the upper corner, in the grid's coordinates."""
         if self.frame is not None:
             return np.full(len(self.lower), -REACH), np.full(len(self.lower), REACH)
         return self.positions(self.lower), self.positions(self.upper)
 
+    @cached_property
+    def grid_box(self) -> tuple[FloatArray, FloatArray]:
+        """The same, but a power of 2 wide along the `integers`."""
+        lower, upper = self.box[0], self.box[1].copy()
+        upper[self.whole] = lower[self.whole] + 2 ** np.ceil(np.log2(np.maximum(self.counts - 1, 2)))
+        return lower, upper
+
     @property
     def centre(self) -> FloatArray:
-        return self.states((self.box[0] + self.box[1]) / 2)
+        return self.snapped(self.states((self.box[0] + self.box[1]) / 2))
+
+    def clipped(self, states: FloatArray) -> FloatArray:
+        return states.clip(self.lower, self.upper)
+
+    def snapped(self, states: FloatArray) -> FloatArray:
+        """With the `integers` at the nearest of their values."""
+        return np.where(self.whole, self.clipped(states.round()), states) if self.integers else states
+
+    def at_points(self, coordinates: FloatArray) -> FloatArray:
+        """The states that a grid's points stand for."""
+        return self.snapped(self.states(coordinates))
 
     def positions(self, states: Any) -> Any:
         """Of states (..., d), which may be traced. NaN at or below the origin of a state in logs."""
@@ -112,14 +141,17 @@ class Domain:
     def draw(self, random: np.random.Generator, count: int) -> FloatArray:
         """States whose coordinates are uniform in a box, and standard normal along rotated axes."""
         shape = (count, len(self.lower))
-        return self.states(random.uniform(*self.box, shape) if self.frame is None else random.standard_normal(shape))
+        if self.frame is not None:
+            return self.states(random.standard_normal(shape))
+        return self.at_points(random.uniform(self.box[0] - self.whole / 2, self.box[1] + self.whole / 2, shape))
 
     def is_like(self, other: Domain) -> bool:
         ours, theirs = self.pack(""), other.pack("")
         return ours.keys() == theirs.keys() and all(np.array_equal(ours[k], theirs[k], equal_nan=True) for k in ours)
 
     def pack(self, prefix: str) -> Arrays:
-        arrays = {"lower": self.lower, "upper": self.upper, "origins": self.origins}
+        arrays: Arrays = {"lower": self.lower, "upper": self.upper, "origins": self.origins}
+        arrays |= {"integer": self.whole} if self.integers else {}
         return {prefix + name: array for name, array in (arrays | (self.frame._asdict() if self.frame else {})).items()}
 
     @classmethod
@@ -128,7 +160,8 @@ class Domain:
             return arrays[prefix + name].astype(np.float64).reshape(size, *shape)
 
         frame = Frame(read("centre"), read("matrix", size)) if f"{prefix}centre" in arrays else None
-        domain = cls(read("lower"), read("upper"), read("origins"), frame)
+        integers = np.flatnonzero(read("integer")).tolist() if f"{prefix}integer" in arrays else []
+        domain = cls(read("lower"), read("upper"), read("origins"), frame, tuple(integers))
         lower, upper = domain.positions(domain.lower), domain.positions(domain.upper)
         if not (np.isfinite([lower, upper, *domain.axes, domain.centre]).all() and (lower < upper).all()):
             raise ValueError("the model's bounds are damaged")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -63,11 +63,30 @@ class StateSpace:
                 raise ModelError(f"state {name!r} has scale='log' and the guess 0; give a positive guess")
         box = Domain(*_first_box(limits, guess), np.where(logs, 0.0, np.nan))
         linear = column(lambda _, s: s.scale == "linear") > 0
-        return cls(states, limits, guess, linear, box, box, MarkovChain([[1.0]]), Shocks.declared({}, None), limits)
+        space = cls(states, limits, guess, linear, box, box, MarkovChain([[1.0]]), Shocks.declared({}, None), limits)
+        whole = np.flatnonzero(column(_is_integer))
+        for k in whole[(limits[:, whole] != limits[:, whole].round()).any(axis=0)][:1]:
+            ends = " and ".join(f"{end:g}" for end in limits[:, k])
+            raise ModelError(f"state {states.names[k]!r} has integer=True, and the bounds {ends}; give whole numbers")
+        return space.with_integers([states.names[k] for k in whole])
 
     def __post_init__(self) -> None:
         for variables in (self.states, self.shocks.variables):  # each shares a namespace with the Markov variables
             variables + self.chain.variables
+
+    def with_integers(self, names: Collection[str]) -> StateSpace:
+        """With these states, too, on whole numbers."""
+        for name in set(names) - set(self.states.names):
+            raise ValueError(f"integer_states has the {unknown_name('state', name, self.states.names)}")
+        whole = self.box.whole | np.isin(self.states.names, list(names))
+        for k in np.flatnonzero(whole & (self.unbounded | self.box.logs))[:1]:
+            raise ModelError(
+                f"state {self.states.names[k]!r} is to be a whole number, so give it two bounds, and no scale='log'"
+            )
+        if (whole == self.box.whole).all():
+            return self
+        box = replace(self.box, integers=tuple(np.flatnonzero(whole).tolist()))
+        return replace(self, linear=self.linear | whole, box=box).with_bounds({})
 
     def with_bounds(self, bounds: Mapping[str, Any]) -> StateSpace:
         """With the bounds of some states replaced. They are named as in a solution's `state_names`."""
@@ -82,7 +101,9 @@ class StateSpace:
                 raise ValueError(f"bounds has {pair!r} for {name!r}; give two numbers, (lower, upper)")
             limits[:, k] = box[:, k] = np.array([state.lower, state.upper], dtype=np.float64)
             _check_bounds(name, limits[:, k], np.ones(2, dtype=bool), self.box.logs[k])
-        domain = Domain(box[0], box[1], self.box.origins)
+        whole = self.box.whole
+        limits[:, whole] = box[:, whole] = np.floor(box[0, whole]), np.ceil(box[1, whole])
+        domain = replace(self.box, lower=box[0], upper=box[1])
         return replace(self, limits=limits, box=domain, domain=domain)
 
     def declaring(self, bounds: Mapping[str, Any] | None, fitted: bool) -> StateSpace:
@@ -158,6 +179,12 @@ def _as_state(name: str, state: Any) -> State:
     if isinstance(state, tuple | list | np.ndarray) and len(state) == 2:
         return State(*state)
     raise ModelError(f"state {name!r} is {state!r}; give its bounds as (lower, upper), or State() to have them found")
+
+
+def _is_integer(name: str, state: State) -> bool:
+    if not isinstance(state.integer, bool | np.bool_):
+        raise ModelError(f"state {name!r} has integer={state.integer!r}; write True or False")
+    return bool(state.integer)
 
 
 def _check_bounds(name: str, bounds: FloatArray, stated: BoolArray, in_logs: bool) -> None:

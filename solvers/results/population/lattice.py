@@ -104,8 +104,15 @@ def rule_for(shocks: Shocks, points: int) -> Rule:
     return dense_rule(shocks, min(max(points // _POINTS_PER_NODE, _FEWEST_NODES) ** normals, _MOST_NODES * normals))
 
 
+def axis_counts(problem: Problem, counts: IntArray) -> IntArray:
+    """These, but a state that stays on whole numbers has just those."""
+    counts, box = counts.copy(), problem.space.box
+    counts[box.whole] = box.counts
+    return counts
+
+
 def even_lattice(problem: Problem, counts: IntArray) -> Lattice:
     """Over the box, in logs for a state that was declared so."""
     space = problem.space
-    parts = zip(space.box.logs, space.lower, space.upper, counts.tolist(), strict=True)
+    parts = zip(space.box.logs, space.lower, space.upper, axis_counts(problem, counts).tolist(), strict=True)
     return Lattice([(np.geomspace if log else np.linspace)(*rest) for log, *rest in parts], len(space.chain))

@@ -18,7 +18,7 @@ from sparsegrid.solvers.results.box import too_small
 from sparsegrid.solvers.results.moves import moves_from_each
 from sparsegrid.solvers.results.population.crowd import Crowd, crowd_of, described, lattice_of
 from sparsegrid.solvers.results.population.distribution import Distribution
-from sparsegrid.solvers.results.population.lattice import Lattice, Law, even_lattice, rule_for
+from sparsegrid.solvers.results.population.lattice import Lattice, Law, axis_counts, even_lattice, rule_for
 from sparsegrid.solvers.results.population.settling import by_elimination, by_iteration
 from sparsegrid.solvers.results.variables import Solved
 
@@ -60,7 +60,7 @@ class Search(ABC):
             raise ValueError("cohort_sizes is for a model with a finite horizon, and this one has none")
 
     def points(self, counts: IntArray) -> int:
-        return math.prod(counts.tolist()) * len(self.space.chain) * (self.problem.horizon or 1)
+        return math.prod(axis_counts(self.problem, counts).tolist()) * len(self.space.chain) * (self.problem.horizon or 1)
 
     def size(self, counts: IntArray) -> str:
         points = self.points(counts)
@@ -94,7 +94,8 @@ class Search(ABC):
         """The long run that this crowd leads to."""
 
     def finer(self, earlier: Settled, counts: IntArray) -> Settled:
-        axes = [self.axis(earlier, k, count) for k, count in enumerate(counts.tolist())]
+        kept = zip(self.space.box.whole, earlier.lattice.axes, counts.tolist(), strict=True)
+        axes = [old if whole else self.axis(earlier, k, count) for k, (whole, old, count) in enumerate(kept)]
         crowd = self.start or (earlier.lattice.states, earlier.lattice.markov, earlier.mass[0])
         return self.settled(Lattice(axes, len(self.space.chain)), crowd)
 

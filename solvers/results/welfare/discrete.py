@@ -20,6 +20,7 @@ from sparsegrid.solvers.results.population.lattice import Lattice
 from sparsegrid.solvers.results.simulation import draw_paths
 from sparsegrid.solvers.results.ticker import Ticker
 from sparsegrid.solvers.results.welfare.flows import Flows
+from sparsegrid.solvers.specification.integers import on_integers
 from sparsegrid.solvers.specification.quadrature import Rule
 
 _PATHS, _DATES, _LONGEST = 48, 12, 400  # the fresh states lie on so many paths, at so many dates up to the longest
@@ -113,7 +114,7 @@ class InDiscreteTime:
 
     def _solve(self, rule: Rule, accuracy: float) -> None:
         problem, grid, count = self._problem, self.grid, len(self._problem.space.chain)
-        states = np.tile(problem.space.domain.states(grid.points), (count, 1))
+        states = np.tile(problem.space.domain.at_points(grid.points), (count, 1))
         markov, shape = np.arange(count).repeat(len(grid)), (count, len(grid), len(self._flows.formulas))
 
         def fit(values: FloatArray) -> FloatArray:
@@ -128,6 +129,7 @@ class InDiscreteTime:
                 if not (lost := ~np.isfinite(found.flow).all(axis=1)).any():
                     return found
                 moved[lost] += (centre - moved[lost]) * 0.5 ** (_RETREATS - attempt)
+                moved = problem.space.domain.snapped(moved)
             where = problem.space.describe(states[lost][0], int(markov[lost][0]))
             raise ValueError(f"there is no present value: the flow is not finite in the period after {where}")
 
@@ -172,6 +174,8 @@ class InDiscreteTime:
     def _first_grid(self) -> Any:
         """Polynomials where they served the solution, and else cubic pieces."""
         own, domain = self._flows.solution.pieces[0].grid, self._problem.space.domain
+        if domain.integers:
+            return own
         if own.kind == "local":
             return Grid(
                 *domain.box, level=max(6 - own.dimensions, 2), basis=own.basis.replace("interior", "modified"), degree=3
@@ -188,6 +192,7 @@ class InDiscreteTime:
         while True:
             mask = np.isin(np.arange(len(grid)), order[:count])
             finer = grid.grown(mask) if grid.kind == "leja" else grid.refined(mask, _DEEPEST, ancestors=True)
+            finer = on_integers(finer, self._problem.space.domain)
             if len(finer) >= _GROWTH * len(grid) or count >= len(grid):
                 return finer if len(finer) > len(grid) else grid
             count += count // 4 + 1
