@@ -108,6 +108,7 @@ class Line:
         self._narrower: _Narrower | None = None
         self._is_misled = False
         self._misjudged = np.ones(2)  # how many times the region's part is what paths outside say
+        self._known: FloatArray | None = None  # the grid's part before the region or the rule last changed
         self._refused: Mesh = {}  # the last change, if it had no solution
         self._others: Corrections | None = None
         self._history: list[tuple[int, float]] = []  # points, and the residual
@@ -259,6 +260,9 @@ class Line:
         visited = before.visited if before and self.error < ROUGH / 10 else None
         self.mesh, self.survey = mesh, Survey(self._mesher, solution, self.tries.team, self.covers_box, visited)
         if before is not None and before.problem is not self.survey.problem:
+            # Backward induction adds up one period's errors in much the same way on any region, and under any rule.
+            last = self.candidates[-1]
+            self._known = last.parts["grid"] if last.is_measured and before.problem.horizon else None
             self._anchor, self._others, self._history = None, None, []
         self._judge(self.survey, aim)
 
@@ -280,6 +284,8 @@ class Line:
             self.setbacks = 0 if gained else self.setbacks + 1
         if reference is None and self._anchor and residual.max() < _PROGRESS * self._anchor[0].residual.max():
             self._compare(*self._anchor, survey, new)
+        if self._known is not None and self._anchor is None:
+            new.parts["grid"], new.is_measured = np.maximum(new.parts["grid"], self._known), True
         if new.is_measured or self._anchor is None:
             self._anchor = survey, new
         self.candidates.append(new)

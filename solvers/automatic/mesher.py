@@ -148,6 +148,11 @@ class Mesher(ABC):
         return slice(None)
 
     @property
+    def sample_size(self) -> int:
+        """The number of states in the box at which a solution is judged."""
+        return 4000
+
+    @property
     def searches(self) -> float:
         """How often an iteration solves each point, in effect."""
         return 1.0

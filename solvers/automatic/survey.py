@@ -18,7 +18,6 @@ from sparsegrid.solvers.runtime.problem import Policy, Problem
 BOX, VISITED = 0, 1  # an error is a pair of numbers, one for each
 
 _SEED = 2024  # not that of `errors()`, which so gives a second opinion
-_IN_BOX = 4000  # states
 _FEWEST_PROBES = 400  # of each kind: fewer miss the states next to a kink
 _SEARCHED = 3  # one probe in so many is searched for other maxima, which costs ten times as much
 _PROBED_PERIODS = 10  # each costs a call of the search
@@ -47,7 +46,7 @@ class Survey:
         self.covers_box = covers_box or self.visited is None
         parts = [part for part in (self._scattered() if self.covers_box else None, self.visited) if part is not None]
         self.sample: Sample = team.on_master(lambda: Sample.joined(parts))
-        self.kinds = (np.arange(len(self.sample.pieces)) >= _IN_BOX * self.covers_box).astype(np.int64)
+        self.kinds = (np.arange(len(self.sample.pieces)) >= mesher.sample_size * self.covers_box).astype(np.int64)
         self.work = self.solving + SETTING_UP + len(self.probes) * self._probe_work
 
     @property
@@ -124,10 +123,10 @@ class Survey:
 
     def _scattered(self) -> Sample:
         """A Latin hypercube, so that no slice of a state's range is left out."""
-        random, (lower, upper) = np.random.default_rng(_SEED), self.box.box
-        cells = random.permuted(np.tile(np.arange(_IN_BOX), (len(lower), 1)), axis=1).T
-        states = self.box.states(lower + (upper - lower) * (cells + random.random(cells.shape)) / _IN_BOX)
-        return Sample(self.box.snapped(states), random.integers(len(self.policy), size=_IN_BOX))
+        random, (lower, upper), count = np.random.default_rng(_SEED), self.box.box, self.mesher.sample_size
+        cells = random.permuted(np.tile(np.arange(count), (len(lower), 1)), axis=1).T
+        states = self.box.states(lower + (upper - lower) * (cells + random.random(cells.shape)) / count)
+        return Sample(self.box.snapped(states), random.integers(len(self.policy), size=count))
 
     def _runaways(self, states: FloatArray) -> FloatArray:
         domain = self.problem.space.domain

@@ -82,7 +82,6 @@ class Choice:
             shares = np.append(weights[heavy], np.full(2, (1 - weights[heavy].sum()) / 2))
             self._sketch = Expectation(space, transition, value, further, (nodes[np.append(heavy, others)], shares))
         self._stakes: float | None = None
-        self._discounts: FloatArray | None = None  # for each Markov state, if they do not depend on the state
         self._across: FloatArray
         self._around: FloatArray
         self._across, self._around = _CLOSE_SCAN if problem.has_kinks and self.controls == 1 else _SCAN
@@ -97,12 +96,8 @@ class Choice:
             )
 
     def set_tomorrow(self, tables: Tables, period: int) -> None:
-        if (period != self._period or self._discounts is None) and not self._discount.uses("state").any():
-            every = np.arange(len(self._problem.space.chain))
-            today = self._problem.today(self._sample[0][0 * every], every, period)
-            self._discounts = np.broadcast_to(self._discount.evaluate(**today)["value"][:, 0], len(every))
         self._period, self._stakes = period, None
-        for expectation in (self._full, self._heavy, self._sketch):
+        for expectation in {self._full, self._heavy, self._sketch}:
             expectation.set_tables(tables)
             expectation.kernel.period = period
 
@@ -160,8 +155,8 @@ class Choice:
         return {"all": self._full, "heavy": self._heavy, "sketch": self._sketch}[nodes]
 
     def discounted(self, states: FloatArray, markov: IntArray, expected: FloatArray) -> FloatArray:
-        if self._discounts is not None:
-            return self._discounts[markov] * expected
+        if (discounts := self._problem.discounts) is not None:
+            return discounts[self._period, markov] * expected
         return self._discount.evaluate(**self.today(states, markov))["value"][:, 0] * expected
 
     def maximize(

@@ -100,7 +100,7 @@ def _put_right(problem: BellmanProblem, operator: Operator, iterate: Iterate, pe
     values, controls = found.values.max(axis=1), found.controls.max(axis=1)
     today, taken = problem.today(points.states, points.markov, period), right[:, : problem.choice_count].argmax(axis=1)
     for index, (own, units) in enumerate(zip(problem.control_columns, problem.units, strict=True)):
-        if (rows := taken == index).any():
+        if (rows := taken == index).any() and not problem.solves_queries:
             errors = Yardstick.of(right[rows, own], units.controls / 30).errors(rough[:, own], right[:, own])
             errors *= problem.leverage(index, today, right[:, own]) * found.weights[:, index, None]
             controls = np.maximum(controls, errors.max(axis=1, initial=0))

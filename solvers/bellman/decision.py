@@ -24,7 +24,7 @@ _SLIGHT_MOVE = 0.03  # of a state's size
 class Decision(Problem):
     """The part of a `BellmanProblem` that needs no solution."""
 
-    posing_options = ("quadrature", "log_scale", "integer_states")
+    posing_options = ("quadrature", "log_scale", "integer_states", "interpolate")
 
     @property
     def choice_count(self) -> int:
@@ -35,6 +35,15 @@ class Decision(Problem):
         return self.settings.get("taste_scale", 0.0)
 
     @property
+    def has_controls(self) -> bool:
+        return self.stored_count > self.choice_count
+
+    @property
+    def solves_queries(self) -> bool:
+        """Whether outputs come from a search at the query: see queries.py."""
+        return self.settings.get("interpolate") == "expectation" and self.has_controls
+
+    @property
     def has_kinks(self) -> bool:
         """Whether V is a maximum over discrete choices, or over stopping."""
         return (self.choice_count > 1 and not self.taste_scale) or "stopping_value" in self.tapes
@@ -42,7 +51,7 @@ class Decision(Problem):
     @property
     def has_jumps(self) -> bool:
         """Whether the controls are apt to jump: each of tomorrow's kinks adds a jump, unless shocks smooth it."""
-        return self.has_kinks and self.stored_count > self.choice_count and not self.space.shocks.normals
+        return self.has_kinks and self.has_controls and not self.space.shocks.normals
 
     @cached_property
     def control_columns(self) -> list[slice]:
@@ -78,7 +87,7 @@ class Decision(Problem):
 
     @property
     def stores_plainly(self) -> bool:
-        return super().stores_plainly and not self.scales.signs.any()
+        return super().stores_plainly and not self.scales.signs.any() and not self.solves_queries
 
     def sample(self, count: int) -> tuple[FloatArray, IntArray]:
         """States and Markov states over the box, the same each time."""
@@ -135,6 +144,17 @@ class Decision(Problem):
         """For one period's error, from a sample of V."""
         yardstick = Yardstick.of(values, min(self.foresight, (self.horizon or np.inf) - period))
         return yardstick._replace(near_zero=yardstick.least / 2) if "stopping_value" in self.tapes else yardstick
+
+    @cached_property
+    def discounts(self) -> FloatArray | None:
+        """The discount factor in each period and Markov state, if it does not depend on the state."""
+        tape, shape = self.tapes["discount_factor"], (self.horizon or 1, len(self.space.chain))
+        if tape.uses("state").any():
+            return None
+        period, markov = np.indices(shape).reshape(2, -1)
+        return tape.evaluate(**self.today(np.tile(self.space.centre, (len(period), 1)), markov, period))[
+            "value"
+        ].reshape(shape)
 
     @cached_property
     def patience(self) -> float:

@@ -23,6 +23,7 @@ from sparsegrid.solvers.bellman.integers import found_integers
 from sparsegrid.solvers.bellman.method import ValueIteration
 from sparsegrid.solvers.bellman.operator import ACCURACY
 from sparsegrid.solvers.bellman.problem import BellmanProblem
+from sparsegrid.solvers.bellman.queries import rougher
 from sparsegrid.solvers.bellman.system import BellmanSystem
 from sparsegrid.solvers.bellman.visits import visits
 from sparsegrid.solvers.iteration.bases import described, top_level
@@ -38,9 +39,11 @@ from sparsegrid.solvers.specification.integers import depths, has_every_state
 from sparsegrid.solvers.specification.quadrature import quadrature_for_kinks
 
 _FIRST_REFINE, _FIRST_POINTS = 1e-2, 60  # the second for each state squared
+_HEAD_START = 5  # times as fine: until a grid has found the jumps or the curves of kinks, its error hardly falls
 _KINK_NODES = {1: 17, 2: 60}  # to begin with: few nodes turn one kink into several, which pass for an error of the grid
 _MOST_STATES = 4e6  # whole numbers, Markov states and periods in all, which may be solved one by one
-_VISITS = 2000
+_SOLVED_QUERIES = 800, 1600  # states to judge at, if each takes a search: under a short horizon, and a long one
+_SHORT = 20  # periods
 _RARE = 0.2  # a choice that is taken in a smaller share of the states counts for less
 _ESCAPING = 0.75  # of the states
 _LOOKUP = 2e-7  # the work of finding one of tomorrow's states in a table
@@ -53,12 +56,8 @@ class BellmanMesher(Mesher):
     problem: BellmanProblem
 
     def __init__(self, problem: BellmanProblem, pinned: Mapping[str, Any]) -> None:
-        free = (
-            "integer_states" not in pinned
-            and "log_scale" not in pinned
-            and pinned.get("basis", "boundary") == "boundary"
-        )
-        self._integers = found_integers(problem) if free else []
+        is_free = "integer_states" not in pinned and pinned.get("basis", "boundary") == "boundary"
+        self._integers = found_integers(problem) if is_free else []
         if self._integers:
             problem = BellmanProblem(replace(problem.specification, space=problem.space.with_integers(self._integers)))
         super().__init__(problem, pinned)
@@ -87,6 +86,8 @@ class BellmanMesher(Mesher):
         if not (problem.has_kinks or problem.is_constrained or problem.horizon or problem.space.box.integers):
             yield {}, 0
         degree = 3
+        if self._solves_queries and (shifted := steepness.shifted_logs(problem, steepness.best_reward(problem))):
+            yield self._with_outputs(shifted | states), degree
         if states:
             yield self._with_outputs(states), degree
         yield {}, degree
@@ -101,6 +102,13 @@ class BellmanMesher(Mesher):
         for scales in ((known := best()) and known.solution.record.options.get("log_scale"), states):
             yield scales or {}, 1
 
+    @property
+    def _solves_queries(self) -> bool:
+        """In one state, a grid can close in on each kink of a control. In more, the kinks are curves, and it cannot."""
+        problem = self.problem
+        has_curves = problem.is_constrained and np.count_nonzero(~problem.space.box.whole) > 1
+        return problem.solves_queries or bool(has_curves and problem.horizon and "interpolate" not in self.pinned)
+
     def _with_outputs(self, states: dict[str, float]) -> dict[str, float]:
         value = [] if self.problem.settings.get("value_limit") is None else ["value"]
         outputs = [*value, *steepness.positive_controls(self.problem)]
@@ -109,6 +117,7 @@ class BellmanMesher(Mesher):
     def _start(self, scales: dict[str, float], degree: int, known: Surveyed | None) -> Start:
         problem, space, states = self.problem, self.problem.space, len(self.problem.space.states)
         mesh: Mesh = {"log_scale": scales or None, "integer_states": self._integers or None}
+        mesh |= {"interpolate": "expectation"} if self._solves_queries else {}
         if problem.has_kinks and len(space.shocks.normal_weights) < (nodes := _KINK_NODES.get(space.shocks.normals, 0)):
             mesh["quadrature"] = quadrature_for_kinks(space.shocks.normals, nodes).describe()
         learnt = ("quadrature", "bounds") if space.unbounded.any() else ("quadrature",)
@@ -122,7 +131,9 @@ class BellmanMesher(Mesher):
             level -= 1
         switches, whole = int(problem.switches.sum()), [space.states.names[k] for k in space.box.integers]
         first = _FIRST_POINTS * min(states - switches, 3) ** 2 * (2 if switches else 1)
-        mesh |= {"level": level, "degree": degree, "criterion": "error", "refine": _FIRST_REFINE}
+        head_start = _HEAD_START if problem.horizon and (problem.has_jumps or self._solves_queries) else 1
+        first *= head_start
+        mesh |= {"level": level, "degree": degree, "criterion": "error", "refine": _FIRST_REFINE / head_start}
         mesh |= {"max_level": 20 + states, "max_points": int(min(max(points, first), self.max_points))}
         about = (
             f"{('straight', 'quadratic', 'cubic')[degree - 1]} pieces"
@@ -157,7 +168,7 @@ class BellmanMesher(Mesher):
 
     def visits(self, problem: BellmanProblem, policy: Policy, box: Domain, team: Team) -> Sample:
         """Under a horizon, those who start near a face may well leave the box. They count by what that does inside."""
-        visited = visits(problem, policy, box, _VISITS, seed=2)
+        visited = visits(problem, policy, box, self.sample_size // 2, seed=2)
         inside = ~box.is_outside(visited.states).any(axis=1)
         return visited.at(inside) if problem.horizon and inside.any() else visited
 
@@ -174,8 +185,7 @@ class BellmanMesher(Mesher):
 
     def noise(self, solution: Solution) -> float:
         """At a maximum, a control is only as accurate as the square root of the value."""
-        has_controls = self.problem.stored_count > self.problem.choice_count
-        return has_controls * (ACCURACY * solution.record.options["tol"]) ** 0.5 / 8
+        return self.problem.has_controls * (ACCURACY * solution.record.options["tol"]) ** 0.5 / 8
 
     def has_kinks(self, survey: Surveyed) -> bool:
         """Tomorrow's value is seldom smooth. But with many shocks and no choice, a rule for kinks is the worse one."""
@@ -187,10 +197,22 @@ class BellmanMesher(Mesher):
         return [*super().names(), *(f"the chance of {choice!r}" for choice in choices)]
 
     def reported(self, problem: BellmanProblem, policy: Policy, sample: Sample, afresh: Afresh = None) -> FloatArray:
-        system, count = BellmanSystem(problem, policy, thorough=afresh == "anywhere"), len(problem.space.chain)
-        stored = system.updated(sample, system.stored(sample)) if afresh else system.stored(sample)
-        period, markov = np.divmod(sample.pieces, count)
-        found = problem.outcome_at(problem.today(sample.states, markov, period), stored)
+        """Where queries are solved, solving `afresh` would show nothing. A rougher answer then shows the error."""
+        system, thorough = (
+            BellmanSystem(problem, policy),
+            afresh == "anywhere" or (problem.solves_queries and problem.has_jumps),
+        )
+        stored = start = system.stored(sample) if afresh else system.answered(sample)
+        if afresh:
+            tomorrow = (
+                [rougher(piece, ~problem.space.box.whole) for piece in policy] if problem.solves_queries else policy
+            )
+            stored = BellmanSystem(problem, tomorrow, thorough).updated(sample, start)
+        period, markov = np.divmod(sample.pieces, len(problem.space.chain))
+        today = problem.today(sample.states, markov, period)
+        found = problem.outcome_at(today, stored)
+        if afresh and problem.solves_queries:
+            found["outputs"][:, 0] = problem.outcome_at(today, start)["outputs"][:, 0]
         derived = problem.derived(sample.states, markov, found["outputs"], period)
         return np.hstack([found["outputs"], derived, found["probabilities"] * (1 - found["stops"])])
 
@@ -232,10 +254,13 @@ class BellmanMesher(Mesher):
             return np.nan_to_num(scales / problem.scales.slopes(held), nan=1.0, posinf=1.0)
 
     @property
+    def sample_size(self) -> int:
+        return _SOLVED_QUERIES[(self.problem.horizon or 1) > _SHORT] if self._solves_queries else super().sample_size
+
+    @property
     def searches(self) -> float:
-        """Under a horizon, every search looks for other maxima too."""
-        has_controls = self.problem.stored_count > self.problem.choice_count
-        return 1.0 if not has_controls else 7.0 if self.problem.horizon else 2.0
+        """Under a horizon, every search looks for other maxima too, if there is a sign of any."""
+        return 1.0 if not self.problem.has_controls else 7.0 if self.problem.horizon and self.problem.has_kinks else 2.0
 
     @property
     def iteration_work(self) -> float:
@@ -244,14 +269,19 @@ class BellmanMesher(Mesher):
 
     def point_work(self, problem: BellmanProblem, grid: Any) -> float:
         following = problem.operator().following
-        if has_every_state(grid, problem.space.domain) and problem.stored_count == problem.choice_count:
+        if has_every_state(grid, problem.space.domain) and not problem.has_controls:
             return _LOOKUP * following * sum(choice.nodes for choice in problem.operator().choices)
-        each = [
-            (choice.nodes * following * node_work(grid, 1, choice.transition) + 2e-7 * choice.controls)
-            * (_SEARCH_STEPS * (1 + choice.controls) if choice.controls else 1)
-            for choice in problem.operator().choices
-        ]
-        return float(sum(each))
+        total, alone = 0.0, Grid(np.zeros(grid.dimensions), 1, level=1)
+        for choice in problem.operator().choices:
+            # Along the states that no shock moves, an interpolant is summed once for all nodes.
+            whole, least = node_work(grid, 1, choice.transition), node_work(alone, 1, choice.transition)
+            calm = 1 - choice.transition.depends("value", "shock").mean()
+            share = grid.subspace_count**-calm if grid.kind == "local" else 1.0
+            expectation = following * (whole + (choice.nodes - 1) * (least + (whole - least) * share))
+            total += (expectation + 2e-7 * choice.controls) * (
+                _SEARCH_STEPS * (1 + choice.controls) if choice.controls else 1
+            )
+        return float(total)
 
 
 judge = partial(judged, BellmanMesher)

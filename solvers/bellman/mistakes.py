@@ -49,7 +49,7 @@ def mistakes(
         if count > 1 or "stopping_value" in problem.tapes:
             weights = weights * problem.allowed(today)
         values, controls = np.abs(rough - right)[:, :count] / unit, np.zeros_like(weights)
-        if problem.stored_count > count:
+        if problem.has_controls and not problem.solves_queries:
             rough = operator.within_bounds(queries, rough)
             start, middle, end = (operator.objectives(queries, x, team) for x in (rough, (rough + right) / 2, right))
             # At a bound or a constraint the cost is linear in the mistake. The second difference leaves that part out.

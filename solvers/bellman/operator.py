@@ -30,6 +30,7 @@ from sparsegrid.solvers.specification.chances import has_chances
 from sparsegrid.solvers.specification.domain import Domain
 
 ACCURACY = 1e-4  # of a point's maximum, relative to the solver's tolerance
+NEARBY = 1e-10  # as an error: full accuracy, but without looking for other maxima
 _MARGIN = 0.02  # an infeasible choice is stored this share of V's yardstick below the best one
 _UNLIKELY = 15.0  # log odds
 

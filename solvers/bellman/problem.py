@@ -10,7 +10,8 @@ import numpy as np
 from sparsegrid.solvers.arrays import FloatArray, IntArray, Metadata
 from sparsegrid.solvers.bellman import composition
 from sparsegrid.solvers.bellman.decision import Decision
-from sparsegrid.solvers.bellman.operator import Operator
+from sparsegrid.solvers.bellman.operator import NEARBY, Operator
+from sparsegrid.solvers.bellman.queries import followed
 from sparsegrid.solvers.bellman.sharing import Queries
 from sparsegrid.solvers.bellman.units import Yardstick
 from sparsegrid.solvers.expectation.simulator import simulate, simulator_requests
@@ -23,6 +24,7 @@ from sparsegrid.solvers.tracing.compiler import Routine
 from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.threads import thread_count
 
+_TOL = 1e-6  # of a search: a control is only as accurate as the square root of its value
 _STEEP = 10.0  # V is steep where its range is this many times its yardstick
 
 
@@ -51,20 +53,44 @@ class BellmanProblem(Decision):
     def outcome_at(self, today: dict[str, FloatArray], stored: FloatArray) -> Metadata:
         return self._outcome.evaluate(**today, stored=stored)
 
+    def searched(
+        self, policy: Policy, states: FloatArray, markov: IntArray, start: FloatArray, thorough: bool
+    ) -> FloatArray:
+        """What to store at these states, by a search from `start`; NaN where it fails.
+
+        If `thorough`, it looks for other maxima too.
+        """
+        queries, error = Queries(states, markov), 0.0 if thorough else NEARBY
+        held, failed = self.against(policy).maximize(queries, self.from_stored(start), Team(), "alone", _TOL, error)
+        return np.where(failed[:, None], np.nan, self.as_stored(held))
+
+    def answered(self, policy: Policy, states: FloatArray, markov: IntArray | int) -> FloatArray:
+        """What the outputs are made from. It is interpolated, unless a search at the query is wanted and succeeds."""
+        stored = self.stored(policy, states, markov)
+        if self.solves_queries and len(rows := np.flatnonzero(np.isfinite(stored).all(axis=1))):
+            markov = np.broadcast_to(markov, len(states))
+            found = self.searched(policy, states[rows], markov[rows], stored[rows], self.has_jumps)
+            stored[rows] = np.where(np.isnan(found), stored[rows], found)
+        return stored
+
+    def in_units(self, policy: Policy, index: int, states: FloatArray) -> FloatArray:
+        markov = index % len(self.space.chain)
+        return self.from_stored(self.answered(policy[index - markov :], states, markov))
+
     def evaluate(self, policy: Policy, states: FloatArray, markov: IntArray | int) -> FloatArray:
         today = self.today(states, markov, self.period_of(policy))
-        return self._outputs.evaluate(**today, stored=self.stored(policy, states, markov))["outputs"]
+        return self._outputs.evaluate(**today, stored=self.answered(policy, states, markov))["outputs"]
 
     def choice_probabilities(self, policy: Policy, states: FloatArray, markov: IntArray | int) -> FloatArray:
         if not self.settings["choices"]:
             return super().choice_probabilities(policy, states, markov)
-        return self.outcome(policy, states, markov, self.stored(policy, states, markov))["probabilities"]
+        return self.outcome(policy, states, markov, self.answered(policy, states, markov))["probabilities"]
 
     def markov_chances(self, policy: Policy, states: FloatArray, markov: IntArray) -> FloatArray:
         if not self.space.chain.endogenous:
             return super().markov_chances(policy, states, markov)
         today = self.today(states, markov, self.period_of(policy))
-        return self._chances.evaluate(**today, stored=self.stored(policy, states, markov))["chances"]
+        return self._chances.evaluate(**today, stored=self.answered(policy, states, markov))["chances"]
 
     def outputs_tape(self) -> Tape:
         return self._outputs
@@ -101,9 +127,19 @@ class BellmanProblem(Decision):
         shocks = self.space.shocks.draw(random, shape)
         return np.concatenate([shocks, random.random((*shape, 1))], axis=-1) if self.taste_scale else shocks
 
-    def simulate(self, policy: Policy, start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
+    def simulate(
+        self, policy: Policy, start: FloatArray, markov: IntArray, shocks: FloatArray, roughly: bool = False
+    ) -> Paths:
+        """If `roughly`, the controls are interpolated in any case."""
         markov, period = self.begun(policy, markov), self.period_of(policy)
-        states, markov, outputs = simulate(self.space, self._step, policy, start, markov, shocks, period)
+        if self.solves_queries and not roughly:
+
+            def answered(t: int, states: FloatArray, markov: IntArray) -> FloatArray:
+                return self.answered(policy[t * len(self.space.chain) * bool(self.horizon) :], states, markov)
+
+            states, markov, outputs = followed(self, composition.step(self), answered, start, markov, shocks, period)
+        else:
+            states, markov, outputs = simulate(self.space, self._step, policy, start, markov, shocks, period)
         done = {"choice": outputs[..., -2]} if self.settings["choices"] else {}
         done |= {"stopped": outputs[..., -1]} if "stopping_value" in self.tapes else {}
         return Paths(states, markov, outputs[..., :-2], {name: each.astype(np.int64) for name, each in done.items()})

@@ -4,9 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sparsegrid import Grid
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.bellman.problem import BellmanProblem
+from sparsegrid.solvers.bellman.sharing import Queries
 from sparsegrid.solvers.bellman.units import first_guess
+from sparsegrid.solvers.expectation.tables import Tables
+from sparsegrid.solvers.parallel.team import Team
 
 Profile = Callable[[FloatArray, int], FloatArray]  # something like V, at states in one Markov state
 
@@ -14,6 +18,7 @@ _WIDE = 2.5  # a positive state whose bounds differ by this factor may be better
 _STEEP = 4.0  # V is steep if its slope at a state's lower end is this many times its slope in the upper half
 _PLACES = np.array([0, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1])
 _NEAR_ZERO = np.array([1e-9, 1e-6, 1e-3])  # shares of a guess
+_ROUGHLY = 1e-6  # the error of a maximum
 _OFFSETS = np.array([1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3])  # of an origin below the lower bound, in widths of the box
 
 
@@ -27,8 +32,11 @@ def plain_logs(problem: BellmanProblem) -> dict[str, float]:
 def shifted_logs(problem: BellmanProblem, profile: Profile) -> dict[str, float]:
     """The states at whose lower end the profile is steep; each with the origin that makes it straightest."""
     space, origins = problem.space, {}
+    centre = np.where(
+        np.isin(space.states.names, list(plain_logs(problem))), np.sqrt(np.abs(space.lower * space.upper)), space.centre
+    )
     for k in np.flatnonzero(~space.linear & ~space.box.logs):
-        width, states = space.upper[k] - space.lower[k], np.tile(space.centre, (len(_PLACES), 1))
+        width, states = space.upper[k] - space.lower[k], np.tile(centre, (len(_PLACES), 1))
         states[:, k] = space.lower[k] + width * _PLACES
         with np.errstate(all="ignore"):
             rises = np.abs(np.diff([profile(states, markov) for markov in range(len(space.chain))]))
@@ -49,6 +57,23 @@ def guessed_reward(problem: BellmanProblem) -> Profile:
             guess = first_guess(problem.tapes[f"controls{index}"], today, units.controls)
             rewards.append(problem.tapes[f"payoff{index}"].evaluate(**today, unknown=guess)["reward"][:, 0])
         return np.fmax.reduce(rewards)
+
+    return profile
+
+
+def best_reward(problem: BellmanProblem) -> Profile:
+    """The highest reward, if there were no tomorrow. Unlike the guesses, it knows of every budget."""
+    operator, space = problem.operator(), problem.space
+    nothing = Grid(*space.domain.grid_box, level=1).fit(np.zeros((1, problem.choice_count)))
+
+    def profile(states: FloatArray, markov: int) -> FloatArray:
+        operator.set_tomorrow(Tables.of([nothing] * len(space.chain)))
+        queries = Queries(states, np.full(len(states), markov))
+        guesses = [choice.guess(queries.states, queries.markov) for choice in operator.choices]
+        start = np.hstack([np.full((len(states), problem.choice_count), np.nan), *guesses])
+        return operator.maximize(queries, start, Team(), "alone", 1.0, _ROUGHLY)[0][:, : problem.choice_count].max(
+            axis=1
+        )
 
     return profile
 

@@ -8,10 +8,7 @@ from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.bellman.sharing import Queries
 from sparsegrid.solvers.iteration.system import Links, Sample, System, by_period
-from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.runtime.problem import Policy
-
-_TOL = 1e-6  # of a search: a control is only as accurate as the square root of its value
 
 
 class BellmanSystem(System):
@@ -20,7 +17,7 @@ class BellmanSystem(System):
     def __init__(self, problem: BellmanProblem, policy: Policy, thorough: bool = False) -> None:
         """If `thorough`, a search looks for other maxima too."""
         super().__init__(problem, policy)
-        self.columns, self._error = slice(problem.choice_count), 0.0 if thorough else 1e-10
+        self.columns, self._thorough = slice(problem.choice_count), thorough
 
     @property
     def links_each(self) -> float:
@@ -28,16 +25,18 @@ class BellmanSystem(System):
         return super().links_each * nodes / len(self.problem.space.shocks.rule[1])
 
     def updated(self, sample: Sample, start: FloatArray) -> FloatArray:
-        problem = self.problem
-
         def maximized(rows: Any, markov: IntArray, period: int) -> FloatArray:
-            queries, operator = Queries(sample.states[rows], markov), problem.against(self._from(period))
-            held, failed = operator.maximize(
-                queries, problem.from_stored(start[rows]), Team(), "alone", _TOL, self._error
-            )
-            return np.where(failed[:, None], np.nan, problem.as_stored(held))
+            return self.problem.searched(self._from(period), sample.states[rows], markov, start[rows], self._thorough)
 
-        return by_period(problem, sample, maximized)
+        return by_period(self.problem, sample, maximized)
+
+    def answered(self, sample: Sample) -> FloatArray:
+        """What a user's outputs are made from."""
+
+        def answered(rows: Any, markov: IntArray, period: int) -> FloatArray:
+            return self.problem.answered(self._from(period), sample.states[rows], markov)
+
+        return by_period(self.problem, sample, answered) if self.problem.solves_queries else self.stored(sample)
 
     def corrected(self, sample: Sample, start: FloatArray) -> FloatArray:
         """What the controls in `start` are worth."""

@@ -19,7 +19,7 @@ def visits(problem: BellmanProblem, policy: Policy, box: Domain, size: int, seed
     length = problem.horizon or 1 + round(problem.foresight)
     count = size // min(length, _FROM_A_PATH)
     markov, start = chain.draw(random, count, length, random.integers(len(chain), size=count)), box.draw(random, count)
-    paths = problem.simulate(policy, start, markov, problem.draw_shocks(random, markov.shape))
+    paths = problem.simulate(policy, start, markov, problem.draw_shocks(random, markov.shape), roughly=True)
     each, times = np.arange(size) % count, random.permutation(size) % length
     return Sample(
         paths.states[each, times], paths.markov_states[each, times] + times * len(chain) * bool(problem.horizon)

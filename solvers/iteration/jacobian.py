@@ -51,8 +51,9 @@ def links_at(system: System, points: Points, stored: FloatArray) -> Iterator[Lin
 class Jacobian:
     def __init__(self, points: Points, read: BoolArray, links: Iterable[Links]) -> None:
         """Only the values that are `read` tomorrow are unknown. No point may have links in two of the parts."""
-        self._points, self._read, parts = points, read, []
+        self._points, self._read, parts, self._is_triangular = points, read, [], True
         for part in links:
+            self._is_triangular &= bool((part.places.pieces > points.markov[part.rows]).all())
             part = part._replace(weights=part.weights[:, :, read]).at(np.lexsort((part.rows, part.places.pieces)))
             parts += self._entries(part, points.domain.coordinates(part.places.states))
         self._ahead = self._matrix(parts, (len(read), int(read.sum())))
@@ -90,6 +91,8 @@ class Jacobian:
         def times(scaled: FloatArray) -> FloatArray:
             return scaled - (self.ahead(scaled.reshape(scale.shape) * scale)[:, self._read] / scale).ravel()
 
+        if self._is_triangular:
+            return self._backwards(residual)
         if residual.size <= _DENSE or "_factors" in vars(self):
             return self._factors(residual)
 
@@ -128,6 +131,20 @@ class Jacobian:
         spread, own = basis.tocsr()[:, kept], basis.tocsr()[kept][:, kept].toarray()
         plain, solved = _dense(own), _dense(own - ahead.tocsr()[kept][:, kept].toarray())
         return lambda b: (spread @ (solved(b.ravel()[kept]) - plain(b.ravel()[kept]))).reshape(b.shape)
+
+    def _backwards(self, residual: FloatArray) -> FloatArray:
+        """In one pass, if every link leads to a later piece, as under a horizon."""
+        found, surpluses = residual.copy(), np.zeros_like(residual)
+        for grid, rows, ahead in reversed(self._by_piece):
+            found[rows] += (ahead @ surpluses.ravel()).reshape(len(grid), -1)[:, self._read]
+            surpluses[rows] = grid.hierarchize(found[rows])
+        return found
+
+    @cached_property
+    def _by_piece(self) -> list[tuple[Any, slice, Any]]:
+        ahead, width = self._ahead.tocsr(), len(self._read)
+        pairs = zip(self._points.grids, self._points.rows, strict=True)
+        return [(grid, rows, ahead[rows.start * width : rows.stop * width]) for grid, rows in pairs]
 
     @cached_property
     def _factors(self) -> Callable[[FloatArray], FloatArray]:

@@ -31,7 +31,11 @@ def in_words(problem: Problem, policy: Policy) -> str:
     logs += [name for name, scale in settings.get("scales", {}).items() if scale == "log" and name not in logs]
     return (
         (pieces[degree] if policy[0].grid.kind == "local" else "polynomials")
-        + (" for the expectations" if settings.get("interpolate") == "expectation" else "")
+        + (
+            f" for the {'value' if problem.kind == 'bellman' else 'expectations'}"
+            if settings.get("interpolate") == "expectation"
+            else ""
+        )
         + (" on the box" if domain.frame is None else " where the economy goes")
         + (f", with {abridged(logs, 6)} in logs" if logs else "")
     )

@@ -40,6 +40,7 @@ class Tape:
         """Evaluate with NumPy. Each input is (q, size), or (size,) for all rows alike. Each output is (q, size)."""
         given = [np.atleast_2d(np.asarray(inputs[name], dtype=np.float64)) for name in self.inputs]
         rows = next((len(array) for array in given if len(array) != 1), 1)
+        given = [array if array.strides[0] else array[:1] for array in given]  # a broadcast row is worked out once
         results = {name: np.empty((rows, len(ids))) for name, ids in self.outputs.items()}
         block = max(256, _BLOCK_FLOATS // max(len(self.steps), 1))
         for start in range(0, rows, block):

@@ -60,7 +60,9 @@ class Search(ABC):
             raise ValueError("cohort_sizes is for a model with a finite horizon, and this one has none")
 
     def points(self, counts: IntArray) -> int:
-        return math.prod(axis_counts(self.problem, counts).tolist()) * len(self.space.chain) * (self.problem.horizon or 1)
+        return (
+            math.prod(axis_counts(self.problem, counts).tolist()) * len(self.space.chain) * (self.problem.horizon or 1)
+        )
 
     def size(self, counts: IntArray) -> str:
         points = self.points(counts)
