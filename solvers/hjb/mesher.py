@@ -41,6 +41,7 @@ _ON_PATHS, _LONGEST_PATH = 2000, 60  # states to judge at, and steps to reach th
 _MOST_STEPS, _SOLVED = 200, 1e-7  # on the coarser grid
 _SECOND_ORDER = 0.45  # of the difference
 _DETAIL_SHARE = 0.2  # V averages the model's functions over time, so it is smoother than they are
+_LEAST_DETAIL = 1e-6
 _TERM_WORK = 1.5e-7
 
 
@@ -97,12 +98,17 @@ class HJBMesher(Mesher):
         return Reference(problem, rough, 1.0 if grid.degree == 1 else _SECOND_ORDER)
 
     def unseen(self, survey: Surveyed, reference: Reference, sample: Sample) -> FloatArray:
-        outputs, grids = (
-            survey.problem.evaluate(survey.policy, *sample),
-            (survey.policy[0].grid, reference.policy[0].grid),
-        )
-        ended = survey.problem.ends(*sample, outputs[:, 0])
-        return _DETAIL_SHARE * _unseen_detail(survey.problem, grids, *sample, outputs[:, 1:], ended)
+        """Detail in the model's functions shows under any controls. A pole that only some controls meet is none."""
+        problem, grids = survey.problem, (survey.policy[0].grid, reference.policy[0].grid)
+        outputs = problem.evaluate(survey.policy, *sample)
+        if (ended := problem.ends(*sample, outputs[:, 0])).all():
+            return np.zeros(len(ended))
+        typical = np.median(outputs[~ended, 1:], axis=0)
+        detail = _unseen_detail(problem, grids, sample, ended, lambda at, _: np.tile(typical, (len(at), 1)))
+        if detail.mean() > _LEAST_DETAIL:
+            own = _unseen_detail(problem, grids, sample, ended, lambda *at: problem.evaluate(survey.policy, *at)[:, 1:])
+            detail = min(detail, own, key=np.mean)
+        return _DETAIL_SHARE * detail
 
     def visits(self, problem: HJBProblem, policy: Policy, box: Domain, team: Team) -> Sample:
         """Where agents from all over the box are, in the time for which they care."""
@@ -142,19 +148,16 @@ class HJBMesher(Mesher):
 def _unseen_detail(
     problem: HJBProblem,
     grids: tuple[Grid, Grid],
-    states: FloatArray,
-    markov: IntArray,
-    controls: FloatArray,
+    sample: Sample,
     ended: BoolArray,
+    controls: Callable[[FloatArray, IntArray], FloatArray],
 ) -> FloatArray:
-    """At each state, what both grids miss alike of the payoff, the drift and so on, under typical controls."""
-    if ended.all():
-        return np.zeros(len(states))
-    typical, domain = np.median(controls[~ended], axis=0), problem.space.domain
+    """At each state, what both grids miss alike of the payoff, the drift and so on, under these controls."""
+    (states, markov), domain = sample, problem.space.domain
 
     def functions(places: FloatArray, index: int) -> FloatArray:
         chain = np.full(len(places), index)
-        dynamics = problem.dynamics(places, chain, np.tile(typical, (len(places), 1)))
+        dynamics = problem.dynamics(places, chain, controls(places, chain))
         numbers = [problem.number(name, places, chain) for name in ("discount_rate", "stopping_value") if name in tapes]
         return np.column_stack([*dynamics.values(), *numbers])
 
@@ -168,7 +171,7 @@ def _unseen_detail(
             fine, rough = (grid.fit(values[:, finite])(places) for grid, values in zip(grids, known, strict=True))
             gaps = np.maximum(np.abs(fine - exact) - 3 * np.abs(fine - rough), 0)
             scales = np.minimum(np.abs(exact), np.abs(fine)) + np.abs(exact).mean(axis=0) + 1e-300
-            errors[rows] = (gaps / scales).max(axis=1)
+            errors[rows] = np.minimum((gaps / scales).max(axis=1), 1)
     return errors
 
 
