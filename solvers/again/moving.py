@@ -62,7 +62,7 @@ def _with_limits(space: StateSpace, old: FloatArray, new: FloatArray) -> StateSp
 
 def on_domain(grids: Sequence[Any], domain: Domain) -> list[Any]:
     """Grids that were one stay one."""
-    moved = {grid: grid.on_box(*domain.box) for grid in dict.fromkeys(grids)}
+    moved = {grid: grid.on_box(*domain.grid_box) for grid in dict.fromkeys(grids)}
     return [moved[grid] for grid in grids]
 
 

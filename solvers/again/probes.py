@@ -61,4 +61,4 @@ class Probes:
             return sample
         (a, b), (c, d) = old.box, new.box
         states = new.from_positions(c + (old.positions(sample.states) - a) * (d - c) / (b - a))
-        return sample._replace(states=self._mesher.in_box(states))
+        return sample._replace(states=new.snapped(states))
