@@ -62,4 +62,4 @@ class AmericanOption(BellmanModel):
     def default_options(self) -> dict[str, Any]:
         """Points on the boundary would sit on the ridges where two prices are equal, and add little."""
         level = {1: 8, 2: 8, 3: 7, 4: 6, 5: 6, 6: 5, 7: 5}.get(self.assets, 4 if self.assets <= 12 else 3)
-        return {"level": level, "basis": "modified", "degree": 2}
+        return {"named_grid": {"level": level, "basis": "modified", "degree": 2}}

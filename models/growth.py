@@ -64,4 +64,4 @@ class Growth(BellmanModel):
         return {"output": self.output(s, x), "consumption": np.sum(x.c)}
 
     def default_options(self) -> dict[str, Any]:
-        return {"level": 8 if self.sectors <= 2 else 5 if self.sectors <= 4 else 3}
+        return {"named_grid": {"level": 8 if self.sectors <= 2 else 5 if self.sectors <= 4 else 3}}

@@ -26,7 +26,12 @@ class IRBC(EquilibriumModel):
         return (1 - self.beta * (1 - self.delta)) / (self.zeta * self.beta)
 
     def states(self) -> dict[str, Any]:
-        return {"k": State(0.8, 1.2, size=self.countries), "z": State(-0.16, 0.16, size=self.countries)}
+        """The authors' box, which widens if productivity varies more than theirs."""
+        wider = max(1, self.sigma / 0.01 * np.sqrt((1 - 0.95**2) / (1 - self.rho**2)))
+        return {
+            "k": State(0.8**wider, 1.2**wider, size=self.countries),
+            "z": State(-0.16 * wider, 0.16 * wider, size=self.countries),
+        }
 
     def shocks(self) -> dict[str, Any]:
         return {"own": Normal(self.sigma, size=self.countries), "common": Normal(self.sigma)}
@@ -71,7 +76,7 @@ class IRBC(EquilibriumModel):
             fine = np.max(given.get("level", 3)) > 3 or given.get("refine") or given.get("max_points")
             return 2 if fine and self.countries > 2 and not self.irreversible else 1
 
-        return {"level": 3, "degree": degree}
+        return {"named_grid": {"level": 3, "degree": degree}}
 
     def derived(self, s: Any, x: Any) -> dict[str, Any]:
         growth = x.k_next / s.k - 1

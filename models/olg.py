@@ -72,4 +72,4 @@ class OLG(EquilibriumModel):
         return {"c": self.consumption(s, x), "capital": np.sum(s.k)}
 
     def default_options(self) -> dict[str, Any]:
-        return {"level": 5 if self.ages <= 7 else 3, "degree": 2}
+        return {"named_grid": {"level": 5 if self.ages <= 7 else 3, "degree": 2}}

@@ -23,7 +23,8 @@ class _Economy:
     def states(self) -> dict[str, Any]:
         steady = (self.alpha / (1 / self.beta - 1 + self.delta)) ** (1 / (1 - self.alpha))
         reach = 3 * self.sigma / np.sqrt(1 - self.rho**2)
-        return {"k": (0.5 * steady, 1.5 * steady)} | ({"z": (-reach, reach)} if self.sigma else {})
+        swing = np.exp(reach / (1 - self.alpha))  # of capital, if productivity stayed at a bound
+        return {"k": (min(0.5, 1 / swing) * steady, max(1.5, swing) * steady)} | ({"z": (-reach, reach)} if self.sigma else {})
 
     def shocks(self) -> dict[str, Any]:
         return {"e": Normal(self.sigma)}
@@ -62,7 +63,7 @@ class Ramsey(_Economy, EquilibriumModel):
         return {"k_next": 1 - self.consumption(s, x) * (self.beta * E.payoff) ** (1 / self.gamma)}
 
     def default_options(self) -> dict[str, Any]:
-        return {"level": 6}
+        return {"named_grid": {"level": 6}}
 
 
 @dataclass(frozen=True)
@@ -79,4 +80,4 @@ class RamseyPlanner(_Economy, BellmanModel):
         return crra(self.consumption(s, x), self.gamma)
 
     def default_options(self) -> dict[str, Any]:
-        return {"level": 6, "degree": 3}
+        return {"named_grid": {"level": 6, "degree": 3}}

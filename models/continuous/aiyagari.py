@@ -34,7 +34,7 @@ class Aiyagari(Household):
         return self.rho
 
     def default_options(self) -> dict[str, Any]:
-        return {"level": 4, "refine": 1e-3, "max_level": 18, "degree": 2}
+        return {"named_grid": {"level": 4, "refine": 1e-3, "max_level": 18, "degree": 2}}
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,9 @@ class CTGrowth(HJBModel):
     sigma: float = parameter(0.05, "volatility of productivity", at_least=0)
 
     def states(self) -> dict[str, Any]:
-        return {"k": (1, 12), "z": (-0.3, 0.3)}
+        steady = (self.alpha / (self.rho + self.delta)) ** (1 / (1 - self.alpha))
+        reach = max(0.3, 3 * self.sigma / np.sqrt(2 * self.theta)) if self.theta else 0.3
+        return {"k": (min(1, steady / 2), max(12, 2 * steady)), "z": (-reach, reach)}
 
     def output(self, s: Any) -> Any:
         return np.exp(s.z) * s.k**self.alpha
@@ -51,4 +53,4 @@ class CTGrowth(HJBModel):
         return {"output": self.output(s)}
 
     def default_options(self) -> dict[str, Any]:
-        return {"level": 4, "refine": 5e-4, "max_level": 14, "degree": 2}
+        return {"named_grid": {"level": 4, "refine": 5e-4, "max_level": 14, "degree": 2}}

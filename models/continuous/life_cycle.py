@@ -35,4 +35,4 @@ class LifeCycle(Household):
         return years * crra(self.wage * s.z + s.k / years, self.gamma)
 
     def default_options(self) -> dict[str, Any]:
-        return {"level": 4, "refine": 1e-2, "max_level": 14, "degree": 2}
+        return {"named_grid": {"level": 4, "refine": 1e-2, "max_level": 14, "degree": 2}}

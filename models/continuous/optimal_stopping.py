@@ -35,4 +35,4 @@ class OptimalStopping(HJBModel):
         return self.scrap
 
     def default_options(self) -> dict[str, Any]:
-        return {"level": 5, "refine": 1e-6, "max_level": 14, "degree": 2}
+        return {"named_grid": {"level": 5, "refine": 1e-6, "max_level": 14, "degree": 2}}

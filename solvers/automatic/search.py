@@ -31,12 +31,6 @@ _WORSE = 2.0  # times the error that it was chosen for: a mesh then no longer se
 _MOST_TRIES = 200
 
 
-def is_automatic(given: Mapping[str, Any]) -> bool:
-    """A call that names its grid gets that grid, unless it asks for an accuracy too."""
-    named = any(given.get(name) is not None for name in GRID_OPTIONS) or bool(given.get("fit_bounds"))
-    return given.get("accuracy") is not None or not named
-
-
 def mesh_of(solution: Solution) -> Mesh:
     return {name: value for name, value in solution.record.options.items() if name in (*GRID_OPTIONS, *POSING_OPTIONS)}
 

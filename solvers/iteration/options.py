@@ -32,6 +32,12 @@ GRID_OPTIONS = ("level", "refine", "max_level", "max_points", "criterion", "basi
 POSING_OPTIONS = ("bounds", "log_scale", "region", "quadrature", "interpolate", "keep_bounds", "integer_states")
 
 
+def is_automatic(given: Mapping[str, Any]) -> bool:
+    """A call that names its grid gets that grid, unless it asks for an accuracy too."""
+    named = any(given.get(name) is not None for name in GRID_OPTIONS) or bool(given.get("fit_bounds"))
+    return given.get("accuracy") is not None or not named
+
+
 class SolveOptions(TypedDict, total=False):
     """The options of `solve`, for editors and type checkers. `Model.solve` describes each."""
 
@@ -107,9 +113,14 @@ class Options:
         """The user's options over the model's own defaults.
 
         An `accuracy` sets the model's grid aside. A `level` on its own, or a polynomial basis, asks for a regular grid,
-        and sets aside the model's way of refining.
+        and sets aside the model's way of refining. The defaults under "named_grid" count only if a grid is named.
         """
-        for name in (*defaults, *given):
+        defaults = dict(defaults)
+        if not isinstance(named_grid := defaults.pop("named_grid", {}), Mapping):
+            raise ValueError(f"named_grid is {named_grid!r}; give a dict of options")
+        if not is_automatic(given) or not is_automatic({**defaults, **given}):
+            defaults = {**named_grid, **defaults}
+        for name in (*named_grid, *defaults, *given):
             if name not in SolveOptions.__annotations__:
                 raise ValueError(unknown_name("option", name, SolveOptions.__annotations__))
         defaults = {

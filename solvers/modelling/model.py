@@ -86,7 +86,8 @@ class Model:
     def default_options(self) -> Mapping[str, Any]:
         """Solver options that suit this model. Those given to the solver win over them.
 
-        Any but `criterion` may be a function of the dict of given options.
+        Any but `criterion` may be a function of the dict of given options. A grid that is named here turns the verdict
+        off. Options in a dict under "named_grid" do not: they only complete a grid that the caller names.
         """
         return {}
 

@@ -11,14 +11,14 @@ import numpy as np
 from sparsegrid.gpu.device import wants_gpu
 from sparsegrid.solvers.again.family import member_of
 from sparsegrid.solvers.automatic.mesher import Mesher
-from sparsegrid.solvers.automatic.search import Search, is_automatic
+from sparsegrid.solvers.automatic.search import Search
 from sparsegrid.solvers.automatic.tries import Tries
 from sparsegrid.solvers.ipopt import prepare_ipopt
 from sparsegrid.solvers.iteration.agreement import as_on_master, require_same_model, require_same_options
 from sparsegrid.solvers.iteration.bases import default_level
 from sparsegrid.solvers.iteration.checkpoint import Checkpoint, catching_signals, saved_checkpoint
 from sparsegrid.solvers.iteration.driver import drive, unfinished
-from sparsegrid.solvers.iteration.options import Options
+from sparsegrid.solvers.iteration.options import Options, is_automatic
 from sparsegrid.solvers.iteration.posing import posed
 from sparsegrid.solvers.messages import ModelError, NotSettled, abridged, warn
 from sparsegrid.solvers.modelling.model import Model, call, call_for_dict
