@@ -26,8 +26,8 @@ class IRBC(EquilibriumModel):
         return (1 - self.beta * (1 - self.delta)) / (self.zeta * self.beta)
 
     def states(self) -> dict[str, Any]:
-        """The authors' box, which widens if productivity varies more than theirs."""
-        wider = max(1, self.sigma / 0.01 * np.sqrt((1 - 0.95**2) / (1 - self.rho**2)))
+        """The authors' box, widened if need be to hold three standard deviations of productivity."""
+        wider = max(1, 3 * self.sigma * np.sqrt(2 / (1 - self.rho**2)) / 0.16)
         return {
             "k": State(0.8**wider, 1.2**wider, size=self.countries),
             "z": State(-0.16 * wider, 0.16 * wider, size=self.countries),

@@ -1,6 +1,6 @@
 """The one file format: a NumPy .npz with a JSON header and no pickle, so opening a file never runs code.
 
-The member `header` holds the UTF-8 bytes of {"format": "sparsegrid", "version": 2, "kind": ..., "metadata": ...}.
+The member `header` holds the UTF-8 bytes of {"format": "sparsegrid", "version": 3, "kind": ..., "metadata": ...}.
 """
 
 import contextlib
@@ -17,7 +17,7 @@ from typing import IO, Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-VERSION = 2
+VERSION = 3
 # What opens each kind of file, and each kind of grid in one. A file picks from these tables and can name nothing else.
 KINDS = {
     "interpolant": "sparsegrid.interpolant:unpack_interpolant",

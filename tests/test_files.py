@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import runpy
 import shutil
 import zipfile
 from functools import reduce
@@ -13,10 +14,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sparsegrid as sg
-from sparsegrid import files
+from sparsegrid import files, models
 from sparsegrid.models import IRBC, OLG, AmericanOption, CTGrowth, Growth, Ramsey
 
 STORED = Path(__file__).parent / "stored"
+CHECKPOINTED = runpy.run_path(str(STORED / "make.py"))["CHECKPOINTED"]
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("v*/*.npz")), ids=lambda path: f"{path.parent.name}/{path.stem}")
@@ -35,25 +37,37 @@ def test_what_a_release_saved_still_opens(path):
         assert np.isfinite(saved.simulate(3).outputs).all() and saved.errors("box", samples=20).mean < 0
 
 
-CHECKPOINTED = {
-    "time": (IRBC(irreversible=True), {"level": 3}),
-    "value": (Growth(sectors=1), {"level": 4}),
-    "backward": (AmericanOption(assets=1, dates=3), {"level": 4}),
-    "hjb": (CTGrowth(), {"level": 4}),
-    "search": (Ramsey(), {"accuracy": 1e-6}),
-}
-
-
 @pytest.mark.parametrize("path", sorted(STORED.glob("v*/checkpoints/*.npz")), ids=lambda p: f"{p.parts[-3]}/{p.stem}")
 def test_a_checkpoint_of_a_release_resumes(path, tmp_path):
     (model, options), copy = CHECKPOINTED[path.stem], shutil.copy(path, tmp_path)
     part, whole = sg.load(path), model.solve(verbose=False, **options)
     resumed = model.solve(checkpoint=copy, verbose=False, **options)
-    assert resumed.converged and not part.converged
-    if path.stem != "search" and not path.match("v1/*/backward.npz"):  # these two may begin their grid again
+    assert resumed.converged and not part.converged and resumed.accurate is (None if "level" in options else True)
+    if "level" not in options:  # the work that was saved is its first try
+        first = part.tries[0] if part.tries else part
+        assert sg.load(copy).tries[0].record.history[0] == first.record.history[0]
+    elif not path.match("v1/*/backward.npz"):  # this one begins again
         assert resumed.record.history[: part.iterations] == part.record.history
-    points = whole.policy[0].grid.points
-    assert_allclose(resumed(points)[:, 0], whole(points)[:, 0], rtol=1e-4, atol=1e-6)
+    points = whole.problem.space.declared_box.draw(np.random.default_rng(0), 50)
+    assert_allclose(resumed(points)[:, 0], whole(points)[:, 0], rtol=1e-4, atol=1e-6 if "level" in options else 2e-4)
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("v*/automatic*.npz")), ids=lambda p: f"{p.parent.name}/{p.stem}")
+def test_a_verdict_of_version_2_is_marked_as_the_error_of_one_period(path, tmp_path):
+    sg.load(path).save(tmp_path / "again.npz")
+    for verdict in (sg.load(path).record.verdict, sg.load(tmp_path / "again.npz").record.verdict):
+        assert verdict.is_true_error == (path.parent.name != "v2") != ("of one period" in verdict.describe())
+
+
+@pytest.mark.parametrize("name", ["v1/equilibrium", "v1/bellman", "v1/hjb", "v2/automatic", "v2/automatic_value", "v2/automatic_hjb"])
+def test_an_old_file_can_be_judged(name):
+    """The verdict is its worst variable's, and so at least about the mean error of the first output."""
+    old = sg.load(STORED / f"{name}.npz")
+    verdict, model = old.judge(), getattr(models, old.problem.model_name)(**old.problem.parameters)
+    assert verdict.is_true_error and 0 < verdict.error < 1
+    better = model.solve(accuracy=max(verdict.error / 10, 1e-7), effort=0.1, verbose=False)
+    at = old.problem.space.declared_box.draw(np.random.default_rng(0), 200)
+    assert np.abs(old(at) - better(at))[:, 0].mean() < 3 * verdict.error * np.abs(better(at)[:, 0]).max()
 
 
 @pytest.fixture(scope="module")

@@ -758,7 +758,8 @@ def unpack_solution(metadata: Metadata, arrays: Arrays) -> Solution:
         solution = Solution(*unpack_parts(metadata, arrays))
         solution.results, solution.searched = dict(metadata["results"]), "tries" in metadata
         solution.results |= {name: np.array(solution.results[name]) for name in metadata.get("array_results", ())}
-        for index, part in enumerate(metadata.get("tries", ())):
+        # A search cannot repeat the tries of version 2, and resumes from the solution itself.
+        for index, part in enumerate(metadata.get("tries", ()) if metadata["problem"].get("version", 1) > 2 else ()):
             prefix = f"try.{index}."
             own = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
             solution.tries.append(Solution(*unpack_parts(part, own)))

@@ -4,11 +4,13 @@ import copy
 
 import numpy as np
 
+from sparsegrid.files import VERSION
 from sparsegrid.solvers.arrays import Arrays, Metadata
 
 
 def migrated(metadata: Metadata, arrays: Arrays) -> tuple[Metadata, Arrays]:
-    if metadata.get("version", 1) != (2 if "domain.lower" in arrays else 1):
+    """Version 3 only added parts that a model may lack, so one of version 2 is read as it is."""
+    if metadata.get("version", 1) not in (range(2, VERSION + 1) if "domain.lower" in arrays else [1]):
         raise ValueError("its model's version does not fit its arrays")
     if "version" in metadata:
         return metadata, arrays

@@ -14,6 +14,7 @@ from typing import Any, TypedDict, cast
 
 import numpy as np
 
+from sparsegrid.files import VERSION
 from sparsegrid.solvers.arrays import Arrays, FloatArray, Metadata
 from sparsegrid.solvers.messages import ModelError, abridged
 from sparsegrid.solvers.specification.migration import migrated
@@ -30,7 +31,7 @@ class Settings(TypedDict, total=False):
     error_sample: str  # "simulation" or "box"
     horizon: int | None
     scales: dict[str, str]  # "log" or "linear", for each output that has a scale
-    from_version: int  # of the file, if an earlier release traced the model
+    from_version: int  # of the file, if it is 1, whose rules of quadrature had other nodes
     unclipped: bool  # the outputs may leave their bounds, as in files of version 1
     interpolate: str  # "expectation", if the policy is solved at each query
     keep_bounds: bool  # tomorrow's unknowns are held within their bounds during the solve
@@ -127,7 +128,7 @@ class Specification:
     def pack(self) -> tuple[Metadata, Arrays]:
         (space, space_arrays), (tapes, tape_arrays) = self.space.pack(), pack_tapes(self.tapes)
         metadata = {
-            "version": 2,
+            "version": VERSION,
             "kind": self.kind,
             "model": self.name,
             "parameters": self.parameters,
