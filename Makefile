@@ -7,7 +7,7 @@ COMPILED := $(shell find sparsegrid solvers -name '*.pyx' -o -name '*.pxd' -o -n
 .PHONY: run test test-cyipopt lint docs gallery build/typed install clean
 
 run: install
-	$(BIN)/mpiexec -n 2 $(BIN)/sparsegrid solve irbc --set countries=2 --set irreversible=true --level 7
+	$(BIN)/mpiexec -n 2 $(BIN)/sparsegrid solve irbc --set countries=2 --set irreversible=true
 
 # Tests run side by side, so a thread that has nothing to do must sleep. Many start Python, which is slow without bytecode.
 test: install

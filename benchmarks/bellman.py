@@ -121,7 +121,7 @@ def sectors() -> None:
 def option() -> None:
     header("assets", "points a date", "prices at 90, 100, 110", "published", "largest gap", "seconds")
     for assets, published in PRICES.items():
-        solution, seconds = timed(lambda n=assets: AmericanOption(n).solve(threads=CORES, verbose=False))
+        solution, seconds = timed(lambda n=assets: AmericanOption(n).solve(degree=2, threads=CORES, verbose=False))
         prices = solution(np.log(np.outer([90, 100, 110], np.ones(assets))))[:, 0]
         row(
             assets,

@@ -60,6 +60,6 @@ class AmericanOption(BellmanModel):
         return np.where(s.period > 0, self.terminal_value(s), -np.inf)
 
     def default_options(self) -> dict[str, Any]:
-        """Points on the boundary would sit on the ridges where two prices are equal, and add little."""
+        """The search starts from this grid. Points on the boundary would sit on ridges where two prices are equal."""
         level = {1: 8, 2: 8, 3: 7, 4: 6, 5: 6, 6: 5, 7: 5}.get(self.assets, 4 if self.assets <= 12 else 3)
-        return {"named_grid": {"level": level, "basis": "modified", "degree": 2}}
+        return {"accuracy": 2e-3, "level": level, "basis": "modified", "degree": 2}

@@ -27,10 +27,11 @@ class IRBC(EquilibriumModel):
 
     def states(self) -> dict[str, Any]:
         """The authors' box, widened if need be to hold three standard deviations of productivity."""
-        wider = max(1, 3 * self.sigma * np.sqrt(2 / (1 - self.rho**2)) / 0.16)
+        reach = max(0.16, 3 * self.sigma * np.sqrt(2 / (1 - self.rho**2)))
+        swing = np.exp((reach - 0.16) / (1 - self.zeta))  # of capital, if productivity stayed that much further out
         return {
-            "k": State(0.8**wider, 1.2**wider, size=self.countries),
-            "z": State(-0.16 * wider, 0.16 * wider, size=self.countries),
+            "k": State(0.8 / swing, 1.2 * swing, size=self.countries),
+            "z": State(-reach, reach, size=self.countries),
         }
 
     def shocks(self) -> dict[str, Any]:
@@ -76,7 +77,8 @@ class IRBC(EquilibriumModel):
             fine = np.max(given.get("level", 3)) > 3 or given.get("refine") or given.get("max_points")
             return 2 if fine and self.countries > 2 and not self.irreversible else 1
 
-        return {"named_grid": {"level": 3, "degree": degree}}
+        accuracy = 2e-3 if self.irreversible else None  # the kinks put the usual one out of reach
+        return {"accuracy": accuracy, "named_grid": {"level": 3, "degree": degree}}
 
     def derived(self, s: Any, x: Any) -> dict[str, Any]:
         growth = x.k_next / s.k - 1

@@ -24,7 +24,9 @@ class _Economy:
         steady = (self.alpha / (1 / self.beta - 1 + self.delta)) ** (1 / (1 - self.alpha))
         reach = 3 * self.sigma / np.sqrt(1 - self.rho**2)
         swing = np.exp(reach / (1 - self.alpha))  # of capital, if productivity stayed at a bound
-        return {"k": (min(0.5, 1 / swing) * steady, max(1.5, swing) * steady)} | ({"z": (-reach, reach)} if self.sigma else {})
+        return {"k": (min(0.5, 1 / swing) * steady, max(1.5, swing) * steady)} | (
+            {"z": (-reach, reach)} if self.sigma else {}
+        )
 
     def shocks(self) -> dict[str, Any]:
         return {"e": Normal(self.sigma)}

@@ -35,4 +35,5 @@ class LifeCycle(Household):
         return years * crra(self.wage * s.z + s.k / years, self.gamma)
 
     def default_options(self) -> dict[str, Any]:
-        return {"named_grid": {"level": 4, "refine": 1e-2, "max_level": 14, "degree": 2}}
+        """V is steep at the end of life, so the usual accuracy would take minutes."""
+        return {"accuracy": 1e-2, "named_grid": {"level": 4, "refine": 1e-2, "max_level": 14, "degree": 2}}

@@ -6,7 +6,6 @@ to reach the target soonest, and a rival is begun whenever that costs little bes
 
 import copy
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 

@@ -139,7 +139,7 @@ def test_check_names_a_mistake_at_its_line(old, new, message):
         ("solve irbc --set countries=50 --level 6", "the limit is 100,000,000"),
         ("solve irbc --set countries=50 --level 5", "GB"),
         ("solve irbc --out no/folder.npz", "does not exist"),
-        ("solve irbc --checkpoint no/folder.npz", "does not exist"),
+        ("solve irbc --level 3 --checkpoint no/folder.npz", "does not exist"),
         ("solve irbc --set beta=0.9 --set beta=0.8", "given twice"),
         ("solve irbc --accuracy 2", "between 0 and 1"),
         ("solve irbc --level 3 --effort 2", "effort has no use"),

@@ -177,3 +177,26 @@ def test_keeping_a_price_is_worth_what_its_equation_says():
                 values = (1 - falls) * solution(tomorrow, 0)[:, 0] + falls * solution(tomorrow, 1)[:, 0]
                 worth += m.beta * weight * chance * values
         assert_allclose(solution(states, markov)[:, 3], worth, rtol=0, atol=3e-5)
+
+
+@pytest.mark.parametrize("kind", [Ramsey, RamseyPlanner])
+def test_the_ramsey_box_follows_large_and_lasting_shocks(kind):
+    solution = solved(kind(delta=1, gamma=1, sigma=0.1, rho=0.99))
+    k, z = (states := solution.simulate(2000).states).T
+    error = np.abs(solution(states)[:, -1] / (0.36 * 0.95 * np.exp(z) * k**0.36) - 1).mean()
+    assert solution.accurate and error < solution.record.verdict.target
+
+
+def test_a_models_own_grid_only_completes_one_that_is_named():
+    class Coarse(RamseyPlanner):
+        def default_options(self):
+            return super().default_options() | {"level": 3}
+
+    assert solved(RamseyPlanner()).accurate
+    for model, options, level, degree in (
+        (RamseyPlanner(), {"level": 4}, 4, 3),
+        (RamseyPlanner(), {"degree": 2}, 6, 2),
+        (Coarse(), {}, 3, 3),
+    ):
+        solution = solved(model, **options)
+        assert (solution.accurate, solution.options["level"], solution.options["degree"]) == (None, level, degree)

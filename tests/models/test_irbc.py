@@ -89,14 +89,20 @@ def test_the_surplus_rule_beats_a_regular_grid_with_more_points():
 
 
 @pytest.mark.filterwarnings("ignore:the box is too small")
-def test_random_calibrations_converge_with_default_settings():
+def test_random_calibrations_converge_on_the_papers_grid():
     rng = np.random.default_rng(0)
     for case in range(30):
         beta, delta, sigma, phi, rho = rng.uniform([0.95, 0.005, 0, 0.1, 0.5], [0.995, 0.1, 0.03, 5, 0.98])
         model = IRBC(2 + case % 3, bool(case % 2), beta=beta, delta=delta, sigma=sigma, phi=phi, rho=rho)
-        assert model.solve(verbose=False).converged, model
+        assert model.solve(level=3, verbose=False).converged, model
 
 
 def test_it_says_when_the_box_is_too_small_for_the_shocks():
     with pytest.warns(UserWarning, match=r"the box is too small: [kz]\d is outside its bounds in \d+\.\d%"):
-        IRBC(sigma=0.03, rho=0.97).solve(verbose=False)
+        IRBC(sigma=0.03, rho=0.97).solve(level=3, bounds={"k1": (0.8, 1.2), "z1": (-0.16, 0.16)}, verbose=False)
+
+
+def test_the_box_is_the_authors_and_widens_with_the_shocks():
+    assert (IRBC().states()["k"].upper, IRBC(sigma=0.001).states()["z"].upper) == (1.2, 0.16)
+    solution = IRBC(sigma=0.03, rho=0.97).solve(level=4, degree=2, verbose=False)
+    assert solution.problem.space.box.is_outside(solution.simulate(20_000).states).any(axis=1).mean() < 0.02

@@ -61,7 +61,7 @@ def test_results_go_to_csv_and_pandas(solution, tmp_path):
 def test_a_narrow_box_is_reported_and_can_be_fitted():
     model, narrow = Ramsey(), {"k": (3.7, 3.95)}
     with pytest.warns(SolveWarning, match=r"k is outside its bounds in \d\d\.\d% of the simulated periods"):
-        solution = model.solve(bounds=narrow, verbose=False)
+        solution = model.solve(level=6, bounds=narrow, verbose=False)
     with pytest.warns(SolveWarning, match="k is outside"):
         assert solution.simulate(10_000).outside["k"] > 0.3
     with pytest.warns(SolveWarning, match="k is outside"):

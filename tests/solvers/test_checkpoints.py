@@ -121,7 +121,7 @@ def test_a_checkpoint_of_another_solve_is_refused_and_kept(tmp_path):
             return {"payoff": 1.001 * super().expected(s, x)["payoff"]}
 
     Edited.__name__, path = "IRBC", tmp_path / "c.npz"
-    IRBC().solve(checkpoint=path, verbose=False)
+    IRBC().solve(level=3, checkpoint=path, verbose=False)
     before = path.read_bytes()
     for model, options, difference in (
         (IRBC(beta=0.98), {}, "its beta is 0.99, not 0.98"),
@@ -130,5 +130,5 @@ def test_a_checkpoint_of_another_solve_is_refused_and_kept(tmp_path):
         (Edited(), {}, r"expected\(\) changed"),
     ):
         with pytest.raises(ValueError, match=difference):
-            model.solve(checkpoint=path, **options)
+            model.solve(checkpoint=path, **{"level": 3} | options)
     assert path.read_bytes() == before
