@@ -77,7 +77,7 @@ class IRBC(EquilibriumModel):
             fine = np.max(given.get("level", 3)) > 3 or given.get("refine") or given.get("max_points")
             return 2 if fine and self.countries > 2 and not self.irreversible else 1
 
-        accuracy = 2e-3 if self.irreversible else None  # the kinks put the usual one out of reach
+        accuracy = 5e-3 if self.irreversible else None  # the kinks put the usual one out of reach
         return {"accuracy": accuracy, "named_grid": {"level": 3, "degree": degree}}
 
     def derived(self, s: Any, x: Any) -> dict[str, Any]:

@@ -107,11 +107,11 @@ def test_a_full_disk_costs_neither_the_last_checkpoint_nor_the_solve(tmp_path, m
         raise OSError(errno.ENOSPC, "No space left on device")
 
     path = tmp_path / "c.npz"
-    KINKED.solve(checkpoint=path, tol=1e-3, verbose=False)
+    KINKED.solve(level=3, checkpoint=path, tol=1e-3, verbose=False)
     before = path.read_bytes()
     monkeypatch.setattr(os, "fsync", full)
     with pytest.warns(SolveWarning, match="could not be saved.*No space left"):
-        assert KINKED.solve(checkpoint=path, checkpoint_every=0, verbose=False).converged
+        assert KINKED.solve(level=3, checkpoint=path, checkpoint_every=0, verbose=False).converged
     assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
 
 

@@ -1,4 +1,4 @@
-"""Store files of the installed package's format: `python tests/stored/make.py`. Those that exist are left as they are."""
+"""Store files of the installed package's format: `python tests/stored/make.py`. Those that exist are kept."""
 
 import contextlib
 import json
