@@ -88,15 +88,17 @@ def test_optimal_stopping():
 def test_a_life_without_risk():
     model = LifeCycle(theta=0, sigma=0, r=0.05)
     states = in_box(solved(model))
-    k, z, age = states[states[:, 2] <= 75].T
+    k, z, age = (states := states[states[:, 2] <= 75]).T
     left = np.exp(-0.05 * (80 - age))
     wealth, years = k + model.wage * z * (1 - left) / 0.05 + 1e-5 * left, (1 - left) / 0.05 + 1e-4 * left
-    assert_allclose(solved(model)(states[states[:, 2] <= 75])[:, 0], -(years**2) / wealth, atol=0.25)
+    assert_allclose(solved(model, refine=1e-2)(states)[:, 0], -(years**2) / wealth, atol=0.25)
+    errors = np.abs(solved(model)(states) / np.column_stack([-(years**2) / wealth, wealth / years]) - 1)
+    assert solved(model).accurate and errors.mean(axis=0).max() < solved(model).record.verdict.target
 
 
 @pytest.mark.filterwarnings("ignore:a product grid took over")
 def test_a_life_without_risk_whose_last_value_has_a_spike():
-    solution = solved(LifeCycle(gamma=3, theta=0, sigma=0, r=0.05))
+    solution = solved(LifeCycle(gamma=3, theta=0, sigma=0, r=0.05), refine=1e-2)
     states = in_box(solution)[in_box(solution)[:, 2] <= 65]
     k, z, age = states.T
     left = np.exp(-0.05 * (80 - age))

@@ -97,7 +97,7 @@ def test_growth_matches_a_dense_solver(reference):
     ("assets", "prices", "tolerance"), [(2, [8.075, 13.902, 21.345], 2e-3), (3, [11.29, 18.69, 27.58], 5e-3)]
 )
 def test_the_option_has_its_published_prices(assets, prices, tolerance):
-    solution = solved(AmericanOption(assets))
+    solution = solved(AmericanOption(assets), level=10 - assets)
     assert solution.output_names == ["value"]
     assert_allclose(solution(np.log(np.outer([90, 100, 110], np.ones(assets))))[:, 0], prices, rtol=tolerance)
     deep = np.log([160] + [60] * (assets - 1))
