@@ -71,8 +71,17 @@ def evaluate(given: Namespace) -> int:
         derived = problem.derived(states, markov, outputs, queries.period)
         for name, column in zip(problem.variables["derived"].names, derived.T, strict=True):
             results[f"{name}_derived" if name in results else name] = column
+    if given.errors:
+        results |= {f"{name}_error": errors for name, errors in solution.error_at(queries).items() if name in results}
     _write(Table(results), given.out)
     return exit_status(solution) or int(np.isnan(outputs).any())
+
+
+def judge(given: Namespace) -> int:
+    given.out = None
+    verdict = _solution(given).judge(given.accuracy)
+    print_json({"accurate": verdict.accurate} | verdict.as_dict()) if given.json else print(verdict.describe())
+    return int(not verdict.accurate)
 
 
 def errors(given: Namespace) -> int:

@@ -82,7 +82,12 @@ def make_parser() -> argparse.ArgumentParser:
     add("--period", type=int, metavar="T", help="with a finite horizon, for all rows; by default the column period")
     add("--resolve", action="store_true", help="solve each state's problem: slower, and more accurate at kinks")
     add("--derived", action="store_true", help="add the model's derived variables")
+    add("--errors", action="store_true", help="add each column's estimated relative error, as NAME_error")
     add("--out", metavar="FILE", help="instead of standard output")
+
+    add = command("judge", "analysis:judge", "estimate the true error, as for a grid that you named", "file")
+    add("--accuracy", type=float, metavar="ERROR", help="the target; by default the solve's, or the usual one")
+    add("--json", action="store_true")
 
     add = command("errors", "analysis:errors", "report each equation's errors off the grid", "file")
     add("--sample", choices=("simulation", "box"), help="where to look; the model has a default")
@@ -183,7 +188,7 @@ def _events_and_responses(add: Any, flag: str, what: str) -> None:
 
 
 def _solver_options(add: Any) -> None:
-    add("--accuracy", type=float, metavar="ERROR", help="the mean unit-free error to reach, such as 1e-5")
+    add("--accuracy", type=float, metavar="ERROR", help="the mean relative error to reach, such as 1e-5")
     add("--effort", type=float, metavar="TIMES", help="multiplies the work that may be spent on reaching it")
     add("--level", type=_levels, metavar="L", help="from 1; or one for each state, as 5,3 or k=5,z=3")
     add("--refine", type=float, metavar="EPS", help="add points where a surplus is at least this")

@@ -10,10 +10,17 @@ from sparsegrid.solvers.messages import ModelError, NotSettled, SolveWarning
 from sparsegrid.solvers.modelling.parameters import parameter
 from sparsegrid.solvers.parallel import launch as _launch
 from sparsegrid.solvers.results.clearing import clear_market
+from sparsegrid.solvers.results.errors import Errors
+from sparsegrid.solvers.results.events import Events
+from sparsegrid.solvers.results.population.distribution import Distribution
 from sparsegrid.solvers.results.population.stationary import stationary_distribution
+from sparsegrid.solvers.results.simulation import Simulation
 from sparsegrid.solvers.results.solution import Solution
+from sparsegrid.solvers.results.table import Table
 from sparsegrid.solvers.results.transitions.clearing import clear_path
-from sparsegrid.solvers.results.welfare.values import consumption_equivalent
+from sparsegrid.solvers.results.transitions.path import Transition
+from sparsegrid.solvers.results.verdict import Verdict
+from sparsegrid.solvers.results.welfare.values import StateFunction, consumption_equivalent
 from sparsegrid.solvers.specification.declarations import Discrete, Normal, State, Unknown
 from sparsegrid.solvers.specification.markov import MarkovChain
 from sparsegrid.solvers.specification.quadrature import (
@@ -28,8 +35,11 @@ from sparsegrid.solvers.specification.quadrature import (
 __all__ = [
     "BellmanModel",
     "Discrete",
+    "Distribution",
     "EquilibriumModel",
+    "Errors",
     "EvenlySpaced",
+    "Events",
     "GaussHermite",
     "HJBModel",
     "Linearization",
@@ -41,12 +51,17 @@ __all__ = [
     "PoissonChain",
     "Product",
     "QuasiMonteCarlo",
+    "Simulation",
     "Solution",
     "SolveWarning",
     "SparseGaussHermite",
     "State",
     "StateConstraint",
+    "StateFunction",
+    "Table",
+    "Transition",
     "Unknown",
+    "Verdict",
     "clear_market",
     "clear_path",
     "consumption_equivalent",

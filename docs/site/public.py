@@ -6,21 +6,11 @@ import pkgutil
 from functools import cached_property
 
 MODULES = ("sparsegrid.solvers", "sparsegrid.models", "sparsegrid", "sparsegrid.differences")
-# Nobody imports these, but public functions return them.
-RESULTS = (
-    "results.errors.Errors",
-    "results.simulation.Simulation",
-    "results.table.Table",
-    "results.events.Events",
-    "results.transitions.path.Transition",
-    "results.welfare.values.StateFunction",
-    "results.population.distribution.Distribution",
-)
 
 GROUPS = {
     module: [f"{module}.{name}" for name in sorted(importlib.import_module(module).__all__, key=str.lower)]
     for module in MODULES
-} | {"Results": [f"sparsegrid.solvers.{path}" for path in RESULTS]}
+}
 PUBLIC = {path: pkgutil.resolve_name(path) for paths in GROUPS.values() for path in paths}
 
 

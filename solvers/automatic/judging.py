@@ -1,23 +1,34 @@
 """The true error of any solution, such as one on a grid that the user named, and a better one to compare it with."""
 
+import math
 import time
 from dataclasses import replace
 
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray, IntArray
-from sparsegrid.solvers.automatic.line import Line
+from sparsegrid.solvers.automatic.line import ROUGH, Candidate, Line
 from sparsegrid.solvers.automatic.mesher import Mesher, Reference
-from sparsegrid.solvers.automatic.search import mesh_of
+from sparsegrid.solvers.automatic.search import Search, mesh_of
+from sparsegrid.solvers.automatic.survey import Survey
 from sparsegrid.solvers.automatic.tries import Tries
 from sparsegrid.solvers.iteration.system import Sample
+from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.error_bars import Judgement
 from sparsegrid.solvers.results.solution import Solution
+from sparsegrid.solvers.results.verdict import Verdict
+from sparsegrid.solvers.specification.specification import Specification
 
 _GAIN = 0.1  # the other solution is to have this share of the error
+_LEAST_GAIN = 0.5  # with a larger share, the distance between the two says little about either's error
 _MOST_STEPS = 6
-_MOST_WORK = 30.0  # times that of the solve, or of one second
+_MOST_WORK, _LEAST_BUDGET = 8.0, 6.0  # times the work of solving on this mesh; and seconds of a nominal core
+_NEGLIGIBLE = 1e-3  # of the default target: so small an error may be rounding, and is not worth a search
+_NONE_BETTER = (
+    "no solution much better than this one was found to compare it with, so these errors may be too small; "
+    "solution.judge() estimates its mean error"
+)
 
 
 def judged(kind: type[Mesher], solution: Solution) -> Judgement:
@@ -26,28 +37,66 @@ def judged(kind: type[Mesher], solution: Solution) -> Judgement:
         raise ValueError(
             f"this solution has no error to estimate, since it did not converge: {solution.record.message}"
         )
-    tries = Tries(kind, solution.problem.specification, {"verbose": False}, Team(), time.perf_counter())
-    mesher, known = tries.mesher, solution.record.verdict
-    line = Line(tries, "", mesh_of(solution), mesher.covers_box(solution.problem) and not (known and known.left_out))
+    problem, pieces, known = solution.problem, solution.pieces, solution.record.verdict
+    tries = _alone(kind, problem.specification)
+    mesher = tries.mesher
+    line = Line(tries, "", mesh_of(solution), mesher.covers_box(problem) and not (known and known.left_out))
     survey, own = line.adopt(solution, mesher.accuracy)
-    if (reference := mesher.reference(solution)) is None:
-        budget = _MOST_WORK * max(survey.work, 1.0)
-        for _ in range(_MOST_STEPS):
-            if line.is_open and not (own.is_measured and line.error < 3 * _GAIN * own.error) and line.spent < budget:
-                line.step(_GAIN * own.error, budget - line.spent, grid_first=not own.is_measured)
-        assert line.survey is not None
-        is_better = line.survey is not survey
-        factor = 1 / (1 - min(line.error / own.error, 0.5)) if is_better else 1.0 if own.is_measured else float("nan")
-        reference = Reference(line.survey.problem, line.survey.policy, factor)
-    problem, policy, factor = reference
-    verdict = replace(own.verdict(known.target if known else mesher.accuracy), left_out=known.left_out if known else "")
+    reference, matters = mesher.reference(solution) or _enlarged(line, own), own.error > _NEGLIGIBLE * mesher.accuracy
+    yardstick, last = survey.yardstick, line.survey or survey
+    verdict, was_searched = own.verdict(math.inf), known is not None and known.is_true_error
+    if reference is None and matters and not was_searched and (reference := _searched(kind, survey, own.error)):
+        better = survey.reported(reference.problem, reference.policy, survey.sample)
+        survey.yardstick = yardstick = mesher.yardstick(reference.problem, reference.policy, survey.sample, better)
+        distances = np.fmin(reference.factor * survey.errors(survey.values, better), 1.0)
+        verdict = Verdict(float(survey.summary(distances).max()), survey.where(distances), trouble=survey.trouble)
+    factor = 1 / (1 - _LEAST_GAIN) if last is not survey or not matters else math.nan
+    other = reference or Reference(last.problem, last.policy, factor)
+    least = verdict.error if reference is None or math.isnan(reference.factor) else mesher.noise(solution)
 
     def errors(states: FloatArray, markov: IntArray, period: int) -> FloatArray:
         sample = Sample(states, np.broadcast_to(markov + period * len(problem.space.chain), len(states)))
-        ours, theirs = (
-            mesher.reported(solution.problem, solution.pieces, sample),
-            mesher.reported(problem, policy, sample),
-        )
-        return factor * survey.yardstick.errors(ours, theirs)
+        ours, theirs = mesher.reported(problem, pieces, sample), mesher.reported(other.problem, other.policy, sample)
+        return np.fmax(other.factor * yardstick.errors(ours, theirs), least)
 
-    return Judgement(verdict, Solution(problem, policy, replace(solution.record, verdict=None)), factor, errors)
+    verdict = replace(verdict, target=mesher.accuracy)
+    doubt = _NONE_BETTER if math.isnan(other.factor) or (matters and not reference) else ""
+    return Judgement(verdict, other.problem, other.policy, other.factor, errors, doubt)
+
+
+def _alone(kind: type[Mesher], specification: Specification, **options: float) -> Tries:
+    return Tries(kind, specification, {"verbose": False, **options}, Team(), time.perf_counter())
+
+
+def _enlarged(line: Line, own: Candidate) -> Reference | None:
+    """The same way of approximating, on a larger mesh. That measures the `own` error too."""
+    assert line.survey is not None
+    budget = max(_MOST_WORK * line.survey.work, _LEAST_BUDGET)
+    for _ in range(_MOST_STEPS):
+        if (
+            line.is_open
+            and not (own.is_measured and line.error < min(3 * _GAIN * own.error, ROUGH))
+            and line.spent < budget
+        ):
+            line.step(_GAIN * own.error, budget - line.spent, grid_first=not own.is_measured)
+    return _if_better(line.survey.solution, line.error, own.error) if own.is_measured else None
+
+
+def _searched(kind: type[Mesher], survey: Survey, error: float) -> Reference | None:
+    """What a solve finds that may choose its own way, since a grid that was named need not suit the model."""
+    posed = survey.problem.specification
+    settings = {name: value for name, value in posed.settings.items() if name != "interpolate"}
+    plain = replace(posed, space=replace(posed.space, domain=posed.space.box), settings=settings)
+    try:
+        found = Search(_alone(kind, plain, accuracy=min(_GAIN * error, ROUGH / 3)), 1 / 3).run()
+    except ModelError:
+        return None
+    verdict = found.record.verdict
+    return None if verdict is None or verdict.trouble else _if_better(found, verdict.error, error)
+
+
+def _if_better(other: Solution, its_error: float, error: float) -> Reference | None:
+    """Both are likely to err to the same side, so their distance is the difference of their errors."""
+    if not its_error < min(_LEAST_GAIN * error, ROUGH):
+        return None
+    return Reference(other.problem, other.pieces, 1 / (1 - its_error / error))

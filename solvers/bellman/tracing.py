@@ -18,6 +18,8 @@ from sparsegrid.solvers.specification.specification import Specification
 from sparsegrid.solvers.specification.variables import Variable, Variables
 from sparsegrid.solvers.tracing.tape import Tape
 
+_LONGEST_HORIZON = 20_000  # each period has grids of its own, which take milliseconds to solve and are all kept
+
 
 def specify(model: Model) -> Specification:
     space, choices, horizon = declared_space(model), _choices(model), call(model, "horizon")
@@ -26,6 +28,9 @@ def specify(model: Model) -> Specification:
         with blame(model, "horizon"):
             if isinstance(horizon, bool) or not isinstance(horizon, numbers.Integral) or int(horizon) < 1:
                 raise ModelError(f"it returns {horizon!r}; return a whole number of periods, at least 1, or None")
+            if horizon > _LONGEST_HORIZON:
+                advice = "take longer periods, or return None for an infinite horizon"
+                raise ModelError(f"it returns {horizon:,} periods, and the limit is {_LONGEST_HORIZON:,}; {advice}")
             tracer.add_period()
     tapes = {name: tracer.number(name, "s") for name in ("discount_factor", "guess", "terminal_value")}
     if call(model, "stopping_value", *tracer.begin("s")[1]) is not None:

@@ -14,6 +14,7 @@ import numpy as np
 from sparsegrid.gpu.device import Device
 from sparsegrid.solvers.arrays import Metadata
 from sparsegrid.solvers.messages import unknown_name
+from sparsegrid.solvers.results.verdict import check_accuracy
 from sparsegrid.solvers.specification.quadrature import Quadrature, read_quadrature
 
 _CHOICES = {
@@ -175,8 +176,7 @@ class Options:
         for name, number in (("tol", self.tol), ("effort", self.effort)):
             if not (isinstance(number, numbers.Real) and 0 < number < math.inf):
                 raise ValueError(f"{name} is {number!r}; it must be a positive number")
-        if self.accuracy is not None and not (isinstance(self.accuracy, numbers.Real) and 0 < self.accuracy < 1):
-            raise ValueError(f"accuracy is {self.accuracy!r}; give the error to reach, between 0 and 1, such as 1e-5")
+        check_accuracy(self.accuracy)
         for name, limit in (("refine", self.refine), ("checkpoint_every", self.checkpoint_every)):
             if limit is not None and not (isinstance(limit, numbers.Real) and 0 <= limit < math.inf):
                 raise ValueError(f"{name} is {limit!r}; it must be a number, at least 0")

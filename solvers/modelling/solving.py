@@ -272,7 +272,9 @@ def _in_order_of_states(model: Model, levels: Mapping[str, Any]) -> list[Any]:
 
 
 def _with_level(chosen: Mapping[str, Any], specification: Specification) -> Options:
-    options = Options(**chosen)
+    """With the defaults that depend on the model. Under a horizon, each iteration solves one period."""
+    most = max(Options.max_iterations, specification.settings.get("horizon") or 0)
+    options = Options(**{"max_iterations": most, **chosen})
     if "level" in chosen or options.adaptive or options.grids is not None:
         return options
     return replace(options, level=min(default_level(len(specification.space.states), options.basis), options.max_level))

@@ -12,6 +12,7 @@ from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.results.simulation import Simulation
 from sparsegrid.solvers.results.table import Table
 from sparsegrid.solvers.results.verdict import Verdict
+from sparsegrid.solvers.runtime.problem import Policy, Problem
 
 Statistic = Callable[[Simulation], Mapping[str, Any]]
 
@@ -19,18 +20,24 @@ _GROUPS = 20  # of paths, or of periods if there is one path
 
 
 class Judgement(NamedTuple):
-    """The error of anything that is made from a solution is `factor` times its distance from that of the `other`."""
+    """The error of anything that is made from a solution is `factor` times its distance from that of another one."""
 
     verdict: Verdict
-    other: Any  # a Solution
+    problem: Problem  # these two are the other solution
+    policy: Policy
     factor: float
     errors: Callable[[FloatArray, IntArray, int], FloatArray]  # of the outputs and derived variables, by period
+    doubt: str  # why these errors may be too small; empty if they can be believed
 
 
-def statistics(function: Statistic, ours: Simulation, theirs: Simulation, factor: float) -> Table:
-    """Both simulations have the same draws. The sampling error is the jackknife's, which leaves out a group of paths at
-    a time. One path is cut into batches instead, each of which gives a value of its own.
+def statistics(function: Statistic, ours: Simulation, compared: Callable[[], tuple[Simulation, float]]) -> Table:
+    """`compared` gives another solution's paths under the same draws, and its factor.
+
+    The sampling error is the jackknife's, which leaves out a group of paths at a time. One path is cut into batches
+    instead, each of which gives a value of its own.
     """
+    if not callable(function):
+        raise ValueError(f"function is {function!r}; give a function that takes a simulation and returns a dict")
     values = _numbers(function, ours)
     names, (paths, periods) = list(values), ours.markov_states.shape
     if paths > 1:
@@ -40,6 +47,7 @@ def statistics(function: Statistic, ours: Simulation, theirs: Simulation, factor
         batches = np.array_split(np.arange(periods), min(periods, _GROUPS))
         parts, inflation = [_part(ours, (slice(None), each)) for each in batches], 1 / (len(batches) - 1 or np.nan)
     again = np.array([[found[name] for name in names] for found in (_numbers(function, each, names) for each in parts)])
+    theirs, factor = compared()
     other = _numbers(function, replace(theirs, _again=None), names)
     return Table(
         {
@@ -53,8 +61,9 @@ def statistics(function: Statistic, ours: Simulation, theirs: Simulation, factor
 
 def _part(simulation: Simulation, index: tuple[Any, ...]) -> Simulation:
     arrays = {name: getattr(simulation, name)[index] for name in ("states", "markov_states", "outputs")}
-    variables = {name: series[index] for name, series in simulation.variables.items()}
-    return replace(simulation, **arrays, variables=variables, _again=None)
+    for group in ("variables", "shocks"):
+        arrays[group] = {name: series[index] for name, series in getattr(simulation, group).items()}
+    return replace(simulation, **arrays, _again=None)
 
 
 def _numbers(function: Statistic, simulation: Simulation, names: list[str] | None = None) -> dict[str, float]:

@@ -13,6 +13,7 @@ from sparsegrid.interpolant import Outside, as_queries
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.messages import abridged
 from sparsegrid.solvers.results.queries import read_queries, warn_of_reach
+from sparsegrid.solvers.results.record import Record
 from sparsegrid.solvers.runtime.problem import Policy, Problem
 
 _INTEGRAND_DIGITS = 16  # an integral takes 2 to this power Sobol points
@@ -21,6 +22,7 @@ _INTEGRAND_DIGITS = 16  # an integral takes 2 to this power Sobol points
 class Solved(Protocol):
     problem: Problem
     pieces: tuple[Interpolant, ...]
+    record: Record
 
 
 def in_words(problem: Problem, policy: Policy) -> str:
@@ -56,7 +58,7 @@ def _states(solution: Solved, index: int, x: Any, outside: Outside | None) -> tu
     period, markov_state = divmod(index, len(problem.space.chain))
     given = read_queries(problem, x, markov_state, period, what="x")
     if outside is None:
-        warn_of_reach(problem, given)
+        warn_of_reach(problem, solution.record, given)
     return given.states.reshape(*given.shape, given.states.shape[1]), outside or "extrapolate"
 
 

@@ -12,6 +12,7 @@ from sparsegrid.arrays import as_floats
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.messages import abridged, unknown_name, warn
 from sparsegrid.solvers.parallel.joining import within_solve
+from sparsegrid.solvers.results.record import Record
 from sparsegrid.solvers.results.table import Table, Tabular
 from sparsegrid.solvers.runtime.problem import Problem
 from sparsegrid.solvers.specification.given import in_order_of, matching_name, refuse_misspelt, row_labels
@@ -80,10 +81,22 @@ def read_queries(
     return GivenStates(rows, markov, periods, shape)
 
 
-def warn_of_reach(problem: Problem, given: GivenStates) -> None:
+def warn_of_reach(problem: Problem, record: Record, given: GivenStates) -> None:
     """A model's outer loop asks what it likes of the solutions on its way: only the last is the user's."""
     if not within_solve():
-        warn(_beyond_reach(problem, given))
+        warn(_left_out(problem, record, given) or _beyond_reach(problem, given))
+
+
+def _left_out(problem: Problem, record: Record, given: GivenStates) -> str:
+    """The warning for states in a part of the box that the verdict does not cover; else empty."""
+    if record.verdict is None or not record.verdict.left_out:
+        return ""
+    if not len(far := np.flatnonzero(problem.space.domain.distance(given.states) > 1)):
+        return ""
+    return (
+        f"{len(far):,} of {len(given.states):,} states are outside the region that was solved, which leaves out "
+        f"{record.verdict.left_out}; the first is {given.describe(problem, far[0])}"
+    )
 
 
 def _beyond_reach(problem: Problem, given: GivenStates) -> str:

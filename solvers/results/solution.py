@@ -37,7 +37,7 @@ from sparsegrid.solvers.results.table import Table
 from sparsegrid.solvers.results.tracing import is_traced, traced_outputs
 from sparsegrid.solvers.results.transitions.path import Transition
 from sparsegrid.solvers.results.variables import Formula
-from sparsegrid.solvers.results.verdict import Verdict
+from sparsegrid.solvers.results.verdict import Verdict, check_accuracy
 from sparsegrid.solvers.results.welfare.values import StateFunction, present_value
 from sparsegrid.solvers.runtime.problem import Problem
 
@@ -260,12 +260,26 @@ class Solution:
                 raise ValueError(f"this is not the model that was solved, whose {key} is {value}")
         return model
 
-    def judge(self) -> Verdict:
-        """Estimate the true error, as a solve with an `accuracy` does. It takes several times as long as the solve did.
+    def judge(self, accuracy: float | None = None) -> Verdict:
+        """Estimate the true error, as a solve does when it chooses the grid. It takes several times as long as a solve.
 
-        This is for a grid that you named, or a solution that an earlier release saved. The target is the default one.
+        This is for a grid that you named, or a file whose verdict is of the old kind. The solution stays as it is.
+        If the solve gave a verdict on the true error, that one is returned.
+
+        Parameters
+        ----------
+        accuracy : float, optional
+            The target. By default it is that of the solve, or else the default for this kind of model.
+
+        Returns
+        -------
+        Verdict
+            With the `error`, its `parts`, and whether it is `accurate`.
         """
-        return self._judgement.verdict
+        check_accuracy(accuracy)
+        own = self.record.verdict
+        verdict = own if own is not None and own.is_true_error else self._judgement.verdict
+        return verdict if accuracy is None else replace(verdict, target=accuracy)
 
     def error_at(
         self, states: Any, markov_state: ArrayLike | None = None, *, period: ArrayLike | None = None
@@ -285,6 +299,7 @@ class Solution:
             For each output and derived variable, an array (q,).
         """
         found = self._at(states, markov_state, period).answered(self._judgement.errors)
+        warn(self._judgement.doubt)
         names = [*self.output_names, *self.problem.variables["derived"].names]
         return {name: found[..., names.index(name)] for name in names}
 
@@ -310,7 +325,7 @@ class Solution:
         seed, paths, start, markov_state
             As in `simulate`.
         burn_in : int, optional
-            Periods to simulate first, and to drop: by default 500, or none with a `start` or a horizon.
+            Periods to simulate first, and to drop: by default 500; or none with a `start`, a horizon or stopping.
 
         Returns
         -------
@@ -318,15 +333,21 @@ class Solution:
             A row for each "statistic", with its "value", "sampling_error" and "solution_error". The last is how far
             it moves under a better solution and the same draws, as in `error_at`.
         """
-        horizon, judgement = self.problem.horizon, self._judgement
-        burn_in = BURN_IN * (not horizon and start is None) if burn_in is None else burn_in
-        periods = (horizon - burn_in if horizon else 2 * BURN_IN) if periods is None else periods
-        given = {"paths": paths, "start": start, "markov_state": markov_state, "burn_in": burn_in}
-        ours = self.simulate(periods, seed, **given)
-        with warnings.catch_warnings():  # it would only say the same again
-            warnings.simplefilter("ignore", SolveWarning)
-            theirs = judgement.other.simulate(periods, seed, **given)
-        return statistics(function, ours, theirs, judgement.factor)
+        horizon, paths = self.problem.horizon, _count(paths, "paths")
+        usual = BURN_IN * (not horizon and start is None and "stopping_value" not in self.problem.tapes)
+        burn_in = usual if burn_in is None else as_integer(burn_in, "burn_in", 0, _MOST)
+        periods = (max(horizon - burn_in, 1) if horizon else 2 * BURN_IN) if periods is None else periods
+        ours = self.simulate(periods, seed, paths=paths, start=start, markov_state=markov_state, burn_in=burn_in)
+
+        def compared() -> tuple[Simulation, float]:
+            """From this solution's start, since the other's box, and so its centre, may differ."""
+            other, draws = self._judgement, Draws.given(self.problem, None, None, None, periods, paths)
+            warn(other.doubt)
+            states, markov, tracked = self._start(start, markov_state, paths)
+            states = self.problem.typical_state() if states is None else states
+            return simulate(other.problem, other.policy, draws, burn_in, seed, states, markov, tracked), other.factor
+
+        return statistics(function, ours, compared)
 
     @cached_property
     def _judgement(self) -> Judgement:
@@ -696,7 +717,7 @@ class Solution:
     def _at(self, states: Any, markov_state: Any, period: Any, what: str = "states") -> GivenStates:
         given = read_queries(self.problem, states, markov_state, period, what)
         warn(self.record.caveat)
-        warn_of_reach(self.problem, given)
+        warn_of_reach(self.problem, self.record, given)
         return given
 
     def _start(

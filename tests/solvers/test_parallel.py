@@ -13,6 +13,7 @@ from sparsegrid.solvers import ipopt
 from sparsegrid.solvers.parallel.queue import chunk_ends
 
 SOLVES = """
+    import os
     import numpy as np
     from sparsegrid.models import *
     cases = {
@@ -30,7 +31,8 @@ SOLVES = """
         "chosen_kinked": (IRBC(irreversible=True), dict(accuracy=5e-4)),
         "chosen_bellman": (Growth(), dict(accuracy=2e-3)),
     }
-    for name, (model, options) in cases.items():
+    for name in os.environ.get("CASES", " ".join(cases)).split():
+        model, options = cases[name]
         solution = model.solve(**options)
         assert solution.converged and np.isfinite(solution(solution.problem.space.centre)).all()
         solution.save(f"{name}.npz")
@@ -44,13 +46,20 @@ def alone(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize(("ranks", "compute_nodes"), [(2, 1), (6, 3)])
-def test_any_number_of_ranks_gives_the_same_solutions(ranks, compute_nodes, alone, tmp_path):
-    """Only MPICH emulates compute nodes."""
-    done = run_script(SOLVES, tmp_path, ranks, timeout=400, MPIR_CVAR_NUM_CLIQUES=compute_nodes)
+@pytest.mark.parametrize(
+    ("ranks", "compute_nodes", "cases"), [(2, 1, ""), (6, 3, "large tiny backward chosen_smooth")], ids=["2", "6"]
+)
+def test_any_number_of_ranks_gives_the_same_solutions(ranks, compute_nodes, cases, alone, tmp_path):
+    """Only MPICH emulates compute nodes. Ranks that outnumber the cores meet slowly, so six take only what two cannot
+    show: tables shared within each compute node, more ranks than points, and a search across compute nodes.
+    """
+    every = [path.stem for path in alone.glob("*.npz")]
+    assert len(every) == 13
+    names = cases.split() or every
+    done = run_script(SOLVES, tmp_path, ranks, timeout=400, MPIR_CVAR_NUM_CLIQUES=compute_nodes, CASES=" ".join(names))
     output_of(done)
-    assert done.stderr.count("converged after") == 10 and len(list(alone.glob("*.npz"))) == 13
-    for path in alone.glob("*.npz"):
+    assert done.stderr.count("converged after") == sum(not name.startswith("chosen") for name in names)
+    for path in (alone / f"{name}.npz" for name in names):
         expected, found = sg.load(path), sg.load(tmp_path / path.name)
         assert (found.record.ranks, found.iterations) == (ranks, expected.iterations)
         assert (found.record.tries, found.accurate) == (expected.record.tries, expected.accurate)

@@ -46,7 +46,7 @@ def test_each_point_is_as_far_as_it_can_be_from_those_before(weight):
     np.testing.assert_allclose(points[: len(closed_form)], closed_form, atol=1e-3)
 
 
-@pytest.mark.parametrize("weight", WEIGHTS)
+@pytest.mark.parametrize("weight", [*WEIGHTS, "extended"])
 @pytest.mark.parametrize("seed", range(3))
 def test_any_polynomial_of_the_grids_degrees_is_reproduced(weight, seed):
     rng = np.random.default_rng(seed)
@@ -141,7 +141,7 @@ def test_a_grid_survives_files_pickles_json_and_any_order(weight, tmp_path):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: LejaGrid([0], [1], weight="beta"), "choose 'uniform' or 'normal'"),
+        (lambda: LejaGrid([0], [1], weight="beta"), "choose 'uniform', 'extended' or 'normal'"),
         (lambda: LejaGrid([0], [1], 102), "from 1 to 101"),
         (lambda: LejaGrid(np.zeros(300), 1, 6), "the limit is 100,000,000"),
         (lambda: LejaGrid.from_sparse_degrees([0], [1], [0, 0, 1], [0], [2]), "downward closed"),
@@ -157,3 +157,12 @@ def test_a_grid_survives_files_pickles_json_and_any_order(weight, tmp_path):
 def test_bad_input_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_extended_weight_has_the_uniform_points_and_stays_a_polynomial_outside(tmp_path):
+    uniform, extended = (LejaGrid([0], [1], 4, weight) for weight in ("uniform", "extended"))
+    np.testing.assert_array_equal(extended.points, uniform.points)
+    extended.fit(lambda x: x**3).save(tmp_path / "cubic.npz")
+    beyond = np.array([[-1.0], [2.0]])
+    np.testing.assert_allclose(sparsegrid.load(tmp_path / "cubic.npz")(beyond), [[-1], [8]])
+    np.testing.assert_allclose(uniform.fit(lambda x: x**3)(beyond), [[0], [4]], atol=1e-12)  # the tangents
