@@ -84,7 +84,9 @@ class Family:
         record = replace(first.record, history=history, options=options_on(first.record.options, problem.space))
         if known is not None:
             kind, judging = self._kind, record  # with the first's verdict, for its target
-            deferred = Deferred(lambda: judged(kind, Solution(problem, pieces, judging)).verdict, record.caveat)
+            deferred = Deferred(
+                lambda: judged(kind, Solution(problem, pieces, judging)).verdict, record.caveat, record.left_out
+            )
             record = replace(record, verdict=deferred)
         solution = Solution(problem, pieces, record, first.rank)
         solution.model, solution.member = member.model, member

@@ -40,7 +40,7 @@ def judged(kind: type[Mesher], solution: Solution) -> Judgement:
     problem, pieces, known = solution.problem, solution.pieces, solution.record.verdict
     tries = _alone(kind, problem.specification)
     mesher = tries.mesher
-    line = Line(tries, "", mesh_of(solution), mesher.covers_box(problem) and not (known and known.left_out))
+    line = Line(tries, "", mesh_of(solution), mesher.covers_box(problem) and not solution.record.left_out)
     survey, own = line.adopt(solution, mesher.accuracy)
     reference, matters = mesher.reference(solution) or _enlarged(line, own), own.error > _NEGLIGIBLE * mesher.accuracy
     yardstick, last = survey.yardstick, line.survey or survey
@@ -59,7 +59,8 @@ def judged(kind: type[Mesher], solution: Solution) -> Judgement:
         ours, theirs = mesher.reported(problem, pieces, sample), mesher.reported(other.problem, other.policy, sample)
         return np.fmax(other.factor * yardstick.errors(ours, theirs), least)
 
-    verdict = replace(verdict, target=mesher.accuracy)
+    target = known.target if known and was_searched else mesher.accuracy
+    verdict = replace(verdict, target=target, left_out=solution.record.left_out)
     doubt = _NONE_BETTER if math.isnan(other.factor) or (matters and not reference) else ""
     return Judgement(verdict, other.problem, other.policy, other.factor, errors, doubt)
 
@@ -85,7 +86,8 @@ def _enlarged(line: Line, own: Candidate) -> Reference | None:
 def _searched(kind: type[Mesher], survey: Survey, error: float) -> Reference | None:
     """What a solve finds that may choose its own way, since a grid that was named need not suit the model."""
     posed = survey.problem.specification
-    settings = {name: value for name, value in posed.settings.items() if name != "interpolate"}
+    settings = posed.settings.copy()
+    settings.pop("interpolate", None)
     plain = replace(posed, space=replace(posed.space, domain=posed.space.box), settings=settings)
     try:
         found = Search(_alone(kind, plain, accuracy=min(_GAIN * error, ROUGH / 3)), 1 / 3).run()

@@ -28,7 +28,7 @@ def specify(model: Model) -> Specification:
         with blame(model, "horizon"):
             if isinstance(horizon, bool) or not isinstance(horizon, numbers.Integral) or int(horizon) < 1:
                 raise ModelError(f"it returns {horizon!r}; return a whole number of periods, at least 1, or None")
-            if horizon > _LONGEST_HORIZON:
+            if int(horizon) > _LONGEST_HORIZON:
                 advice = "take longer periods, or return None for an infinite horizon"
                 raise ModelError(f"it returns {horizon:,} periods, and the limit is {_LONGEST_HORIZON:,}; {advice}")
             tracer.add_period()

@@ -89,13 +89,13 @@ def warn_of_reach(problem: Problem, record: Record, given: GivenStates) -> None:
 
 def _left_out(problem: Problem, record: Record, given: GivenStates) -> str:
     """The warning for states in a part of the box that the verdict does not cover; else empty."""
-    if record.verdict is None or not record.verdict.left_out:
+    if not record.left_out:
         return ""
     if not len(far := np.flatnonzero(problem.space.domain.distance(given.states) > 1)):
         return ""
     return (
         f"{len(far):,} of {len(given.states):,} states are outside the region that was solved, which leaves out "
-        f"{record.verdict.left_out}; the first is {given.describe(problem, far[0])}"
+        f"{record.left_out}; the first is {given.describe(problem, far[0])}"
     )
 
 

@@ -15,6 +15,7 @@ class Deferred(NamedTuple):
 
     compute: Callable[[], Verdict]
     caveat: str  # until then
+    left_out: str = ""
 
 
 class _VerdictField:
@@ -50,6 +51,11 @@ class Record:
         if not self.converged or self.verdict is None:
             return "converged" if self.converged else "NOT converged"
         return "accurate" if self.verdict.accurate else "NOT accurate"
+
+    @property
+    def left_out(self) -> str:
+        """The states that the verdict does not cover, in words. This computes no deferred verdict."""
+        return getattr(vars(self)["verdict"], "left_out", "")
 
     @property
     def caveat(self) -> str:

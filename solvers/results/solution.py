@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import html
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -16,7 +15,7 @@ from numpy.typing import ArrayLike
 from sparsegrid import Interpolant, files
 from sparsegrid.arrays import as_flag, as_integer
 from sparsegrid.solvers.arrays import Arrays, BoolArray, FloatArray, IntArray, Metadata
-from sparsegrid.solvers.messages import SolveWarning, abridged, warn
+from sparsegrid.solvers.messages import abridged, warn
 from sparsegrid.solvers.results.box import box_of, paths_trouble, runaway, too_small
 from sparsegrid.solvers.results.comparison import Comparison, compare
 from sparsegrid.solvers.results.error_bars import Judgement, Statistic, statistics
