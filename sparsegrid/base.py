@@ -93,11 +93,16 @@ class BaseGrid(ABC):
         check_memory(8 * len(self) * self.dimensions, what, "pass a function to fit(), which takes them in chunks")
         return read_only(self.points_at(slice(None)))
 
+    @cached_property
+    def tries(self) -> dict[bytes, Any]:
+        """Internal. What fused/trie.py has built for these points."""
+        return {}
+
     def on_box(self, lower: FloatArray, upper: FloatArray) -> Self:
         """Internal. The same points in another box. It shares all that does not depend on the box."""
         grid = object.__new__(type(self))
         vars(grid).update({name: part for name, part in vars(self).items() if name not in self._of_the_box})
-        grid._lower, grid._upper = as_box(lower, upper)
+        grid._lower, grid._upper, vars(grid)["tries"] = *as_box(lower, upper), self.tries
         return grid
 
     def quadrature_weights(self) -> FloatArray:

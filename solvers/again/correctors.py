@@ -1,18 +1,20 @@
 """Solve on a fixed mesh from values that nearly solve it, to near rounding, so that the answer moves smoothly.
 
 Without a horizon, that is Newton's method with a factorization that is kept from one calibration to the next, and
-renewed only if the steps shrink slowly. With a horizon, it is one pass backwards. An HJB equation takes its own steps.
+renewed only if the steps shrink slowly. With a horizon, it is one pass backwards. An HJB equation takes its
+own steps, as does a model whose matrix is too large to build.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.automatic.mesher import Mesher
-from sparsegrid.solvers.iteration.anderson import Anderson
 from sparsegrid.solvers.iteration.iterate import Iterate, Points
 from sparsegrid.solvers.iteration.jacobian import Jacobian, fits
 from sparsegrid.solvers.iteration.options import Options
@@ -23,8 +25,10 @@ from sparsegrid.solvers.runtime.problem import Problem
 _EXACT = 1e-11  # of a value's size: what may be left, so that a difference over 1e-7 of a parameter has 3 digits
 _NOISE = 1e-7  # steps this small that no longer shrink are the noise of the points' own solver
 _SLOW = 0.3  # steps that shrink by less need new slopes
-_MOST_JACOBIANS, _MOST_STEPS = 4, 30
-_MOST_SWEEPS, _PATIENCE = 1000, 30  # where the matrix is too large to build
+_NEAR = 1e-3  # a point's own step that is longer is checked
+_MOST_JACOBIANS, _MOST_STEPS = 6, 30
+_MOST_SWEEPS, _PATIENCE = 1000, 30  # of a kind's own method
+_BEYOND = 1e-4  # times `tol`
 _NEGLIGIBLE = 1e-9  # of the largest: a column that is smaller, such as a multiplier that never binds, is rounding
 
 
@@ -35,69 +39,57 @@ class Corrected(NamedTuple):
 
 
 def corrected(
-    kind: type[Mesher], problem: Problem, points: Points, start: Corrected, options: Options, team: Team
+    kind: type[Mesher], problem: Problem, points: Points, start: Corrected, tol: float, team: Team
 ) -> Corrected | None:
     """None if the steps do not lead straight to a solution. A root that lies against them would be another one."""
     system = kind.system(problem, ())
     with np.errstate(all="ignore"):
-        if system is None:
-            return _by_own_steps(kind, problem, points, start.values, options, team)
-        if problem.horizon:
+        if system is not None and problem.horizon:
             return _backwards(system, points, start.values, team)
-        if start.jacobian is not None or fits(system, points.grids):
+        if system is not None and (start.jacobian is not None or fits(system, points.grids)):
             return _by_newton(system, points, start, team)
-        return _by_sweeps(system, points, start.values, team)
+        return _by_own_steps(kind, problem, points, start.values, tol, team)
 
 
 def _by_newton(system: System, points: Points, start: Corrected, team: Team) -> Corrected | None:
     values, jacobian, columns, sample = start.values, start.jacobian, system.columns, _sample(points)
-    changes: list[float] = []
-    jacobians, age, rate = 0, 0, 1.0
-
-    def step_from(residual: FloatArray) -> FloatArray:
-        return team.on_master(lambda: jacobian.solve(residual, np.broadcast_to(scale, residual.shape)))  # type: ignore[union-attr]
-
+    changes, jacobians, distance = list[float](), 0, 0.0
     while len(changes) < _MOST_STEPS:
         system = system.against(points.fit(values))
-        if not np.isfinite(result := _swept(system, sample, values, team)).all():
+        result = _shared(team, system, partial(system.nearly_updated, distance=distance), sample, values)
+        if not np.isfinite(result).all():
             return None
         residual, scale = (result - values)[:, columns], _sizes(result[:, columns])
-        if jacobian is not None:
-            change = _length(step := step_from(residual), scale)
-            rate = change / changes[-1] if changes else 1.0
-        if changes and change < _NOISE and rate > 2 * _SLOW:
-            return Corrected(result, changes, jacobian)
-        if changes and not rate < 1 and len(changes) == 1:
+        step, change = _step(jacobian, residual, scale, team)
+        rate = change / changes[-1] if changes else 0.0
+        if len(changes) == 1 and _NOISE < change >= changes[0]:
             return None
-        if jacobian is None or (changes and age and not rate < _SLOW and change > _NOISE):
+        if jacobian is None or (rate > _SLOW and change > _NOISE):
             if (jacobians := jacobians + 1) > _MOST_JACOBIANS:
                 return None
-            jacobian, age = Jacobian.of(system, points, result).kept(), 0
-            change, rate = _length(step := step_from(residual), scale), 1.0
+            jacobian, rate = Jacobian.of(system, points, result).kept(), 0.0
+            step, change = _step(jacobian, residual, scale, team)
         if not np.isfinite(change):
             return None
-        result[:, columns], age = values[:, columns] + step, age + 1
-        values, changes = result, [*changes, change]
-        # What is not among the columns, such as a control, lags one step behind them.
-        if change * (min(rate, 1.0) if system.width == values.shape[1] else 1.0) < _EXACT:
-            return Corrected(values, changes, jacobian)
+        result[:, columns] = values[:, columns] + step
+        values, changes, distance = result, [*changes, change], min(change, _NEAR)
+        if change * (rate or 1) < _EXACT or (rate > 2 * _SLOW and change < _NOISE):
+            return Corrected(_sharpened(system, points, values, team), changes, jacobian)
     return None
 
 
-def _by_sweeps(system: System, points: Points, values: FloatArray, team: Team) -> Corrected | None:
-    columns, sample, changes = system.columns, _sample(points), list[float]()
-    scale = _sizes(values[:, columns])
-    anderson = Anderson((len(values), len(scale)), scale, 1, team)
-    while len(changes) < _MOST_SWEEPS:
-        if not np.isfinite(result := _swept(system.against(points.fit(values)), sample, values, team)).all():
-            return None
-        changes.append(_length((result - values)[:, columns], scale))
-        has_stalled = len(changes) - int(np.argmin(changes)) > (_PATIENCE if changes[-1] > _NOISE else 2)
-        if changes[-1] < _EXACT or has_stalled:
-            return Corrected(result, changes) if changes[-1] < _NOISE else None
-        result[:, columns] = anderson.advance(values[:, columns], result[:, columns].copy())
-        values = result
-    return None
+def _step(jacobian: Jacobian | None, residual: FloatArray, scale: FloatArray, team: Team) -> tuple[FloatArray, float]:
+    if jacobian is None:
+        return residual, np.inf
+    step = team.on_master(lambda: jacobian.solve(residual, np.broadcast_to(scale, residual.shape)))
+    return step, _length(step, scale)
+
+
+def _sharpened(system: System, points: Points, values: FloatArray, team: Team) -> FloatArray:
+    if system.width == values.shape[1]:
+        return values
+    system = system.against(points.fit(values))
+    return _shared(team, system, system.sharpened, _sample(points), values)
 
 
 def _backwards(system: System, points: Points, values: FloatArray, team: Team) -> Corrected | None:
@@ -105,41 +97,40 @@ def _backwards(system: System, points: Points, values: FloatArray, team: Team) -
     policy: list[Any] = list(points.fit(values))
     for first in reversed(range(0, len(policy), count)):
         rows = slice(points.rows[first].start, points.rows[first + count - 1].stop)
-        values[rows] = _swept(system.against(policy), sample.at(rows), values[rows], team)
+        system = system.against(policy)
+        values[rows] = _shared(team, system, system.updated, sample.at(rows), values[rows])
         if not np.isfinite(values[rows]).all():
             return None
         for index in range(first, first + count):
             policy[index] = points.grids[index].fit(values[points.rows[index]])
-    return Corrected(values, [0.0])
+    return Corrected(_sharpened(system, points, values, team), [0.0])
 
 
 def _by_own_steps(
-    kind: type[Mesher], problem: Problem, points: Points, values: FloatArray, options: Options, team: Team
+    kind: type[Mesher], problem: Problem, points: Points, values: FloatArray, tol: float, team: Team
 ) -> Corrected | None:
-    method, iterate, changes = kind.method(problem, options, team), Iterate(points, values), list[float]()
-    while len(changes) < _MOST_STEPS:
-        step = method.step(iterate)
-        if step.trouble:
-            return None
-        iterate, changes = step.result, [*changes, step.change]
-        has_stalled = len(changes) > 1 and changes[-2] * _SLOW < step.change < _NOISE
-        if step.exact and (step.change < options.tol or has_stalled):
-            return Corrected(iterate.values, changes)
+    """Well beyond the `tol` of the first solve, but content with that if the steps get no further."""
+    options = Options(level=1, tol=max(_BEYOND * tol, 10 * _EXACT), verbose=False, trying=True)
+    method, iterate, changes = kind.method(problem, options, team), Iterate(points, values, 1), list[float]()
+    while len(changes) < _MOST_SWEEPS and not (step := method.step(iterate)).trouble:
+        changes.append(np.inf if len(step.failed) else step.change)
+        idle = len(changes) - 1 - int(np.argmin(changes))
+        if (step.exact and changes[-1] < options.tol) or (idle > _PATIENCE / 10 and changes[-1] < tol):
+            return Corrected(np.array(step.result.values), changes)
+        if idle > _PATIENCE:
+            break
+        iterate = method.advance(iterate, step)
     return None
 
 
-def exact_options() -> Options:
-    return Options(level=1, tol=10 * _EXACT, verbose=False)
-
-
-def _swept(system: System, sample: Sample, start: FloatArray, team: Team) -> FloatArray:
+def _shared(
+    team: Team, system: System, method: Callable[[Sample, FloatArray], FloatArray], sample: Sample, start: FloatArray
+) -> FloatArray:
     def work(rows: IntArray) -> FloatArray:
-        return system.updated(sample.at(rows), start[rows])
+        return method(sample.at(rows), start[rows])
 
     return (
-        system.updated(sample, start)
-        if team.size == 1
-        else shared(team, system.problem, sample, start.shape[1], work, "again")
+        method(sample, start) if team.size == 1 else shared(team, system.problem, sample, start.shape[1], work, "again")
     )
 
 

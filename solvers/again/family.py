@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from sparsegrid.solvers.again.calibrations import differing, halfway, size_change
-from sparsegrid.solvers.again.correctors import Corrected, corrected, exact_options, relative_move
+from sparsegrid.solvers.again.correctors import Corrected, corrected, relative_move
 from sparsegrid.solvers.again.moving import on_domain, on_mesh, options_on
 from sparsegrid.solvers.again.watch import Watch
 from sparsegrid.solvers.automatic.judging import judged
@@ -40,7 +40,7 @@ class Member(NamedTuple):
 
 class Family:
     def __init__(self, kind: type[Mesher], first: Solution, is_named: bool) -> None:
-        self._kind, self._model, self._options = kind, first.model, exact_options()
+        self._kind, self._model, self._tol = kind, first.model, first.record.options["tol"]
         self._first = Solution(first.problem, first.pieces, first.record, first.rank)  # which holds no family
         self._declared = first.model._specify().space
         self._points = Points([piece.grid for piece in first.pieces], first.problem.space.domain)
@@ -114,7 +114,7 @@ class Family:
             if problem.stored_count != self._values.shape[1]:
                 return None
             with problem.borrowing(self._first.problem, self._first.pieces):
-                return corrected(self._kind, problem, points, start, self._options, team)
+                return corrected(self._kind, problem, points, start, self._tol, team)
         except ValueError:  # the mesh's way of storing does not suit these parameters; a solve will choose another
             return None
 

@@ -26,7 +26,6 @@ _MARGIN = 0.8  # the error is itself an estimate, so aim a little below the targ
 _SPARE = 0.1  # a default target is the least that will do, so aim at this share of it
 _CHEAP = 0.06  # but only for this share of the budget
 _RIVALS = 0.3  # of the work that the leader still needs: what may go into beginning others
-_WORSE = 2.0  # times the error that it was chosen for: a mesh then no longer serves
 _MOST_TRIES = 200
 
 
@@ -58,25 +57,6 @@ class Search:
         while len(self._tries.finished) < _MOST_TRIES and self._turn():
             pass
         return self._answer()
-
-    def again(self, last: Solution) -> Solution:
-        """For one solve of many, at nearby parameters: the last one's mesh and verdict stay while the residual does."""
-        verdict, mesher, mesh = last.record.verdict, self._mesher, mesh_of(last)
-        assert verdict is not None
-        limits = {name: last.record.options[name] for name in ("tol", "max_iterations")}
-        solution = self._tries.solve(mesh | limits, last, "the mesh of the last solve", is_warm=True)
-        if solution is None or not solution.converged:
-            return self.run()
-        if mesher.system(solution.problem, solution.pieces) is not None:
-            survey = Survey(
-                mesher, solution, self._tries.team, mesher.covers_box(mesher.problem) and not verdict.left_out
-            )
-            if survey.trouble or verdict.amplification * survey.residual.max() > _WORSE * max(
-                verdict.error, self._target
-            ):
-                return self.run(solution)
-        solution.record = replace(solution.record, verdict=verdict, tries=last.record.tries)
-        return solution
 
     def _turn(self) -> bool:
         """Whether there was anything left to do."""

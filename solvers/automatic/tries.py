@@ -50,14 +50,12 @@ class Tries:
         else:
             self.saved = saved
 
-    def solve(self, mesh: Mesh, start: Solution | None, about: str, is_warm: bool = False) -> Solution | None:
+    def solve(self, mesh: Mesh, start: Solution | None, about: str) -> Solution | None:
         """None if the model cannot even be started on this mesh."""
         mesh, pinned = self.team.on_master(lambda: mesh), dict(self._pinned)
         if mesh.get("bounds") and pinned.get("bounds"):
             pinned["bounds"] = {**mesh["bounds"], **pinned["bounds"]}
-        start = (start if is_warm or self._kind.is_warm else None) or (
-            None if self.finished else self.options.start_from
-        )
+        start = (start if self._kind.is_warm else None) or (None if self.finished else self.options.start_from)
         options = Options(**{"trying": True, "start_from": start, **mesh, **pinned})
         if (solution := self._recalled(options)) is not None:
             self.finished.append(solution)

@@ -27,6 +27,7 @@ from sparsegrid.solvers.specification.quadrature import Rule
 from sparsegrid.solvers.specification.shocks import Shocks
 from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.tracing.compiler import Request
+from sparsegrid.solvers.tracing.derivatives import jacobian
 from sparsegrid.solvers.tracing.tape import Tape
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ _MOST_PEAKS, _MOST_SCANS = 2, 4
 _SCAN_FLOATS = 1 << 20
 _SAME_PEAK = 0.01  # of a control's size
 _LEAST_STAKES = 0.1
+_SLACK = 1e-6  # of its usual size: a constraint with less binds
 _INFEASIBLE = 2  # Ipopt's status
 
 
@@ -119,6 +121,18 @@ class Choice:
         rewards = self._payoff.evaluate(**self.today(states, markov), unknown=x)["reward"][:, 0]
         with np.errstate(invalid="ignore"):
             return rewards + self.continuation(states, markov, x)
+
+    def slopes(self, states: FloatArray, markov: IntArray, x: FloatArray) -> FloatArray:
+        """Of the objective, by the controls. NaN for one that is at a bound, and for all where a constraint binds."""
+        today, x = self.today(states, markov), np.ascontiguousarray(x)
+        future = self._maximizer.measure(np.ascontiguousarray(states), markov.astype(np.int32), x)[1]
+        bounds, slacks = self._bounds.evaluate(**today), self._payoff.evaluate(**today, unknown=x)["slack"]
+        free = (
+            (bounds["lower"] < x)
+            & (x < bounds["upper"])
+            & (slacks > _SLACK * self._slack_units).all(axis=1, keepdims=True)
+        )
+        return np.where(free, future + jacobian(self._payoff, "reward", "unknown", **today, unknown=x)[:, 0], np.nan)
 
     def today(self, states: FloatArray, markov: IntArray) -> dict[str, FloatArray]:
         return self._problem.today(states, markov, self._period)

@@ -15,6 +15,7 @@ from sparsegrid.solvers.bellman.decision import Decision
 from sparsegrid.solvers.bellman.feasibility import is_allowed
 from sparsegrid.solvers.specification.chances import CHANCES, traced_chances
 from sparsegrid.solvers.tracing.tape import Tape
+from sparsegrid.solvers.tracing.templates import by_structure
 from sparsegrid.solvers.tracing.traced import Recorder
 
 
@@ -83,6 +84,7 @@ def step(problem: Decision) -> Tape:
     return recorder.finish(found | ({"chances": chances} if chances else {}))
 
 
+@by_structure
 def lagrangian(payoff: Tape) -> Tape:
     """The reward plus the input "multiplier" times the slacks."""
     recorder = Recorder(payoff.inputs | {"multiplier": len(payoff.outputs["slack"])})

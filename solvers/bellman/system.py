@@ -7,6 +7,7 @@ import numpy as np
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.bellman.sharing import Queries
+from sparsegrid.solvers.bellman.sharpening import sharpened
 from sparsegrid.solvers.iteration.system import Links, Sample, System, by_period
 from sparsegrid.solvers.runtime.problem import Policy
 
@@ -37,6 +38,20 @@ class BellmanSystem(System):
             return self.problem.answered(self._from(period), sample.states[rows], markov)
 
         return by_period(self.problem, sample, answered) if self.problem.solves_queries else self.stored(sample)
+
+    def sharpened(self, sample: Sample, stored: FloatArray) -> FloatArray:
+        problem, held = self.problem, self.problem.from_stored(stored).copy()
+
+        def sharp(rows: Any, markov: IntArray, period: int) -> FloatArray:
+            own = held[rows]
+            for choice, columns in zip(
+                problem.against(self._from(period)).choices, problem.control_columns, strict=True
+            ):
+                if choice.controls:
+                    own[:, columns] = sharpened(choice, sample.states[rows], markov, own[:, columns])
+            return own
+
+        return problem.as_stored(by_period(problem, sample, sharp))
 
     def corrected(self, sample: Sample, start: FloatArray) -> FloatArray:
         """What the controls in `start` are worth."""

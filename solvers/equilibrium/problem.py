@@ -57,8 +57,12 @@ class EquilibriumProblem(Problem):
         return storing.logged_unknowns(self.specification) & (not self.solves_queries)
 
     @cached_property
+    def bounded_sides(self) -> BoolArray:
+        return storing.bounded_sides(self.specification)
+
+    @cached_property
     def is_bounded(self) -> bool:
-        return bool(storing.bounded_sides(self.specification).any())
+        return bool(self.bounded_sides.any())
 
     @cached_property
     def constant_states(self) -> BoolArray:
@@ -157,9 +161,11 @@ class EquilibriumProblem(Problem):
         return threading.local()
 
     def _new_solver(self, clipped: bool) -> PointSolver:
-        further = simulator_requests(self.space, storing.step(self.specification, self.logs, self.stored_count))
+        further = simulator_requests(
+            self.space, storing.step(self.specification, self.logs, self.bounded_sides, self.stored_count)
+        )
         if not self.solves_queries:
-            integrand = storing.integrand(self.specification, self.logs, clipped)
+            integrand = storing.integrand(self.specification, self.logs, self.bounded_sides, clipped)
             return PointSolver(self.space, self.tapes["transition"], integrand, self.tapes, self.logs, further)
         if obstacle := self.post_decision.obstacle:
             raise ModelError(f"interpolate='expectation' does not suit {self.model_name}: {obstacle}")
@@ -313,7 +319,11 @@ class EquilibriumProblem(Problem):
         return solved
 
     def outputs_tape(self) -> Tape | None:
-        return None if self.solves_queries else storing.step(self.specification, self.logs, self.stored_count)
+        return (
+            None
+            if self.solves_queries
+            else storing.step(self.specification, self.logs, self.bounded_sides, self.stored_count)
+        )
 
     def stepped(self, policy: Policy, states: FloatArray, markov: IntArray, options: Metadata) -> FloatArray:
         if self.solves_queries:

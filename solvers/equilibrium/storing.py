@@ -12,6 +12,7 @@ from sparsegrid.solvers.arrays import BoolArray
 from sparsegrid.solvers.specification.chances import CHANCES, traced_chances, weighted
 from sparsegrid.solvers.specification.specification import Specification
 from sparsegrid.solvers.tracing.tape import Tape
+from sparsegrid.solvers.tracing.templates import by_structure
 from sparsegrid.solvers.tracing.traced import Recorder
 from sparsegrid.solvers.tracing.values import Traced
 
@@ -30,35 +31,64 @@ def bounded_sides(specification: Specification) -> BoolArray:
     )
 
 
-def integrand(specification: Specification, logs: BoolArray, clipped: bool) -> Tape:
-    """The terms of `expected`, given what is stored at tomorrow's state."""
-    tapes, sizes = specification.tapes, specification.tapes["transition"].inputs
+def integrand(specification: Specification, logs: BoolArray, sides: BoolArray, clipped: bool) -> Tape:
+    """The terms of `expected`, given what is stored at tomorrow's state. `sides` are the bounded ones."""
+    tapes = specification.tapes
+    return weighted(
+        specification, _integrand(tapes["unknowns"], tapes["transition"], tapes["expected"], logs, sides, clipped)
+    )
+
+
+@by_structure
+def _integrand(
+    unknowns: Tape, transition: Tape, expected: Tape, logs: BoolArray, sides: BoolArray, clipped: bool
+) -> Tape:
+    sizes = transition.inputs
     recorder = Recorder({**sizes, "next_state": sizes["state"], "stored": len(logs)})
     given = {name: recorder.input(name) for name in recorder.sizes}
     tomorrow = {"state": given["next_state"], "markov": given["next_markov"]}
     leeway = 0.0 if clipped else np.inf  # a constant, so that both kinds share their compiled code
-    x = _unknowns(recorder, specification, logs, tomorrow, leeway)
-    inputs = given | {"next_unknown": x} if "next_state" in tapes["expected"].inputs else tomorrow | {"unknown": x}
-    return weighted(specification, recorder.finish(recorder.replay(tapes["expected"], **inputs)))
+    x = _unknowns(recorder, unknowns, logs, sides, tomorrow, leeway)
+    inputs = given | {"next_unknown": x} if "next_state" in expected.inputs else tomorrow | {"unknown": x}
+    return recorder.finish(recorder.replay(expected, **inputs))
 
 
-def step(specification: Specification, logs: BoolArray, stored: int) -> Tape:
+def step(specification: Specification, logs: BoolArray, sides: BoolArray, stored: int) -> Tape:
     """One period of a simulation."""
-    transition = specification.tapes["transition"]
+    tapes, leeway = specification.tapes, np.inf if specification.settings.get("unclipped") else 0.0
+    if CHANCES in tapes:
+        return _step(tapes["unknowns"], tapes["transition"], logs, sides, stored, leeway, specification)
+    return _remembered_step(tapes["unknowns"], tapes["transition"], logs, sides, stored, leeway, None)
+
+
+def _step(
+    unknowns: Tape,
+    transition: Tape,
+    logs: BoolArray,
+    sides: BoolArray,
+    stored: int,
+    leeway: float,
+    with_chances: Specification | None,
+) -> Tape:
     recorder = Recorder(
         {name: size for name, size in transition.inputs.items() if name != "unknown"} | {"stored": stored}
     )
     given = {name: recorder.input(name) for name in recorder.sizes}
-    x = _unknowns(recorder, specification, logs, given, np.inf if specification.settings.get("unclipped") else 0.0)
+    x = _unknowns(recorder, unknowns, logs, sides, given, leeway)
     found = {"outputs": x, "state": recorder.replay(transition, **given, unknown=x)["value"], "memory": []}
-    if CHANCES in specification.tapes:
-        found["chances"] = traced_chances(specification, recorder, given | {"unknown": x})
+    if with_chances:
+        found["chances"] = traced_chances(with_chances, recorder, given | {"unknown": x})
     return recorder.finish(found)
 
 
-def _unknowns(recorder: Recorder, specification: Specification, logs: BoolArray, at: Any, leeway: float) -> list[Any]:
-    stored, (below, above) = recorder.input("stored"), bounded_sides(specification)
-    bounds, x = recorder.replay(specification.tapes["unknowns"], **at), []
+_remembered_step = by_structure(_step)
+
+
+def _unknowns(
+    recorder: Recorder, unknowns: Tape, logs: BoolArray, sides: BoolArray, at: Any, leeway: float
+) -> list[Any]:
+    stored, (below, above) = recorder.input("stored"), sides
+    bounds, x = recorder.replay(unknowns, **at), []
     for i, logged in enumerate(logs):
         value = np.exp(stored[i]) if logged else stored[i]
         for side, sign, keep in (("lower", -1.0, np.maximum), ("upper", 1.0, np.minimum)):

@@ -12,6 +12,8 @@ from sparsegrid.solvers.iteration.system import Links, Sample, System
 from sparsegrid.solvers.runtime.problem import Policy
 from sparsegrid.solvers.tracing.derivatives import jacobian
 
+_HOPED_RATE = 0.01  # by which a point's steps shrink
+
 
 def updated(
     problem: EquilibriumProblem, tables: Tables, states: FloatArray, markov: IntArray, old: FloatArray, error: float
@@ -58,12 +60,24 @@ class EquilibriumSystem(System):
         self.problem.point_solver(self.policy)
         return updated(self.problem, self._tables, *sample, start, 0.0)
 
+    def nearly_updated(self, sample: Sample, start: FloatArray, distance: float) -> FloatArray:
+        """A point takes one step of Newton's method unchecked, if that is no longer than `distance`."""
+        problem = self.problem
+        if problem.solves_queries:
+            return self.updated(sample, start)
+        solver, rates = problem.point_solver(self.policy), np.full(len(start), _HOPED_RATE)
+        x, rates = solver.solve(*sample, problem.from_stored(start), rates=rates, error=_HOPED_RATE * distance)
+        return self.updated(sample, start) if np.isnan(rates).any() else problem.as_stored(x)
+
     def links(self, sample: Sample, stored: FloatArray) -> Links:
         """Tomorrow's unknowns move the expectations, and today's unknowns respond to those."""
         problem = self.problem
         if problem.solves_queries:
             return self._links_of_expectations(sample)
-        x, terms = problem.from_stored(stored), integrand(problem.specification, problem.logs, self._clips)
+        x, terms = (
+            problem.from_stored(stored),
+            integrand(problem.specification, problem.logs, problem.bounded_sides, self._clips),
+        )
         links = self.node_links(sample, x, problem.tapes["transition"], terms, problem.space.shocks.rule)
         responses = problem.point_solver(self.policy).responses(*sample, x) / np.where(problem.logs, x, 1.0)[:, :, None]
         return links._replace(weights=responses[links.rows] @ links.weights)

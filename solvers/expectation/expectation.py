@@ -9,35 +9,36 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from sparsegrid.base import BASIS_NUMBERS
 from sparsegrid.compiled import require
-from sparsegrid.fused.trie import Trie, build_trie
+from sparsegrid.fused.trie import Trie, trie_of
 from sparsegrid.gpu.device import Device, forgiving
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.expectation.gpu.kernel import GpuExpectation
-from sparsegrid.solvers.expectation.slots import compile_in_slots, renamed
+from sparsegrid.solvers.expectation.slots import in_slots, renamed
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.specification.domain import Domain
 from sparsegrid.solvers.specification.integers import has_every_state
 from sparsegrid.solvers.specification.quadrature import Rule
 from sparsegrid.solvers.specification.space import StateSpace
-from sparsegrid.solvers.tracing.compiler import Request
+from sparsegrid.solvers.tracing.compiler import Request, compile_routines
 from sparsegrid.solvers.tracing.tape import Tape
+from sparsegrid.solvers.tracing.templates import by_structure
 from sparsegrid.solvers.tracing.traced import Recorder
 from sparsegrid.threads import thread_count
 
 if TYPE_CHECKING:
     from sparsegrid.solvers.expectation._kernel import ExpectationKernel
 
+Requests = dict[str, Request]
+
 _BATCH_FLOATS = 1 << 20
 _FEWEST_SKIPPED = 4  # outputs, as in one vector; fewer are not worth a copy of the table
 _MANY_NODES = 32  # then what is done once for all nodes is not worth a long compilation
 _POLYNOMIAL = BASIS_NUMBERS.index("smolyak")  # and the bases after it
-_tries: WeakKeyDictionary[Any, dict[bytes, Trie]] = WeakKeyDictionary()
 
 
 class Expectation:
@@ -59,33 +60,13 @@ class Expectation:
     ) -> None:
         compiled = require("sparsegrid.solvers.expectation._kernel")
         self._domain, self._matrix, self._mean = space.domain, space.chain.matrix, space.shocks.mean
-        transition, integrand = _in_positions(space.domain, transition, integrand)
-        self._skipped, integrand = _without_unread_outputs(integrand)
-        self._varying = transition.depends("value", "shock")
-        transition_prelude, transition_body = transition.split({"shock": True})
-        prelude, body = integrand.split({"position": self._varying, "stored": True, "shock": True})
-        slopes = tuple(("value", name) for name in ("position", "stored", "unknown"))
-        self.space, self.requests = (
+        is_many = centred_slopes and len(space.shocks.rule[1]) >= _MANY_NODES
+        self.space, (self.requests, requests, self._skipped) = (
             space,
-            {
-                "transition": Request(transition),
-                "integrand": Request(integrand),
-                "transition_slopes": Request(transition, (("value", "unknown"),)),
-                "integrand_slopes": Request(integrand, slopes),
-            },
+            _requests(space.domain.origins, transition, integrand, dict(further or {}), is_many),
         )
-        requests = {
-            **self.requests,
-            "transition_prelude": Request(transition_prelude),
-            "transition": Request(renamed(transition_body, {"hoisted": "hoisted_transition"})),
-            "integrand_prelude": Request(prelude),
-            "integrand": Request(renamed(body, {"hoisted": "hoisted_integrand"})),
-            **(further or {}),
-        }
-        if centred_slopes and self._varying.any() and len(space.shocks.rule[1]) >= _MANY_NODES:
-            seldom = [name for name in requests if name not in ("transition", "integrand")]
-            requests |= {name: replace(requests[name], seldom=True) for name in seldom}
-        self.routines = compile_in_slots(requests)
+        transition, integrand = self.requests["transition"].tape, self.requests["integrand"].tape
+        self._varying, self.routines = transition.depends("value", "shock"), compile_routines(requests)
         sizes = (transition.inputs["unknown"], integrand.inputs["stored"], thread_count())
         self.kernel: ExpectationKernel = compiled.ExpectationKernel(
             space, self.routines, transition.depends("value", "unknown"), *sizes
@@ -193,13 +174,42 @@ class Expectation:
         return means
 
 
+@by_structure
+def _requests(
+    origins: FloatArray, transition: Tape, integrand: Tape, further: Requests, has_many_nodes: bool
+) -> tuple[Requests, Requests, int]:
+    """The whole tapes, for a GPU; all that is to be compiled here; and how many stored outputs are skipped."""
+    transition, integrand = _in_positions(Domain(origins, origins, origins), transition, integrand)
+    skipped, integrand = _without_unread_outputs(integrand)
+    varying = transition.depends("value", "shock")
+    transition_prelude, transition_body = transition.split({"shock": True})
+    prelude, body = integrand.split({"position": varying, "stored": True, "shock": True})
+    slopes = tuple(("value", name) for name in ("position", "stored", "unknown"))
+    whole = {
+        "transition": Request(transition),
+        "integrand": Request(integrand),
+        "transition_slopes": Request(transition, (("value", "unknown"),)),
+        "integrand_slopes": Request(integrand, slopes),
+    }
+    requests = {
+        **whole,
+        "transition_prelude": Request(transition_prelude),
+        "transition": Request(renamed(transition_body, {"hoisted": "hoisted_transition"})),
+        "integrand_prelude": Request(prelude),
+        "integrand": Request(renamed(body, {"hoisted": "hoisted_integrand"})),
+        **further,
+    }
+    if has_many_nodes and varying.any():
+        seldom = [name for name in requests if name not in ("transition", "integrand")]
+        requests |= {name: replace(requests[name], seldom=True) for name in seldom}
+    return whole, in_slots(requests), skipped
+
+
 def trie_on(domain: Domain, grid: Any, varying: BoolArray) -> Trie:
     """For queries that are positions, and differ only in those marked `varying`."""
-    if domain.frame is not None:
-        return build_trie(grid, (domain.frame.matrix[:, varying] != 0).any(axis=1), frame=domain.frame)
-    if (key := varying.tobytes()) not in (known := _tries.setdefault(grid, {})):
-        known[key] = build_trie(grid, varying)
-    return known[key]
+    if domain.frame is None:
+        return trie_of(grid, varying)
+    return trie_of(grid, (domain.frame.matrix[:, varying] != 0).any(axis=1), domain.frame)
 
 
 def _centre(nodes: FloatArray, mean: FloatArray) -> FloatArray:

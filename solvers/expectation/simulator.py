@@ -17,17 +17,24 @@ from sparsegrid.compiled import require
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.expectation.expectation import trie_on
 from sparsegrid.solvers.expectation.tables import Tables
+from sparsegrid.solvers.specification.domain import Domain
 from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.tracing.compiler import Request, Routine
 from sparsegrid.solvers.tracing.tape import Tape
+from sparsegrid.solvers.tracing.templates import by_structure
 from sparsegrid.solvers.tracing.traced import Recorder
 from sparsegrid.threads import thread_count
 
 
 def simulator_requests(space: StateSpace, step: Tape) -> dict[str, Request]:
     """What `simulate` needs compiled."""
-    recorder = Recorder({"state": len(space.states)})
-    locate = recorder.finish({"value": space.domain.positions(recorder.input("state"))})
+    return _requests(space.domain.origins, step)
+
+
+@by_structure
+def _requests(origins: FloatArray, step: Tape) -> dict[str, Request]:
+    recorder = Recorder({"state": len(origins)})
+    locate = recorder.finish({"value": Domain(origins, origins, origins).positions(recorder.input("state"))})
     requests = {"locate": Request(locate), "step": Request(step.select("outputs", "state", "memory"))}
     return requests | ({"chances": Request(step.select("chances"))} if "chances" in step.outputs else {})
 

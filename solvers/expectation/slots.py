@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from sparsegrid.solvers.tracing.compiler import Request, Routine, compile_routines
 from sparsegrid.solvers.tracing.tape import Tape
+from sparsegrid.solvers.tracing.templates import by_structure
 
 # As in the enum of _kernel.pxd. "position" and "stored" are where an interpolant was called, and what it gave.
 SLOTS = (
@@ -19,7 +20,12 @@ def renamed(tape: Tape, names: Mapping[str, str]) -> Tape:
 
 
 def compile_in_slots(requests: Mapping[str, Request]) -> dict[str, Routine]:
-    return compile_routines({name: replace(asked, tape=_in_slots(asked.tape)) for name, asked in requests.items()})
+    return compile_routines(in_slots(dict(requests)))
+
+
+@by_structure
+def in_slots(requests: dict[str, Request]) -> dict[str, Request]:
+    return {name: replace(asked, tape=_in_slots(asked.tape)) for name, asked in requests.items()}
 
 
 def _in_slots(tape: Tape) -> Tape:

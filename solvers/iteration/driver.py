@@ -94,7 +94,7 @@ def drive(method: Method, options: Options, team: Team, started: float, checkpoi
 
 def unfinished(solution: Solution) -> Solution:
     """The same, as the checkpoint of a call that goes on."""
-    record = replace(solution.record, converged=False, message=_UNFINISHED, cut_short=False)
+    record = replace(solution.record, converged=False, message=_UNFINISHED, cut_short=False, verdict=None)
     return Solution(solution.problem, solution.pieces, record, solution.rank)
 
 

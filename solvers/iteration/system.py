@@ -85,6 +85,14 @@ class System(ABC):
     def updated(self, sample: Sample, start: FloatArray) -> FloatArray:
         """What T would store at these states, searching from `start`. NaN where no solution is found."""
 
+    def nearly_updated(self, sample: Sample, start: FloatArray, distance: float) -> FloatArray:
+        """The same, to a small share of the relative `distance` at which `start` is thought to be."""
+        return self.updated(sample, start)
+
+    def sharpened(self, sample: Sample, stored: FloatArray) -> FloatArray:
+        """What `updated` gave, but with what it finds only roughly taken to rounding."""
+        return stored
+
     def corrected(self, sample: Sample, start: FloatArray) -> FloatArray:
         """The same in the `columns`, to first order, for a `start` that nearly solves today's problem."""
         return self.updated(sample, start)

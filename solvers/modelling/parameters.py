@@ -5,6 +5,7 @@ import math
 import numbers
 import operator
 import re
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,7 @@ def parameter_fields(model: Any) -> list[dataclasses.Field[Any]]:
 
 def parameter_type(field: dataclasses.Field[Any]) -> type | None:
     """bool, int, float or str, if the field is annotated as one of them, alone or with None."""
-    kinds = _alternatives(field) - {"None"}
+    kinds = set(_alternatives(field)) - {"None"}
     return float if kinds == {"int", "float"} else _TYPES.get(kinds.pop()) if len(kinds) == 1 else None
 
 
@@ -88,12 +89,13 @@ def parameter_values(model: Any) -> dict[str, Any]:
     return {field.name: _plain(getattr(model, field.name)) for field in parameter_fields(model)}
 
 
-def _alternatives(field: dataclasses.Field[Any]) -> set[str]:
+@lru_cache(4096)
+def _alternatives(field: dataclasses.Field[Any]) -> frozenset[str]:
     """The names of the types in an annotation such as `float | None` or `Optional[float]`, which may be text."""
     text = field.type.__name__ if isinstance(field.type, type) else str(field.type)
     text = re.sub(r"\w+\.|['\" ]", "", text).replace("NoneType", "None")
     text = re.sub(r"^Optional\[(.*)\]$", r"\1|None", text)
-    return set(re.sub(r"^Union\[([\w,]*)\]$", lambda match: match[1].replace(",", "|"), text).split("|"))
+    return frozenset(re.sub(r"^Union\[([\w,]*)\]$", lambda match: match[1].replace(",", "|"), text).split("|"))
 
 
 def _refuse_unused_default(model: Any, field: dataclasses.Field[Any]) -> None:
@@ -117,6 +119,8 @@ def _refuse_unused_default(model: Any, field: dataclasses.Field[Any]) -> None:
 
 def _is_within(value: Any, limits: dict[str, float]) -> bool:
     try:
+        if isinstance(value, float):
+            return all(_LIMITS[word](value, limit) for word, limit in limits.items())
         return all(np.all(_LIMITS[word](np.asarray(value), limit)) for word, limit in limits.items())
     except (TypeError, ValueError):  # it is no number
         return False

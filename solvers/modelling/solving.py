@@ -18,7 +18,8 @@ from sparsegrid.solvers.iteration.agreement import as_on_master, require_same_mo
 from sparsegrid.solvers.iteration.bases import default_level
 from sparsegrid.solvers.iteration.checkpoint import Checkpoint, catching_signals, saved_checkpoint
 from sparsegrid.solvers.iteration.driver import drive, unfinished
-from sparsegrid.solvers.iteration.options import Options, is_automatic
+from sparsegrid.solvers.iteration.jacobian import fits
+from sparsegrid.solvers.iteration.options import Options, is_automatic, plain
 from sparsegrid.solvers.iteration.posing import posed
 from sparsegrid.solvers.messages import ModelError, NotSettled, abridged, warn
 from sparsegrid.solvers.modelling.model import Model, call, call_for_dict
@@ -108,16 +109,13 @@ def _solve(
         check_solved_chances(solution.problem, solution.pieces)
         for message in hidden_results(solution):
             solves.warn(message)
-        record = solution.record
-        if not record.converged and is_again:
+        if solution.converged:
+            solves.warn(solution.record.caveat)
+        elif is_again:  # the caller raises
             return solution
-        if not record.converged:
-            solves.warn(f"the solve did not converge: {record.message}")
-        elif record.verdict is not None and not record.verdict.accurate:
-            solves.warn(record.verdict.describe())
-        elif record.verdict is None and record.cut_short:
-            solves.warn(record.message)
-        if team.rank == 0 and record.verdict is None:
+        else:
+            solves.warn(f"the solve did not converge: {solution.record.message}")
+        if team.rank == 0 and not automatic:
             solves.warn(box_trouble(solution.problem, solution.pieces))
             solves.warn(solver.doubt(solution.problem, solution.pieces) if solution.converged else "")
     return solution
@@ -134,6 +132,7 @@ class _Solves:
         self._fitted: Mapping[str, Any] | None = None  # the bounds that a simulation gave
         self._near: Solution | None = None  # at nearby parameters, with the same options
         self._several = False
+        self._is_kept = False  # whether every solve was on the mesh of one that had its verdict before this call
         self._lasting = {name: value for name, value in chosen.items() if name not in _OF_ONE_CALL} | {"verbose": False}
 
     def run(self, model: Model, near: Solution | None, is_inner: bool) -> Solution:
@@ -152,7 +151,7 @@ class _Solves:
         require_same_model(self._team, None)
         if (solution := self._last) is None:
             raise ModelError(f"{type(model).__name__}.outer_loop() never solved the model; call solve(self) in it")
-        if self._several and is_automatic(self._chosen) and solution.converged and not message:
+        if self._several and is_automatic(self._chosen) and solution.converged and not message and not self._is_kept:
             final = Search(self._tries(self._specification), _IN_A_LOOP).run(solution)  # the verdict that counts
             final.model, solution = solution.model, final
         solution.results, solution.given, solution.is_inner = results, self._lasting, is_inner
@@ -167,24 +166,68 @@ class _Solves:
             warn(message)
 
     def _solve(self, model: Model) -> Solution:
-        specification = model._specify()
+        specification = declared = model._specify()
         space = specification.space.declaring(self._options.bounds, self._options.fit_bounds)
         specification = replace(specification, space=space)
         require_same_model(self._team, specification)
+        self._specification, near = specification, None
+        if (last := self._last or self._earlier(model)) is not None and self._keeps_mesh_of(last):
+            near, serves = on_kept_mesh(self._solver, last, model, declared, self._chosen, self._team, self._started)
+            self._is_kept = serves and (self._is_kept or self._last is None)
+            if near is not None and serves:
+                return self._kept(model, self._checked(model, near))
         if not is_automatic(self._chosen):
             return self._solve_in_box(model, specification)
         tries = self._tries(specification)
         if self._last is not None:
-            return self._kept(model, Search(tries, _IN_A_LOOP).again(self._last))
+            return self._kept(model, Search(tries, _IN_A_LOOP).run(near))
         self._doubt(model, tries.mesher.problem)
         tries.resume()
-        earlier = tries.saved if tries.saved and not tries.saved.tries else self._near
+        earlier = tries.saved if tries.saved and not tries.saved.tries else near or self._near
         solution = Search(tries, _IN_A_LOOP if self._several else 1).run(earlier)
         tries.save(unfinished(solution) if self._several else solution)
         return self._kept(model, solution)
 
+    def _keeps_mesh_of(self, last: Solution) -> bool:
+        """Not if the options ask for the iteration of the papers, or for a device.
+
+        Nor in a loop on a named grid that is too large for a Jacobian, where more digits would be dear. An HJB equation
+        on a regular grid keeps that anyway.
+        """
+        options, system = self._options, self._solver.system(last.problem, ())
+        if self._several and not is_automatic(self._chosen):
+            grids = [piece.grid for piece in last.pieces]
+            if is_named(self._chosen, last) if system is None else not fits(system, grids):
+                return False
+        return options.accelerate and options.point_solver == "newton" and options.device == "cpu"
+
+    def _earlier(self, model: Model) -> Solution | None:
+        """The solution to start from, if this call would be `at` of it."""
+        earlier, options = self._near if self._several else None, self._options
+        if earlier is None and isinstance(options.start_from, Solution) and options.checkpoint is None:
+            earlier = options.start_from
+            if type(earlier.model) is not type(model) or not (earlier.converged and self._has_options_of(earlier)):
+                return None
+        return earlier
+
+    def _has_options_of(self, earlier: Solution) -> bool:
+        """A solve that refines its own grid, or fits its box, goes on doing so."""
+        if is_automatic(self._chosen):
+            return earlier.given is not None and plain(earlier.given) == plain(self._lasting)
+        options = _with_level(self._chosen, self._specification)
+        is_same = earlier.record.options == options.recorded() and earlier.record.verdict is None
+        return is_same and is_named(self._chosen, earlier)
+
+    def _checked(self, model: Model, solution: Solution) -> Solution:
+        """What a solve does besides solving."""
+        if self._last is None:
+            self._doubt(model, solution.problem)
+        solution.rank = self._team.rank
+        if self._options.checkpoint is not None:
+            Checkpoint(solution.problem, self._options, self._team).save(lambda: unfinished(solution))
+        return solution
+
     def _tries(self, specification: Specification) -> Tries:
-        self._specification = specification
         return Tries(self._solver, specification, self._chosen, self._team, self._started)
 
     def _solve_in_box(self, model: Model, specification: Specification) -> Solution:
@@ -197,8 +240,8 @@ class _Solves:
         if fitting and self._fitted is None and self._saved is not None:
             self._fitted = box_of(self._saved.problem.space)
         solution = self._solve_on_grid(model, specification)
-        for fits in range(_MOST_FITS if fitting else 0):
-            box = self._team.on_master(partial(fitted_box, solution.problem, solution.pieces, fits > 0, free))
+        for count in range(_MOST_FITS if fitting else 0):
+            box = self._team.on_master(partial(fitted_box, solution.problem, solution.pieces, count > 0, free))
             if box is None:
                 break
             self._fitted = box

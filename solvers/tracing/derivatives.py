@@ -7,7 +7,6 @@ negative x, passes on no slope, even through a square root's infinite one. At a 
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,13 +16,13 @@ from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.tracing.builder import ONE, ZERO, Builder
 from sparsegrid.solvers.tracing.operations import LEAVES, TESTS
 from sparsegrid.solvers.tracing.tape import Tape
+from sparsegrid.solvers.tracing.templates import by_structure
 from sparsegrid.solvers.tracing.values import UFUNCS, Traced, select, step_of
 
 Pattern = tuple[IntArray, IntArray]  # the row and the column of each non-zero, column by column
 Slopes = dict[int, int]  # for each input element, the step that holds the slope by it
 
 _MOST_REMEMBERED, _LONGEST_REMEMBERED = 64, 5000  # tapes and steps: a new calibration has the same derivatives
-_remembered: dict[object, tuple[Tape, list[Pattern]]] = {}
 
 _exp, _log, _sqrt, _hypot, _times = (UFUNCS[op] for op in ("exp", "log", "sqrt", "hypot", "absorbing_multiply"))
 _ROOT_PI, _ROOT_2PI = math.sqrt(math.pi), math.sqrt(2 * math.pi)
@@ -101,17 +100,9 @@ def differentiate(tape: Tape, jacobians: Sequence[Sequence[str]]) -> tuple[Tape,
 
     (output, input, input) is the Hessian of a single number. The new tape's constants begin with the old one's.
     """
-    if len(tape.steps) > _LONGEST_REMEMBERED:
-        return _differentiated(tape, jacobians)
-    key = (tape.structure, len(tape.constants), tuple(map(tuple, jacobians)))
-    if (found := _remembered.get(key)) is None:
-        if len(_remembered) >= _MOST_REMEMBERED:
-            _remembered.clear()
-        found = _remembered[key] = _differentiated(tape, jacobians)
-    slopes, patterns = found
-    return replace(
-        slopes, constants=np.concatenate([tape.constants, slopes.constants[len(tape.constants) :]])
-    ), patterns
+    return (_differentiated if len(tape.steps) > _LONGEST_REMEMBERED else _remembered)(
+        tape, tuple(map(tuple, jacobians))
+    )
 
 
 def _differentiated(tape: Tape, jacobians: Sequence[Sequence[str]]) -> tuple[Tape, list[Pattern]]:
@@ -133,6 +124,9 @@ def _differentiated(tape: Tape, jacobians: Sequence[Sequence[str]]) -> tuple[Tap
         outputs[f"slopes{number}"] = steps.tolist()
         patterns.append((rows.copy(), columns.copy()))
     return builder.tape(outputs), patterns
+
+
+_remembered = by_structure(_differentiated)
 
 
 def jacobian(tape: Tape, output: str, by: str, /, **inputs: ArrayLike) -> FloatArray:

@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 from sparsegrid.cache import alone, cache_path, read_whole, store
@@ -26,7 +26,11 @@ def find_compiler() -> list[str] | None:
 
 def load_library(source: str) -> ctypes.CDLL:
     """From the cache, compiling first if need be. Raises OSError if there is no working compiler."""
-    cached = cache_path(f"{_platform()}{_FLAGS}{source}", ".so")
+    return _loaded(source, cache_path(f"{_platform()}{_FLAGS}{source}", ".so"))
+
+
+@lru_cache(64)
+def _loaded(source: str, cached: Path) -> ctypes.CDLL:
     if library := _open(cached):
         return library
     with alone(cached):

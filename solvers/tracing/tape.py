@@ -9,6 +9,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,12 @@ class Tape:
     constants: FloatArray
     origins: list[str] = field(default_factory=list)  # the user's "file:line" for each step; not saved
 
-    @property
+    @cached_property
+    def sources(self) -> int:
+        """A digest of the `origins`."""
+        return hash(tuple(self.origins))
+
+    @cached_property
     def structure(self) -> str:
         """A digest of everything but the constants."""
         return hashlib.sha256(repr((self.inputs, self.outputs, self.steps)).encode()).hexdigest()
@@ -65,7 +71,13 @@ class Tape:
 
     def depends(self, output: str, *inputs: str) -> BoolArray:
         """Which elements of an output depend on any of these inputs."""
-        return self.moved_by(output, dict.fromkeys(inputs, True))
+        if (key := (output, inputs)) not in self._dependence:
+            self._dependence[key] = self.moved_by(output, dict.fromkeys(inputs, True))
+        return self._dependence[key].copy()
+
+    @cached_property
+    def _dependence(self) -> dict[Any, BoolArray]:
+        return {}
 
     def moved_by(self, output: str, sources: Mapping[str, ArrayLike]) -> BoolArray:
         """The same, for some elements of the inputs: a mask, or True, for each."""
@@ -156,7 +168,8 @@ class Tape:
 
     def reached(self, sources: Mapping[str, ArrayLike]) -> list[bool]:
         """Which steps depend on these input elements (a mask, or True, for each input)."""
-        masks = [np.broadcast_to(sources.get(name, False), size).tolist() for name, size in self.inputs.items()]
+        given = ((sources.get(name, False), size) for name, size in self.inputs.items())
+        masks = [[mask] * n if isinstance(mask, bool) else np.broadcast_to(mask, n).tolist() for mask, n in given]
         reached: list[bool] = []
         for op, a, b in self.steps:
             reached.append(masks[a][b] if op == "input" else op not in LEAVES and (reached[a] or reached[b]))

@@ -1,6 +1,6 @@
 """Arrange a grid's points in the trie that trie.h walks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,14 @@ def padded(surpluses: NDArray[np.float64]) -> NDArray[np.float64]:
     table = block[-block.ctypes.data % 64 // 8 :][: rows * width].reshape(rows, width)
     table[:-1, : surpluses.shape[1]] = surpluses
     return table
+
+
+def trie_of(grid: BaseGrid, varying: NDArray[np.bool_], frame: tuple[Any, Any] | None = None) -> Trie:
+    """As `build_trie`, but the work is done once for the same points in any box."""
+    if (key := varying.tobytes()) not in grid.tries:
+        grid.tries[key] = build_trie(grid, varying)
+    span = grid.upper - grid.lower
+    return replace(grid.tries[key], lower=np.array(grid.lower), span=span, frame=frame and build_frame(*frame, span))
 
 
 def build_trie(grid: BaseGrid, varying: NDArray[np.bool_], frame: tuple[ArrayLike, ArrayLike] | None = None) -> Trie:

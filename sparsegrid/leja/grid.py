@@ -13,7 +13,7 @@ from sparsegrid.base import FlatGrid, Kernel, Packed, Paths
 from sparsegrid.compiled import require
 from sparsegrid.fitting import FittingGrid
 from sparsegrid.fused.polynomial import PolynomialKernel
-from sparsegrid.fused.trie import Trie, build_trie
+from sparsegrid.fused.trie import Trie, trie_of
 from sparsegrid.leja import sequence
 from sparsegrid.leja.degrees import DegreeSet, SparseDegrees
 from sparsegrid.limits import MAX_LEJA_LEVEL
@@ -275,7 +275,7 @@ class LejaGrid(FittingGrid):
 
     @cached_property
     def _trie(self) -> Trie:
-        return build_trie(self, np.zeros(self.dimensions, bool))
+        return trie_of(self, np.zeros(self.dimensions, bool))
 
     @cached_property
     def _updates(self) -> tuple[IntArray, IntArray, FloatArray]:

@@ -12,7 +12,7 @@ from sparsegrid.arrays import FloatArray, IntArray, as_levels
 from sparsegrid.base import BASIS_NUMBERS, FlatGrid, Kernel, Packed, Paths
 from sparsegrid.fitting import FittingGrid
 from sparsegrid.fused.polynomial import PolynomialKernel
-from sparsegrid.fused.trie import Trie, build_trie
+from sparsegrid.fused.trie import Trie, trie_of
 from sparsegrid.grid import Grid
 from sparsegrid.limits import MAX_SMOLYAK_LEVEL
 from sparsegrid.smolyak.transforms import Transforms
@@ -101,7 +101,7 @@ class SmolyakGrid(FittingGrid):
 
     @cached_property
     def _trie(self) -> Trie:
-        return build_trie(self, np.ones(self.dimensions, bool))
+        return trie_of(self, np.ones(self.dimensions, bool))
 
     @cached_property
     def _transforms(self) -> Transforms:
