@@ -65,6 +65,7 @@ nav:
       - Built-in models: models.md
   - Solve it:
       - Accuracy and options: solving.md
+      - Other parameters: parameters.md
       - Simulations and figures: analysis.md
       - Experiments and moments: experiments.md
       - Distributions and welfare: distributions.md

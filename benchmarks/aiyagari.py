@@ -64,7 +64,8 @@ def our_equilibrium(tax: float) -> tuple[float, Solution]:
 
     def excess(capital: float) -> float:
         nonlocal solution, distribution
-        solution = Household(**prices(capital, tax)).solve(**GRID, start_from=solution)
+        given = prices(capital, tax)
+        solution = Household(**given).solve(**GRID) if solution is None else solution.at(**given)
         distribution = stationary_distribution(solution, distribution)
         return distribution.mean("a") - capital
 

@@ -46,7 +46,7 @@ def make_parser() -> argparse.ArgumentParser:
         prog="sparsegrid",
         description="Solve dynamic economic models globally, on adaptive sparse grids.",
         epilog="Exit status: 0 solved, 1 not converged or not accurate, 2 bad input. "
-        "Under mpiexec, solve runs in parallel.",
+        "Under mpiexec, solve and sweep run in parallel.",
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -74,7 +74,26 @@ def make_parser() -> argparse.ArgumentParser:
     add("--kind", choices=("equilibrium", "bellman", "hjb"), default="equilibrium")
     add = command("check", "modelling:check", "look for mistakes in a model, without solving it", "model")
     add("--json", action="store_true", help="print the steady state and the first-order standard deviations")
-    _solver_options(command("solve", "solving:solve", "solve a model, and report its errors", "model"))
+    _solver_options(add := command("solve", "solving:solve", "solve a model, and report its errors", "model"))
+    add("--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists")
+    add("--checkpoint-every", type=float, metavar="SECONDS")
+    add("--start-from", metavar="FILE", help="a solution on another grid, or of a nearby calibration")
+    add("--out", metavar="FILE", help="save the solution")
+    add("--json", action="store_true", help="print the result as one JSON object")
+
+    add = command("sweep", "sweeping:sweep", "print a model's moments at many calibrations, as CSV", "model")
+    add("--vary", action="append", required=True, metavar="NAME=VALUES", help="FIRST:LAST:COUNT, or a list: 1,2,5")
+    add("--variables", action="extend", nargs="+", metavar="NAME", help="those whose moments to print")
+    add("--periods", type=int, metavar="T", help="by default 1,000, or the horizon")
+    add("--paths", type=int, default=20, metavar="N")
+    add("--burn-in", type=int, metavar="T", help="periods to drop first; by default 500, or none under a horizon")
+    add("--seed", type=int, default=0, help="all calibrations get the same draws")
+    add("--judge", action="store_true", help="add each solution's estimated true error, which takes far longer")
+    add("--checkpoint", metavar="FOLDER", help="keep each finished row here, and resume from those that it holds")
+    add("--part", metavar="I/N", help="take only part I of N, from 0, as a task of a job array does")
+    add("--save", metavar="FOLDER", help="save each solution here")
+    add("--out", metavar="FILE", help="instead of standard output")
+    _solver_options(add)
 
     add = command("evaluate", "analysis:evaluate", "print the outputs at the states in a table, as CSV", "file")
     add("states", metavar="STATES.csv", help="its header names the states; - is standard input")
@@ -210,12 +229,7 @@ def _solver_options(add: Any) -> None:
     add("--fit-bounds", action=argparse.BooleanOptionalAction, help="solve again, on a box fitted to a simulation")
     add("--threads", type=int, metavar="T", help="of each rank; by default its share of the cores")
     add("--device", choices=("cpu", "gpu", "auto"))
-    add("--checkpoint", metavar="FILE", help="save progress here, and resume from it if it exists")
-    add("--checkpoint-every", type=float, metavar="SECONDS")
-    add("--start-from", metavar="FILE", help="a solution on another grid, or of a nearby calibration")
     add("--quiet", dest="verbose", action="store_false", default=None, help="show no progress")
-    add("--out", metavar="FILE", help="save the solution")
-    add("--json", action="store_true", help="print the result as one JSON object")
 
 
 def _levels(text: str) -> int | list[int] | dict[str, int]:

@@ -7,6 +7,7 @@ from argparse import Namespace
 from contextlib import ExitStack, suppress
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -33,13 +34,7 @@ def solve(given: Namespace) -> int:
             inputs = (given.model.partition(".py:")[0].removesuffix(".py") + ".py", given.model, *given.params)
             if any(path and os.path.realpath(path) == os.path.realpath(given.out) for path in inputs):
                 raise ValueError(f"--out would overwrite {given.out}, which this solve reads; choose another name")
-    options = {field.name: getattr(given, field.name, None) for field in fields(Options)}
-    options["bounds"] = {
-        name: _pair(name, text) for name, text in assignments(given.bounds, "--bounds").items()
-    } or None
-    if given.log_scale:
-        options["log_scale"] = _origins(given.log_scale) if "=" in "".join(given.log_scale) else given.log_scale
-    solution = model.solve(**{name: value for name, value in options.items() if value is not None})
+    solution = model.solve(**solver_options(given))
     if solution.rank:
         return exit_status(solution)
     with finishing_first():
@@ -50,6 +45,16 @@ def solve(given: Namespace) -> int:
         if unsaved:
             print(f"error: {unsaved}", file=sys.stderr)
     return 2 if unsaved else status
+
+
+def solver_options(given: Namespace) -> dict[str, Any]:
+    options = {field.name: getattr(given, field.name, None) for field in fields(Options)}
+    options["bounds"] = {
+        name: _pair(name, text) for name, text in assignments(given.bounds, "--bounds").items()
+    } or None
+    if given.log_scale:
+        options["log_scale"] = _origins(given.log_scale) if "=" in "".join(given.log_scale) else given.log_scale
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def _report(solution: Solution, given: Namespace) -> int:

@@ -38,11 +38,10 @@ def test_a_script_solves_and_saves(script, job, tmp_path, fake_driver):
     assert solution.record.options["device"] == ("gpu" if "gpu" in script else "cpu")
 
 
-def test_a_task_of_the_array_takes_one_calibration_and_ranks_share_them_all(job, tmp_path):
-    output_of(run(["bash", "array.slurm"], tmp_path, SLURM_ARRAY_TASK_ID=2, **job))
-    assert sg.load(tmp_path / "irbc-phi1.0.npz").problem.parameters["phi"] == 1
-    output_of(run(["python", "sweep_irbc.py"], tmp_path, 2, **job))
-    assert all(sg.load(tmp_path / f"irbc-phi{phi}.npz").converged for phi in (0.25, 0.5, 1.0, 2.0))
+def test_a_task_of_the_array_takes_its_part_of_the_sweep(job, tmp_path):
+    table = output_of(run(["bash", "array.slurm"], tmp_path, SLURM_ARRAY_TASK_ID=2, SLURM_ARRAY_TASK_COUNT=4, **job))
+    assert [line.split(",")[0] for line in table.splitlines()] == ["phi", "1.25", "1.5"]
+    assert len(list((tmp_path / "irbc-sweep").iterdir())) == 2
 
 
 def test_at_the_wall_time_it_saves_and_requeues(job, tmp_path):

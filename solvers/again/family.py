@@ -13,9 +13,9 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from sparsegrid.solvers.again.calibrations import differing, halfway, size_change
-from sparsegrid.solvers.again.correctors import Corrected, corrected, relative_move
+from sparsegrid.solvers.again.correctors import Corrected, corrected
 from sparsegrid.solvers.again.moving import on_domain, on_mesh, options_on
-from sparsegrid.solvers.again.watch import Watch
+from sparsegrid.solvers.again.watch import Service, Watch
 from sparsegrid.solvers.automatic.judging import judged
 from sparsegrid.solvers.automatic.mesher import Mesher
 from sparsegrid.solvers.iteration.iterate import Points
@@ -45,14 +45,14 @@ class Family:
         self._declared = first.model._specify().space
         self._points = Points([piece.grid for piece in first.pieces], first.problem.space.domain)
         self._values = np.concatenate([piece.values for piece in first.pieces])
-        self._watch = Watch(kind, self._first, is_named)
+        self._watch = Watch(kind, self._first, self._values, is_named)
 
     def founder(self, team: Team) -> Member | None:
         """The first solution, solved to rounding. None if that cannot be done."""
         problem, start = self._first.problem, Corrected(self._values, [])
         if (root := self._corrected(problem, self._points, start, team)) is None:
             return None
-        self._root, self._offset = root.values, self._values - root.values
+        self._offset = self._values - root.values
         return Member(self, self._model, problem, self._points, root)
 
     def reach(self, start: Member, model: Any, specification: Specification, team: Team) -> Member | None:
@@ -92,13 +92,13 @@ class Family:
         solution.model, solution.member = member.model, member
         return solution
 
-    def serves(self, solution: Solution, team: Team) -> bool:
+    def service(self, solution: Solution, team: Team) -> Service:
         """Whether this mesh is still good enough for one of the family."""
-        move = relative_move(self._root, solution.member.root.values)
+        values = solution.member.root.values + self._offset
 
-        def check() -> bool:
+        def check() -> Service:
             with solution.problem.borrowing(self._first.problem, self._first.pieces):
-                return self._watch.serves(solution, move, lambda: cast(Verdict, solution.record.verdict))
+                return self._watch.service(solution, values, lambda: cast(Verdict, solution.record.verdict))
 
         return team.on_master(check)
 

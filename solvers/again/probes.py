@@ -14,6 +14,7 @@ from sparsegrid.solvers.runtime.problem import Policy
 _FEWEST, _MOST = 96, 400  # states of each kind: about a sweep's worth, within these limits
 _PATHS, _PERIODS = 8, 60  # that take the visited states to where the economy goes now
 _PROBED_PERIODS = 4
+_STRAYING = 0.15  # of the visited states: with so many more outside the domain, the economy has left it
 
 
 class Probes:
@@ -25,27 +26,34 @@ class Probes:
         self._scattered, self._visited = (
             survey.sample.at(np.flatnonzero(chosen & (survey.kinds == kind))[:count]) for kind in (BOX, VISITED)
         )
-        # If the box is not probed, only paths can show that the economy has moved away.
+        # Only paths show that the economy has moved away. Agents who start all over the box move with it.
         self._draws: tuple[Any, Any] | None = None
-        if not survey.covers_box and not problem.horizon:
+        if survey.visited is not None and not problem.horizon and not (survey.covers_box and mesher.is_indirect):
             random = np.random.default_rng(0)
             chains = problem.space.chain.draw(random, _PATHS, _PERIODS)
             self._draws = chains, problem.draw_shocks(random, (_PATHS, _PERIODS))
+        self._outside = self._share_outside(problem, self._on_paths(problem, solution.pieces))
         self.own = self.residual(problem, solution.pieces)
 
     def residual(self, problem: Any, policy: Policy) -> float:
-        """The worst variable's mean error of one period, in the box or where the economy goes."""
-        parts = [
-            part
-            for part in (self._following(problem, self._scattered), self._on_paths(problem, policy))
-            if len(part.pieces)
-        ]
+        """The worst variable's mean error of one period, in the box or where the economy goes.
+
+        It is infinite if the economy has left the mesh.
+        """
+        visited = self._on_paths(problem, policy)
+        if self._share_outside(problem, visited) > self._outside + _STRAYING:
+            return np.inf
+        parts = [part for part in (self._following(problem, self._scattered), visited) if len(part.pieces)]
         sample, mesher = Sample.joined(parts), self._mesher
         with np.errstate(all="ignore"):
             values, better = (mesher.reported(problem, policy, sample, how) for how in (None, "nearby"))
             errors = self._yardstick.errors(values, better) * mesher.weights(sample, better)
         kinds = np.split(errors, [len(part.pieces) for part in parts[:-1]])
         return max(float(each.mean(axis=0).max()) for each in kinds)
+
+    @staticmethod
+    def _share_outside(problem: Any, sample: Sample) -> float:
+        return float(problem.space.is_outside(sample.states).any(axis=1).sum() / max(len(sample.pieces), 1))
 
     def _on_paths(self, problem: Any, policy: Policy) -> Sample:
         if self._draws is None:

@@ -1,18 +1,23 @@
 """Whether a mesh still serves at other parameters.
 
-Near a calibration at which the true error is known, it is estimated cheaply. The grid's part follows the residual at
-the probes. The other parts are not seen there, and are taken to grow steeply with the distance. Where that does not
-settle it, the solution is judged in full, and becomes such a calibration itself.
+It is asked from the nearest calibration at which the true error is known, in three ways, each dearer than the last:
+
+1. A short way off, even an error that grows steeply, with a kink that leaves its points, stays within the target.
+2. Further off, the grid's part of the error follows the residual at the probes. The other parts may grow steeply.
+3. Else the solution is judged in full, and becomes such a calibration itself.
 """
 
 from collections import deque
 from collections.abc import Callable
+from enum import Enum, auto
 from functools import cached_property
+from math import isfinite
 from typing import NamedTuple
 
 from sparsegrid.solvers.again.calibrations import distance
+from sparsegrid.solvers.again.correctors import relative_move
 from sparsegrid.solvers.again.probes import Probes
-from sparsegrid.solvers.arrays import Metadata
+from sparsegrid.solvers.arrays import FloatArray, Metadata
 from sparsegrid.solvers.automatic.mesher import Mesher
 from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.results.verdict import Verdict
@@ -20,60 +25,74 @@ from sparsegrid.solvers.results.verdict import Verdict
 _UNMOVED = 1e-5  # of the values: so small a move, as for a derivative, changes no error
 _FAR = 0.5  # as `distance` gives it
 _STEEPNESS = 6  # the power of a shock's size at which the error of a rule of three nodes grows
+_KINK = 2.0  # times the square of the distance: what a kink adds to the mean error when it leaves its points
 _SLACK = 1.2  # times an error that was at the target, or above it
 _WORSE = 3.0  # times the residual that a grid was refined for, if there is no verdict
-_REMEMBERED = 64
+_REMEMBERED = 32
+
+
+class Service(Enum):
+    """Of a mesh."""
+
+    GOOD = auto()
+    POOR = auto()  # it is still the best start for another
+    NONE = auto()
 
 
 class _Known(NamedTuple):
     parameters: Metadata
-    verdict: Verdict
-    residual: float
+    values: FloatArray
+    verdict: Verdict | None
+    residual: float | None  # None for the first solution's, which the probes hold
 
 
 class Watch:
-    def __init__(self, kind: type[Mesher], first: Solution, is_named: bool) -> None:
+    def __init__(self, kind: type[Mesher], first: Solution, values: FloatArray, is_named: bool) -> None:
         """A grid that `is_named` in full is the user's choice at any parameters."""
         self._kind, self._first, self._is_named = kind, first, is_named
         self._has_residual = kind.system(first.problem, ()) is not None
+        self._own = _Known(first.problem.parameters, values, first.record.verdict, None)
+        self._others = deque[_Known](maxlen=_REMEMBERED)
 
-    def serves(self, solution: Solution, move: float, judge: Callable[[], Verdict]) -> bool:
-        """`move` says how far its values are from the first solution's."""
-        first = self._first.record.verdict
-        if self._is_named or move < _UNMOVED:
-            return True
-        residual, parameters = self._residual(solution), solution.problem.parameters
-        if first is None and not self._has_residual:
-            return distance(self._first.problem.parameters, parameters) < _FAR
-        if first is None:
-            return residual <= _WORSE * self._probes.own
-        allowed = max(first.target, _SLACK * first.error)
-        gap, (_, verdict, before) = min(
-            ((distance(each.parameters, parameters), each) for each in self._known), key=lambda pair: pair[0]
-        )
-        seen = verdict.parts.get("grid", verdict.error) * self._has_residual
-        error = verdict.error + verdict.amplification * (residual - before)
-        if not error <= allowed:
-            return False
-        if gap < _FAR and error + (verdict.error - seen) * ((1 + gap) ** _STEEPNESS - 1) <= allowed:
-            return True
+    def service(self, solution: Solution, values: FloatArray, judge: Callable[[], Verdict]) -> Service:
+        if self._is_named:
+            return Service.GOOD
+        parameters, first = solution.problem.parameters, self._own.verdict
+        known = min((self._own, *self._others), key=lambda each: distance(each.parameters, parameters))
+        if (move := relative_move(known.values, values)) < _UNMOVED:
+            return Service.GOOD
+        gap, verdict = max(distance(known.parameters, parameters), move), known.verdict
+        if first is None or verdict is None:
+            return self._without_verdict(solution, gap)
+        allowed, growth = max(first.target, _SLACK * first.error), (1 + min(gap, _FAR)) ** _STEEPNESS - 1
+        if gap < _FAR and verdict.error * (1 + growth) + _KINK * gap**2 <= allowed:
+            return Service.GOOD
+        residual = 0.0
+        if self._has_residual:
+            residual = self._probes.residual(solution.problem, solution.pieces)
+            error = verdict.error + verdict.amplification * (residual - (known.residual or self._probes.own))
+            if not error <= allowed:
+                return Service.POOR if isfinite(residual) else Service.NONE
+            if gap < _FAR and error + (verdict.error - verdict.parts.get("grid", 0)) * growth <= allowed:
+                return Service.GOOD
+        if len(solution.problem.doubts()) > len(self._first.problem.doubts()):  # as of indeterminacy
+            return Service.NONE
         verdict = judge()
         if not verdict.error <= allowed or (verdict.trouble and not first.trouble):
-            return False
-        self._known.append(_Known(parameters, verdict, residual))
-        return True
+            return Service.POOR
+        self._others.append(_Known(parameters, values, verdict, residual))
+        return Service.GOOD
 
-    def _residual(self, solution: Solution) -> float:
-        return self._probes.residual(solution.problem, solution.pieces) if self._has_residual else 0.0
-
-    @cached_property
-    def _known(self) -> deque[_Known]:
-        first, verdict = self._first, self._first.record.verdict
-        assert verdict is not None
-        return deque([_Known(first.problem.parameters, verdict, self._has_residual and self._probes.own)], _REMEMBERED)
+    def _without_verdict(self, solution: Solution, gap: float) -> Service:
+        """For a grid that refined itself, or a box that was fitted."""
+        if self._has_residual:
+            is_good = self._probes.residual(solution.problem, solution.pieces) <= _WORSE * self._probes.own
+        else:
+            is_good = gap < _FAR / _WORSE
+        return Service.GOOD if is_good else Service.POOR
 
     @cached_property
     def _probes(self) -> Probes:
-        first, verdict = self._first, self._first.record.verdict
+        first, verdict = self._first, self._own.verdict
         mesher = self._kind(first.problem, {})
         return Probes(mesher, first, mesher.covers_box(first.problem) and not (verdict and verdict.left_out))

@@ -16,7 +16,7 @@ import numpy as np
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.equilibrium.first_order import FirstOrder
 from sparsegrid.solvers.equilibrium.steady_state import SteadyState
-from sparsegrid.solvers.equilibrium.storing import integrand
+from sparsegrid.solvers.equilibrium.storing import bounded_sides, integrand
 from sparsegrid.solvers.specification.chances import chances_at
 from sparsegrid.solvers.specification.specification import Specification
 from sparsegrid.solvers.tracing.derivatives import jacobian
@@ -86,7 +86,10 @@ class _Equations:
         self._chances, moves = chances_at(specification, today), tapes["transition"]
         self._drift = (of_pairs(moves) - steady.state) / of_states
         self._G, self._H = (of_pairs(moves, by) / of_states[:, None] for by in ("state", "unknown"))
-        terms, equations = integrand(specification, np.zeros(n, dtype=bool), clipped=False), tapes["equations"]
+        terms, equations = (
+            integrand(specification, np.zeros(n, dtype=bool), bounded_sides(specification), False),
+            tapes["equations"],
+        )
         today["expected"] = np.einsum("ij,ijm->im", space.chain.matrix, of_pairs(terms))
         weights = of_today(equations, "value", "expected")[:, None] * space.chain.matrix[:, :, None, None]
         A, B, self._C, self._D = (weights @ of_pairs(terms, by) for by in ("state", "unknown", "next_state", "stored"))

@@ -10,6 +10,7 @@ import numpy as np
 
 from sparsegrid.gpu.device import wants_gpu
 from sparsegrid.solvers.again.family import member_of
+from sparsegrid.solvers.again.watch import Service
 from sparsegrid.solvers.automatic.mesher import Mesher
 from sparsegrid.solvers.automatic.search import Search
 from sparsegrid.solvers.automatic.tries import Tries
@@ -68,7 +69,8 @@ def on_kept_mesh(
     solution = member.family.solution(member, started)
     solution.given, solution.is_inner = last.given, last.is_inner
     check_solved_chances(solution.problem, solution.pieces)
-    return solution, member.family.serves(solution, team)
+    service = member.family.service(solution, team)
+    return None if service is Service.NONE else solution, service is Service.GOOD
 
 
 def is_named(chosen: Mapping[str, Any], solution: Solution) -> bool:

@@ -22,7 +22,7 @@ from sparsegrid.solvers.tracing.values import UFUNCS, Traced, select, step_of
 Pattern = tuple[IntArray, IntArray]  # the row and the column of each non-zero, column by column
 Slopes = dict[int, int]  # for each input element, the step that holds the slope by it
 
-_MOST_REMEMBERED, _LONGEST_REMEMBERED = 64, 5000  # tapes and steps: a new calibration has the same derivatives
+_LONGEST_REMEMBERED = 5000  # steps: a new calibration has the same derivatives
 
 _exp, _log, _sqrt, _hypot, _times = (UFUNCS[op] for op in ("exp", "log", "sqrt", "hypot", "absorbing_multiply"))
 _ROOT_PI, _ROOT_2PI = math.sqrt(math.pi), math.sqrt(2 * math.pi)
