@@ -21,6 +21,8 @@ def on_mesh(solved: Specification, old: StateSpace, new: Specification) -> Speci
         old.shocks.normal_nodes.shape == now.shocks.normal_nodes.shape
         and (np.isinf(old.limits) == np.isinf(now.limits)).all()
         and (old.box.logs == now.box.logs).all()
+        and old.box.integers == now.box.integers
+        and (old.limits == now.limits)[:, space.box.whole].all()
     ):
         return None
     shocks = replace(now.shocks, normal_nodes=space.shocks.normal_nodes, normal_weights=space.shocks.normal_weights)
@@ -52,7 +54,9 @@ def _with_limits(space: StateSpace, old: FloatArray, new: FloatArray) -> StateSp
 
     def within(domain: Domain) -> Domain:
         lower, upper = moved(np.array([domain.lower, domain.upper]))
-        return Domain(lower, upper, np.where(domain.origins == 0, 0.0, moved(domain.origins)))
+        return replace(
+            domain, lower=lower, upper=upper, origins=np.where(domain.origins == 0, 0.0, moved(domain.origins))
+        )
 
     box, domain = within(space.box), within(space.domain) if space.domain.frame is None else space.domain
     if not all(np.isfinite(each.box).all() and (each.lower < each.upper).all() for each in (box, domain)):

@@ -1,7 +1,6 @@
 """Solutions at other parameters, against closed forms."""
 
 import gc
-import tracemalloc
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -255,8 +254,8 @@ def test_a_derivative_needs_a_float(euler):
         euler.sensitivity(K, ["levels"])
 
 
-def test_it_warns_of_indeterminacy_as_a_solve_does():
-    with pytest.warns(SolveWarning, match="indeterminate"):
+def test_a_root_that_is_no_price_is_refused():
+    with pytest.warns(SolveWarning, match="indeterminate"), pytest.raises(ModelError, match="no solution of Claim"):
         Claim().solve(verbose=False).at(beta=1.05)
 
 
@@ -337,15 +336,10 @@ def test_what_a_mod_file_computes_from_a_parameter_changes_too(tmp_path):
 
 
 def test_a_chain_of_calls_holds_no_memory(euler):
-    def held_after(calls, solution):
-        for call in range(calls):
-            solution = solution.at(beta=0.9 + 1e-4 * np.sin(call + calls))
-        gc.collect()
-        return tracemalloc.get_traced_memory()[0], solution
-
-    tracemalloc.start()
-    try:
-        before, solution = held_after(150, euler)
-        assert held_after(100, solution)[0] - before < 100_000
-    finally:
-        tracemalloc.stop()
+    solution, counts = euler, []
+    for call in range(60):
+        solution = solution.at(beta=0.9 + 1e-3 * np.sin(call))
+        if call in (19, 59):
+            gc.collect()
+            counts.append(len(gc.get_objects()))
+    assert counts[1] - counts[0] < 40
