@@ -6,12 +6,14 @@ Griebel 2003). Piecewise functions have a grid for each, since their kinks lie a
 """
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sparsegrid import Grid, Interpolant
+from sparsegrid.limits import MAX_TOTAL_LEVEL
 from sparsegrid.solvers.arrays import BoolArray, FloatArray
 from sparsegrid.solvers.automatic.mesher import Mesh, Mesher, Surveyed
 from sparsegrid.solvers.iteration.bases import described, regular_grid, top_level
@@ -25,6 +27,7 @@ _LEAST_GROWTH = 0.4
 _HIGHEST = {"uniform": 41, "extended": 31, "normal": 11}  # levels; the normal's points are then five deviations out
 _DEEPEST = 20  # levels of a piecewise grid, plus one for each state
 _UNVISITED = 0.02  # what a region that is not judged counts for: a grid must still be sound there
+_NEAR = 1e-2  # a point whose first step is shorter needs no second, to tell its size
 _ROUNDING = 1e-12
 
 
@@ -52,7 +55,7 @@ def regridded(mesher: Mesher, survey: Surveyed, box: FloatArray) -> Mesh:
         old, least = piece.grid, 3 * np.median(sizes(piece)[~piece.grid.has_children()])
         grid = Grid(box[0], box[1], min(top_level(old), 5 if old.dimensions <= 2 else 3), old.basis, old.degree)
         while len(grid) < len(old):
-            finer = grid.refined(sizes(grid.fit(piece)) > least, _DEEPEST + grid.dimensions, ancestors=True)
+            finer = _refined(grid, sizes(grid.fit(piece)) > least)
             if len(finer) == len(grid):
                 break
             grid = finer
@@ -73,13 +76,15 @@ class _Growth:
         old = [piece.grid for piece in self._policy][: 1 if self._shared else None]
         grids, values = list(old), [piece.values for piece in self._policy]
         if self._shared and (quadratic := _with_all_pairs(old[0], _PAIRS * most)) is not None:
-            grids, values = self._solve(grids, [quadratic], values)
+            grids, values = self._solve(
+                grids, [quadratic], values, partial(self._system.nearly_updated, distance=_NEAR)
+            )
         fresh = [np.ones(len(grid), dtype=bool) for grid in grids]
         sizes, room = self._sizes(grids, values), int(_EXPLORED * most) + 8
         for done in range(_ROUNDS):
             limit = room if done == _ROUNDS - 1 else 2 * room // 3
             finer = [_children(*each, limit) for each in zip(grids, sizes, fresh, strict=True)]
-            finer, values = self._solve(grids, finer, values)
+            finer, values = self._solve(grids, finer, values, self._system.updated)
             fresh = [grid.find(own) < 0 for grid, own in zip(grids, finer, strict=True)]
             room -= max(int(each.sum()) for each in fresh)
             grids, sizes = finer, self._sizes(finer, values)
@@ -88,7 +93,7 @@ class _Growth:
         return self._survey.team.on_master(lambda: _chosen(old, grids, sizes, gain, most))
 
     def _solve(
-        self, grids: list[Any], finer: list[Any], values: list[FloatArray]
+        self, grids: list[Any], finer: list[Any], values: list[FloatArray], sweep: Callable[..., FloatArray]
     ) -> tuple[list[Any], list[FloatArray]]:
         """The finer grids without the points that cannot be solved, and their values in each Markov state."""
         problem, team, count = self._problem, self._survey.team, len(values)
@@ -100,7 +105,7 @@ class _Growth:
         def work(rows: slice) -> FloatArray:
             own = [finer[k % len(finer)].points_at(points[rows][markov[rows] == k]) for k in np.unique(markov[rows])]
             sample = Sample(problem.space.domain.states(np.vstack(own)), markov[rows])
-            return self._system.updated(sample, self._system.stored(sample))
+            return sweep(sample, self._system.stored(sample))
 
         found = team.sweep(len(points), problem.stored_count, work) if len(points) else values[0][:0]
         values = [own[rows] for own, rows in zip(values, places, strict=True)]
@@ -139,6 +144,10 @@ class _Growth:
         return [own * mass[:, None] for own, mass in zip(squares, masses, strict=True)]
 
 
+def _refined(grid: Grid, mask: BoolArray) -> Grid:
+    return grid.refined(mask, min(_DEEPEST + grid.dimensions, MAX_TOTAL_LEVEL), ancestors=True)
+
+
 def _with_sound_parents(grid: Any, sound: BoolArray) -> BoolArray:
     owners = np.repeat(np.arange(len(grid)), np.diff(grid.sparse_degrees().offsets))
     while len(orphans := owners[sound[owners] & ~sound[grid.parent_rows()]]):
@@ -164,7 +173,7 @@ def _children(grid: Any, sizes: FloatArray, fresh: BoolArray, limit: int) -> Any
         mask = np.isin(np.arange(len(grid)), order[:count])
         if grid.kind == "leja":
             return grid.grown(mask, _HIGHEST[grid.weight])
-        return grid.refined(mask, _DEEPEST + grid.dimensions, ancestors=True)
+        return _refined(grid, mask)
 
     count = min(max(limit // (2 * grid.dimensions), 1), len(order))
     finer = of_first(count)

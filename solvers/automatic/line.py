@@ -35,6 +35,7 @@ _LEAST_GAIN, _MOST_GAIN = 0.35, 0.02  # the share of the error that a finer grid
 _GROWTH = 3.5  # a grid grows at most so many times at once, since what it needs is only known once it is solved
 _AGAINST_GRID = {"grid": 1.0, "quadrature": 0.5, "region": 1.5}  # times the grid's part: from there, each is blamed
 _MISLED = 3.0  # a widening that moves the solution this many times as far as foretold discredits the forecast
+_FAR_BEHIND = 30.0  # times the error of another line: the rate at which it may fall is too unsure to make up for that
 _MOST_SETBACKS = 3
 _MOST_MOVES = 4  # of a region after the economy: they need not settle
 _MOST_ITERATIONS = 400
@@ -122,6 +123,12 @@ class Line:
         return self.candidates[-1].error if self.candidates else math.inf
 
     @property
+    def best(self) -> float:
+        """The least error that it has shown."""
+        known = (each for each in self.candidates if each.is_measured and not each.trouble)
+        return min((each.error for each in known), default=math.inf)
+
+    @property
     def is_untried(self) -> bool:
         """Whether it is too early to tell how fast its error falls."""
         return (
@@ -132,6 +139,10 @@ class Line:
         """What reaching this error is expected to cost."""
         assert self.survey is not None
         return self.survey.work * max(self.error / error, 1 / _LEAST_GAIN) ** (1 / self._rate) * (1 + self.setbacks)
+
+    def may_reach(self, error: float, work: float) -> bool:
+        last = self.candidates[-1]
+        return not last.trouble and last.parts["grid"].max() < _FAR_BEHIND * error and self.error_after(work) < error
 
     def error_after(self, work: float) -> float:
         assert self.survey is not None
@@ -169,7 +180,13 @@ class Line:
             self._measure_others(aim, always=True)
             self.setbacks = _MOST_SETBACKS
             return
+        before = self.candidates[-1]
         self._try(changes, self.survey.solution, about, aim, room)
+        if (
+            self._narrower is not narrower
+            and np.max(self.candidates[-1].parts.get("region", 0)) > before.parts["region"].max()
+        ):
+            self.setbacks += 1
         self._refused = changes if self.has_failed else {}
         self._narrower = narrower if self.has_failed else self._narrower
         if self.has_failed and (smaller := self._mesher.retreat(self.mesh)):
@@ -202,6 +219,7 @@ class Line:
         limit = self._mesher.max_points
         most = int(min(most, limit)) if points < limit else most * (not last.is_measured)
         gain = float(np.clip(max(aim - stuck, aim / 3) / (parts["grid"] or aim) / 2, _MOST_GAIN, _LEAST_GAIN))
+        gain = _MOST_GAIN if self.setbacks and not self.has_failed else gain  # many small terms went unseen
         self.spent += survey.work / 3
         return self._finer(survey, gain, most) if most > points else {}, "a finer grid"
 
@@ -282,6 +300,8 @@ class Line:
         if len(self._history) > 1:
             gained = self._history[-1][1] < _PROGRESS * min(error for _, error in self._history[:-1])
             self.setbacks = 0 if gained else self.setbacks + 1
+        if self._anchor and not np.array_equal(self._anchor[0].kinds, survey.kinds):  # judged at other states
+            self._anchor = None
         if reference is None and self._anchor and residual.max() < _PROGRESS * self._anchor[0].residual.max():
             self._compare(*self._anchor, survey, new)
         if self._known is not None and self._anchor is None:

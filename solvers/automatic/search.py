@@ -64,10 +64,14 @@ class Search:
         if any(each.meets(aim) and (each.is_sharp or self._spent > _CHEAP * self._budget) for each in self._candidates):
             return False
         lines = [line for line in self._lines if line.is_open and line.survey and line.survey.work < room]
+        best = min(self._lines, key=lambda line: line.best, default=None)
+        if best is not None and best.best < ROUGH:  # others must be able to catch up with it
+            lines = [line for line in lines if line.may_reach(best.best, room)]
         leader = min(lines, key=lambda line: (max(line.error_after(room), aim), line.work_for(aim)), default=None)
         needed = room if leader is None else min(leader.work_for(aim), room)
         cheap = leader is not None and self._opening * (1 + 1 / len(self._lines)) < _RIVALS * needed
         wanted = not self._is_met and (leader is None or (cheap and not leader.is_untried and leader.error > aim))
+        wanted &= best is None or best.best > ROUGH or room > best.spent
         if wanted and (room > 0 or not self._candidates) and (start := self._next_start()) is not None:
             self._begin(start, self._origin(HOPELESS))
         elif leader is not None:

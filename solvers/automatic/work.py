@@ -16,8 +16,11 @@ _CHEAP = ("input", "add", "subtract", "multiply", "negative", "divide", "maximum
 
 def node_work(grid: Any, outputs: int, *tapes: Tape) -> float:
     """Of reading tomorrow's interpolant at one place, and running what today's choice or a shock moves in the tapes."""
-    terms, each = (grid.subspace_count, _SUBSPACE) if grid.kind == "local" else (len(grid), _TERM)
-    return _QUERY + terms * (each + _OUTPUT * outputs) + sum(map(_tape_work, tapes))
+    if grid.kind == "local":
+        reading = grid.subspace_count * (_SUBSPACE + _OUTPUT * outputs)
+    else:  # a product of matrices
+        reading = len(grid) * (_TERM + _OUTPUT * outputs / 4)
+    return _QUERY + reading + sum(map(_tape_work, tapes))
 
 
 @lru_cache(maxsize=16)

@@ -228,7 +228,9 @@ class EquilibriumMesher(Mesher):
             terms = np.median(largest_terms(problem.tapes["derived"], "value", inputs), axis=0)
         yardstick = Yardstick.of(reported, np.append(floors, terms))
         # A derived variable may be a check that should be 0, so its own size says nothing.
-        around_zero = (reported[:, len(floors) :].min(axis=0) <= 0) & (reported[:, len(floors) :].max(axis=0) >= 0)
+        derived = reported[:, len(floors) :]
+        margin = derived.std(axis=0)  # so that the verdict does not hang on whether one draw crosses 0
+        around_zero = (derived.min(axis=0) <= margin) & (derived.max(axis=0) >= -margin)
         yardstick.floors[len(floors) :] = np.fmax(yardstick.floors[len(floors) :], terms * around_zero)
         return yardstick
 
