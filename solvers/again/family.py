@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -16,7 +17,6 @@ from sparsegrid.solvers.again.calibrations import differing, halfway, size_chang
 from sparsegrid.solvers.again.correctors import Corrected, corrected
 from sparsegrid.solvers.again.moving import on_domain, on_mesh, options_on
 from sparsegrid.solvers.again.watch import Service, Watch
-from sparsegrid.solvers.automatic.judging import judged
 from sparsegrid.solvers.automatic.mesher import Mesher
 from sparsegrid.solvers.iteration.iterate import Points
 from sparsegrid.solvers.parallel.team import Team
@@ -83,11 +83,8 @@ class Family:
         history = [(len(member.points), change, seconds) for change in member.root.changes]
         record = replace(first.record, history=history, options=options_on(first.record.options, problem.space))
         if known is not None:
-            kind, judging = self._kind, record  # with the first's verdict, for its target
-            deferred = Deferred(
-                lambda: judged(kind, Solution(problem, pieces, judging)).verdict, record.caveat, record.left_out
-            )
-            record = replace(record, verdict=deferred)
+            judge = partial(self._watch.verdict, Solution(problem, pieces, record))
+            record = replace(record, verdict=Deferred(judge, record.caveat))
         solution = Solution(problem, pieces, record, first.rank)
         solution.model, solution.member = member.model, member
         return solution

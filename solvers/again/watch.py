@@ -9,15 +9,17 @@ It is asked from the nearest calibration at which the true error is known, in th
 
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 from enum import Enum, auto
 from functools import cached_property
-from math import isfinite
-from typing import NamedTuple
+from math import inf, isfinite
+from typing import NamedTuple, cast
 
 from sparsegrid.solvers.again.calibrations import distance
 from sparsegrid.solvers.again.correctors import relative_move
 from sparsegrid.solvers.again.probes import Probes
 from sparsegrid.solvers.arrays import FloatArray, Metadata
+from sparsegrid.solvers.automatic.judging import judged
 from sparsegrid.solvers.automatic.mesher import Mesher
 from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.results.verdict import Verdict
@@ -82,6 +84,25 @@ class Watch:
             return Service.POOR
         self._others.append(_Known(parameters, values, verdict, residual))
         return Service.GOOD
+
+    def verdict(self, solution: Solution) -> Verdict:
+        """In full, for a solution that has the first one's verdict in its record, for the target.
+
+        The search that made the mesh had more to go by than one solution gives. So nearby, each part of the error is
+        lowered by as much as judging the first solution alone overstates it.
+        """
+        found, first = judged(self._kind, solution).verdict, self._own.verdict
+        if found.accurate or found.trouble or first is None or not first.accurate:
+            return found
+        if distance(self._own.parameters, solution.problem.parameters) > _FAR / 2:
+            return found
+        parts = {name: part * self._shares.get(name, 1.0) for name, part in found.parts.items()}
+        return replace(found, parts=parts, error=sum(parts.values())) if parts else found
+
+    @cached_property
+    def _shares(self) -> dict[str, float]:
+        alone, known = judged(self._kind, self._first).verdict.parts, cast(Verdict, self._own.verdict).parts
+        return {name: known[name] / part for name, part in alone.items() if known.get(name, part) < part < inf}
 
     def _without_verdict(self, solution: Solution, gap: float) -> Service:
         """For a grid that refined itself, or a box that was fitted."""

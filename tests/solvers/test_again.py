@@ -22,7 +22,7 @@ from sparsegrid.solvers import (
     parameter,
     read_dynare,
 )
-from sparsegrid.solvers.again import correctors, family
+from sparsegrid.solvers.again import correctors, watch
 
 pytestmark = pytest.mark.filterwarnings("error::sparsegrid.solvers.SolveWarning")
 
@@ -204,8 +204,8 @@ def test_it_follows_an_economy_that_moves_away(changes):
 
 
 def test_the_verdict_waits_until_it_is_asked_for(euler, monkeypatch):
-    calls, judged = [], family.judged
-    monkeypatch.setattr(family, "judged", lambda *given: calls.append(1) or judged(*given))
+    calls, judged = [], watch.judged
+    monkeypatch.setattr(watch, "judged", lambda *given: calls.append(1) or judged(*given))
     moved = euler.at(beta=0.9005)
     moved(K), moved.simulate(10).moments()
     assert not calls
