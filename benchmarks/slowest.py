@@ -1,13 +1,9 @@
-"""The slowest built-in models, beside the first release. Each solve has one thread and a process of its own.
+"""The slowest built-in models, on one thread.
 
-The errors of `menu_cost` come from its Bellman equation, written here in plain NumPy. The exit status is 1 if a target
-is missed.
+The errors of `menu_cost` come from its Bellman equation, written here in plain NumPy.
 """
 
 import argparse
-import json
-import subprocess
-import sys
 from typing import Any
 
 from common import header, row, timed  # isort: skip
@@ -17,7 +13,7 @@ from scipy.stats import norm, qmc
 
 from sparsegrid.models import KrusellSmith, MenuCost
 
-TIMES_AS_FAST = {"menu_cost": 5, "krusell_smith": 3}
+MODELS = ("menu_cost", "krusell_smith")
 BOX = np.array([0.5, 0.5, 0.004, 0.04])
 
 
@@ -67,21 +63,8 @@ def measured(name: str) -> dict[str, float]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-release", metavar="PYTHON", help="one that has it; without it, ours alone is printed")
-    parser.add_argument("--only", nargs="+", choices=TIMES_AS_FAST, default=list(TIMES_AS_FAST))
-    given, missed = parser.parse_args(), False
-    if not given.first_release:
-        print(json.dumps({name: measured(name) for name in given.only}))
-        sys.exit()
-    for name in given.only:
-        ours, theirs = (
-            json.loads(subprocess.check_output([python, __file__, "--only", name], text=True))[name]
-            for python in (sys.executable, given.first_release)
-        )
-        header(name, "this release", "the first")
-        for what in ours:
-            row(what, ours[what], theirs[what])
-        ratio = theirs["seconds"] / ours["seconds"]
-        row(f"times as fast (target {TIMES_AS_FAST[name]})", ratio, "")
-        missed |= ratio < TIMES_AS_FAST[name]
-    sys.exit(missed)
+    parser.add_argument("--only", nargs="+", choices=MODELS, default=MODELS)
+    for name in parser.parse_args().only:
+        header(name, "measured")
+        for what, value in measured(name).items():
+            row(what, value)

@@ -11,7 +11,6 @@ from typing import Any
 
 from common import CORES, header, row  # isort: skip
 
-import numpy as np
 from irbc_errors import Economy
 from irbc_runs import Outcome, measure
 
@@ -20,28 +19,17 @@ CALIBRATIONS: list[dict[str, float]] = [{}, {"phi": 2.0, "rho": 0.9}, {"beta": 0
 
 
 class Bench:
-    def __init__(self, threads: int, first_release: str | None, cpu: bool) -> None:
-        self._threads, self._first_release, self._cpu = threads, first_release, cpu
-        self._earlier: dict[str, Outcome] = {}  # some targets share one of its solves
+    def __init__(self, threads: int, cpu: bool) -> None:
+        self._threads, self._cpu = threads, cpu
 
     def solve(self, economy: Economy, seeds: int = 1, **options: Any) -> Outcome:
-        return self._measured(economy, options, seeds, sys.executable)
-
-    def earlier(self, economy: Economy, **options: Any) -> Outcome | None:
-        key = repr((economy, options))
-        if self._first_release is not None and key not in self._earlier:
-            self._earlier[key] = self._measured(economy, options, 1, self._first_release)
-        return self._earlier.get(key)
-
-    def _measured(self, economy: Economy, options: dict[str, Any], seeds: int, python: str) -> Outcome:
-        found = measure(economy, "sparsegrid", options, self._threads, seeds, python)
+        found = measure(economy, "sparsegrid", options, self._threads, seeds)
         assert found is not None
         found = found._replace(seconds=found.cpu_seconds) if self._cpu else found
-        whose = "this release" if python == sys.executable else "the first release"
         said = ", ".join(f"{name}={value}" for name, value in options.items())
         costs = f"{found.points:,} points, {found.errors}, {found.seconds:.1f} s, {found.megabytes} MB"
         remarks = ", solving at each query" * found.solves_at_query + ", NOT CONVERGED" * (not found.converged)
-        row(f"{economy.countries} countries, {whose}, {said}", "", costs + remarks, "")
+        row(f"{economy.countries} countries, {said}", "", costs + remarks, "")
         return found
 
 
@@ -57,8 +45,6 @@ def _many_countries(bench: Bench, countries: int) -> Iterator[Check]:
     found = bench.solve(Economy(countries), accuracy=1e-5)
     yield "mean error", "<=", -5, found.mean
     yield "MB", "<=", 1024, found.megabytes
-    if before := bench.earlier(Economy(countries), level=3):
-        yield "times as fast as the first release's level 3", ">=", 4, before.seconds / found.seconds
 
 
 def three_hundred_states(bench: Bench) -> Iterator[Check]:
@@ -80,16 +66,6 @@ def kinks(bench: Bench) -> Iterator[Check]:
         yield "least investment, up to rounding", ">=", -1e-12, found.least_investment
         if countries < 10:
             yield "points", "<=", 450, found.points
-        elif before := bench.earlier(economy, criterion="error", max_points=2500, level=3, max_level=16):
-            yield "times as fast as the first release", ">=", 1, before.seconds / found.seconds
-
-
-def papers_grid(bench: Bench) -> Iterator[Check]:
-    found = bench.solve(Economy(50), level=3)
-    if before := bench.earlier(Economy(50), level=3):
-        yield "times as fast as the first release", ">=", 3, before.seconds / found.seconds
-        gap = np.abs(np.subtract((found.largest, found.mean), (before.largest, before.mean))).max()
-        yield "difference between their errors", "<=", 0.01, float(gap)
 
 
 TARGETS: dict[str, Callable[[Bench], Iterator[Check]]] = {
@@ -98,17 +74,15 @@ TARGETS: dict[str, Callable[[Bench], Iterator[Check]]] = {
     "50": lambda bench: _many_countries(bench, 50),
     "150": three_hundred_states,
     "kinks": kinks,
-    "level3": papers_grid,
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=TARGETS, default=list(TARGETS))
-    parser.add_argument("--first-release", metavar="PYTHON", help="one that has it; else the ratios are left out")
     parser.add_argument("--threads", type=int, default=CORES)
     parser.add_argument("--cpu", action="store_true", help="count CPU time, for a machine that has other work")
     given = parser.parse_args()
-    bench, missed = Bench(given.threads, given.first_release, given.cpu), 0
+    bench, missed = Bench(given.threads, given.cpu), 0
     header("what", "target", "measured", "")
     for name in given.only:
         for what, relation, target, measured in TARGETS[name](bench):

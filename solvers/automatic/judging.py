@@ -42,7 +42,10 @@ def judged(kind: type[Mesher], solution: Solution) -> Judgement:
     mesher = tries.mesher
     line = Line(tries, "", mesh_of(solution), mesher.covers_box(problem) and not solution.record.left_out)
     survey, own = line.adopt(solution, mesher.accuracy)
-    reference, matters = mesher.reference(solution) or _enlarged(line, own), own.error > _NEGLIGIBLE * mesher.accuracy
+    reference = mesher.reference(solution) or _enlarged(line, own)
+    if reference and math.isnan(reference.factor):  # it could not be made, so nothing is known
+        reference, own = None, replace(own, parts={"grid": np.ones(2)}, is_measured=False)
+    matters = own.error > _NEGLIGIBLE * mesher.accuracy
     yardstick, last = survey.yardstick, line.survey or survey
     verdict, was_searched = own.verdict(math.inf), known is not None and known.is_true_error
     if reference is None and matters and not was_searched and (reference := _searched(kind, survey, own.error)):
@@ -52,7 +55,7 @@ def judged(kind: type[Mesher], solution: Solution) -> Judgement:
         verdict = Verdict(float(survey.summary(distances).max()), survey.where(distances), trouble=survey.trouble)
     factor = 1 / (1 - _LEAST_GAIN) if last is not survey or not matters else math.nan
     other = reference or Reference(last.problem, last.policy, factor)
-    least = verdict.error if reference is None or math.isnan(reference.factor) else mesher.noise(solution)
+    least = mesher.noise(solution) if reference else verdict.error
 
     def errors(states: FloatArray, markov: IntArray, period: int) -> FloatArray:
         sample = Sample(states, np.broadcast_to(markov + period * len(problem.space.chain), len(states)))
@@ -61,7 +64,7 @@ def judged(kind: type[Mesher], solution: Solution) -> Judgement:
 
     target = known.target if known and was_searched else mesher.accuracy
     verdict = replace(verdict, target=target, left_out=solution.record.left_out)
-    doubt = _NONE_BETTER if math.isnan(other.factor) or (matters and not reference) else ""
+    doubt = _NONE_BETTER if matters and not reference else ""
     return Judgement(verdict, other.problem, other.policy, other.factor, errors, doubt)
 
 

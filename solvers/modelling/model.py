@@ -117,16 +117,36 @@ class Model:
     def solve(self, **options: Unpack[SolveOptions]) -> Solution:
         """Solve the model. Under `mpiexec`, every rank takes part and gets the solution.
 
-        With no options, the solver chooses its own grid and improves it until the errors are small. A call that names
-        its grid (`level`, `refine`, `max_level`, `max_points`, `criterion`, `basis`, `degree` or `grids`) and no
-        `accuracy` gets just that grid, unchecked. Any other option that you give is kept, and the rest are chosen.
+        Most calls need no option, or only `accuracy`. The solver chooses its own grid, and enlarges it until the
+        solution is close to the exact one. The first five options below are the usual ones, and the next five are for
+        long solves. The rest overrule the solver's choices.
+
+        A call that names its grid (`level`, `refine`, `max_level`, `max_points`, `criterion`, `basis`, `degree` or
+        `grids`) and no `accuracy` gets just that grid, unchecked. `solution.judge()` then estimates its error.
 
         Parameters
         ----------
         accuracy : float
-            The target: a bound on the worst equation's mean error, which is free of units.
+            The target for the mean relative distance from the exact solution, in the worst variable. By default it is
+            1e-4 for equilibrium conditions, 2e-3 for a Bellman equation, and 1e-3 for an HJB equation.
         effort : float
             Multiplies the work that may be spent on reaching it. Work is counted, not timed.
+        bounds : dict
+            `(lower, upper)` for some states, in place of those that the model declares.
+        start_from : Solution or path
+            An earlier solution to start from. It may have other parameters, and another grid.
+        verbose : bool
+            Report progress on stderr.
+        checkpoint : path
+            Save progress there, and resume from it if it exists.
+        checkpoint_every : float
+            Seconds between saves. By default, so that saving takes 1% of the time.
+        threads : int
+            For each rank. By default, the cores that it has.
+        device : str
+            "cpu", "gpu" or "auto".
+        comm : mpi4py communicator
+            The ranks that solve together. By default, all.
         level : int, list or dict
             The level of the grid, from 1; or one for each state, in order or by name.
         refine : float
@@ -144,8 +164,6 @@ class Model:
             Of the piecewise functions: 1, 2 or 3.
         grids : list
             The exact grids of an earlier solve, as `solution.options` has them.
-        bounds : dict
-            `(lower, upper)` for some states, in place of those that the model declares.
         fit_bounds : bool
             Fit the bounds to a simulation, and solve again.
         log_scale : list or dict
@@ -169,20 +187,6 @@ class Model:
             "newton", or "ipopt", which is slower.
         accelerate : bool
             False gives the plain iteration.
-        threads : int
-            For each rank. By default, the cores that it has.
-        device : str
-            "cpu", "gpu" or "auto".
-        comm : mpi4py communicator
-            The ranks that solve together. By default, all.
-        checkpoint : path
-            Save progress there, and resume from it if it exists.
-        checkpoint_every : float
-            Seconds between saves. By default, so that saving takes 1% of the time.
-        start_from : Solution or path
-            An earlier solution to start from. It may have other parameters, and another grid.
-        verbose : bool
-            Report progress on stderr.
 
         Returns
         -------

@@ -20,7 +20,7 @@ def check_accuracy(accuracy: object) -> None:
 class Verdict:
     """An estimate of a solution's true error, against the target. Errors are relative, and so free of units.
 
-    Attributes
+    Parameters
     ----------
     error : float
         The worst variable's mean distance from the exact solution. It is infinite if there is no answer to judge.

@@ -40,7 +40,7 @@ def test_the_accuracy_holds_on_other_states_and_the_options_repeat_the_solve():
     np.testing.assert_allclose(again(usual), Tree().exact(usual), rtol=1e-5)  # errors add up over time
 
 
-def test_the_declared_box_is_covered_at_least_as_well_as_by_the_first_releases_grid():
+def test_the_declared_box_is_covered_at_least_as_well_as_by_a_named_grid():
     states = np.random.default_rng(0).uniform([0.05, -0.2], [0.5, 0.2], (500, 2))
     chosen, named = (LogGrowth().solve(verbose=False, **options) for options in ({}, {"basis": "boundary"}))
     assert (
