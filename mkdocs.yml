@@ -8,6 +8,8 @@ exclude_docs: site/*.py
 not_in_nav: source/**
 hooks: [docs/site/pages.py]
 extra_css: [site/style.css]
+extra:
+  polyfills: [site/iframe-worker.js] # which the offline search would otherwise fetch from the web
 
 validation:
   omitted_files: warn
@@ -31,6 +33,7 @@ markdown_extensions:
 
 plugins:
   - search
+  - offline # so that the search works from the disk too
   - mkdocstrings:
       handlers:
         python:
@@ -63,18 +66,23 @@ nav:
       - Continuous time: continuous-time.md
       - The Python that you may use: python.md
       - Built-in models: models.md
-  - Solve it:
+  - Solve:
       - Accuracy and options: solving.md
-      - Other parameters: parameters.md
       - Simulations and figures: analysis.md
+      - The command: command.md
+  - Trust:
+      - Error bars: error-bars.md
+      - Performance: performance.md
+  - Experiment:
       - Experiments and moments: experiments.md
       - Distributions and welfare: distributions.md
       - Transitions: transitions.md
-      - The command: command.md
+  - Calibrate:
+      - Other parameters: parameters.md
+  - Scale:
       - Clusters: clusters.md
+      - Grids and the GPU: grids.md
   - Look up:
-      - Performance: performance.md
-      - Grids: grids.md
       - Files and limits: files.md
       - Architecture: architecture.md
       - Public names: api.md

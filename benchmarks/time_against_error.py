@@ -139,4 +139,4 @@ if __name__ == "__main__":
                     list(found) for found in run_line(kind, countries, name, given)
                 ]
                 KEPT.write_text(json.dumps(results))
-        draw(kind, results).savefig(f"time-against-error-{kind}.png", dpi=110)
+        draw(kind, results).savefig(KEPT.parent / f"time-against-error-{kind}.png", dpi=110)

@@ -21,9 +21,9 @@ from sparsegrid.solvers.results.verdict import Verdict
 from sparsegrid.solvers.specification.specification import Specification
 
 _GAIN = 0.1  # the other solution is to have this share of the error
-_LEAST_GAIN = 0.5  # with a larger share, the distance between the two says little about either's error
+_LEAST_GAIN = 0.7  # with a larger share, the distance between the two says little about either's error
 _MOST_STEPS = 6
-_MOST_WORK, _LEAST_BUDGET = 8.0, 6.0  # times the work of solving on this mesh; and seconds of a nominal core
+_MOST_WORK, _LEAST_BUDGET = 12.0, 6.0  # times the work of solving on this mesh; and seconds of a nominal core
 _NEGLIGIBLE = 1e-3  # of the default target: so small an error may be rounding, and is not worth a search
 _NONE_BETTER = (
     "no solution much better than this one was found to compare it with, so these errors may be too small; "
