@@ -27,7 +27,7 @@ FAMILIES = {
 
 
 def measured(family: type, seed: int) -> tuple[float, float, float, float]:
-    """The true error over the target, the stated error over the true one, whether it is called accurate, and seconds."""
+    """The true error over the target, the stated error over the true one, the verdict, and seconds."""
     model, started = family.draw(np.random.default_rng(seed)), time.process_time()
     solution = model.solve(verbose=False)
     seconds, verdict = time.process_time() - started, solution.record.verdict

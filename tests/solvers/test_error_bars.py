@@ -58,7 +58,8 @@ def test_a_grid_whose_fixed_point_is_no_solution_is_found_out():
 
 def test_an_hjb_grid_with_no_coarser_one_is_not_taken_to_be_exact():
     solution = Spender().solve(level=1, verbose=False)
-    assert is_near(solution.judge().error, true_errors(Spender(), solution, *queries(Spender()))["c"].mean(), 10)
+    assert true_errors(Spender(), solution, *queries(Spender()))["c"].min() > 1
+    assert solution.judge().error > 0.9  # an error counts as 1 at most
 
 
 def test_a_mod_file_gets_error_bars_from_a_start_of_its_own(tmp_path):
