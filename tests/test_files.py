@@ -60,7 +60,7 @@ def test_a_verdict_of_version_2_is_marked_as_the_error_of_one_period(path, tmp_p
 
 
 @pytest.mark.parametrize(
-    "name", ["v1/equilibrium", "v1/bellman", "v1/hjb", "v2/automatic", "v2/automatic_value", "v2/automatic_hjb"]
+    "name", ["v1/markov", "v1/bellman", "v1/hjb", "v2/automatic", "v2/automatic_value", "v2/automatic_hjb"]
 )
 def test_an_old_file_can_be_judged(name):
     """The verdict is its worst variable's, and so at least about the mean error of the first output."""
