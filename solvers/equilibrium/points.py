@@ -75,10 +75,15 @@ class PointSolver:
         slopes = jacobian(self._equations, "value", "expected", **inputs)
         return units._replace(expected=measure_units(np.fmax(terms, magnitudes), slopes, expected).floors)
 
-    def responses(self, states: FloatArray, markov: IntArray, x: FloatArray) -> FloatArray:
-        """How unknowns that solve their equations move with the expectations, (q, n, expectations)."""
+    def jacobians(self, states: FloatArray, markov: IntArray, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The expectations, and the equations' slopes by the unknowns (q, n, n)."""
         expected, slopes = self.expectation(states, markov, x), np.empty((*x.shape, x.shape[1]))
         self.newton_steps(states, markov, x, expected, slopes)
+        return expected, slopes
+
+    def responses(self, states: FloatArray, markov: IntArray, x: FloatArray) -> FloatArray:
+        """How unknowns that solve their equations move with the expectations, (q, n, expectations)."""
+        expected, slopes = self.jacobians(states, markov, x)
         inputs = {"state": states, "markov": self._markov_table[markov], "unknown": x, "expected": expected}
         bounds, sizes = self._bounds.evaluate(**inputs), self.units.of(x)[:, None]
         held = (np.minimum(x - bounds["lower"], bounds["upper"] - x) <= FULL_ACCURACY * sizes[:, 0])[:, :, None]

@@ -14,6 +14,7 @@ from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray, Metadata
 from sparsegrid.solvers.equilibrium import region, storing
 from sparsegrid.solvers.equilibrium.first_order import FirstOrder, first_order
 from sparsegrid.solvers.equilibrium.linearization import Linearization, describe_count
+from sparsegrid.solvers.equilibrium.multipliers import Multipliers
 from sparsegrid.solvers.equilibrium.points import PointSolver
 from sparsegrid.solvers.equilibrium.post_decision import PostDecision
 from sparsegrid.solvers.equilibrium.steady_state import SteadyState
@@ -293,7 +294,36 @@ class EquilibriumProblem(Problem):
 
     def evaluate(self, policy: Policy, states: FloatArray, markov: IntArray | int) -> FloatArray:
         x = self.interpolated(policy, states, markov)
-        return self.solved(self.point_solver(policy), states, markov, x) if self.solves_queries else x
+        if not self.solves_queries:
+            return self._with_slack_multipliers(policy, states, markov, x)
+        solved = self.solved(self.point_solver(policy), states, markov, x)
+        return np.where(np.isnan(solved), x, solved)  # the unknowns are interpolated too, if less well
+
+    def _with_slack_multipliers(self, policy: Policy, states: FloatArray, markov: Any, x: FloatArray) -> FloatArray:
+        """Changes the interpolated unknowns x in place; see multipliers.py."""
+        if (multipliers := self._multipliers) is None:
+            return x
+        rows = np.flatnonzero(multipliers.are_active(self.today(states, markov) | {"unknown": x}))
+        if len(rows):
+            at = states[rows], np.broadcast_to(markov, len(states))[rows]
+            inputs = self.today(*at) | {"unknown": x[rows], "expected": np.zeros(len(self.variables["expected"]))}
+            if multipliers.look_ahead:
+                inputs["expected"] = self.expectations(policy, *at, x[rows])
+            x[rows[:, None], multipliers.columns] = multipliers.settled(inputs, self._weights(multipliers, policy))
+        return x
+
+    @cached_property
+    def _multipliers(self) -> Multipliers | None:
+        if not self.is_bounded or self.settings.get("unclipped"):
+            return None
+        return found if (found := Multipliers(self.specification)).columns else None
+
+    def _weights(self, multipliers: Multipliers, policy: Policy) -> FloatArray:
+        if (known := vars(self._local).get("weights")) is None or known[0] is not policy:
+            states, markov = self._unit_sample()
+            slopes = self.point_solver(policy).jacobians(states, markov, self.interpolated(policy, states, markov))[1]
+            known = self._local.weights = policy, multipliers.weights(slopes)
+        return known[1]
 
     def solved(
         self, solver: PointSolver, states: FloatArray, markov: Any, start: FloatArray, error: float = 0
@@ -335,8 +365,8 @@ class EquilibriumProblem(Problem):
     ) -> FloatArray:
         """With tomorrow's unknowns as the user gets them, and by the solve's own rule unless another is given."""
         if self.solves_queries:
-            after = self.post_decision.after(states, markov, x)
-            return self.post_decision.expectations(after, markov, partial(self.evaluate, policy), rule)
+            after, tomorrow = self.post_decision.after(states, markov, x), partial(self.evaluate, policy)
+            return self.post_decision.expectations(after, markov, tomorrow, rule, np.hstack([states, x]))
         expectation = self.point_solver(policy, clipped=not self.settings.get("unclipped")).expectation
         own = expectation.rule
         try:
@@ -381,6 +411,9 @@ class EquilibriumProblem(Problem):
         corrector = solver.corrector if self.solves_queries else None
         routines, markov = solver.expectation.routines, self.begun(policy, markov)
         states, markov, outputs = simulate(self.space, routines, policy, start, markov, shocks, 0, corrector)
+        if self._multipliers and not self.solves_queries:
+            flat = states.reshape(markov.size, -1), markov.ravel(), outputs.reshape(markov.size, -1)
+            outputs = self._with_slack_multipliers(policy, *flat).reshape(outputs.shape)
         tracked = "tracked" in self.tapes and TrackedPaths(self.specification, states, outputs, shocks)
         return Paths(states, markov, outputs, tracked or {})
 

@@ -4,6 +4,7 @@ A thread takes a block of paths through time together, so that their interpolati
 """
 
 from cython.parallel cimport prange, threadid
+from libc.math cimport isnan
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy, memset
 
@@ -34,6 +35,7 @@ cdef struct Paths:
 cdef struct Traveller:
     Scratch scratch
     double period
+    double *interpolated  # what stands if the corrector fails
     double *next_state
     double *memory  # for each of LANES paths
     double *next_memory
@@ -80,7 +82,7 @@ cdef class PathKernel:
             one.scratch.walker = arena.walker(tries, surpluses[0].shape[1])
             one.scratch.block = arena.block(tries, surpluses[0].shape[1], LANES, SG_VALUES)
             one.scratch.position, one.scratch.stored = arena.floats(self.states), arena.floats(surpluses[0].shape[1])
-            one.next_state = arena.floats(self.states)
+            one.next_state, one.interpolated = arena.floats(self.states), arena.floats(surpluses[0].shape[1])
             one.memory, one.next_memory = arena.floats(LANES * self.memory), arena.floats(self.memory)
             one.scratch.slots[PERIOD], one.scratch.slots[STORED] = &one.period, one.scratch.stored
 
@@ -146,7 +148,10 @@ cdef class PathKernel:
             else:
                 sg_fused_begin(trie, &scratch.walker, position)
                 sg_fused_value(trie, &scratch.walker, position, scratch.stored)
+            memcpy(one.interpolated, scratch.stored, trie.width * sizeof(double))
             self.corrector.correct(thread, state, markov, scratch.stored)
+            if isnan(scratch.stored[0]):
+                memcpy(scratch.stored, one.interpolated, trie.width * sizeof(double))
             scratch.slots[STATE], scratch.slots[SHOCK] = state, paths.shocks + row * self.shocks
             scratch.slots[MEMORY] = one.memory + lanes[i] * self.memory
             if not last and paths.markov[row + 1] < 0:
