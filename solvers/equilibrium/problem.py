@@ -16,7 +16,7 @@ from sparsegrid.solvers.equilibrium.first_order import FirstOrder, first_order
 from sparsegrid.solvers.equilibrium.linearization import Linearization, describe_count
 from sparsegrid.solvers.equilibrium.multipliers import Multipliers
 from sparsegrid.solvers.equilibrium.points import PointSolver
-from sparsegrid.solvers.equilibrium.post_decision import PostDecision
+from sparsegrid.solvers.equilibrium.post_decision import PostDecision, Tomorrow
 from sparsegrid.solvers.equilibrium.steady_state import SteadyState
 from sparsegrid.solvers.equilibrium.switching import Switching, switching
 from sparsegrid.solvers.equilibrium.tracked import TrackedPaths, tracked_shapes
@@ -376,6 +376,8 @@ class EquilibriumProblem(Problem):
             expectation.set_rule(own)
 
     def errors(self, policy: Policy, states: FloatArray, markov: IntArray, outputs: FloatArray) -> FloatArray:
+        if self._multipliers and not self.solves_queries:  # the kernel does not put tomorrow's on their bounds
+            return self._errors_before(partial(self.evaluate, policy), policy, states, markov, outputs)
         return self.errors_given(policy, states, markov, outputs, self.expectations(policy, states, markov, outputs))
 
     def resolved_errors(
@@ -384,9 +386,15 @@ class EquilibriumProblem(Problem):
         """Tomorrow is re-solved too, at every quadrature node. Against the interpolant, the errors would just be 0."""
         if self.solves_queries:
             return self.errors(policy, states, markov, outputs)
+        return self._errors_before(partial(self.resolve, policy, options=options), policy, states, markov, outputs)
+
+    def _errors_before(
+        self, later: Tomorrow, policy: Policy, states: FloatArray, markov: IntArray, outputs: FloatArray
+    ) -> FloatArray:
+        """If `later` gives tomorrow's unknowns."""
 
         def tomorrow(nodes: FloatArray, index: int) -> FloatArray:
-            return self.as_stored(self.resolve(policy, nodes, np.full(len(nodes), index), options))
+            return self.as_stored(later(nodes, np.full(len(nodes), index)))
 
         expected = self.point_solver(policy).expectation.in_batches(states, markov, outputs, tomorrow)
         return self.errors_given(policy, states, markov, outputs, expected)
