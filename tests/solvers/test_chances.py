@@ -145,6 +145,12 @@ def test_a_transition_dates_the_probabilities(kind):
 
 
 @both
+def test_other_parameters_move_the_probabilities(kind):
+    at, fresh = [[0.3], [2.0]], kind(losing=0.12).solve(verbose=False)
+    assert_allclose(solved(kind).at(losing=0.12)(at, 1), fresh(at, 1), rtol=1e-3)
+
+
+@both
 def test_a_file_keeps_them(kind, tmp_path):
     solved(kind).save(tmp_path / "search.npz")
     paths = [each.simulate(200) for each in (solved(kind), sparsegrid.load(tmp_path / "search.npz"))]
