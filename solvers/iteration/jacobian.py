@@ -23,6 +23,7 @@ _MOST_FLOATS = 3e7  # in the matrix, and in all the links' weights: what memory 
 _FLOATS_AT_ONCE = 1 << 21  # of the links
 _COARSE = 500  # unknowns
 _DENSE = 900  # unknowns, up to which a dense factorization is the quickest
+_MOST_DENSE, _SOLVES_FOR_DENSE = 4000, 30  # unknowns of a kept matrix; solves by GMRES that cost as much as its factors
 _SPARSE = 1_500_000  # non-zeros, beyond which the factors' fill-in may exhaust memory
 _PLAIN = 40  # steps of GMRES, before the coarsest points' own system is made to help it
 _RESTART, _MOST_RESTARTS = 80, 6  # of those, which get one round before a sparse factorization is tried
@@ -49,6 +50,8 @@ def links_at(system: System, points: Points, stored: FloatArray) -> Iterator[Lin
 
 
 class Jacobian:
+    _dense, _solves_left = _DENSE, 0
+
     def __init__(self, points: Points, read: BoolArray, links: Iterable[Links]) -> None:
         """Only the values that are `read` tomorrow are unknown. No point may have links in two of the parts."""
         self._points, self._read, parts, self._is_triangular = points, read, [], True
@@ -64,7 +67,8 @@ class Jacobian:
         return cls(points, system.read, links_at(system, points, stored))
 
     def kept(self) -> Jacobian:
-        """Itself, for many solves: factorized, if memory allows."""
+        """Itself, for many solves: factorized if memory allows, or once that would have been the cheaper way."""
+        self._solves_left = _SOLVES_FOR_DENSE if len(self._points) * self._read.sum() <= _MOST_DENSE else 0
         if self._ahead.data.size < _SPARSE:
             self._factors  # noqa: B018
         return self
@@ -93,7 +97,10 @@ class Jacobian:
 
         if self._is_triangular:
             return self._backwards(residual)
-        if residual.size <= _DENSE or "_factors" in vars(self):
+        self._solves_left -= 1
+        if self._solves_left == 0:
+            self._dense = _MOST_DENSE
+        if residual.size <= self._dense or "_factors" in vars(self):
             return self._factors(residual)
 
         def coarse(scaled: FloatArray) -> FloatArray:
@@ -151,7 +158,7 @@ class Jacobian:
         from scipy.sparse.linalg import splu
 
         basis, ahead, order = self._system
-        if basis.shape[0] <= _DENSE:
+        if basis.shape[0] <= self._dense:
             solved = _dense(basis.toarray() - ahead.toarray())
             return lambda b: (basis @ solved(b.ravel())).reshape(b.shape)
         # The finest points come first, since the others are ancestors of many. In one state that leaves a band.
