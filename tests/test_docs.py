@@ -50,3 +50,12 @@ def test_the_docstring_examples_hold():
                 assert result.failed == 0, name
                 attempted += result.attempted
     assert attempted > 0
+
+
+def test_each_public_name_imports_from_where_the_manual_lists_it():
+    rows = re.findall(r"^\|( `sparsegrid[\w.]*`)? \|(.*)\|.*\|$", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
+    module, missing = None, []
+    for named, names in rows:
+        module = importlib.import_module(named.strip(" `")) if named else module
+        missing += [name for name in re.findall(r"`(\w+)`", names) if not hasattr(module, name)]
+    assert len(rows) > 10 and missing == []

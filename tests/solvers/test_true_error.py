@@ -189,7 +189,7 @@ class Fisher(EquilibriumModel):
 def test_a_rule_that_is_passive_for_long_has_many_solutions():
     """There is one only if the transition matrix, with each row over its phi, has no eigenvalue above 1."""
     with pytest.warns(SolveWarning, match="Markov"):
-        assert Fisher(0.97).solve(verbose=False).accurate is False
+        assert Fisher(0.97).solve(effort=0.02, verbose=False).accurate is False
     solution = Fisher(0.6).solve(verbose=False)
     slopes = np.linalg.solve(np.diag([2.0, 0.8]) - 0.5 * Fisher(0.6).markov().matrix, [1, 1])
     assert solution.accurate
