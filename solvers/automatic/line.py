@@ -36,6 +36,7 @@ _GROWTH = 3.5  # a grid grows at most so many times at once, since what it needs
 _AGAINST_GRID = {"grid": 1.0, "quadrature": 0.5, "region": 1.5}  # times the grid's part: from there, each is blamed
 _MISLED = 3.0  # a widening that moves the solution this many times as far as foretold discredits the forecast
 _FAR_BEHIND = 30.0  # times the error of another line: the rate at which it may fall is too unsure to make up for that
+_SHARED = 0.1  # of the other parts of an error, which would else send the work from one line to the next
 _MOST_SETBACKS = 3
 _MOST_MOVES = 4  # of a region after the economy: they need not settle
 _MOST_ITERATIONS = 400
@@ -96,6 +97,7 @@ class Line:
     about: str
     mesh: Mesh
     covers_box: bool
+    place: int = 0  # among the rivals, of which the likeliest to succeed come first
     spent: float = 0.0
     setbacks: int = 0
     has_failed: bool = False  # whether its last try had no solution
@@ -138,7 +140,7 @@ class Line:
     def work_for(self, error: float) -> float:
         """What reaching this error is expected to cost."""
         assert self.survey is not None
-        return self.survey.work * max(self.error / error, 1 / _LEAST_GAIN) ** (1 / self._rate) * (1 + self.setbacks)
+        return self.survey.work * max(self._own_error / error, 1 / _LEAST_GAIN) ** (1 / self._rate) * self._odds
 
     def may_reach(self, error: float, work: float) -> bool:
         last = self.candidates[-1]
@@ -146,13 +148,26 @@ class Line:
 
     def error_after(self, work: float) -> float:
         assert self.survey is not None
-        return self.error * min(self.survey.work * (1 + self.setbacks) / work, 1) ** self._rate
+        return self._own_error * min(self.survey.work * self._odds / work, 1) ** self._rate
+
+    @property
+    def _own_error(self) -> float:
+        """A rival would have to mend the quadrature and the region too, so those count for less."""
+        grid = float(self.candidates[-1].parts["grid"].max())
+        return grid + (self.error - grid) * _SHARED
+
+    @property
+    def _odds(self) -> float:
+        """Against it, as a factor of its work."""
+        return (1 + self.setbacks) * (1 + self.place / 2)
 
     @property
     def _rate(self) -> float:
         (points, residual), (more, less) = self._history[max(len(self._history) - 3, 0)], self._history[-1]
         # Two residuals are a small sample, so one doubling at the hoped rate counts along with them.
-        rate = (math.log2(residual / less) + _HOPED) / (math.log2(max(more / points, 1)) + 1)
+        assert self.survey is not None
+        hoped = _HOPED if getattr(self.survey.policy[0].grid, "degree", 2) > 1 else 2 / 3 * _HOPED  # orders 3 and 2
+        rate = (math.log2(residual / less) + hoped) / (math.log2(max(more / points, 1)) + 1)
         return float(np.clip(rate, _HOPED / 4, _FASTEST))
 
     def begin(self, aim: float, start: Solution | None) -> None:
@@ -278,9 +293,9 @@ class Line:
         visited = before.visited if before and self.error < ROUGH / 10 else None
         self.mesh, self.survey = mesh, Survey(self._mesher, solution, self.tries.team, self.covers_box, visited)
         if before is not None and before.problem is not self.survey.problem:
-            # Backward induction adds up one period's errors in much the same way on any region, and under any rule.
+            # One period's errors add up in much the same way on any region, and under any rule.
             last = self.candidates[-1]
-            self._known = last.parts["grid"] if last.is_measured and before.problem.horizon else None
+            self._known = last.parts["grid"] if last.is_measured else None
             self._anchor, self._others, self._history = None, None, []
         self._judge(self.survey, aim)
 
@@ -289,7 +304,10 @@ class Line:
         reference = self._mesher.reference(survey.solution)
         if reference is not None:
             misfits = survey.distances(reference.problem, reference.policy) * reference.factor
-            misfits = np.fmax(misfits, np.reshape(self._mesher.unseen(survey, reference, survey.sample), (-1, 1)))
+            misfits = np.fmax(
+                np.nan_to_num(misfits, nan=1.0),
+                np.reshape(self._mesher.unseen(survey, reference, survey.sample), (-1, 1)),
+            )
             residual, where, self._amplification = survey.summary(misfits), survey.where(misfits), np.ones(2)
         else:
             residual, where = survey.residual, survey.where(survey.misfits, survey.probes)
@@ -301,7 +319,7 @@ class Line:
             gained = self._history[-1][1] < _PROGRESS * min(error for _, error in self._history[:-1])
             self.setbacks = 0 if gained else self.setbacks + 1
         if self._anchor and not np.array_equal(self._anchor[0].kinds, survey.kinds):  # judged at other states
-            self._anchor = None
+            self._anchor = self._known = None
         if reference is None and self._anchor and residual.max() < _PROGRESS * self._anchor[0].residual.max():
             self._compare(*self._anchor, survey, new)
         if self._known is not None and self._anchor is None:

@@ -103,7 +103,13 @@ class Search:
         on_box = [line for line in self._lines if "region" not in line.mesh]
         was_left_out = bool(origin and origin.record.verdict and origin.record.verdict.left_out)
         is_infeasible = "region" in mesh and (all(line.has_failed for line in on_box) if on_box else was_left_out)
-        line = Line(self._tries, start.about, mesh, mesher.covers_box(mesher.problem) and not is_infeasible)
+        line = Line(
+            self._tries,
+            start.about,
+            mesh,
+            mesher.covers_box(mesher.problem) and not is_infeasible,
+            sum(bool(each.survey) for each in self._lines),
+        )
         self._lines.append(line)
         is_cold = self._origin(ROUGH) is None
         line.begin(self._goal()[0], origin)

@@ -18,7 +18,7 @@ from sparsegrid.solvers.automatic.yardstick import Yardstick
 from sparsegrid.solvers.equilibrium import clouds, logs
 from sparsegrid.solvers.equilibrium.method import TimeIteration
 from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
-from sparsegrid.solvers.equilibrium.stability import switching_doubt
+from sparsegrid.solvers.equilibrium.stability import doubt
 from sparsegrid.solvers.equilibrium.system import EquilibriumSystem
 from sparsegrid.solvers.equilibrium.units import largest_terms
 from sparsegrid.solvers.iteration.bases import described, regular_grid
@@ -59,7 +59,7 @@ class _Way(NamedTuple):
 class EquilibriumMesher(Mesher):
     problem_class, accuracy = EquilibriumProblem, 1e-4
     method, system = TimeIteration, EquilibriumSystem
-    doubt = staticmethod(switching_doubt)
+    doubt = staticmethod(doubt)
     problem: EquilibriumProblem
 
     def starts(self, best: Callable[[], Surveyed | None]) -> Iterator[Start]:

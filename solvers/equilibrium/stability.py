@@ -6,6 +6,7 @@ have other unstable directions, which only wiggle between its points, and those 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from sparsegrid.solvers.runtime.problem import Policy
 _PUSH = 1e-5
 _ABOVE = 1 + 1e-4  # what such a push can tell from 1
 _ONE_WAY = 0.7  # a mode's mean, over its root mean square
+_VANISHED = 1e-3  # of its value in the steady state
 _CLEARLY = 1.01  # the slopes at one state only stand for those at all
 
 
@@ -43,7 +45,36 @@ def repels(sweep: Callable[[FloatArray], FloatArray], at: FloatArray, scale: Flo
     return bool(value.imag == 0 and value.real > _ABOVE and leading.mean() ** 2 > _ONE_WAY**2 * (leading**2).mean())
 
 
-def switching_doubt(problem: EquilibriumProblem, policy: Policy) -> str:
+def doubt(problem: EquilibriumProblem, policy: Policy) -> str:
+    return _beyond_a_pole(problem, policy) or _one_of_many(problem, policy)
+
+
+def _beyond_a_pole(problem: EquilibriumProblem, policy: Policy) -> str:
+    """1 / c has a second branch, where c is negative. A root there, or at the pole, solves the equations, and is no equilibrium."""
+    steady, tape = problem.steady_state, problem.tapes["expected"]
+    if steady is None or problem.space.is_outside(steady.state).any():
+        return ""
+    count = len(policy)
+    today = problem.today(states := np.tile(steady.state, (count, 1)), markov := np.arange(count))
+
+    def values(x: FloatArray) -> list[Any]:
+        now = today | {"unknown": x, "shock": problem.space.shocks.mean}
+        return tape.step_values(**{name: now[name.removeprefix("next_")] for name in tape.inputs})
+
+    if any(name.removeprefix("next_") not in (*today, "unknown", "shock") for name in tape.inputs):
+        return ""
+    usual, found = values(np.tile(steady.unknowns, (count, 1))), values(problem.evaluate(policy, states, markov))
+    for op, a, b in tape.steps:
+        divisor = b if op == "divide" else a if op == "power" and np.all(usual[b] < 0) else None
+        if divisor is not None and np.all((usual[divisor] > 0) & (found[divisor] < _VANISHED * usual[divisor])):
+            return (
+                "this is a false root of the equations: something that they divide by, such as consumption, is 0 or "
+                "less at the steady state; bound the unknowns so that it stays above 0, or narrow the box"
+            )
+    return ""
+
+
+def _one_of_many(problem: EquilibriumProblem, policy: Policy) -> str:
     """Why a solution under a Markov chain is one of many; empty if it is not.
 
     Let tomorrow's unknowns shift by an amount for each Markov state. If today's would shift by more, then such beliefs

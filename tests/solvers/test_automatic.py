@@ -2,6 +2,7 @@
 
 import os
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from closed_forms import LogGrowth, Tree
 
 import sparsegrid
 from sparsegrid.models import IRBC
-from sparsegrid.solvers import EquilibriumModel, MarkovChain, Normal, SolveWarning, State, Unknown
+from sparsegrid.solvers import EquilibriumModel, MarkovChain, Normal, SolveWarning, State, Unknown, read_dynare
 from sparsegrid.solvers.automatic.tries import Tries
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -282,3 +283,9 @@ def test_a_portfolio_that_only_risk_determines():
     np.testing.assert_allclose(
         Portfolio().solve(verbose=False)(w), np.column_stack([w, w, 9 + 0 * w, 9 + 0 * w]), rtol=1e-5
     )
+
+
+def test_a_root_at_which_consumption_vanishes_is_called_false():
+    model = read_dynare(Path(__file__).parents[2] / "examples" / "zero_lower_bound.mod")
+    with pytest.warns(SolveWarning, match="false root"):
+        model.solve(level=3, verbose=False)
