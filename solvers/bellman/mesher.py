@@ -86,7 +86,7 @@ class BellmanMesher(Mesher):
         if not (problem.has_kinks or problem.is_constrained or problem.horizon or problem.space.box.integers):
             yield {}, 0
         degree = 3
-        if self._solves_queries and (shifted := steepness.shifted_logs(problem, steepness.best_reward(problem))):
+        if problem.is_constrained and (shifted := steepness.shifted_logs(problem, steepness.best_reward(problem))):
             yield self._with_outputs(shifted | states), degree
         if states:
             yield self._with_outputs(states), degree
