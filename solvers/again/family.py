@@ -110,6 +110,7 @@ class Family:
         try:
             if problem.stored_count != self._values.shape[1]:
                 return None
+            self._kind.require_fit(problem)
             with problem.borrowing(self._first.problem, self._first.pieces):
                 return corrected(self._kind, problem, points, start, self._tol, team)
         except ValueError:  # the mesh's way of storing does not suit these parameters; a solve will choose another

@@ -72,6 +72,10 @@ class Mesher(ABC):
     def method(problem: Any, options: Options, team: Team) -> Method:
         """What solves on one mesh."""
 
+    @staticmethod  # noqa: B027
+    def require_fit(problem: Any) -> None:
+        """Raise a `ModelError` if the mesh assumes something of the model that is not so."""
+
     @staticmethod
     def system(problem: Any, policy: Policy) -> System | None:
         """None if there is no quadrature, and the box is part of the model."""
@@ -155,6 +159,10 @@ class Mesher(ABC):
     @property
     def searches(self) -> float:
         """How often an iteration solves each point, in effect."""
+        return 1.0
+
+    def shortcut(self, problem: Any) -> float:
+        """The share of `point_work` that a point takes within a solve."""
         return 1.0
 
     @property

@@ -37,5 +37,5 @@ def solve_work(mesher: Mesher, solution: Solution) -> float:
     record = solution.record
     points = solution.points if solution.problem.horizon else sum(points for points, _, _ in record.history)
     return mesher.iteration_work * solution.iterations + point_work(mesher, solution) * (
-        mesher.searches * points + _FAILURE * record.failures
+        mesher.searches * mesher.shortcut(solution.problem) * points + _FAILURE * record.failures
     )

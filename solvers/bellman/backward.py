@@ -28,6 +28,7 @@ from sparsegrid.solvers.results.solution import Solution
 
 _SPOT_CHECKS = 12  # points at least, or one in `_SPOT_SHARE`, in one of every `_SPOT_PERIODS`
 _SPOT_SHARE, _SPOT_PERIODS = 16, 6
+_REFINED = 30  # times its first points, a grid is taken to grow if no limit is given
 _HIGHER = 1e-7  # of V's yardstick: a smaller gain is no other maximum
 
 
@@ -35,6 +36,7 @@ class BackwardInduction:
     def __init__(self, problem: BellmanProblem, options: Options, team: Team) -> None:
         self.problem, self._options, self._team, self._horizon = problem, options, team, problem.horizon or 0
         self._regular = self._on(schedule(problem.space, problem.stored_count, options)[-1])
+        self._most = options.max_points or max(map(len, self._regular.grids)) * (_REFINED if options.adaptive else 1)
         self._has_peaks: bool | None = None
         self._queries = Queries(self._regular.states, self._regular.markov)
 
@@ -99,7 +101,7 @@ class BackwardInduction:
         A try may go by a few points in a few periods, since its verdict rests on such a search at fresh states.
         """
         problem = self.problem
-        if not self._options.trying or problem.has_kinks or not problem.has_controls:
+        if not self._options.trying or problem.has_kinks or problem.has_floors or not problem.has_controls:
             return True
         if self._has_peaks is not None and (self._has_peaks or period % _SPOT_PERIODS):
             return self._has_peaks
@@ -107,7 +109,9 @@ class BackwardInduction:
         some, count = slice(period % step, None, step), problem.choice_count
         few, found = Queries(queries.states[some], queries.markov[some]), [problem.from_stored(start[some])]
         for error in (NEARBY, 0.0):
-            found.append(operator.maximize(few, found[-1], self._team, "alone", self._options.tol, error)[0])
+            found.append(
+                operator.maximize(few, found[-1], self._team, "alone", self._options.tol, error, self._most)[0]
+            )
         near, best = (each[:, :count] for each in found[1:])
         is_higher = best - near > _HIGHER * Yardstick.of(best.max(axis=1)).at(best)
         self._has_peaks = self._team.on_master(lambda: bool(is_higher.any()))
@@ -120,7 +124,9 @@ class BackwardInduction:
         on_gpu = wants_gpu(options.device, len(start) * nodes // self._team.size, len(self._regular))
         operator.device = options.device if on_gpu else "cpu"
         held = problem.from_stored(start)
-        held, failed = operator.maximize(queries, held, self._team, options.point_solver, options.tol, error)
+        held, failed = operator.maximize(
+            queries, held, self._team, options.point_solver, options.tol, error, self._most
+        )
         return np.where(failed[:, None], start, problem.as_stored(held)), failed
 
 

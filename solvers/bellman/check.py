@@ -3,7 +3,6 @@
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray, IntArray
-from sparsegrid.solvers.bellman.integers import require_integers
 from sparsegrid.solvers.bellman.operator import Operator
 from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.expectation.tables import Tables
@@ -15,7 +14,6 @@ from sparsegrid.solvers.specification.chances import check_guessed_chances
 def checked_guess(problem: BellmanProblem, operator: Operator, points: Points, period: int) -> FloatArray:
     """The first values and controls. The operator is left with a constant as tomorrow's value."""
     states, markov, tapes, specification = points.states, points.markov, problem.tapes, problem.specification
-    require_integers(problem)
     today = problem.today(states, markov, period)
     discount, value = (tapes[name].evaluate(**today)["value"] for name in ("discount_factor", "guess"))
     # A factor that varies with the state may exceed 1 here and there.

@@ -48,11 +48,15 @@ _INFEASIBLE = 2  # Ipopt's status
 
 
 class Choice:
-    def __init__(self, problem: Decision, index: int, space: StateSpace, value: Tape) -> None:
+    def __init__(
+        self, problem: Decision, index: int, space: StateSpace, value: Tape, before: Tape | None = None
+    ) -> None:
+        """Given the part of the transition `before` the shocks, `space` and `value` are the post-decision state's."""
         self._problem, self._discount, self._period = problem, problem.tapes["discount_factor"], 0
         self._bounds, self._restarts, self._payoff, transition = (
             problem.tapes[f"{name}{index}"] for name in ("controls", "restarts", "payoff", "transition")
         )
+        transition = before or transition
         self.controls, self._equal = transition.inputs["unknown"], np.array(problem.settings["equalities"][index], bool)
         # Rewards without controls are worked out at every state, so what they use does not count.
         tapes = (transition, self._discount, *((self._bounds, self._restarts, self._payoff) if self.controls else ()))
@@ -71,10 +75,11 @@ class Choice:
             "curvature": Request(lagrangian(self._payoff), (("value", "unknown", "unknown"),)),
         }
         further = further if self.controls else {}
-        nodes, weights = _merged(space.shocks.rule, transition.uses("shock"))
+        matters = value.depends("value", "next_state", "stored").any()  # a terminal value may be a constant
+        nodes, weights = _merged(space.shocks.rule, transition.uses("shock") & matters)
         self._full = self._heavy = self._sketch = Expectation(space, transition, value, further, (nodes, weights))
         self.nodes, self.rule = len(weights), (nodes, weights)
-        self._thin_rule = _merged(_thinned(space.shocks), transition.uses("shock"))
+        self._thin_rule = _merged(_thinned(space.shocks), transition.uses("shock") & matters)
         order = np.argsort(-weights, kind="stable")
         heavy = order[: 1 + np.searchsorted(np.cumsum(weights[order]), _HEAVY_WEIGHT)]
         self.has_light_nodes = len(heavy) <= _HEAVY_SHARE * len(order) and (weights > 0).all()

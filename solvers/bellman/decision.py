@@ -7,6 +7,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
+from sparsegrid.solvers.bellman.cuts import kinked_shocks
 from sparsegrid.solvers.bellman.feasibility import is_allowed
 from sparsegrid.solvers.bellman.scales import Scales
 from sparsegrid.solvers.bellman.units import Units, Yardstick
@@ -52,6 +53,11 @@ class Decision(Problem):
     def has_jumps(self) -> bool:
         """Whether the controls are apt to jump: each of tomorrow's kinks adds a jump, unless shocks smooth it."""
         return self.has_kinks and self.has_controls and not self.space.shocks.normals
+
+    @cached_property
+    def has_floors(self) -> bool:
+        """Whether a shock may take an agent to a floor, which then pays for recklessness: there are several maxima."""
+        return any(kinked_shocks(self.tapes[f"transition{index}"]).any() for index in range(self.choice_count))
 
     @cached_property
     def control_columns(self) -> list[slice]:

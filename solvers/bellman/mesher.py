@@ -19,9 +19,12 @@ from sparsegrid.solvers.automatic.work import node_work
 from sparsegrid.solvers.automatic.yardstick import Yardstick, spread
 from sparsegrid.solvers.bellman import steepness
 from sparsegrid.solvers.bellman.backward import BackwardInduction
-from sparsegrid.solvers.bellman.integers import found_integers
+from sparsegrid.solvers.bellman.choice import Choice
+from sparsegrid.solvers.bellman.cuts import kinked_shocks, states_moved
+from sparsegrid.solvers.bellman.integers import found_integers, require_integers
 from sparsegrid.solvers.bellman.method import ValueIteration
 from sparsegrid.solvers.bellman.operator import ACCURACY
+from sparsegrid.solvers.bellman.post_decision import POINTS_SHARE, worthwhile_cut
 from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.bellman.queries import rougher
 from sparsegrid.solvers.bellman.system import BellmanSystem
@@ -36,7 +39,7 @@ from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.runtime.problem import Policy
 from sparsegrid.solvers.specification.domain import Domain
 from sparsegrid.solvers.specification.integers import depths, has_every_state
-from sparsegrid.solvers.specification.quadrature import quadrature_for_kinks
+from sparsegrid.solvers.specification.quadrature import Product, quadrature_for_kinks
 
 _FIRST_REFINE, _FIRST_POINTS = 1e-2, 60  # the second for each state squared
 _HEAD_START = 5  # times as fine: until a grid has found the jumps or the curves of kinks, its error hardly falls
@@ -47,12 +50,14 @@ _SHORT = 20  # periods
 _RARE = 0.2  # a choice that is taken in a smaller share of the states counts for less
 _ESCAPING = 0.75  # of the states
 _LOOKUP = 2e-7  # the work of finding one of tomorrow's states in a table
+_FLOOR_NODES, _OTHER_NODES = 321, 3  # a floor that only rare shocks reach has few nodes near it
+_ONE_READ = 5.0  # nodes, which a search's step costs as much as if it reads W alone
 _SEARCH_STEPS = 3  # for each control
 
 
 class BellmanMesher(Mesher):
     problem_class, accuracy, is_indirect = BellmanProblem, 2e-3, True
-    system = BellmanSystem
+    system, require_fit = BellmanSystem, staticmethod(require_integers)
     problem: BellmanProblem
 
     def __init__(self, problem: BellmanProblem, pinned: Mapping[str, Any]) -> None:
@@ -66,6 +71,7 @@ class BellmanMesher(Mesher):
     def method(problem: BellmanProblem, options: Options, team: Team) -> Method:
         if options.criterion == "difference" and problem.choice_count < 2:
             raise ValueError("criterion 'difference' compares discrete choices, and this model has none")
+        require_integers(problem)
         return (ValueIteration if problem.horizon is None else BackwardInduction)(problem, options, team)
 
     def starts(self, best: Callable[[], Surveyed | None]) -> Iterator[Start]:
@@ -120,6 +126,8 @@ class BellmanMesher(Mesher):
         mesh |= {"interpolate": "expectation"} if self._solves_queries else {}
         if problem.has_kinks and len(space.shocks.normal_weights) < (nodes := _KINK_NODES.get(space.shocks.normals, 0)):
             mesh["quadrature"] = quadrature_for_kinks(space.shocks.normals, nodes).describe()
+        if rule := self._nodes_for_floors():
+            mesh["quadrature"] = rule.describe()
         learnt = ("quadrature", "bounds") if space.unbounded.any() else ("quadrature",)
         mesh |= {
             name: value for name, value in (known.solution.record.options if known else {}).items() if name in learnt
@@ -198,16 +206,11 @@ class BellmanMesher(Mesher):
 
     def reported(self, problem: BellmanProblem, policy: Policy, sample: Sample, afresh: Afresh = None) -> FloatArray:
         """Where queries are solved, solving `afresh` would show nothing. A rougher answer then shows the error."""
-        system, thorough = (
-            BellmanSystem(problem, policy),
-            afresh == "anywhere" or (problem.solves_queries and problem.has_jumps),
-        )
+        system, continuous = BellmanSystem(problem, policy), ~problem.space.box.whole
         stored = start = system.stored(sample) if afresh else system.answered(sample)
         if afresh:
-            tomorrow = (
-                [rougher(piece, ~problem.space.box.whole) for piece in policy] if problem.solves_queries else policy
-            )
-            stored = BellmanSystem(problem, tomorrow, thorough).updated(sample, start)
+            tomorrow = [rougher(piece, continuous) for piece in policy] if problem.solves_queries else policy
+            stored = BellmanSystem(problem, tomorrow, thorough=afresh == "anywhere").updated(sample, start)
         period, markov = np.divmod(sample.pieces, len(problem.space.chain))
         today = problem.today(sample.states, markov, period)
         found = problem.outcome_at(today, stored)
@@ -262,6 +265,24 @@ class BellmanMesher(Mesher):
         """Under a horizon, every search looks for other maxima too, if there is a sign of any."""
         return 1.0 if not self.problem.has_controls else 7.0 if self.problem.horizon and self.problem.has_kinks else 2.0
 
+    def shortcut(self, problem: BellmanProblem) -> float:
+        choices = problem.operator().choices
+        if not (problem.solves_queries and all(worthwhile_cut(problem, k, c.nodes) for k, c in enumerate(choices))):
+            return 1.0
+        return max(POINTS_SHARE / _steps(c) / self.searches + _ONE_READ / c.nodes for c in choices)
+
+    def _nodes_for_floors(self) -> Product | None:
+        """A fine rule for a shock that meets a floor, if that is cheap. It smooths the kink for the other shocks."""
+        problem, normal = self.problem, self.problem.space.shocks.std > 0
+        cuts = [worthwhile_cut(problem, index, _FLOOR_NODES) for index in range(problem.choice_count)]
+        if not (self._solves_queries and all(cuts) and 0 < normal.sum() <= 2):
+            return None
+        moves = [problem.tapes[f"transition{index}"] for index in range(problem.choice_count)]
+        kinked = np.any([kinked_shocks(tape) for tape in moves], axis=0)[normal]
+        moved = np.any([states_moved(tape) for tape in moves], axis=0)[normal].sum(axis=1)
+        passing = np.arange(len(kinked)) == np.where(kinked, moved, np.inf).argmin()
+        return Product(tuple(np.where(passing, _FLOOR_NODES, _OTHER_NODES))) if kinked.any() else None
+
     @property
     def iteration_work(self) -> float:
         """Under a horizon, an iteration refines its period's grid in several rounds."""
@@ -278,10 +299,13 @@ class BellmanMesher(Mesher):
             calm = 1 - choice.transition.depends("value", "shock").mean()
             share = grid.subspace_count**-calm if grid.kind == "local" else 1.0
             expectation = following * (whole + (choice.nodes - 1) * (least + (whole - least) * share))
-            total += (expectation + 2e-7 * choice.controls) * (
-                _SEARCH_STEPS * (1 + choice.controls) if choice.controls else 1
-            )
+            total += (expectation + 2e-7 * choice.controls) * _steps(choice)
         return float(total)
+
+
+def _steps(choice: Choice) -> int:
+    """How many whole expectations a search takes."""
+    return 1 if not choice.controls else 2 if choice.has_light_nodes else _SEARCH_STEPS * (1 + choice.controls)
 
 
 judge = partial(judged, BellmanMesher)

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.bellman.choice import Choice, Nodes
 from sparsegrid.solvers.bellman.composition import terminal_value, tomorrows_value
 from sparsegrid.solvers.bellman.decision import Decision
+from sparsegrid.solvers.bellman.post_decision import PostDecision
 from sparsegrid.solvers.bellman.sharing import Continuations, Queries
 from sparsegrid.solvers.bellman.units import Yardstick
 from sparsegrid.solvers.expectation.tables import Tables
@@ -62,7 +63,7 @@ class Operator:
     def set_tomorrow(self, tables: Tables, period: int = 0) -> None:
         """`period` is today's."""
         tables = self._blank or (self._averaged(tables) if self._averages else tables)
-        self._continuations.grids = tables.grids
+        self._continuations.grids, self._tomorrow = tables.grids, (tables, period)
         for choice in self.choices:
             choice.set_tomorrow(tables, period)
 
@@ -77,19 +78,28 @@ class Operator:
                 choice.thin(False)
 
     def maximize(
-        self, queries: Queries, start: FloatArray, team: Team, solver: str, tol: float, error: float = 0.0
+        self,
+        queries: Queries,
+        start: FloatArray,
+        team: Team,
+        solver: str,
+        tol: float,
+        error: float = 0.0,
+        points: int = 0,
     ) -> tuple[FloatArray, BoolArray]:
         """Each query's values and controls, from those in `start`; and where that failed, and `start` was kept.
 
-        With `error` 0, the search is at full accuracy and looks for other local maxima too.
+        With `error` 0, the search is at full accuracy and looks for other local maxima too. Given the `points` of
+        today's grid, it may go by a post-decision value that is about as fine.
         """
         stored, count = start.copy(), len(self.choices)
         for index, (choice, columns) in enumerate(zip(self.choices, self._problem.control_columns, strict=True)):
             if choice.controls:
-
-                def search(states: FloatArray, markov: IntArray, x: FloatArray, choice: Choice = choice) -> FloatArray:
-                    return choice.maximize(states, markov, x, solver, max(error, ACCURACY * tol), thorough=not error)
-
+                shortcut = (
+                    self._shortcuts[index] if points and self._problem.solves_queries and not self._blank else None
+                )
+                own = shortcut if shortcut and shortcut.set_tomorrow(*self._tomorrow, points) else choice
+                search = partial(own.maximize, solver=solver, accuracy=max(error, ACCURACY * tol), thorough=not error)
                 found = _sweep(team, queries, choice, start[:, columns], 1 + choice.controls, search, not error)
                 stored[:, index], stored[:, columns] = found[:, 0], found[:, 1:]
         plain = [index for index, choice in enumerate(self.choices) if not choice.controls]
@@ -154,6 +164,10 @@ class Operator:
                 known[choice.identity] = self._continuations.of(choice, queries, controls, nodes, self.device, team)
             values[:, column] = known[choice.identity]
         return values
+
+    @cached_property
+    def _shortcuts(self) -> list[PostDecision | None]:
+        return [PostDecision.of(self._problem, index, choice) for index, choice in enumerate(self.choices)]
 
     def _averaged(self, tables: Tables) -> Tables:
         """For each of today's Markov states, the mean of tomorrow's interpolants, on the union of their grids."""

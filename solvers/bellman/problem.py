@@ -54,14 +54,23 @@ class BellmanProblem(Decision):
         return self._outcome.evaluate(**today, stored=stored)
 
     def searched(
-        self, policy: Policy, states: FloatArray, markov: IntArray, start: FloatArray, thorough: bool
+        self,
+        policy: Policy,
+        states: FloatArray,
+        markov: IntArray,
+        start: FloatArray,
+        thorough: bool,
+        quickly: bool = False,
     ) -> FloatArray:
         """What to store at these states, by a search from `start`; NaN where it fails.
 
-        If `thorough`, it looks for other maxima too.
+        If `thorough`, it looks for other maxima too. If `quickly`, it may go by the post-decision value.
         """
+        points = quickly * max(len(piece.grid) for piece in policy[: len(self.space.chain)])
         queries, error = Queries(states, markov), 0.0 if thorough else NEARBY
-        held, failed = self.against(policy).maximize(queries, self.from_stored(start), Team(), "alone", _TOL, error)
+        held, failed = self.against(policy).maximize(
+            queries, self.from_stored(start), Team(), "alone", _TOL, error, points
+        )
         return np.where(failed[:, None], np.nan, self.as_stored(held))
 
     def answered(self, policy: Policy, states: FloatArray, markov: IntArray | int) -> FloatArray:
@@ -69,7 +78,9 @@ class BellmanProblem(Decision):
         stored = self.stored(policy, states, markov)
         if self.solves_queries and len(rows := np.flatnonzero(np.isfinite(stored).all(axis=1))):
             markov = np.broadcast_to(markov, len(states))
-            found = self.searched(policy, states[rows], markov[rows], stored[rows], self.has_jumps)
+            found = self.searched(
+                policy, states[rows], markov[rows], stored[rows], self.has_jumps or self.has_floors, quickly=True
+            )
             stored[rows] = np.where(np.isnan(found), stored[rows], found)
         return stored
 

@@ -10,6 +10,7 @@ import numpy as np
 from sparsegrid.gpu.device import Device
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.bellman.choice import Choice, Nodes
+from sparsegrid.solvers.bellman.cuts import states_moved
 from sparsegrid.solvers.expectation.tables import sections_of
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.specification.space import StateSpace
@@ -121,5 +122,4 @@ def _exogenous_states(transitions: Sequence[Tape]) -> BoolArray:
 
 def _shocks_behind(transition: Tape, states: BoolArray) -> BoolArray:
     """Which shocks move any of these states."""
-    each = np.eye(transition.inputs["shock"], dtype=bool)
-    return np.array([transition.moved_by("value", {"shock": shock})[states].any() for shock in each], dtype=bool)
+    return np.logical_or.reduce(states_moved(transition)[:, states], axis=1)

@@ -16,7 +16,7 @@ class BellmanSystem(System):
     problem: BellmanProblem
 
     def __init__(self, problem: BellmanProblem, policy: Policy, thorough: bool = False) -> None:
-        """If `thorough`, a search looks for other maxima too."""
+        """If `thorough`, a search looks for other maxima too, and may go by the post-decision value to do so."""
         super().__init__(problem, policy)
         self.columns, self._thorough = slice(problem.choice_count), thorough
 
@@ -27,7 +27,9 @@ class BellmanSystem(System):
 
     def updated(self, sample: Sample, start: FloatArray) -> FloatArray:
         def maximized(rows: Any, markov: IntArray, period: int) -> FloatArray:
-            return self.problem.searched(self._from(period), sample.states[rows], markov, start[rows], self._thorough)
+            return self.problem.searched(
+                self._from(period), sample.states[rows], markov, start[rows], self._thorough, quickly=self._thorough
+            )
 
         return by_period(self.problem, sample, maximized)
 

@@ -14,7 +14,9 @@ from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.modelling.model import Model, blame, call, call_for_dict
 from sparsegrid.solvers.modelling.tracer import Tracer, declared_space
-from sparsegrid.solvers.specification.specification import Specification
+from sparsegrid.solvers.specification.declarations import State
+from sparsegrid.solvers.specification.space import IDLE
+from sparsegrid.solvers.specification.specification import Settings, Specification
 from sparsegrid.solvers.specification.variables import Variable, Variables
 from sparsegrid.solvers.tracing.tape import Tape
 
@@ -22,7 +24,8 @@ _LONGEST_HORIZON = 20_000  # each period has grids of its own, which take millis
 
 
 def specify(model: Model) -> Specification:
-    space, choices, horizon = declared_space(model), _choices(model), call(model, "horizon")
+    space, is_idle = declared_space(model, {IDLE: State(0, 1, integer=True)}), not call_for_dict(model, "states")
+    choices, horizon = _choices(model), call(model, "horizon")
     tracer, variables, equalities = _Tracer(model, space), {}, []
     if horizon is not None:
         with blame(model, "horizon"):
@@ -41,7 +44,11 @@ def specify(model: Model) -> Specification:
         tapes[f"controls{index}"], controls = tracer.unknowns("controls", "control", required=False)
         tapes[f"restarts{index}"] = tracer.restarts(controls)
         tapes[f"payoff{index}"], variables[f"constraint{index}"], equal = tracer.payoff()
-        tapes[f"transition{index}"] = tracer.matching("transition", "sxe", space.states, "state")
+        tapes[f"transition{index}"] = (
+            tracer.begin("sxe")[0].finish({"value": [0]})
+            if is_idle
+            else tracer.matching("transition", "sxe", space.states, "state")
+        )
         tapes |= tracer.chances(str(index))
         variables[f"control{index}"] = controls
         equalities.append(equal)
@@ -63,7 +70,8 @@ def specify(model: Model) -> Specification:
         taste_scale=_taste_scale(model, choices),
     )
     limit = value_limit(BellmanProblem(specification))
-    return replace(specification, settings=specification.settings | {"value_limit": limit})
+    found: Settings = {"value_limit": limit, "idle": True} if is_idle else {"value_limit": limit}
+    return replace(specification, settings=specification.settings | found)
 
 
 def _taste_scale(model: Model, choices: Sequence[str]) -> float:

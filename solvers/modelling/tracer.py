@@ -22,12 +22,13 @@ from sparsegrid.solvers.tracing.traced import Recorder
 from sparsegrid.solvers.tracing.values import select
 
 
-def declared_space(model: Model) -> StateSpace:
+def declared_space(model: Model, otherwise: Mapping[str, Any] | None = None) -> StateSpace:
+    """A model that has a Markov chain and no states gets those in `otherwise`."""
     check_parameters(model)  # again, since a model's own __post_init__ may have skipped it
     declared = call_for_dict(model, "states")
-    with blame(model, "states"):
-        space = StateSpace.of(declared)
     chain = call(model, "markov")
+    with blame(model, "states"):
+        space = StateSpace.of(declared if declared or chain is None else otherwise or {})
     with blame(model, "markov"):
         if chain is not None and not isinstance(chain, MarkovChain):
             raise ModelError(f"it returns a {type(chain).__name__}; return MarkovChain(matrix, name=values)")

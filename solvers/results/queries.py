@@ -17,6 +17,7 @@ from sparsegrid.solvers.results.table import Table, Tabular
 from sparsegrid.solvers.runtime.problem import Problem
 from sparsegrid.solvers.specification.given import in_order_of, matching_name, refuse_misspelt, row_labels
 from sparsegrid.solvers.specification.markov import MarkovChain
+from sparsegrid.solvers.specification.space import IDLE
 
 _ROUNDING = 1e-9  # of the box's width
 _FAR = 2.0  # times the reach of a rotated domain
@@ -60,12 +61,16 @@ def read_queries(
     space, names = problem.space, problem.space.states.names
     if (labelled := _labelled(given, names)) is None:
         states = as_floats(given, what)
+        if problem.settings.get("idle") and not states.size:
+            states = np.zeros((*np.broadcast_shapes(np.shape(markov_state), np.shape(period)), 1))
         states = states[..., None] if len(names) == 1 and states.ndim < 2 and states.shape != (1,) else states
         if states.shape[-1:] != (len(names),):
             advice = f"give (q, {len(names)}), with columns {abridged(names)}"
             raise ValueError(f"{what} {'have' if what == 'states' else 'has'} shape {states.shape}; {advice}")
     else:
         wanted = optional_columns(problem, markov_state, period)
+        if problem.settings.get("idle") and IDLE not in dict(labelled):
+            labelled = [*labelled, (IDLE, 0.0)]
         columns = _columns(problem, labelled, wanted, what)
         states = np.stack([columns[name] for name in names], axis=-1)
         if "markov_state" in wanted:

@@ -17,6 +17,8 @@ from sparsegrid.solvers.specification.markov import MarkovChain
 from sparsegrid.solvers.specification.shocks import Shocks
 from sparsegrid.solvers.specification.variables import Variable, Variables
 
+IDLE = "idle"  # the state of a model in which only a Markov chain moves
+
 
 @dataclass(frozen=True, eq=False)
 class StateSpace:

@@ -37,6 +37,7 @@ class Settings(TypedDict, total=False):
     keep_bounds: bool  # tomorrow's unknowns are held within their bounds during the solve
     dynare_variables: list[str]  # of a .mod file, with those that its stoch_simul lists first
     moments: dict[str, Any]  # what its stoch_simul asks for: the "variables", "log" and "hp"
+    idle: bool  # the model declared no state, and its one state stays at 0
     choices: list[str]
     taste_scale: float  # of the extreme-value shocks to the choices' values
     value_limit: list[float] | None  # a number that V cannot reach, and the side of it on which V lies: -1 or 1

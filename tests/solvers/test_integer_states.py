@@ -9,7 +9,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp
 
 import sparsegrid as sg
-from sparsegrid.solvers import BellmanModel, Discrete, ModelError, SolveWarning, State, Unknown, stationary_distribution
+from sparsegrid.solvers import (
+    BellmanModel,
+    Discrete,
+    MarkovChain,
+    ModelError,
+    SolveWarning,
+    State,
+    Unknown,
+    stationary_distribution,
+)
 
 WAGES = np.array([1.0, 1.9, 1.2, 3.0, 2.2, 4.1])  # by years of school
 
@@ -144,3 +153,41 @@ def test_bad_declarations_are_named():
     for state, message in ((State(0, 2.5, integer=True), "give whole numbers"), (State(0, integer=True), "two bounds")):
         with pytest.raises(ModelError, match=message):
             type("Bad", (Shop,), {"states": lambda self, state=state: {"stock": state}})().solve(verbose=False)
+
+
+def test_other_parameters_keep_the_whole_numbers_only_if_the_model_does():
+    @dataclass(frozen=True)
+    class Bulk(Shop):
+        lot: float = 6.0
+
+        def transition(self, s, x, e):
+            return {"stock": np.clip(s.stock + self.lot * (s.choice == "order") - e.demand, 0, 11)}
+
+    solution, stock = Bulk().solve(verbose=False), np.arange(12)
+    assert_allclose(solution.at(lot=5.0)(stock), Bulk(5.0).solve(verbose=False)(stock), rtol=1e-5)
+    assert "integer_states" not in solution.at(lot=5.5).options
+
+
+def test_a_markov_chain_may_be_all_that_moves():
+    chain = MarkovChain([[0.9, 0.1], [0.3, 0.7]], price=[1.0, 2.0])
+
+    class Firm(BellmanModel):
+        def states(self):
+            return {}
+
+        def markov(self):
+            return chain
+
+        def discount_factor(self, s):
+            return 0.9
+
+        def controls(self, s):
+            return {"output": Unknown(1.0)}
+
+        def reward(self, s, x):
+            return s.price * x.output - x.output**2 / 2
+
+    solution, value = Firm().solve(verbose=False), np.linalg.solve(np.eye(2) - 0.9 * chain.matrix, [0.5, 2])
+    assert solution.accurate
+    assert_allclose(solution([], markov_state=[0, 1]), np.column_stack([value, [1, 2]]), rtol=1e-5)
+    assert_allclose(solution({"price": 2.0}), [value[1], 2], rtol=1e-5)
