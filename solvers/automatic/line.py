@@ -175,7 +175,7 @@ class Line:
         while self.survey is None and (smaller := self._mesher.retreat(self.mesh)):
             self.mesh = self.mesh | smaller
             self._try({}, None, "the same in a smaller region", aim, math.inf)
-        self.setbacks = 0
+        self.setbacks *= self.survey is not None and bool(self.survey.trouble)
 
     def adopt(self, solution: Solution, aim: float) -> tuple[Survey, Candidate]:
         """Begin from a solution that there is already."""
@@ -329,8 +329,12 @@ class Line:
         self.candidates.append(new)
         self._measure_others(aim)
         # A residual that is too small to matter, however it is amplified, may be rounding, which no grid would lower.
-        if self._others and not new.is_measured and residual.max() * self._others.persistence < _NEGLIGIBLE * aim:
-            new.is_measured = new.is_sharp = True
+        if self._others and not new.is_measured:
+            lasting = survey.summary(survey.misfits[:, self._mesher.lasting], survey.probes)
+            target = max(aim, self.tries.options.accuracy or self._mesher.accuracy)
+            new.is_measured = new.is_sharp = bool(lasting.max() * self._others.persistence < _NEGLIGIBLE * target)
+        if new.trouble and new.error < aim:  # no finer grid would mend that
+            self.setbacks = _MOST_SETBACKS
         parts = ", ".join(f"{name} {pair.max():.1e}" for name, pair in new.parts.items())
         self.tries.say(
             f"  {survey.solution.points:,} points: {new.trouble or f'error about {new.error:.1e} ({parts})'}"

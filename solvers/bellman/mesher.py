@@ -58,6 +58,7 @@ _SEARCH_STEPS = 3  # for each control
 class BellmanMesher(Mesher):
     problem_class, accuracy, is_indirect = BellmanProblem, 2e-3, True
     system, require_fit = BellmanSystem, staticmethod(require_integers)
+    lasting = slice(1)
     problem: BellmanProblem
 
     def __init__(self, problem: BellmanProblem, pinned: Mapping[str, Any]) -> None:
@@ -225,6 +226,9 @@ class BellmanMesher(Mesher):
         chances = np.nan_to_num(reported[:, -problem.choice_count :], nan=1.0)
         named = len(problem.settings["choices"])
         weights[:, 1 : 1 + named] = 0
+        if "stopping_value" in problem.tapes and len(values := reported[np.isfinite(reported[:, 0]), 0]):
+            # Far out of the money, to stop and to go on are both worth nothing, and a tie is no error.
+            weights[reported[:, 0] < values.min() + self.accuracy * spread(values), -problem.choice_count :] = 0
         today = problem.today(sample.states, *np.divmod(sample.pieces, len(problem.space.chain))[::-1])
         for index, (chance, own) in enumerate(zip(chances.T, problem.control_columns, strict=True)):
             own = slice(own.start + 1 + named - problem.choice_count, own.stop + 1 + named - problem.choice_count)

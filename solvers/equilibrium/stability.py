@@ -50,7 +50,7 @@ def doubt(problem: EquilibriumProblem, policy: Policy) -> str:
 
 
 def _beyond_a_pole(problem: EquilibriumProblem, policy: Policy) -> str:
-    """1 / c has a second branch, where c is negative. A root there, or at the pole, solves the equations, and is no equilibrium."""
+    """1 / c has a second branch, where c is negative. A root there, or at the pole, is no equilibrium."""
     steady, tape = problem.steady_state, problem.tapes["expected"]
     if steady is None or problem.space.is_outside(steady.state).any():
         return ""
