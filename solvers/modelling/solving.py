@@ -12,7 +12,7 @@ from sparsegrid.gpu.device import wants_gpu
 from sparsegrid.solvers.again.family import member_of
 from sparsegrid.solvers.again.watch import Service
 from sparsegrid.solvers.automatic.mesher import Mesher
-from sparsegrid.solvers.automatic.search import Search
+from sparsegrid.solvers.automatic.search import Search, mesh_of
 from sparsegrid.solvers.automatic.tries import Tries
 from sparsegrid.solvers.ipopt import prepare_ipopt
 from sparsegrid.solvers.iteration.agreement import as_on_master, require_same_model, require_same_options
@@ -134,6 +134,7 @@ class _Solves:
         self._fitted: Mapping[str, Any] | None = None  # the bounds that a simulation gave
         self._near: Solution | None = None  # at nearby parameters, with the same options
         self._several = False
+        self._has_missed = False  # whether the first search of an outer loop spent its budget short of the target
         self._is_kept = False  # whether every solve was on the mesh of one that had its verdict before this call
         self._lasting = {name: value for name, value in chosen.items() if name not in _OF_ONE_CALL} | {"verbose": False}
 
@@ -154,7 +155,8 @@ class _Solves:
         if (solution := self._last) is None:
             raise ModelError(f"{type(model).__name__}.outer_loop() never solved the model; call solve(self) in it")
         if self._several and is_automatic(self._chosen) and solution.converged and not message and not self._is_kept:
-            final = Search(self._tries(self._specification), _IN_A_LOOP).run(solution)  # the verdict that counts
+            share = _IN_A_LOOP**2 if self._has_missed else _IN_A_LOOP
+            final = Search(self._tries(self._specification), share).run(solution)  # the verdict that counts
             final.model, solution = solution.model, final
         solution.results, solution.given, solution.is_inner = results, self._lasting, is_inner
         if message and solution.converged:
@@ -173,6 +175,8 @@ class _Solves:
         specification = replace(specification, space=space)
         require_same_model(self._team, specification)
         self._specification, near = specification, None
+        if self._has_missed and self._last is not None and (solution := self._on_last_mesh(self._last)):
+            return self._kept(model, solution)
         if (last := self._last or self._earlier(model)) is not None and self._keeps_mesh_of(last):
             near, serves = on_kept_mesh(self._solver, last, model, declared, self._chosen, self._team, self._started)
             self._is_kept = serves and (self._is_kept or self._last is None)
@@ -187,8 +191,15 @@ class _Solves:
         tries.resume()
         earlier = tries.saved if tries.saved and not tries.saved.tries else near or self._near
         solution = Search(tries, _IN_A_LOOP if self._several else 1).run(earlier)
+        self._has_missed = not solution.accurate
         tries.save(unfinished(solution) if self._several else solution)
         return self._kept(model, solution)
+
+    def _on_last_mesh(self, last: Solution) -> Solution | None:
+        """Another search would miss the target too, and an exact root is no use. The loop's last solve is judged."""
+        limits = {name: last.record.options[name] for name in ("tol", "max_iterations")}
+        solution = self._tries(self._specification).solve(mesh_of(last) | limits, last, "the mesh of the last solve")
+        return solution if solution is not None and solution.converged else None
 
     def _keeps_mesh_of(self, last: Solution) -> bool:
         """Not if the options ask for the iteration of the papers, or for a device.
