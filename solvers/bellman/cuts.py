@@ -4,16 +4,18 @@ A transition f(s, x, e) is cut into p = before(s, x) and s' = after(p, e). For a
 saved and the mean of tomorrow's income.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sparsegrid.solvers.arrays import BoolArray
+from sparsegrid.solvers.arrays import BoolArray, FloatArray
 from sparsegrid.solvers.tracing.operations import LEAVES
 from sparsegrid.solvers.tracing.tape import Tape
 
-_KINKS = ("maximum", "minimum", "fabs", "branch", "only_if")
+_FLOORS = ("maximum", "less", "less_equal")  # a ceiling leaves the objective concave
+_SELDOM = 1e-3
 
 
 class Cut(NamedTuple):
@@ -60,9 +62,11 @@ def states_moved(transition: Tape) -> BoolArray:
     return np.array(moved, dtype=bool).reshape(len(each), transition.inputs["state"])
 
 
-def kinked_shocks(transition: Tape) -> BoolArray:
-    """Those that decide whether a floor or a ceiling is met, along with the controls."""
-    steered = transition.reached({"unknown": True})
-    kinks = [k for k, (op, _, _) in enumerate(transition.steps) if op in _KINKS and steered[k]]
+def floor_shocks(transition: Tape, inputs: Mapping[str, FloatArray]) -> BoolArray:
+    """Those that decide, along with the controls, whether a floor is met. It must be, at some of these inputs."""
+    steered, values, floors = transition.reached({"unknown": True}), transition.step_values(**inputs), []
+    for k, (op, a, b) in enumerate(transition.steps):
+        if op in _FLOORS and steered[k] and _SELDOM < np.mean(values[a] < values[b]) < 1 - _SELDOM:
+            floors.append(k)
     each = np.eye(transition.inputs["shock"], dtype=bool)
-    return np.array([np.array(transition.reached({"shock": shock}))[kinks].any() for shock in each], dtype=bool)
+    return np.array([np.array(transition.reached({"shock": shock}))[floors].any() for shock in each], dtype=bool)

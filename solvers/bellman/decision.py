@@ -7,10 +7,10 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
-from sparsegrid.solvers.bellman.cuts import kinked_shocks
+from sparsegrid.solvers.bellman.cuts import floor_shocks
 from sparsegrid.solvers.bellman.feasibility import is_allowed
 from sparsegrid.solvers.bellman.scales import Scales
-from sparsegrid.solvers.bellman.units import Units, Yardstick
+from sparsegrid.solvers.bellman.units import Units, Yardstick, first_guess
 from sparsegrid.solvers.runtime.problem import Problem
 from sparsegrid.solvers.specification.chances import CHANCES
 from sparsegrid.solvers.tracing.derivatives import jacobian
@@ -54,10 +54,20 @@ class Decision(Problem):
         """Whether the controls are apt to jump: each of tomorrow's kinks adds a jump, unless shocks smooth it."""
         return self.has_kinks and self.has_controls and not self.space.shocks.normals
 
-    @cached_property
+    @property
     def has_floors(self) -> bool:
         """Whether a shock may take an agent to a floor, which then pays for recklessness: there are several maxima."""
-        return any(kinked_shocks(self.tapes[f"transition{index}"]).any() for index in range(self.choice_count))
+        return bool(self.floor_shocks.any())
+
+    @cached_property
+    def floor_shocks(self) -> BoolArray:
+        count, found = 4096, []
+        today = self.today(*self.sample(count), np.arange(count) * (self.horizon or 0) // count)
+        ahead = {"shock": self.space.shocks.draw(np.random.default_rng(1), (count,)), "next_markov": today["markov"]}
+        for index, units in enumerate(self.units):
+            x = first_guess(self.tapes[f"controls{index}"], today, units.controls)
+            found.append(floor_shocks(self.tapes[f"transition{index}"], today | ahead | {"unknown": x}))
+        return np.logical_or.reduce(found)
 
     @cached_property
     def control_columns(self) -> list[slice]:

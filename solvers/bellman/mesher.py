@@ -20,7 +20,7 @@ from sparsegrid.solvers.automatic.yardstick import Yardstick, spread
 from sparsegrid.solvers.bellman import steepness
 from sparsegrid.solvers.bellman.backward import BackwardInduction
 from sparsegrid.solvers.bellman.choice import Choice
-from sparsegrid.solvers.bellman.cuts import kinked_shocks, states_moved
+from sparsegrid.solvers.bellman.cuts import states_moved
 from sparsegrid.solvers.bellman.integers import found_integers, require_integers
 from sparsegrid.solvers.bellman.method import ValueIteration
 from sparsegrid.solvers.bellman.operator import ACCURACY
@@ -50,8 +50,9 @@ _SHORT = 20  # periods
 _RARE = 0.2  # a choice that is taken in a smaller share of the states counts for less
 _ESCAPING = 0.75  # of the states
 _LOOKUP = 2e-7  # the work of finding one of tomorrow's states in a table
-_FLOOR_NODES, _OTHER_NODES = 321, 3  # a floor that only rare shocks reach has few nodes near it
+_FLOOR_NODES, _OTHER_NODES = 641, 3  # a floor that only rare shocks reach has few nodes near it
 _ONE_READ = 5.0  # nodes, which a search's step costs as much as if it reads W alone
+_DERIVATIVES = 2.0  # times the payoff's work: with its slopes and its curvature
 _SEARCH_STEPS = 3  # for each control
 
 
@@ -282,10 +283,12 @@ class BellmanMesher(Mesher):
         if not (self._solves_queries and all(cuts) and 0 < normal.sum() <= 2):
             return None
         moves = [problem.tapes[f"transition{index}"] for index in range(problem.choice_count)]
-        kinked = np.any([kinked_shocks(tape) for tape in moves], axis=0)[normal]
+        kinked = problem.floor_shocks[normal]
         moved = np.any([states_moved(tape) for tape in moves], axis=0)[normal].sum(axis=1)
         passing = np.arange(len(kinked)) == np.where(kinked, moved, np.inf).argmin()
-        return Product(tuple(np.where(passing, _FLOOR_NODES, _OTHER_NODES))) if kinked.any() else None
+        others = len(problem.space.chain) * len(problem.space.shocks.outcomes)  # their nodes fall between each other's
+        count = min(2 * _FLOOR_NODES // others, _FLOOR_NODES) | 1
+        return Product(tuple(np.where(passing, max(count, _KINK_NODES[2]), _OTHER_NODES))) if kinked.any() else None
 
     @property
     def iteration_work(self) -> float:
@@ -297,13 +300,14 @@ class BellmanMesher(Mesher):
         if has_every_state(grid, problem.space.domain) and not problem.has_controls:
             return _LOOKUP * following * sum(choice.nodes for choice in problem.operator().choices)
         total, alone = 0.0, Grid(np.zeros(grid.dimensions), 1, level=1)
-        for choice in problem.operator().choices:
+        for index, choice in enumerate(problem.operator().choices):
             # Along the states that no shock moves, an interpolant is summed once for all nodes.
             whole, least = node_work(grid, 1, choice.transition), node_work(alone, 1, choice.transition)
             calm = 1 - choice.transition.depends("value", "shock").mean()
             share = grid.subspace_count**-calm if grid.kind == "local" else 1.0
             expectation = following * (whole + (choice.nodes - 1) * (least + (whole - least) * share))
-            total += (expectation + 2e-7 * choice.controls) * _steps(choice)
+            today = _DERIVATIVES * node_work(alone, 0, problem.tapes[f"payoff{index}"]) + 1e-7 * choice.controls
+            total += (expectation + today * bool(choice.controls)) * _steps(choice)
         return float(total)
 
 
