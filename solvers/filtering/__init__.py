@@ -1,0 +1,1 @@
+"""The likelihood of data under a solved model: its state-space form, a Gaussian filter and a particle filter."""
