@@ -1,0 +1,1 @@
+"""Choose parameters that fit moments or data, on the global solution."""
