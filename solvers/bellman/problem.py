@@ -138,6 +138,10 @@ class BellmanProblem(Decision):
         shocks = self.space.shocks.draw(random, shape)
         return np.concatenate([shocks, random.random((*shape, 1))], axis=-1) if self.taste_scale else shocks
 
+    def stepping(self, policy: Policy) -> tuple[dict[str, Routine], None]:
+        """With the controls interpolated in any case."""
+        return self._step, None
+
     def simulate(
         self, policy: Policy, start: FloatArray, markov: IntArray, shocks: FloatArray, roughly: bool = False
     ) -> Paths:

@@ -414,10 +414,12 @@ class EquilibriumProblem(Problem):
         today = self.today(states, markov) | {"unknown": self.evaluate(policy, states, markov)}
         return chances_at(self.specification, today)
 
-    def simulate(self, policy: Policy, start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
+    def stepping(self, policy: Policy) -> tuple[Mapping[str, Any], Any]:
         solver = self.point_solver(policy)
-        corrector = solver.corrector if self.solves_queries else None
-        routines, markov = solver.expectation.routines, self.begun(policy, markov)
+        return solver.expectation.routines, solver.corrector if self.solves_queries else None
+
+    def simulate(self, policy: Policy, start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
+        (routines, corrector), markov = self.stepping(policy), self.begun(policy, markov)
         states, markov, outputs = simulate(self.space, routines, policy, start, markov, shocks, 0, corrector)
         if self._multipliers and not self.solves_queries:
             flat = states.reshape(markov.size, -1), markov.ravel(), outputs.reshape(markov.size, -1)

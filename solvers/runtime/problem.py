@@ -186,6 +186,10 @@ class Problem(ABC):
         """What `simulate` takes as shocks: the model's own, and after them any that the kind of model adds."""
         return self.space.shocks.draw(random, shape)
 
+    def stepping(self, policy: Policy) -> tuple[Mapping[str, Any], Any]:
+        """The compiled routines of one period in discrete time, and any corrector; see expectation/simulator.py."""
+        raise NotImplementedError
+
     def choice_probabilities(self, policy: Policy, states: FloatArray, markov: IntArray | int) -> FloatArray:
         raise ValueError(f"{self.model_name} has no discrete choices; a BellmanModel names them in choices()")
 
