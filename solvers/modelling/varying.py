@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsegrid.solvers.again.calibrations import changed, field_name, in_words, size_change
+from sparsegrid.solvers.again.calibrations import changed, distance, field_name, in_words, size_change
 from sparsegrid.solvers.again.family import member_of
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.messages import ModelError
@@ -20,6 +20,7 @@ from sparsegrid.solvers.results.storage import mesher_of
 from sparsegrid.threads import use_threads
 
 _STEP = 1e-5  # of a parameter's size: the difference then has about seven digits
+_CLOSE = 0.05  # as `distance` gives it: if Newton's method fails this close, the mesh is at fault
 _STEP_OF_A_LOOP = 1e-2  # an outer loop stops at a tolerance of its own
 
 
@@ -51,6 +52,24 @@ def at(solution: Solution, parameters: Mapping[str, Any]) -> Solution:
     if message:
         raise ModelError(f"no solution of {solved.name} was found at {in_words(solved, specification)}: {message}")
     found.rank = solution.rank
+    return found
+
+
+def on_same_mesh(solution: Solution, parameters: Mapping[str, Any]) -> Solution:
+    """As `at`, for a search that judges its mesh itself. So no result depends on the calls before it."""
+    started, solved = time.perf_counter(), solution.problem.specification
+    specification = (model := changed(_model_of(solution), solved.parameters, parameters))._specify()
+    is_named, solver = solving.is_named(_options_of(solution), solution), mesher_of(solution.problem.kind)
+    can_follow = not (_has_loop(solution) or size_change(solved, specification))
+    if not can_follow or (start := member_of(solver, solution, is_named, Team())) is None:
+        return at(solution, parameters)
+    if (member := start.family.reach(start, model, specification, Team())) is None:
+        if distance(solved.parameters, specification.parameters) < _CLOSE:
+            return at(solution, parameters)
+        raise ModelError(f"no solution of {solved.name} was found on its mesh")
+    found = member.family.solution(member, started)
+    found.given, found.is_inner = solution.given, solution.is_inner
+    solving.check_solved_chances(found.problem, found.pieces)
     return found
 
 
