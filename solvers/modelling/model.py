@@ -8,7 +8,7 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import FrameType
-from typing import Any, ClassVar, Unpack
+from typing import TYPE_CHECKING, Any, ClassVar, Unpack
 
 from sparsegrid.solvers.iteration.options import SolveOptions
 from sparsegrid.solvers.messages import ModelError
@@ -20,6 +20,10 @@ from sparsegrid.solvers.specification.specification import Specification, show_l
 from sparsegrid.solvers.tracing.refusals import advice_for
 from sparsegrid.solvers.tracing.tables import traced_take
 from sparsegrid.solvers.tracing.traced import is_users_file
+
+if TYPE_CHECKING:
+    from sparsegrid.solvers.estimation.estimate import Estimate
+    from sparsegrid.solvers.estimation.moments import Calibration
 
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
@@ -209,6 +213,107 @@ class Model:
             A description of the model, with its steady state if it has one.
         """
         raise NotImplementedError
+
+    def match_moments(
+        self,
+        function: Callable[[Any], Mapping[str, float]],
+        targets: Mapping[str, float],
+        free: Mapping[str, Any] | Sequence[str],
+        *,
+        weights: Any = None,
+        covariance: Any = None,
+        stationary: bool = False,
+        periods: int | None = None,
+        paths: int | None = None,
+        burn_in: int | None = None,
+        start: Any = None,
+        seed: int | None = None,
+        checkpoint: Any = None,
+        verbose: bool = True,
+        **options: Any,
+    ) -> Calibration:
+        """Find the parameters at which the model's moments hit their targets, or else come nearest to them.
+
+        Parameters
+        ----------
+        function : function
+            Takes a simulation, and gives a dict with a number for each target.
+        targets : dict
+            The value that each moment should have.
+        free : dict or list
+            `(lower, upper)` for each parameter to find, or just their names. The search starts at the model's values.
+        weights : matrix, data frame or dict, optional
+            Of the squared misses. By default the inverse of `covariance`, or else one over each target's square.
+        covariance : matrix, data frame or dict, optional
+            Of the targets, or each one's variance. It gives the parameters standard errors.
+        stationary : bool
+            Hand `function` the stationary distribution instead, and simulate nothing.
+        periods, paths, burn_in, start, seed : optional
+            As in `simulate`. Every trial has the same draws.
+        checkpoint : path, optional
+            Save the trials there, and resume from them if it exists.
+        verbose : bool
+            Report progress on stderr.
+        **options
+            For `solve`, such as `accuracy`.
+
+        Returns
+        -------
+        Calibration
+            With `parameters`, the tables `moments` and `sensitivity`, and the `solution` there.
+        """
+        from sparsegrid.solvers.estimation.moments import match_moments, sampler
+
+        source = sampler(
+            stationary, {"periods": periods, "paths": paths, "burn_in": burn_in, "start": start, "seed": seed}
+        )
+        return match_moments(self, function, source, targets, free, weights, covariance, checkpoint, verbose, options)
+
+    def estimate(
+        self,
+        data: Any,
+        free: Mapping[str, Any] | Sequence[str] | None = None,
+        measurement_error: Mapping[str, Any] | None = None,
+        *,
+        observed: Sequence[str] | None = None,
+        start: Any = None,
+        method: str | None = None,
+        particles: int | None = None,
+        sampling_error: float = 0.15,
+        seed: int = 0,
+        checkpoint: Any = None,
+        verbose: bool = True,
+        **options: Any,
+    ) -> Estimate:
+        """Find the maximum of the likelihood or, with priors, of the posterior. Under `mpiexec`, ranks share trials.
+
+        Parameters
+        ----------
+        data : data frame, dict or path of a CSV file
+            As for `solution.filter`.
+        free : dict or list
+            For each parameter to find, `(lower, upper)` or a prior from `scipy.stats`. The search starts at the model's
+            values. A `.mod` file's own are those of its `estimated_params`.
+        measurement_error : dict, optional
+            For each series, its error's standard deviation; or bounds or a prior, to estimate that too.
+        observed, start, method, particles, sampling_error, seed : optional
+            As for `solution.filter`.
+        checkpoint : path, optional
+            Save the trials there, and resume from them if it exists.
+        verbose : bool
+            Report progress on stderr.
+        **options
+            For `solve`, such as `accuracy`.
+
+        Returns
+        -------
+        Estimate
+            With `parameters`, `standard_errors`, the `solution` there, and `log_posterior` for a sampler.
+        """
+        from sparsegrid.solvers.estimation.estimate import estimate
+
+        filtering = method, particles, sampling_error, seed
+        return estimate(self, data, free, measurement_error, observed, start, filtering, checkpoint, verbose, options)
 
     def _specify(self) -> Specification:
         """Trace the model into plain data."""

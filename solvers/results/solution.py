@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import html
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,6 +39,9 @@ from sparsegrid.solvers.results.variables import Formula
 from sparsegrid.solvers.results.verdict import Verdict, check_accuracy
 from sparsegrid.solvers.results.welfare.values import StateFunction, present_value
 from sparsegrid.solvers.runtime.problem import Problem
+
+if TYPE_CHECKING:
+    from sparsegrid.solvers.results.filtered import Filtered
 
 _MOST = 2**31 - 1
 
@@ -591,6 +594,53 @@ class Solution:
         begin = None if states is None else Start(states, markov, tracked)
         policy = self._from_period(0)
         return impulse_response(self.problem, policy, shock, size, periods, paths, seed, begin, burn_in, bands, percent)
+
+    def filter(
+        self,
+        data: Any,
+        measurement_error: Mapping[str, float] | None = None,
+        *,
+        observed: Sequence[str] | None = None,
+        start: Any = None,
+        method: str | None = None,
+        particles: int | None = None,
+        sampling_error: float = 0.25,
+        seed: int = 0,
+    ) -> Filtered:
+        """The likelihood of some data, and the states and shocks behind them.
+
+        Parameters
+        ----------
+        data : data frame, dict or path of a CSV file
+            A column for each observed variable, with NaN for a gap, and perhaps dates. See docs/estimation.md.
+        measurement_error : dict, optional
+            The standard deviation of each series' normal error. A series that is left out has none.
+        observed : list, optional
+            The series to use. By default, every column that is named like a variable.
+        start : array_like, data frame or dict, optional
+            The states in the first period, as in `simulate`. By default they come from the long-run distribution.
+        method : str, optional
+            "particle" is the default. "gaussian" draws nothing, and is exact only in a linear model. "bootstrap" draws
+            shocks without a look at the data, and needs many particles.
+        particles : int, optional
+            Their number. By default, as many as `sampling_error` needs.
+        sampling_error : float
+            The most that the log likelihood may have.
+        seed : int
+            The same seed gives the same result.
+
+        Returns
+        -------
+        Filtered
+            With `log_likelihood`, its `sampling_error`, and the tables `filtered` and `smoothed`.
+        """
+        from sparsegrid.solvers.results.filtered import Filter
+        from sparsegrid.solvers.results.observations import Observations, by_series
+
+        errors = by_series(measurement_error)
+        seen = Observations.of(self.problem, data, observed, errors)
+        warn(self.record.caveat)
+        return Filter(seen, start, method, particles, sampling_error, seed).run(self, errors)
 
     def compare_linear(self, periods: int = 40, *, paths: int = 500, seed: int = 0) -> Comparison:
         """Set this solution's moments and impulse responses beside those of the linearized equilibrium model.
