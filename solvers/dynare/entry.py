@@ -14,6 +14,7 @@ def read_dynare(
     *,
     define: Mapping[str, Any] | None = None,
     shock_scale: float | None = None,
+    estimation: bool = False,
     **named: float,
 ) -> EquilibriumModel:
     """Read a Dynare `.mod` file, as it stands at its first `stoch_simul`. Nothing in it is run.
@@ -29,7 +30,8 @@ def read_dynare(
         Macro variables, which win over the file's own `@#define`.
     shock_scale : float, optional
         Multiplies the standard deviation of every shock. Use 0.01 where `stderr 1` means one percent.
-
+    estimation : bool
+        Take the model as it stands at the file's `estimation` instead, with the values from which that starts.
     **named
         Further parameters.
 
@@ -43,6 +45,10 @@ def read_dynare(
     ModelError
         With the file, line and column, if the file cannot be read or is of a kind that has no global solution.
     """
+    from sparsegrid.solvers.dynare.estimating import at_estimation
     from sparsegrid.solvers.dynare.model import dynare_class
 
-    return dynare_class(path, define or {}).given([*(parameters or {}).items(), *named.items()], shock_scale)
+    kind = dynare_class(path, define or {})
+    return (at_estimation(kind) if estimation else kind).given(
+        [*(parameters or {}).items(), *named.items()], shock_scale
+    )

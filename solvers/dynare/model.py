@@ -18,7 +18,8 @@ from typing import Any, ClassVar, Self, Unpack
 from uuid import UUID
 from weakref import WeakValueDictionary
 
-from sparsegrid.solvers.dynare.calibration.program import settable_names
+from sparsegrid.solvers.dynare.calibration.program import calibrate, settable_names
+from sparsegrid.solvers.dynare.estimating import Variant, prepared, variant_class, with_shocks_free
 from sparsegrid.solvers.dynare.expressions import ONE, Dated, Node, Values, variable
 from sparsegrid.solvers.dynare.language.macros import expand_macros
 from sparsegrid.solvers.dynare.language.mod_file import ModFile, read_mod_file
@@ -83,6 +84,8 @@ class DynareModel(EquilibriumModel):
     _file: ClassVar[ModFile]
     _names: ClassVar[dict[str, str]]  # the file's name for each field
     _define: ClassVar[dict[str, Any]]
+    _variant: ClassVar[Variant | None] = None  # these two differ in a model that is estimated; see estimating.py
+    _calibrate: ClassVar[Any] = calibrate
     _given: dict[str, float]
     reading: Reading
     shock_scale: float
@@ -98,7 +101,7 @@ class DynareModel(EquilibriumModel):
             if isinstance(value, bool) or not (isinstance(value, Real) and math.isfinite(value)):
                 raise ModelError(f"parameter {key!r} is {value!r}; it must be a finite number")
         pinned = {self._names[key]: float(value) for key, value in given.items() if key in self._names}
-        reading = Reading.of(self._file, pinned, self.shock_scale)
+        reading = Reading.of(self._file, pinned, self.shock_scale, type(self)._calibrate)
         for key in open_keys:
             value = reading.calibration.parameters.get(self._names[key], math.nan) if key in self._names else 1
             vars(self)[key] = None if math.isnan(value) else _FromFile(value)
@@ -120,7 +123,7 @@ class DynareModel(EquilibriumModel):
         return cls(**values)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, (self._file.path, self._define, self._file.files, self._given)
+        return _rebuilt, (self._file.path, self._define, self._file.files, self._given, self._variant)
 
     @cached_property
     def obstacle(self) -> str:
@@ -146,6 +149,15 @@ class DynareModel(EquilibriumModel):
         if self.reading.linear.flaw:
             raise ModelError(f"{self._file.path}: {self.reading.linear.flaw}")
         return describe(self.reading)
+
+    def match_moments(self, function: Any, targets: Any, free: Any, **options: Any) -> Any:
+        return EquilibriumModel.match_moments(with_shocks_free(self, free), function, targets, free, **options)
+
+    def estimate(
+        self, data: Any, free: Any = None, measurement_error: Any = None, *, observed: Any = None, **options: Any
+    ) -> Any:
+        model, data, free, errors, observed = prepared(self, data, free, measurement_error, observed)
+        return EquilibriumModel.estimate(model, data, free, errors, observed=observed, **options)
 
     def _specify(self) -> Specification:
         posed, steady = self._posed, self.reading.solvable.system.steady
@@ -284,5 +296,8 @@ def _key(name: str) -> str:
     return name + "_" * name.endswith("_")
 
 
-def _rebuilt(path: Path, define: Mapping[str, Any], files: Files, given: Mapping[str, float]) -> DynareModel:
-    return (_CLASSES.get(files.key) or dynare_class(path, define, files))(**given)
+def _rebuilt(
+    path: Path, define: Mapping[str, Any], files: Files, given: Mapping[str, float], variant: Variant | None = None
+) -> DynareModel:
+    plain: Any = _CLASSES.get(files.key) or dynare_class(path, define, files)
+    return variant_class(plain, variant)(**given)

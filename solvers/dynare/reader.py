@@ -12,6 +12,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class Reading:
     innovations: dict[str, int]  # each is named after the shock in this row of `factor`
 
     @classmethod
-    def of(cls, file: ModFile, pinned: Mapping[str, float], shock_scale: float) -> Reading:
+    def of(cls, file: ModFile, pinned: Mapping[str, float], shock_scale: float, calibrate: Any = calibrate) -> Reading:
         calibration = calibrate(file, pinned)
         whole = calibration.factor * shock_scale
         moving = [bool(row.any()) for row in whole]

@@ -19,18 +19,22 @@ class Estimated:
     workspace: Workspace
     means: dict[tuple[str, ...], float] = field(default_factory=dict)  # of the priors
     starts: dict[tuple[str, ...], float] = field(default_factory=dict)
+    lines: dict[tuple[tuple[str, ...], str], tuple[Piece, list[Piece]]] = field(
+        default_factory=dict
+    )  # by key and block
     from_calibration: bool = False
 
     def read(self, block: Statement) -> None:
         if "overwrite" in (options := block.options()):
-            self.means, self.starts = {}, {}
+            self.means, self.starts, self.lines = {}, {}, {}
         self.from_calibration |= "use_calibration" in options
         for line in block.items:
             fields = split_commas(line)
             count = 2 if line.text.lower().split()[:1] == ["corr"] else 1
             key, fields = tuple(name for each in fields[:count] for name in each.text.split()[-1:]), fields[count:]
             shape = next((at for at, each in enumerate(fields) if each.text.lower().endswith("_pdf")), len(fields))
-            if shape and fields[0].text:
+            self.lines[key, block.word] = line, fields
+            if shape and fields[0].text and block.word != "estimated_params_bounds":
                 self.starts[key] = self._number(fields[0])
             if block.word == "estimated_params":
                 mean, _, lower, upper = [*map(self._number, fields[shape + 1 :]), *[math.nan] * 4][:4]
@@ -43,7 +47,8 @@ class Estimated:
         """Give what is estimated its starting value, or else make it unknown."""
         workspace, shocks = self.workspace, self.workspace.names["varexo"]
         why = (
-            f"{statement.piece.line} `{statement.word}` changes it, and is not run (a `stoch_simul` before it is read)"
+            f"{statement.piece.line} `{statement.word}` changes it, and is not run (a `stoch_simul` before it is read; "
+            "to estimate the file, use `sparsegrid estimate`, or `read_dynare(..., estimation=True)`)"
         )
         parameters, covariance = workspace.values("parameters"), covariance_of(workspace)
         for key, mean in self.means.items():
