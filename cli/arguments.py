@@ -46,7 +46,7 @@ def make_parser() -> argparse.ArgumentParser:
         prog="sparsegrid",
         description="Solve dynamic economic models globally, on adaptive sparse grids.",
         epilog="Exit status: 0 solved, 1 not converged or not accurate, 2 bad input. "
-        "Under mpiexec, solve and sweep run in parallel.",
+        "Under mpiexec, solve, sweep and estimate run in parallel.",
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -94,6 +94,24 @@ def make_parser() -> argparse.ArgumentParser:
     add("--save", metavar="FOLDER", help="save each solution here")
     add("--out", metavar="FILE", help="instead of standard output")
     _solver_options(add)
+
+    add = command("estimate", "estimating:estimate", "estimate a model's parameters from data", "model")
+    add("--data", required=True, metavar="DATA.csv", help="its header names the model's variables")
+    add("--free", action="append", default=[], metavar="NAME=LOWER:UPPER", help="in place of estimated_params")
+    add("--measurement-error", action="append", default=[], metavar="SERIES=STD", help="or LOWER:UPPER, to estimate it")
+    add("--observed", action="extend", nargs="+", metavar="SERIES", help="by default varobs, or all in the data")
+    add("--start", action="append", default=[], metavar="STATE=VALUE", help="in the first period, if it is known")
+    add("--method", choices=("particle", "gaussian", "bootstrap"), help="the filter; by default particle")
+    add("--particles", type=int, metavar="N", help="by default as many as are needed")
+    add("--seed", type=int)
+    add("--accuracy", type=float, metavar="ERROR", help="of the solution, as for solve")
+    add("--effort", type=float, metavar="TIMES", help="as for solve")
+    add("--threads", type=int, metavar="T", help="of each rank; by default its share of the cores")
+    add("--checkpoint", metavar="FILE", help="save the trials here, and resume from them if it exists")
+    add("--quiet", dest="verbose", action="store_false", default=None, help="show no progress")
+    add("--out", metavar="FILE", help="save the solution at the estimate")
+    add("--smoothed", metavar="FILE", help="write the smoothed variables and shocks, as CSV")
+    add("--json", action="store_true", help="print the result as one JSON object")
 
     add = command("evaluate", "analysis:evaluate", "print the outputs at the states in a table, as CSV", "file")
     add("states", metavar="STATES.csv", help="its header names the states; - is standard input")

@@ -15,8 +15,12 @@ from sparsegrid.solvers.modelling.parameters import parameter_fields
 from sparsegrid.solvers.results.reading.text import parse_number
 
 
-def load_model(given: Namespace) -> Model:
+def load_model(given: Namespace, estimation: bool = False) -> Model:
     kind = find_model(given.model, assignments(given.define, "--define"))
+    if estimation and is_dynare(given.model):
+        from sparsegrid.solvers.dynare.estimating import at_estimation
+
+        kind = at_estimation(kind)
     from_file = {name: value for path in given.params for name, value in read_parameters(path, kind).items()}
     values = from_file | typed_parameters(assignments(given.set, "--set"), kind)
     if given.shock_scale is not None:

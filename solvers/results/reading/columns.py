@@ -83,7 +83,8 @@ def _decimal_mark(path: str, cells: list[str], semicolons: bool) -> str:
     return ""
 
 
-def _find_header(path: str, lines: list[str], names: Sequence[str]) -> tuple[int, str, list[str]]:
+def _find_header(path: str, lines: list[str], names: Sequence[str], what: str = "state") -> tuple[int, str, list[str]]:
+    plural = what.removesuffix("s") + "s"
     nearest: tuple[int, set[str | None]] = (0, set())
     filled = [(index, line) for index, line in enumerate(lines) if line.strip()]
     for position, (index, line) in enumerate(filled[:_MOST_TITLE_LINES]):
@@ -97,11 +98,11 @@ def _find_header(path: str, lines: list[str], names: Sequence[str]) -> tuple[int
             return index, separator, header
         nearest = max(nearest, (index, found), key=lambda candidate: len(candidate[1]))
     if not filled:
-        raise ValueError(f"{path} is empty; it needs a header with the states {abridged(names)}")
+        raise ValueError(f"{path} is empty; it needs a header with the {plural} {abridged(names)}")
     missing = [name for name in names if name not in nearest[1]]
     if not nearest[1] or not missing:
-        raise ValueError(f"{path} has no header that names the states; put one above the numbers: {abridged(names)}")
-    raise ValueError(f"{path}, line {nearest[0] + 1}: the header has no column for the state {abridged(missing)}")
+        raise ValueError(f"{path} has no header that names the {plural}; put one above the numbers: {abridged(names)}")
+    raise ValueError(f"{path}, line {nearest[0] + 1}: the header has no column for the {what} {abridged(missing)}")
 
 
 def _separator(line: str, names: Sequence[str]) -> str:
