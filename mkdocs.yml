@@ -79,6 +79,7 @@ nav:
       - Transitions: transitions.md
   - Calibrate:
       - Other parameters: parameters.md
+      - Calibration and estimation: estimation.md
   - Scale:
       - Clusters: clusters.md
       - Grids and the GPU: grids.md
