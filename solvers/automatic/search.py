@@ -25,6 +25,7 @@ _ASKED = 3.0  # a user who names an accuracy will wait this many times as long f
 _MARGIN = 0.8  # the error is itself an estimate, so aim a little below the target
 _SPARE = 0.1  # a default target is the least that will do, so aim at this share of it
 _CHEAP = 0.06  # but only for this share of the budget
+_NEARLY = 2.5  # within so many times the target, the budget grows as much: to stop there would waste it all
 _RIVALS = 0.3  # of the work that the leader still needs: what may go into beginning others
 _MOST_TRIES = 200
 
@@ -93,9 +94,10 @@ class Search:
 
     def _goal(self) -> tuple[float, float]:
         """The error to aim at, and the work that may go into it."""
-        spare = _CHEAP * self._budget - self._spent
+        spare, least = _CHEAP * self._budget - self._spent, min((line.best for line in self._lines), default=math.inf)
         if self._asked or spare <= 0:
-            return self._target * (1 if self._is_met else _MARGIN), self._budget - self._spent
+            budget = self._budget * (_NEARLY if self._target < least < _NEARLY * self._target else 1)
+            return self._target * (1 if self._is_met else _MARGIN), budget - self._spent
         return _SPARE * self._target, 2 * spare if self._is_met else self._budget - self._spent
 
     def _begin(self, start: Start, origin: Solution | None) -> None:

@@ -90,5 +90,5 @@ class Tries:
         earlier, position = self.saved.tries if self.saved else [], len(self.finished)
         if position >= len(earlier) or earlier[position].record.options != options.recorded():
             return None
-        earlier[position].rank = self.team.rank
-        return earlier[position]
+        problem = as_on_master(self.team, self._posed(options))  # a line tells its meshes apart by their problems
+        return Solution(problem, earlier[position].pieces, earlier[position].record, self.team.rank)
