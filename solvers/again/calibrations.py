@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from math import isfinite
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.messages import ModelError, abridged, spelled_as, unknown_name
 from sparsegrid.solvers.specification.specification import Specification
 
@@ -56,7 +58,23 @@ def _gap(first: Any, second: Any) -> float:
     if not (isinstance(first, Real) and isinstance(second, Real)):
         return np.inf
     a, b = float(first), float(second)
-    return abs(a - b) / (min(abs(a), abs(b), abs(1 - abs(a)), abs(1 - abs(b))) or 1e-300)
+    return abs(a - b) / (float(own_sizes(np.array([a, b])).min()) or 1e-300)
+
+
+def own_sizes(values: FloatArray) -> FloatArray:
+    """What a change in each is relative to: its distance from 0 or 1, whichever is nearer."""
+    return np.minimum(np.abs(values), np.abs(1 - np.abs(values)))
+
+
+def numbers(parameters: Mapping[str, Any]) -> FloatArray:
+    """All the finite ones among the parameters, in a row."""
+
+    def within(value: Any) -> list[Any]:
+        if isinstance(value, list):
+            return [number for each in value for number in within(each)]
+        return [value] if isinstance(value, float | int) and isfinite(value) else []
+
+    return np.array(within(list(parameters.values())), dtype=np.float64)
 
 
 def size_change(old: Specification, new: Specification) -> str:

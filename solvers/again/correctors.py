@@ -22,10 +22,12 @@ from sparsegrid.solvers.iteration.system import Sample, System, shared
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.runtime.problem import Problem
 
-_EXACT = 1e-11  # of a value's size: what may be left, so that a difference over 1e-7 of a parameter has 3 digits
+EXACT = 1e-11  # of a value's size: what may be left, so that a difference over 1e-7 of a parameter has 3 digits
 _NOISE = 1e-7  # steps this small that no longer shrink are the noise of the points' own solver
 _SLOW = 0.3  # steps that shrink by less need new slopes
 _NEAR = 1e-3  # a point's own step that is longer is checked
+_DEAR = 100_000  # links, from which a sweep costs much more than a solve with the factors
+_FEW, _POLISHED = 0.125, 3e-3  # the share of the points that are polished, and of a step that is left after that
 _MOST_JACOBIANS, _MOST_STEPS = 6, 30
 _MOST_SWEEPS, _PATIENCE = 1000, 30  # of a kind's own method
 _BEYOND = 1e-4  # times `tol`
@@ -36,6 +38,7 @@ class Corrected(NamedTuple):
     values: FloatArray
     changes: list[float]  # of each step
     jacobian: Jacobian | None = None
+    is_predicted: bool = False  # and not yet a root at any parameters
 
 
 def corrected(
@@ -53,13 +56,14 @@ def corrected(
 
 def _by_newton(system: System, points: Points, start: Corrected, team: Team) -> Corrected | None:
     values, jacobian, columns, sample = start.values, start.jacobian, system.columns, _sample(points)
-    changes, jacobians, distance = list[float](), 0, 0.0
+    changes, jacobians, distance = list[float](), 0, _NEAR * start.is_predicted
+    is_dear, worst = len(points) * system.links_each > _DEAR, np.zeros(len(points))
     while len(changes) < _MOST_STEPS:
         system = system.against(points.fit(values))
         result = _shared(team, system, partial(system.nearly_updated, distance=distance), sample, values)
         if not np.isfinite(result).all():
             return None
-        residual, scale = (result - values)[:, columns], _sizes(result[:, columns])
+        residual, scale = (result - values)[:, columns], sizes_of(result[:, columns])
         step, change = _step(jacobian, residual, scale, team)
         rate = change / changes[-1] if changes else 0.0
         if len(changes) == 1 and _NOISE < change >= changes[0]:
@@ -73,9 +77,42 @@ def _by_newton(system: System, points: Points, start: Corrected, team: Team) -> 
             return None
         result[:, columns] = values[:, columns] + step
         values, changes, distance = result, [*changes, change], min(change, _NEAR)
-        if change * (rate or 1) < _EXACT or (rate > 2 * _SLOW and change < _NOISE):
+        if is_dear and (len(changes) > 1 or start.is_predicted):
+            misses = np.abs(residual / scale).max(axis=1)
+            worst = np.maximum(worst, misses / (misses.max() + 1e-300))
+            values = _polished(system, points, jacobian, values, _few_worst(worst), change, team)
+        if change * (rate or 1) < EXACT or (rate > 2 * _SLOW and change < _NOISE):
             return Corrected(_sharpened(system, points, values, team), changes, jacobian)
     return None
+
+
+def _few_worst(misses: FloatArray) -> IntArray:
+    """The rows of the largest `misses`, which are at most 1. No rows, unless a few stand out."""
+    others = np.quantile(misses, 1 - _FEW)
+    return np.flatnonzero(misses > max(others, _POLISHED) if others < _SLOW else [])
+
+
+def _polished(
+    system: System, points: Points, jacobian: Jacobian, values: FloatArray, rows: IntArray, change: float, team: Team
+) -> FloatArray:
+    """After a step of this `change`, further ones that solve only at these rows, and trust the slopes elsewhere.
+
+    Kept slopes are far out only at the few points that a kink has passed, and those would set the pace for all.
+    """
+    columns, sample, enough = system.columns, _sample(points).at(rows), max(_POLISHED * change, EXACT / _SLOW)
+    scale = sizes_of(values[:, columns])
+    while len(rows) and change > enough:
+        system, result = system.against(points.fit(values)), values.copy()
+        update = partial(system.nearly_updated, distance=min(change, _NEAR))
+        result[rows] = _shared(team, system, update, sample, values[rows])
+        if not np.isfinite(result).all():
+            break
+        step, following = _step(jacobian, (result - values)[:, columns], scale, team)
+        if not following < _SLOW * change:
+            break
+        result[:, columns] = values[:, columns] + step
+        values, change = result, following
+    return values
 
 
 def _step(jacobian: Jacobian | None, residual: FloatArray, scale: FloatArray, team: Team) -> tuple[FloatArray, float]:
@@ -110,7 +147,7 @@ def _by_own_steps(
     kind: type[Mesher], problem: Problem, points: Points, values: FloatArray, tol: float, team: Team
 ) -> Corrected | None:
     """Well beyond the `tol` of the first solve, but content with that if the steps get no further."""
-    options = Options(level=1, tol=max(_BEYOND * tol, 10 * _EXACT), verbose=False, trying=True)
+    options = Options(level=1, tol=max(_BEYOND * tol, 10 * EXACT), verbose=False, trying=True)
     method, iterate, changes = kind.method(problem, options, team), Iterate(points, values, 1), list[float]()
     while len(changes) < _MOST_SWEEPS and not (step := method.step(iterate)).trouble:
         changes.append(np.inf if len(step.failed) else step.change)
@@ -138,7 +175,7 @@ def _sample(points: Points) -> Sample:
     return Sample(points.states, points.markov)
 
 
-def _sizes(values: FloatArray) -> FloatArray:
+def sizes_of(values: FloatArray) -> FloatArray:
     sizes = np.abs(values).max(axis=0)
     return np.where(sizes > _NEGLIGIBLE * sizes.max(), sizes, sizes.max() or 1.0)
 
@@ -148,4 +185,4 @@ def _length(step: FloatArray, scale: FloatArray) -> float:
 
 
 def relative_move(old: FloatArray, new: FloatArray) -> float:
-    return _length(new - old, _sizes(old))
+    return _length(new - old, sizes_of(old))

@@ -16,6 +16,7 @@ import numpy as np
 from sparsegrid.solvers.again.calibrations import differing, halfway, size_change
 from sparsegrid.solvers.again.correctors import Corrected, corrected
 from sparsegrid.solvers.again.moving import on_domain, on_mesh, options_on
+from sparsegrid.solvers.again.trail import Trail
 from sparsegrid.solvers.again.watch import Service, Watch
 from sparsegrid.solvers.automatic.mesher import Mesher
 from sparsegrid.solvers.iteration.iterate import Points
@@ -46,6 +47,7 @@ class Family:
         self._points = Points([piece.grid for piece in first.pieces], first.problem.space.domain)
         self._values = np.concatenate([piece.values for piece in first.pieces])
         self._watch = Watch(kind, self._first, self._values, is_named)
+        self.trail = Trail(self._values.size)
 
     def founder(self, team: Team) -> Member | None:
         """The first solution, solved to rounding. None if that cannot be done."""
@@ -53,6 +55,7 @@ class Family:
         if (root := self._corrected(problem, self._points, start, team)) is None:
             return None
         self._offset = self._values - root.values
+        self.trail.add(problem.parameters, root)
         return Member(self, self._model, problem, self._points, root)
 
     def reach(self, start: Member, model: Any, specification: Specification, team: Team) -> Member | None:
@@ -66,7 +69,8 @@ class Family:
             points = (
                 self._points if domain is self._points.domain else Points(on_domain(self._points.grids, domain), domain)
             )
-            if (root := self._corrected(problem, points, start.root, team)) is not None:
+            if (root := self._root(problem, points, start, team)) is not None:
+                self.trail.add(problem.parameters, root)
                 start = Member(self, ahead.pop()[0], problem, points, root)
                 continue
             failures += 1
@@ -105,6 +109,15 @@ class Family:
             return None
         moved = on_mesh(solved.specification, self._declared, specification)
         return None if moved is None else type(solved)(moved)
+
+    def _root(self, problem: Problem, points: Points, start: Member, team: Team) -> Corrected | None:
+        """From a prediction, or else from the `start` itself. Each rank has a trail of its own, so one predicts."""
+        guess = self.trail.predicted(problem.parameters, start.problem.parameters, start.root)
+        if (values := team.on_master(lambda: guess and guess.values)) is not None:
+            predicted = Corrected(values, [], (guess or start.root).jacobian, is_predicted=True)
+            if (root := self._corrected(problem, points, predicted, team)) is not None:
+                return root
+        return self._corrected(problem, points, start.root, team)
 
     def _corrected(self, problem: Problem, points: Points, start: Corrected, team: Team) -> Corrected | None:
         try:

@@ -23,7 +23,7 @@ _MOST_FLOATS = 3e7  # in the matrix, and in all the links' weights: what memory 
 _FLOATS_AT_ONCE = 1 << 21  # of the links
 _COARSE = 500  # unknowns
 _DENSE = 900  # unknowns, up to which a dense factorization is the quickest
-_MOST_DENSE, _SOLVES_FOR_DENSE = 4000, 30  # unknowns of a kept matrix; solves by GMRES that cost as much as its factors
+_MOST_DENSE, _SOLVES_FOR_DENSE = 4000, 12  # unknowns of a kept matrix; solves by GMRES that cost as much as its factors
 _SPARSE = 1_500_000  # non-zeros, beyond which the factors' fill-in may exhaust memory
 _PLAIN = 40  # steps of GMRES, before the coarsest points' own system is made to help it
 _RESTART, _MOST_RESTARTS = 80, 6  # of those, which get one round before a sparse factorization is tried
@@ -75,9 +75,7 @@ class Jacobian:
 
     def ahead(self, change: FloatArray) -> FloatArray:
         """dT, for a change in the values that are read."""
-        pairs = zip(self._points.grids, self._points.rows, strict=True)
-        surpluses = np.concatenate([grid.hierarchize(np.ascontiguousarray(change[rows])) for grid, rows in pairs])
-        return (self._ahead @ surpluses.ravel()).reshape(len(change), -1)
+        return (self._ahead @ self._surpluses(change)).reshape(len(change), -1)
 
     def solve(self, residual: FloatArray, scale: FloatArray, tol: float = 1e-3) -> FloatArray:
         """J⁻¹ times `residual`, (points, width), to the share `tol` of it. Not finite if J is singular.
@@ -87,7 +85,29 @@ class Jacobian:
         read = self._read
         with np.errstate(all="ignore"):
             change = self._solve(residual[:, read], scale[:, read], tol)
-            return change if read.all() else residual + self.ahead(change)
+            if read.all():
+                return change
+            if "_factors" not in vars(self):
+                return residual + self.ahead(change)
+            found = residual.copy()
+            found[:, read] = change
+            found[:, ~read] += (self._ahead_of_unread @ self._surpluses(change)).reshape(len(change), -1)
+            return found
+
+    @cached_property
+    def _ahead_of_unread(self) -> Any:
+        return self._rows_of(~self._read)
+
+    def _rows_of(self, columns: BoolArray) -> Any:
+        """The part of dT that gives these columns."""
+        from scipy.sparse import bsr_array
+
+        whole, shape = self._ahead, (len(self._points) * int(columns.sum()), self._ahead.shape[1])
+        return bsr_array((whole.data.compress(columns, axis=1), whole.indices, whole.indptr), shape=shape)
+
+    def _surpluses(self, values: FloatArray) -> FloatArray:
+        pairs = zip(self._points.grids, self._points.rows, strict=True)
+        return np.concatenate([grid.hierarchize(np.ascontiguousarray(values[rows])) for grid, rows in pairs]).ravel()
 
     def _solve(self, residual: FloatArray, scale: FloatArray, tol: float) -> FloatArray:
         from scipy.sparse.linalg import LinearOperator, gmres
@@ -118,15 +138,21 @@ class Jacobian:
         return self._factors(residual) if is_small and not is_solved else found
 
     @cached_property
+    def _basis(self) -> Any:
+        """From surpluses to values, for one column."""
+        points = self._points
+        places = np.concatenate([grid.points for grid in points.grids])
+        own = Links(np.arange(len(points)), Sample(places, points.markov), np.ones((len(points), 1, 1)))
+        return self._matrix(self._entries(own, places), (1, 1)).tocsr()
+
+    @cached_property
     def _system(self) -> tuple[Any, Any, IntArray]:
         """From surpluses to values, and to J times them; and the unknowns from the finest to the coarsest."""
         from scipy.sparse import bsr_array
 
-        points, width, whole = self._points, int(self._read.sum()), self._ahead
-        places = np.concatenate([grid.points for grid in points.grids])
-        own = Links(np.arange(len(points)), Sample(places, points.markov), np.tile(np.eye(width), (len(points), 1, 1)))
-        basis = self._matrix(self._entries(own, places), (width, width))
-        ahead = bsr_array((whole.data[:, self._read], whole.indices, whole.indptr), shape=basis.shape)
+        points, width, each = self._points, int(self._read.sum()), self._basis
+        ahead = self._rows_of(self._read)
+        basis = bsr_array((each.data[:, None, None] * np.eye(width), each.indices, each.indptr), shape=ahead.shape)
         order = np.argsort(-np.concatenate([_levels(grid) for grid in points.grids]).repeat(width), kind="stable")
         return basis, ahead, order
 
@@ -157,16 +183,17 @@ class Jacobian:
     def _factors(self) -> Callable[[FloatArray], FloatArray]:
         from scipy.sparse.linalg import splu
 
-        basis, ahead, order = self._system
+        (basis, ahead, order), each = self._system, self._basis
         if basis.shape[0] <= self._dense:
-            solved = _dense(basis.toarray() - ahead.toarray())
-            return lambda b: (basis @ solved(b.ravel())).reshape(b.shape)
+            solved = _dense((basis - ahead).tocsr().toarray())
+            return lambda b: each @ solved(b.ravel()).reshape(b.shape)
         # The finest points come first, since the others are ancestors of many. In one state that leaves a band.
         try:
             sparse = splu((basis - ahead).tocsr()[order][:, order].tocsc(), "NATURAL", diag_pivot_thresh=1e-3)
         except RuntimeError:
             return lambda b: np.full(b.shape, np.nan)
-        return lambda b: (basis @ sparse.solve(b.ravel()[order])[np.argsort(order)]).reshape(b.shape)
+        back = np.argsort(order)
+        return lambda b: each @ sparse.solve(b.ravel()[order])[back].reshape(b.shape)
 
     def _entries(self, links: Links, places: FloatArray) -> list[Entries]:
         """The links are in order of their pieces, and then of their rows."""

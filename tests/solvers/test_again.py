@@ -186,6 +186,43 @@ def test_differences_are_smooth_and_agree_with_the_exact_slope(solved):
             assert_allclose((solved.at(**{name: value + step})(K) - solved(K)) / step, slopes[..., index], rtol=5e-3)
 
 
+def test_earlier_calls_change_the_work_and_not_the_answer(solved):
+    wanted = {"beta": 0.9012, "alpha": 0.3002}
+    solved.at().member.family.trail.clear()
+    plain = solved.at(**wanted)
+    solved.member.family.trail.clear()
+    for beta, alpha in np.random.default_rng(0).uniform([0.899, 0.299], [0.902, 0.301], (12, 2)):
+        solved.at(beta=beta, alpha=alpha)
+    predicted = solved.at(**wanted)
+    assert predicted.iterations < plain.iterations or solved.problem.horizon
+    assert_allclose(predicted(K), plain(K), rtol=1e-8)
+
+
+def test_a_prediction_that_leads_nowhere_is_dropped(euler):
+    first = euler.at(beta=0.901)
+    trail = first.member.family.trail
+    trail.clear()
+    trail.add(first.problem.parameters, first.member.root._replace(values=first.member.root.values * 1e200))
+    assert_allclose(euler.at(beta=0.901)(K), first(K), rtol=1e-9)
+    trail.clear()
+
+
+def test_polishing_the_points_at_a_kink_finds_the_same_root(monkeypatch):
+    @dataclass(frozen=True)
+    class Capped(Euler):
+        def saving(self, s):
+            return {"c": Unknown(0.3, lower=1e-6, upper=0.45)}
+
+    first = Capped().solve(level=8, degree=1, verbose=False)
+    plain = first.at(beta=0.89)
+    first.member.family.trail.clear()
+    monkeypatch.setattr(correctors, "_DEAR", 0)
+    monkeypatch.setattr(correctors, "_few_worst", lambda misses: np.flatnonzero(misses > 1e-6))
+    polished = first.at(beta=0.89)
+    assert_allclose(polished.member.root.values, plain.member.root.values, atol=1e-10)
+    assert polished.iterations < plain.iterations
+
+
 def test_far_away_it_is_right(solved):
     moved = solved.at(beta=0.75, alpha=0.36)
     assert moved.accurate
@@ -288,7 +325,7 @@ def test_a_loaded_solution_asks_for_its_model(euler, tmp_path):
 def test_start_from_with_the_same_options_is_the_same(options):
     first = Euler().solve(**options, verbose=False)
     moved = Euler(beta=0.901).solve(**options, start_from=first, verbose=False)
-    assert_allclose(moved(K), first.at(beta=0.901)(K), rtol=1e-12)
+    assert_allclose(moved(K), first.at(beta=0.901)(K), rtol=1e-10)
 
 
 @dataclass(frozen=True)
