@@ -301,10 +301,11 @@ class BellmanMesher(Mesher):
             return _LOOKUP * following * sum(choice.nodes for choice in problem.operator().choices)
         total, alone = 0.0, Grid(np.zeros(grid.dimensions), 1, level=1)
         for index, choice in enumerate(problem.operator().choices):
-            # Along the states that no shock moves, an interpolant is summed once for all nodes.
+            # Along the states that no shock moves, an interpolant is summed once for all nodes. The links of
+            # policy iteration save nothing so.
             whole, least = node_work(grid, 1, choice.transition), node_work(alone, 1, choice.transition)
             calm = 1 - choice.transition.depends("value", "shock").mean()
-            share = grid.subspace_count**-calm if grid.kind == "local" else 1.0
+            share = grid.subspace_count**-calm if grid.kind == "local" and problem.horizon else 1.0
             expectation = following * (whole + (choice.nodes - 1) * (least + (whole - least) * share))
             today = _DERIVATIVES * node_work(alone, 0, problem.tapes[f"payoff{index}"]) + 1e-7 * choice.controls
             total += (expectation + today * bool(choice.controls)) * _steps(choice)
