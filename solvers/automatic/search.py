@@ -62,7 +62,7 @@ class Search:
     def _turn(self) -> bool:
         """Whether there was anything left to do."""
         aim, room = self._goal()
-        if any(each.meets(aim) and (each.is_sharp or self._spent > _CHEAP * self._budget) for each in self._candidates):
+        if any(each.meets(aim) for each in self._candidates):
             return False
         lines = [line for line in self._lines if line.is_open and line.survey and line.survey.work < room]
         best = min(self._lines, key=lambda line: line.best, default=None)
@@ -145,12 +145,11 @@ class Search:
         tries, target, mesher = self._tries, self._target, self._mesher
         if not tries.finished:
             raise tries.refusals[0]
-        aim = self._goal()[0]
 
         def rank(each: Candidate) -> tuple[Any, ...]:
             if each.meets(target):
-                return 0, not each.meets(aim), each.meets(aim) and not each.is_sharp, each.error
-            return 1, bool(each.trouble), False, each.rank
+                return 0, False, each.error
+            return 1, bool(each.trouble), each.rank
 
         if (best := min(self._candidates, key=rank, default=None)) is not None:
             solution, verdict = best.solution, best.verdict(target)

@@ -142,7 +142,7 @@ def test_an_interrupted_search_resumes_to_the_same_answer(tmp_path, monkeypatch,
 
 def test_interpolated_expectations_keep_investment_positive(tmp_path):
     model = IRBC(irreversible=True)
-    solution = model.solve(accuracy=1.5e-4, verbose=False)
+    solution = model.solve(verbose=False)
     assert solution.accurate and solution.options["interpolate"] == "expectation" and solution.points <= 450
     solution.save(tmp_path / "kinked.npz")
     loaded = sparsegrid.load(tmp_path / "kinked.npz")
