@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import cache
 
 import numpy as np
 
@@ -279,10 +280,15 @@ def tensor_product(rules: Sequence[Rule]) -> Rule:
     return nodes, weights
 
 
+@cache
+def _hermegauss(count: int) -> Rule:
+    return np.polynomial.hermite_e.hermegauss(count)
+
+
 def _gauss_hermite(count: int) -> Rule:
     if count > 200:
         raise ModelError(f"{count} Gauss-Hermite nodes for one shock are too many; the limit is 200")
-    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    nodes, weights = map(np.array, _hermegauss(count))
     return nodes[:, None], weights / weights.sum()
 
 

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from sparsegrid.limits import MAX_DIMENSIONS
 from sparsegrid.solvers.messages import ModelError, abridged, as_python_reads, spelled_as, unknown_name
-from sparsegrid.solvers.tracing.traced import broadcast
+from sparsegrid.solvers.tracing.traced import broadcast, is_single
 
 
 class Variable(NamedTuple):
@@ -25,7 +25,7 @@ class Variable(NamedTuple):
         """A variable of the given size or, failing that, of the size of the first vector among `values`."""
         if not isinstance(name, str) or not name.isidentifier():
             raise ModelError(f"{name!r} cannot be a variable's name; use letters, digits and underscores")
-        shapes = (np.asarray(value, dtype=object).shape for value in values)
+        shapes = (np.asarray(value, dtype=object).shape for value in values if not is_single(value))
         size = next((shape[0] for shape in shapes if shape), None) if size is None else size
         if size is not None and (not isinstance(size, int | np.integer) or size < 1):
             raise ModelError(f"{name!r} has size {size!r}; it must be a whole number, at least 1")
@@ -45,15 +45,22 @@ class Variable(NamedTuple):
         return [f"{stem}{self.first + i}{shown[len(stem) :]}" for i in range(self.size)]
 
 
+@lru_cache(256)
+def _distinct_names(members: tuple[Variable, ...]) -> tuple[str, ...]:
+    elements = tuple(name for member in members for name in member.names)
+    for names in (elements, [member.name for member in members]):
+        for twice, count in Counter(map(as_python_reads, names)).most_common(1):
+            if count > 1:
+                raise ModelError(f"the name {twice!r} is declared twice; rename one of the two")
+    return elements
+
+
 @dataclass(frozen=True)
 class Variables:
     members: tuple[Variable, ...] = ()
 
     def __post_init__(self) -> None:
-        for names in (self.names, [member.name for member in self.members]):
-            for twice, count in Counter(map(as_python_reads, names)).most_common(1):
-                if count > 1:
-                    raise ModelError(f"the name {twice!r} is declared twice; rename one of the two")
+        self.names  # noqa: B018  # which refuses a name that is there twice
 
     @classmethod
     def fitting(cls, values: Mapping[str, Any]) -> Variables:
@@ -62,7 +69,7 @@ class Variables:
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The name of each element of the flat vector."""
-        return tuple(name for member in self.members for name in member.names)
+        return _distinct_names(self.members)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -96,7 +103,7 @@ class Variables:
             if name not in values:
                 raise ModelError(f"there is no entry for the {what} {name!r}; give one for each of {', '.join(known)}")
             try:
-                flat.extend(broadcast(values[name], size))
+                flat.extend([value] * (size or 1) if is_single(value := values[name]) else broadcast(value, size))
             except ValueError as error:
                 raise ModelError(f"the entry for {name!r} {error}") from None
         return flat

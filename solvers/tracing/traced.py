@@ -21,6 +21,7 @@ from sparsegrid.solvers.tracing.values import FUNCTIONS, UFUNCS, Traced, TracedA
 UFUNCS.update(COMPOSED)
 FUNCTIONS.update(ARRAY_FUNCTIONS | LINEAR_ALGEBRA)
 
+_SINGLE = frozenset({Traced, TracedTest, float, int, bool})
 _NOT_THE_USERS = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(np.__file__) + os.sep)
 
 
@@ -46,7 +47,7 @@ class Recorder(Builder):
         self._known_origin = self.origin()  # one search of the stack for all elements
         steps = [self.record("input", group, i) for i in range(self.sizes[name])]
         self._known_origin = None
-        return as_traced([Traced(self, step) for step in steps])
+        return as_traced(np.fromiter((Traced(self, step) for step in steps), object, len(steps)))
 
     def step_of(self, value: Any) -> int:
         return step_of(self, value)
@@ -82,6 +83,11 @@ class Recorder(Builder):
 
     def _traced(self, step: int) -> Traced:
         return (TracedTest if self.steps[step][0] in TESTS else Traced)(self, step)
+
+
+def is_single(value: Any) -> bool:
+    """Whether it is a traced or a built-in number. It is much quicker than to ask NumPy for a shape."""
+    return type(value) in _SINGLE
 
 
 def broadcast(value: Any, size: int | None) -> NDArray[np.object_]:
