@@ -85,15 +85,22 @@ class PointSolver:
         """How unknowns that solve their equations move with the expectations, (q, n, expectations)."""
         expected, slopes = self.jacobians(states, markov, x)
         inputs = {"state": states, "markov": self._markov_table[markov], "unknown": x, "expected": expected}
-        bounds, sizes = self._bounds.evaluate(**inputs), self.units.of(x)[:, None]
-        held = (np.minimum(x - bounds["lower"], bounds["upper"] - x) <= FULL_ACCURACY * sizes[:, 0])[:, :, None]
-        slopes = np.where(held, np.eye(x.shape[1]), np.nan_to_num(slopes * sizes, posinf=0, neginf=0))
-        rows = np.abs(slopes).max(axis=2, keepdims=True) + 1e-300
-        pushes = np.where(held, 0, jacobian(self._equations, "value", "expected", **inputs))
-        slopes = np.nan_to_num(slopes / rows)
-        singular = np.linalg.slogdet(slopes)[0] == 0
-        slopes[singular], pushes[singular] = np.eye(x.shape[1]), 0
-        return -sizes.transpose(0, 2, 1) * np.linalg.solve(slopes, pushes / rows)
+        bounds = self._bounds.evaluate(**inputs)
+        held = np.logical_or(*self.on_bounds(x, bounds["lower"], bounds["upper"]))
+        pushes = np.where(held[:, :, None], 0, jacobian(self._equations, "value", "expected", **inputs))
+        return linear_responses(slopes, held, self.units.of(x), pushes, 0.0)
+
+    def on_bounds(self, x: FloatArray, lower: FloatArray, upper: FloatArray) -> tuple[BoolArray, BoolArray]:
+        near = FULL_ACCURACY * self.units.of(x)
+        return x - lower <= near, upper - x <= near
+
+    def conditions(
+        self, states: FloatArray, markov: IntArray, x: FloatArray, expected: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The equations' residuals, and the unknowns' lower and upper bounds."""
+        inputs = {"state": states, "markov": self._markov_table[markov], "unknown": x, "expected": expected}
+        bounds = self._bounds.evaluate(**inputs)
+        return self._equations.evaluate(**inputs)["value"], bounds["lower"], bounds["upper"]
 
     def newton_steps(
         self,
@@ -188,3 +195,16 @@ class PointSolver:
         )
         found = problem.solve(guess / sizes, _IPOPT_ACCURACY)
         return None if found is None else found * sizes
+
+
+def linear_responses(
+    slopes: FloatArray, held: BoolArray, sizes: FloatArray, pushes: FloatArray, if_singular: float
+) -> FloatArray:
+    """The moves (q, n, k) that undo `pushes` on equations with these slopes. One that is `held` moves by its own."""
+    own = np.eye(slopes.shape[1])
+    slopes = np.where(held[:, :, None], own, np.nan_to_num(slopes * sizes[:, None], posinf=0, neginf=0))
+    rows = np.abs(slopes).max(axis=2, keepdims=True) + 1e-300
+    slopes, pushes = np.nan_to_num(slopes / rows), pushes / rows
+    singular = np.linalg.slogdet(slopes)[0] == 0
+    slopes[singular], pushes[singular] = own, if_singular
+    return -sizes[:, :, None] * np.linalg.solve(slopes, pushes)

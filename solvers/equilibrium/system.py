@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
+from sparsegrid.solvers.equilibrium.chords import Chords
 from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
 from sparsegrid.solvers.equilibrium.storing import integrand
 from sparsegrid.solvers.expectation.tables import Tables
@@ -13,6 +14,7 @@ from sparsegrid.solvers.runtime.problem import Policy
 from sparsegrid.solvers.tracing.derivatives import jacobian
 
 _HOPED_RATE = 0.01  # by which a point's steps shrink
+_LINKS_FOR_CHORDS = 10_000  # of a sweep, from which they save more than NumPy takes for them
 
 
 def updated(
@@ -35,6 +37,7 @@ def updated(
 
 class EquilibriumSystem(System):
     problem: EquilibriumProblem
+    _chords: Chords | None = None
 
     def __init__(self, problem: EquilibriumProblem, policy: Policy) -> None:
         super().__init__(problem, policy)
@@ -48,6 +51,11 @@ class EquilibriumSystem(System):
         tape = problem.tapes["expected"]
         used = tape.uses("next_unknown" if "next_state" in tape.inputs else "unknown")
         return used if used.any() else ~used
+
+    def against(self, policy: Policy) -> System:
+        other = type(self)(self.problem, policy)
+        other._chords = self._chords
+        return other
 
     def within_bounds(self) -> System:
         return _WithinBounds(self.problem, self.policy) if self._clips else self
@@ -65,8 +73,14 @@ class EquilibriumSystem(System):
         problem = self.problem
         if problem.solves_queries:
             return self.updated(sample, start)
-        solver, rates = problem.point_solver(self.policy), np.full(len(start), _HOPED_RATE)
-        x, rates = solver.solve(*sample, problem.from_stored(start), rates=rates, error=_HOPED_RATE * distance)
+        solver, old, x = problem.point_solver(self.policy), problem.from_stored(start), np.full(start.shape, np.nan)
+        if distance and solver.expectation.nodes == 1 and len(start) * self.links_each > _LINKS_FOR_CHORDS:
+            if self._chords is None or self._chords.sample is not sample:
+                self._chords = Chords(sample)
+            x = self._chords.stepped(solver, old, distance)
+        rates = np.full(len(rows := np.flatnonzero(np.isnan(x[:, 0]))), _HOPED_RATE)
+        if len(rows):
+            x[rows], rates = solver.solve(*sample.at(rows), old[rows], rates=rates, error=_HOPED_RATE * distance)
         return self.updated(sample, start) if np.isnan(rates).any() else problem.as_stored(x)
 
     def links(self, sample: Sample, stored: FloatArray) -> Links:
