@@ -33,7 +33,7 @@ def milliseconds(action: Callable[..., Any], **arguments: Any) -> tuple[Any, flo
 
 
 def main() -> None:
-    header("Model", "Points", "A solve, ms", "`at`, ms", "Error", "Error after `at`")
+    header("Model", "Points", "A solve, ms", "First `at`, ms", "Later ones, ms", "Error", "Error after `at`")
     for title, (model, name, options) in CASES.items():
         model.solve(verbose=False, **options)  # to compile
         solution, solving = milliseconds(model.solve, verbose=False, **options)
@@ -41,7 +41,7 @@ def main() -> None:
         steps = [min(value, 1 - value) * share / 1000 for share in range(10, 21)]
         moved = [milliseconds(solution.at, **{name: value - step}) for step in steps]
         errors = (f"{each.record.verdict.error:.1e}" for each in (solution, moved[-1][0]))
-        row(title, solution.points, solving, median(each for _, each in moved), *errors)
+        row(title, solution.points, solving, moved[0][1], median(each for _, each in moved[1:]), *errors)
 
 
 if __name__ == "__main__":

@@ -111,8 +111,8 @@ class _Sweep:
     def _solved(self, first: Solution | None, values: Values) -> Solution:
         model = replace(self._model, **values)
         if first is not None and not size_change(first.problem.specification, model._specify()):
-            if first.member:  # or the last digits would depend on the rows before
-                first.member.family.trail.clear()
+            if first.member:
+                first.member.family.forget()
             return first.at(**values)
         if not (solution := model.solve(**self._options)).converged:
             raise ModelError(f"the solve did not converge: {solution.record.message}")

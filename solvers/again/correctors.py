@@ -81,7 +81,7 @@ def _by_newton(system: System, points: Points, start: Corrected, team: Team) -> 
             misses = np.abs(residual / scale).max(axis=1)
             worst = np.maximum(worst, misses / (misses.max() + 1e-300))
             values = _polished(system, points, jacobian, values, _few_worst(worst), change, team)
-        if change * (rate or 1) < EXACT or (rate > 2 * _SLOW and change < _NOISE):
+        if change * (rate or (_SLOW if start.is_predicted else 1)) < EXACT or (rate > 2 * _SLOW and change < _NOISE):
             return Corrected(_sharpened(system, points, values, team), changes, jacobian)
     return None
 

@@ -80,6 +80,11 @@ class Family:
             ahead.append((middle, middle._specify()))
         return start
 
+    def forget(self) -> None:
+        """What earlier calls have left to start from, so that the next one gives the same digits as it would alone."""
+        self.trail.clear()
+        self._watch.estimates.clear()
+
     def solution(self, member: Member, started: float) -> Solution:
         """Its verdict is computed when it is first asked for."""
         first, problem, seconds = self._first, member.problem, time.perf_counter() - started

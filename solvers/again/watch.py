@@ -4,6 +4,7 @@ It is asked from the nearest calibration at which the true error is known, in th
 
 1. A short way off, even an error that grows steeply, with a kink that leaves its points, stays within the target.
 2. Further off, the grid's part of the error follows the residual at the probes. The other parts may grow steeply.
+   What that comes to is remembered, for the first way alone, so that one estimate is never built on another.
 3. Else the solution is judged in full, and becomes such a calibration itself.
 """
 
@@ -30,7 +31,7 @@ _STEEPNESS = 6  # the power of a shock's size at which the error of a rule of th
 _KINK = 2.0  # times the square of the distance: what a kink adds to the mean error when it leaves its points
 _SLACK = 1.2  # times an error that was at the target, or above it
 _WORSE = 3.0  # times the residual that a grid was refined for, if there is no verdict
-_REMEMBERED = 32
+_REMEMBERED, _ESTIMATES = 32, 8
 
 
 class Service(Enum):
@@ -48,6 +49,12 @@ class _Known(NamedTuple):
     residual: float | None  # None for the first solution's, which the probes hold
 
 
+class _Estimate(NamedTuple):
+    parameters: Metadata
+    values: FloatArray
+    error: float
+
+
 class Watch:
     def __init__(self, kind: type[Mesher], first: Solution, values: FloatArray, is_named: bool) -> None:
         """A grid that `is_named` in full is the user's choice at any parameters."""
@@ -55,6 +62,7 @@ class Watch:
         self._has_residual = kind.system(first.problem, ()) is not None
         self._own = _Known(first.problem.parameters, values, first.record.verdict, None)
         self._others = deque[_Known](maxlen=_REMEMBERED)
+        self.estimates = deque[_Estimate](maxlen=_ESTIMATES)
 
     def service(self, solution: Solution, values: FloatArray, judge: Callable[[], Verdict]) -> Service:
         if self._is_named:
@@ -66,16 +74,25 @@ class Watch:
         gap, verdict = max(distance(known.parameters, parameters), move), known.verdict
         if first is None or verdict is None:
             return self._without_verdict(solution, gap)
-        allowed, growth = max(first.target, _SLACK * first.error), (1 + min(gap, _FAR)) ** _STEEPNESS - 1
-        if gap < _FAR and verdict.error * (1 + growth) + _KINK * gap**2 <= allowed:
+        allowed = max(first.target, _SLACK * first.error)
+        if _at_worst(verdict.error, gap) <= allowed:
             return Service.GOOD
+        for each in tuple(self.estimates):
+            if _at_worst(each.error, way := distance(each.parameters, parameters)) <= allowed and (
+                _at_worst(each.error, max(way, relative_move(each.values, values))) <= allowed
+            ):
+                return Service.GOOD
         residual = 0.0
         if self._has_residual:
             residual = self._probes.residual(solution.problem, solution.pieces)
             error = verdict.error + verdict.amplification * (residual - (known.residual or self._probes.own))
             if not error <= allowed:
                 return Service.POOR if isfinite(residual) else Service.NONE
-            if gap < _FAR and error + (verdict.error - verdict.parts.get("grid", 0)) * growth <= allowed:
+            if (
+                gap < _FAR
+                and (error := error + (verdict.error - verdict.parts.get("grid", 0)) * _growth(gap)) <= allowed
+            ):
+                self.estimates.appendleft(_Estimate(parameters, values, max(error, verdict.error)))
                 return Service.GOOD
         if len(solution.problem.doubts()) > len(self._first.problem.doubts()):  # as of indeterminacy
             return Service.NONE
@@ -117,3 +134,12 @@ class Watch:
         first, verdict = self._first, self._own.verdict
         mesher = self._kind(first.problem, {})
         return Probes(mesher, first, mesher.covers_box(first.problem) and not (verdict and verdict.left_out))
+
+
+def _growth(gap: float) -> float:
+    return float((1 + gap) ** _STEEPNESS - 1)
+
+
+def _at_worst(error: float, gap: float) -> float:
+    """What an error may have become, so far off."""
+    return error * (1 + _growth(gap)) + _KINK * gap**2 if gap < _FAR else inf

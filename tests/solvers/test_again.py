@@ -23,6 +23,7 @@ from sparsegrid.solvers import (
     read_dynare,
 )
 from sparsegrid.solvers.again import correctors, watch
+from sparsegrid.solvers.equilibrium import system
 
 pytestmark = pytest.mark.filterwarnings("error::sparsegrid.solvers.SolveWarning")
 
@@ -207,12 +208,36 @@ def test_a_prediction_that_leads_nowhere_is_dropped(euler):
     trail.clear()
 
 
-def test_polishing_the_points_at_a_kink_finds_the_same_root(monkeypatch):
-    @dataclass(frozen=True)
-    class Capped(Euler):
-        def saving(self, s):
-            return {"c": Unknown(0.3, lower=1e-6, upper=0.45)}
+@dataclass(frozen=True)
+class Capped(Euler):
+    def saving(self, s):
+        return {"c": Unknown(0.4, lower=np.minimum(0.32, 0.8 * s.z * s.k**self.alpha), upper=0.45)}
 
+    def equations(self, s, x, E):
+        return {"c": self.beta * x.c * E.payoff - 1}
+
+
+def test_kept_slopes_of_the_points_find_the_same_root(monkeypatch):
+    first, kept = Capped().solve(level=8, degree=1, verbose=False), []
+    plain, stepped = first.at(beta=0.88), system.Chords.stepped
+    first.member.family.forget()
+    monkeypatch.setattr(system, "_LINKS_FOR_CHORDS", 0)
+    monkeypatch.setattr(system.Chords, "stepped", lambda *given: kept.append(stepped(*given)) or kept[-1].copy())
+    assert_allclose(first.at(beta=0.88).member.root.values, plain.member.root.values, atol=1e-10)
+    assert np.isfinite(kept[-1]).mean() > 0.95
+
+
+def test_an_estimate_of_the_error_serves_a_short_way_off(monkeypatch):
+    first, calls, residual = Euler().solve(accuracy=1e-5, verbose=False), [], watch.Probes.residual
+    first.at(beta=0.901)
+    monkeypatch.setattr(watch.Probes, "residual", lambda *given: calls.append(1) or residual(*given))
+    first.at(beta=0.90101)
+    assert not calls
+    first.at(beta=0.902)
+    assert calls
+
+
+def test_polishing_the_points_at_a_kink_finds_the_same_root(monkeypatch):
     first = Capped().solve(level=8, degree=1, verbose=False)
     plain = first.at(beta=0.89)
     first.member.family.trail.clear()
