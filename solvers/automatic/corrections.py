@@ -77,8 +77,10 @@ def corrections(survey: Survey) -> Corrections:
         found.parts[part] = survey.summary(errors, survey.probes[some])
         found.where[part] = survey.where(errors, survey.probes[some])
 
-    if rules := finer_quadratures(shocks.normal_nodes, mesher.has_kinks(survey)):
-        exact = [_under(survey, shocks.with_quadrature(rule)) for rule in rules]
+    if rules := finer_quadratures(shocks.normal_nodes, kinks := mesher.has_kinks(survey)):
+        # At a kink, a rule's error swings with the nodes' places, so the next rule's may be the same by chance.
+        finest = finer_quadratures(rules[0].rule(1)[0], kinks) if kinks and shocks.normals == 1 else []
+        exact = [_under(survey, shocks.with_quadrature(rule)) for rule in finest or rules]
         dearer = sum(other.links_each for other in exact) / system.links_each / mesher.searches
         few = Points(_affordable(system, max(survey.solving / 2, SETTING_UP) / each / dearer), points.domain)
         start, found.work = system.stored(at := Sample(few.states, few.markov)), found.work + each * dearer * len(few)

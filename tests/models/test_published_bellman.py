@@ -128,7 +128,7 @@ def test_lumpy_investment_matches_a_dense_solver():
         adjust = profit + np.take_along_axis(future, best, axis=1) - costs[np.arange(258), best]
         value = np.maximum(adjust, profit + future[:, np.maximum(np.arange(258) - 5, 0)])
     rows, columns = np.meshgrid([12, 18, 24], [60, 110, 150, 190, 230])
-    solution = Plant().solve(verbose=False)
+    solution = Plant().solve(accuracy=2e-2, verbose=False)  # the objective is flat in k_next, and has ripples
     found = solution(np.stack([k[columns], z[rows]], axis=-1))
     assert_allclose(found[..., 0], value[rows, columns], rtol=2e-3)
     taken = found[..., 1] > found[..., 2]
