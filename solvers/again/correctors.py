@@ -25,6 +25,7 @@ from sparsegrid.solvers.runtime.problem import Problem
 EXACT = 1e-11  # of a value's size: what may be left, so that a difference over 1e-7 of a parameter has 3 digits
 _NOISE = 1e-7  # steps this small that no longer shrink are the noise of the points' own solver
 _SLOW = 0.3  # steps that shrink by less need new slopes
+_LUCKY = 0.02  # steps from a prediction, or after polishing, may shrink by more once, and then no longer
 _NEAR = 1e-3  # a point's own step that is longer is checked
 _DEAR = 100_000  # links, from which a sweep costs much more than a solve with the factors
 _FEW, _POLISHED = 0.125, 3e-3  # the share of the points that are polished, and of a step that is left after that
@@ -81,7 +82,10 @@ def _by_newton(system: System, points: Points, start: Corrected, team: Team) -> 
             misses = np.abs(residual / scale).max(axis=1)
             worst = np.maximum(worst, misses / (misses.max() + 1e-300))
             values = _polished(system, points, jacobian, values, _few_worst(worst), change, team)
-        if change * (rate or (_SLOW if start.is_predicted else 1)) < EXACT or (rate > 2 * _SLOW and change < _NOISE):
+        expected = rate or (_SLOW if start.is_predicted else 1)  # by which the next step would shrink
+        if is_dear or (start.is_predicted and len(changes) == 2):
+            expected = max(expected, _LUCKY)
+        if change * expected < EXACT or (rate > 2 * _SLOW and change < _NOISE):
             return Corrected(_sharpened(system, points, values, team), changes, jacobian)
     return None
 
