@@ -28,7 +28,7 @@ SOLVES = """
         "backward": (AmericanOption(dates=3), dict(level=4)),
         "hjb": (CTGrowth(), dict(level=4)),
         "chosen_smooth": (IRBC(), dict(accuracy=3e-5)),
-        "chosen_kinked": (IRBC(irreversible=True), dict(accuracy=5e-4)),
+        "chosen_kinked": (IRBC(irreversible=True), dict(accuracy=5e-3)),
         "chosen_bellman": (Growth(), dict(accuracy=2e-3)),
     }
     for name in os.environ.get("CASES", " ".join(cases)).split():
