@@ -50,6 +50,8 @@ def largest_terms(tape: Tape, output: str, inputs: Mapping[str, FloatArray]) -> 
                 sizes.append(np.maximum(sizes[a], sizes[b]))
             elif op == "multiply":
                 sizes.append(np.maximum(sizes[a] * np.abs(values[b]), np.abs(values[a]) * sizes[b]))
+            elif op == "log":  # a log deviation is a relative change already
+                sizes.append(np.maximum(np.abs(value), sizes[a] / np.abs(values[a])))
             else:
                 sizes.append(sizes[a] / np.abs(values[b]) if op == "divide" else np.abs(value))
     found = np.column_stack([np.broadcast_to(sizes[step], rows) for step in tape.outputs[output]])
