@@ -29,7 +29,6 @@ HOPELESS = 0.3  # nor is it a better start than the model's guess
 
 _PROGRESS = 0.7  # a residual must fall to this share, or the distance between two solutions may be chance
 _SIMILAR = 0.15  # if it falls below this share, the amplification may have changed along with the residual's shape
-_DOUBT = 0.7  # the power of a greater fall in the residual by which the stated error falls
 _UNMEASURED = 3.0  # the amplification that a line is ranked by until it has its own
 _NEGLIGIBLE = 1 / 30  # of the aim
 _LEAST_GAIN, _MOST_GAIN = 0.35, 0.02  # the share of the error that a finer grid is meant to leave
@@ -56,7 +55,7 @@ class Candidate:
     covers_box: bool
     trouble: str = ""
     is_measured: bool = False  # whether the grid's part is known, or at least bounded
-    likely: float = 1.0  # the share of that bound at which it is expected to be
+    is_sharp: bool = False  # whether it is known
     is_whole: bool = False  # whether the other parts are known
 
     @property
@@ -76,14 +75,10 @@ class Candidate:
         return math.sqrt(self.error * (self.errors[VISITED] or self.error)) * (1 if self.is_measured else 2)
 
     def verdict(self, target: float) -> Verdict:
-        pairs = self.parts | {"grid": self.parts["grid"] * (self.likely if self.meets(target) else 1)}
-        errors = np.sum(list(pairs.values()), axis=0)
-        parts = {name: float(pair[errors.argmax()]) for name, pair in pairs.items()}
+        parts = {name: float(pair[self.errors.argmax()]) for name, pair in self.parts.items()}
         doubt = "" if (self.is_measured and self.is_whole) or self.error > target else _UNKNOWN
         where = self.where[max(parts, key=parts.__getitem__)]
-        return Verdict(
-            float(errors.max()), where, parts, self.trouble or doubt, target=target, amplification=self.amplification
-        )
+        return Verdict(self.error, where, parts, self.trouble or doubt, target=target, amplification=self.amplification)
 
 
 class _Narrower(NamedTuple):
@@ -317,7 +312,7 @@ class Line:
         else:
             residual, where = survey.residual, survey.where(survey.misfits, survey.probes)
         new = Candidate(survey.solution, {}, {"grid": where}, 1.0, survey.covers_box, survey.trouble)
-        new.is_measured = reference is not None
+        new.is_measured = new.is_sharp = reference is not None
         self._set_grid(new, residual)
         self._history.append((survey.solution.points, float(residual.max()) + 1e-300))
         if len(self._history) > 1:
@@ -337,7 +332,7 @@ class Line:
         if self._others and not new.is_measured:
             lasting = survey.summary(survey.misfits[:, self._mesher.lasting], survey.probes)
             target = max(aim, self.tries.options.accuracy or self._mesher.accuracy)
-            new.is_measured = bool(lasting.max() * self._others.persistence < _NEGLIGIBLE * target)
+            new.is_measured = new.is_sharp = bool(lasting.max() * self._others.persistence < _NEGLIGIBLE * target)
         if new.trouble and new.error < aim:  # no finer grid would mend that
             self.setbacks = _MOST_SETBACKS
         parts = ", ".join(f"{name} {pair.max():.1e}" for name, pair in new.parts.items())
@@ -351,9 +346,9 @@ class Line:
         self._amplification = np.maximum(fine.summary(distances) / fall, 1.0)
         self._set_grid(old, coarse)
         self._set_grid(new, np.maximum(fine.residual, _SIMILAR * coarse))
-        old.is_measured = new.is_measured = True
-        old.where["grid"], old.likely = fine.where(distances), 1.0
-        new.likely = min(float(fine.residual.max() / (_SIMILAR * coarse.max())), 1.0) ** _DOUBT
+        old.is_measured = old.is_sharp = new.is_measured = True
+        old.where["grid"], new.is_sharp = fine.where(distances), fine.residual.max() > _SIMILAR * coarse.max() / 2
+        new.is_sharp &= fine.policy[0].grid.kind == "local"  # a polynomial's residual changes shape with every term
 
     def _set_grid(self, candidate: Candidate, residual: FloatArray) -> None:
         candidate.parts["grid"] = np.maximum(self._amplification * residual, self._mesher.noise(candidate.solution))

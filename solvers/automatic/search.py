@@ -26,6 +26,7 @@ _MARGIN = 0.8  # the error is itself an estimate, so aim a little below the targ
 _SPARE = 0.1  # a default target is the least that will do, so aim at this share of it
 _CHEAP = 0.06  # but only for this share of the budget
 _NEARLY = 2.5  # within so many times the target, the budget grows as much: to stop there would waste it all
+_WELL_WITHIN = 0.5  # of the aim
 _RIVALS = 0.3  # of the work that the leader still needs: what may go into beginning others
 _MOST_TRIES = 200
 
@@ -62,7 +63,7 @@ class Search:
     def _turn(self) -> bool:
         """Whether there was anything left to do."""
         aim, room = self._goal()
-        if any(each.meets(aim) for each in self._candidates):
+        if any(each.meets(aim) and (each.is_sharp or self._spent > _CHEAP * self._budget) for each in self._candidates):
             return False
         lines = [line for line in self._lines if line.is_open and line.survey and line.survey.work < room]
         best = min(self._lines, key=lambda line: line.best, default=None)
@@ -145,11 +146,12 @@ class Search:
         tries, target, mesher = self._tries, self._target, self._mesher
         if not tries.finished:
             raise tries.refusals[0]
+        aim = self._goal()[0]
 
         def rank(each: Candidate) -> tuple[Any, ...]:
-            if each.meets(target):
-                return 0, False, each.error
-            return 1, bool(each.trouble), each.rank
+            if each.meets(target):  # one whose error is known, and well within the aim, beats one with a mere bound
+                return 0, not each.meets(aim), not (each.is_sharp and each.meets(aim * _WELL_WITHIN)), each.error
+            return 1, bool(each.trouble), False, each.rank
 
         if (best := min(self._candidates, key=rank, default=None)) is not None:
             solution, verdict = best.solution, best.verdict(target)
