@@ -26,7 +26,6 @@ _MARGIN = 0.8  # the error is itself an estimate, so aim a little below the targ
 _SPARE = 0.1  # a default target is the least that will do, so aim at this share of it
 _CHEAP = 0.06  # but only for this share of the budget
 _NEARLY = 2.5  # within so many times the target, the budget grows as much: to stop there would waste it all
-_WELL_WITHIN = 0.5  # of the aim
 _RIVALS = 0.3  # of the work that the leader still needs: what may go into beginning others
 _MOST_TRIES = 200
 
@@ -149,8 +148,8 @@ class Search:
         aim = self._goal()[0]
 
         def rank(each: Candidate) -> tuple[Any, ...]:
-            if each.meets(target):  # one whose error is known, and well within the aim, beats one with a mere bound
-                return 0, not each.meets(aim), not (each.is_sharp and each.meets(aim * _WELL_WITHIN)), each.error
+            if each.meets(target):  # one whose error is known beats one with a mere bound
+                return 0, not each.meets(aim), each.meets(aim) and not each.is_sharp, each.error
             return 1, bool(each.trouble), False, each.rank
 
         if (best := min(self._candidates, key=rank, default=None)) is not None:
