@@ -63,6 +63,7 @@ def on_same_mesh(solution: Solution, parameters: Mapping[str, Any]) -> Solution:
     can_follow = not (_has_loop(solution) or size_change(solved, specification))
     if not can_follow or (start := member_of(solver, solution, is_named, Team())) is None:
         return at(solution, parameters)
+    start.family.forget()
     if (member := start.family.reach(start, model, specification, Team())) is None:
         if distance(solved.parameters, specification.parameters) < _CLOSE:
             return at(solution, parameters)
