@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparsegrid.gpu.device import wants_gpu
-from sparsegrid.solvers.again.family import member_of
+from sparsegrid.solvers.again.family import Member, member_of
 from sparsegrid.solvers.again.watch import Service
 from sparsegrid.solvers.automatic.mesher import Mesher
 from sparsegrid.solvers.automatic.search import Search, mesh_of
@@ -66,11 +66,17 @@ def on_kept_mesh(
     start = member_of(solver, last, is_named(chosen, last), team)
     if (member := start and start.family.reach(start, model, specification, team)) is None:
         return None, False
+    solution = solution_of(member, last, started)
+    service = member.family.service(solution, team)
+    return None if service is Service.NONE else solution, service is Service.GOOD
+
+
+def solution_of(member: Member, last: Solution, started: float) -> Solution:
+    """For a root that was reached from the `last` solution, whose options it keeps."""
     solution = member.family.solution(member, started)
     solution.given, solution.is_inner = last.given, last.is_inner
     check_solved_chances(solution.problem, solution.pieces)
-    service = member.family.service(solution, team)
-    return None if service is Service.NONE else solution, service is Service.GOOD
+    return solution
 
 
 def is_named(chosen: Mapping[str, Any], solution: Solution) -> bool:

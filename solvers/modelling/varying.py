@@ -68,10 +68,7 @@ def on_same_mesh(solution: Solution, parameters: Mapping[str, Any]) -> Solution:
         if distance(solved.parameters, specification.parameters) < _CLOSE:
             return at(solution, parameters)
         raise ModelError(f"no solution of {solved.name} was found on its mesh")
-    found = member.family.solution(member, started)
-    found.given, found.is_inner = solution.given, solution.is_inner
-    solving.check_solved_chances(found.problem, found.pieces)
-    return found
+    return solving.solution_of(member, solution, started)
 
 
 def sensitivity(solution: Solution, names: Sequence[str] | str, read: Callable[[Solution], FloatArray]) -> FloatArray:
