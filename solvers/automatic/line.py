@@ -175,7 +175,8 @@ class Line:
         while self.survey is None and (smaller := self._mesher.retreat(self.mesh)):
             self.mesh = self.mesh | smaller
             self._try({}, None, "the same in a smaller region", aim, math.inf)
-        self.setbacks *= self.survey is not None and bool(self.survey.trouble)
+        if self.survey is None or not self.survey.trouble:
+            self.setbacks = 0
 
     def adopt(self, solution: Solution, aim: float) -> tuple[Survey, Candidate]:
         """Begin from a solution that there is already."""
@@ -188,14 +189,14 @@ class Line:
     def step(self, aim: float, room: float, grid_first: bool = False) -> None:
         """Enlarge the part of the mesh that causes the most error, with at most `room` of work."""
         assert self.survey is not None
-        narrower, (changes, about) = self._narrower, ({}, "") if grid_first else self._moved()
+        narrower, before = self._narrower, self.candidates[-1]
+        changes, about = ({}, "") if grid_first else self._moved()
         if not changes:
             changes, about = self._enlarged(aim, room, grid_first)
         if not changes or changes == self._refused:
             self._measure_others(aim, always=True)
             self.setbacks = _MOST_SETBACKS
             return
-        before = self.candidates[-1]
         self._try(changes, self.survey.solution, about, aim, room)
         if (
             self._narrower is not narrower

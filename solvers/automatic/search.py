@@ -115,13 +115,12 @@ class Search:
         self._lines.append(line)
         is_cold = self._origin(ROUGH) is None
         line.begin(self._goal()[0], origin)
-        self._postponed += [start] * (line.survey is None and is_cold and mesher.is_warm)
+        if line.survey is None and is_cold and mesher.is_warm:
+            self._postponed.append(start)
         if self._is_fixed and line.survey:  # a finer grid then only serves to judge this one
             mesher.max_points = max(len(piece.grid) for piece in line.survey.policy)
         self._opening += 2 * line.spent
-        if (
-            line.survey and sum(bool(each.survey) for each in self._lines) == 1
-        ):  # a large model gets enough for a few grids of the least useful size
+        if line.survey and not line.place:  # a large model gets enough for a few grids of the least useful size
             self._budget *= float(np.clip(_LARGE * line.spent / _BUDGET, 1, max(_MOST_LARGE, line.spent / _BUDGET * 3)))
 
     @property
