@@ -54,9 +54,8 @@ def _with_limits(space: StateSpace, old: FloatArray, new: FloatArray) -> StateSp
 
     def within(domain: Domain) -> Domain:
         lower, upper = moved(np.array([domain.lower, domain.upper]))
-        return replace(
-            domain, lower=lower, upper=upper, origins=np.where(domain.origins == 0, 0.0, moved(domain.origins))
-        )
+        origins, cores = np.where(domain.origins == 0, 0.0, moved(domain.origins)), domain.cores
+        return replace(domain, lower=lower, upper=upper, origins=origins, cores=None if cores is None else moved(cores))
 
     box, domain = within(space.box), within(space.domain) if space.domain.frame is None else space.domain
     if not all(np.isfinite(each.box).all() and (each.lower < each.upper).all() for each in (box, domain)):
@@ -78,5 +77,5 @@ def options_on(options: Metadata, space: StateSpace) -> Metadata:
             name: [space.lower.item(index[name]), space.upper.item(index[name])] for name in moved["bounds"]
         }
     if isinstance(scales := options.get("log_scale"), dict):
-        moved["log_scale"] = scales | {name: space.domain.origins.item(index[name]) for name in scales if name in index}
+        moved["log_scale"] = scales | {name: space.domain.scale_of(index[name]) for name in scales if name in index}
     return moved

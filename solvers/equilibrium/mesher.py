@@ -130,7 +130,7 @@ class EquilibriumMesher(Mesher):
             frame = clouds.first_cloud(EquilibriumProblem(scaled), visited)
             if frame is None:
                 return {}
-            mesh["region"], domain = clouds.as_option(frame, 1.0), Domain.around(frame, domain.origins)
+            mesh["region"], domain = clouds.as_option(frame, 1.0), domain.around(frame)
         elif way.share < 1:
             middle = space.box.positions(problem.typical_state())
             mesh["bounds"] = named_box(space, space.box.states(middle + way.share * (np.array(space.box.box) - middle)))

@@ -183,7 +183,7 @@ class PostDecision:
             for _ in range(_MOST_STEPS if len(rows) else 0):
                 calm = self._calm(origins[rows], markov[rows])
                 slopes = np.dstack([jacobian(tape, "value", by, **calm) for by in ("state", "unknown")]) * self._sizes
-                per_unit = np.where(domain.logs, tape.evaluate(**calm)["value"] - domain.origins, 1.0) * self._widths
+                per_unit = domain.per_position(tape.evaluate(**calm)["value"]) * self._widths
                 slopes = np.nan_to_num(slopes / per_unit[:, :, None], posinf=0, neginf=0)
                 steps = shares[rows, None] * (np.linalg.pinv(slopes, rcond=1e-10) @ left[rows, :, None])[..., 0]
                 trials = self._within_bounds(origins[rows] + steps * self._sizes, markov[rows])

@@ -281,7 +281,7 @@ class EquilibriumProblem(Problem):
         assert linear is not None
         at, x = linear.steady.state, linear.steady.unknowns
         with np.errstate(all="ignore"):
-            moved = (domain.positions(states) - domain.positions(at)) * np.where(domain.logs, at - domain.origins, 1)
+            moved = (domain.positions(states) - domain.positions(at)) * domain.per_position(at)
             if self.switching is None:
                 found = linear.policy(at + moved, self.today(states, markov)["markov"])
             else:

@@ -34,7 +34,7 @@ def linear_moments(space: StateSpace, linear: FirstOrder | None) -> tuple[FloatA
 
 def in_positions(domain: Domain, mean: FloatArray, covariance: FloatArray) -> tuple[FloatArray, FloatArray]:
     """To first order."""
-    slopes = np.where(domain.logs, 1 / np.where(domain.logs, mean - domain.origins, 1.0), 1.0)
+    slopes = 1 / domain.per_position(mean)
     return domain.positions(mean), covariance * np.outer(slopes, slopes)
 
 
@@ -70,7 +70,7 @@ def shock_slopes(specification: Specification, state: FloatArray, x: FloatArray)
     slopes = jacobian(
         tape, "value", "shock", state=state, unknown=x, markov=markov, next_markov=markov, shock=space.shocks.mean
     )
-    per_unit = np.where(space.domain.logs, state - space.domain.origins, 1.0)
+    per_unit = space.domain.per_position(state)
     return np.nan_to_num(slopes[0] * space.shocks.std / per_unit[:, None], posinf=0, neginf=0)[:, space.shocks.std != 0]
 
 
@@ -116,7 +116,7 @@ def rotated(specification: Specification, frame: Frame, x: FloatArray, reach: fl
     if not 0 < reach < np.inf:
         raise ValueError(f"the region's reach is {reach}; it must be a positive number")
     space, frame = specification.space, Frame(frame.centre, frame.matrix / reach)
-    domain, shocks = Domain.around(frame, space.domain.origins, 1 / reach), space.shocks
+    domain, shocks = space.domain.around(frame, 1 / reach), space.shocks
     lower, upper = np.where(np.isinf(space.limits), [domain.lower, domain.upper], [space.lower, space.upper])
     box = Domain(lower, upper, space.box.origins)
     sound = (lower < upper).all() and np.isfinite(box.box).all()

@@ -20,7 +20,7 @@ from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.expectation.gpu.kernel import GpuExpectation
 from sparsegrid.solvers.expectation.slots import in_slots, renamed
 from sparsegrid.solvers.expectation.tables import Tables
-from sparsegrid.solvers.specification.domain import Domain
+from sparsegrid.solvers.specification.domain import Domain, Scales
 from sparsegrid.solvers.specification.integers import has_every_state
 from sparsegrid.solvers.specification.quadrature import Rule
 from sparsegrid.solvers.specification.space import StateSpace
@@ -63,7 +63,7 @@ class Expectation:
         is_many = centred_slopes and len(space.shocks.rule[1]) >= _MANY_NODES
         self.space, (self.requests, requests, self._skipped) = (
             space,
-            _requests(space.domain.origins, transition, integrand, dict(further or {}), is_many),
+            _requests(space.domain.scales, transition, integrand, dict(further or {}), is_many),
         )
         transition, integrand = self.requests["transition"].tape, self.requests["integrand"].tape
         self._varying, self.routines = transition.depends("value", "shock"), compile_routines(requests)
@@ -176,10 +176,10 @@ class Expectation:
 
 @by_structure
 def _requests(
-    origins: FloatArray, transition: Tape, integrand: Tape, further: Requests, has_many_nodes: bool
+    scales: Scales, transition: Tape, integrand: Tape, further: Requests, has_many_nodes: bool
 ) -> tuple[Requests, Requests, int]:
     """The whole tapes, for a GPU; all that is to be compiled here; and how many stored outputs are skipped."""
-    transition, integrand = _in_positions(Domain(origins, origins, origins), transition, integrand)
+    transition, integrand = _in_positions(Domain.of_scales(scales), transition, integrand)
     skipped, integrand = _without_unread_outputs(integrand)
     varying = transition.depends("value", "shock")
     transition_prelude, transition_body = transition.split({"shock": True})
@@ -229,13 +229,13 @@ def _without_unread_outputs(integrand: Tape) -> tuple[int, Tape]:
 
 
 def _in_positions(domain: Domain, transition: Tape, integrand: Tape) -> tuple[Tape, Tape]:
-    """Compose the domain's logs into both tapes, so that they meet in tomorrow's position."""
+    """Compose the domain's scales into both tapes, so that they meet in tomorrow's position."""
     inputs = {name: size for name, size in integrand.inputs.items() if name != "next_state"}
     recorder = Recorder({"unknown": transition.inputs["unknown"], "position": len(domain.lower), **inputs})
     next_state = domain.from_positions(recorder.input("position"))
     values = recorder.replay(integrand, next_state=next_state, **{name: recorder.input(name) for name in inputs})
     integrand = recorder.finish(values)
-    if domain.logs.any():
+    if not domain.is_even:
         recorder = Recorder(transition.inputs)
         moved = recorder.replay(transition, **{name: recorder.input(name) for name in transition.inputs})
         transition = recorder.finish({"value": domain.positions(moved["value"])})

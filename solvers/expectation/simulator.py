@@ -17,7 +17,7 @@ from sparsegrid.compiled import require
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.expectation.expectation import trie_on
 from sparsegrid.solvers.expectation.tables import Tables
-from sparsegrid.solvers.specification.domain import Domain
+from sparsegrid.solvers.specification.domain import Domain, Scales
 from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.tracing.compiler import Request, Routine
 from sparsegrid.solvers.tracing.tape import Tape
@@ -28,13 +28,13 @@ from sparsegrid.threads import thread_count
 
 def simulator_requests(space: StateSpace, step: Tape) -> dict[str, Request]:
     """What `simulate` needs compiled."""
-    return _requests(space.domain.origins, step)
+    return _requests(space.domain.scales, step)
 
 
 @by_structure
-def _requests(origins: FloatArray, step: Tape) -> dict[str, Request]:
-    recorder = Recorder({"state": len(origins)})
-    locate = recorder.finish({"value": Domain(origins, origins, origins).positions(recorder.input("state"))})
+def _requests(scales: Scales, step: Tape) -> dict[str, Request]:
+    recorder = Recorder({"state": step.inputs["state"]})
+    locate = recorder.finish({"value": Domain.of_scales(scales).positions(recorder.input("state"))})
     requests = {"locate": Request(locate), "step": Request(step.select("outputs", "state", "memory"))}
     return requests | ({"chances": Request(step.select("chances"))} if "chances" in step.outputs else {})
 

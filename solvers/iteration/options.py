@@ -54,7 +54,7 @@ class SolveOptions(TypedDict, total=False):
     grids: Sequence[Metadata] | None
     bounds: Mapping[str, Any] | None
     fit_bounds: bool
-    log_scale: Sequence[str] | Mapping[str, float] | None
+    log_scale: Sequence[str] | Mapping[str, float | Sequence[float]] | None
     region: Literal["box", "linear"] | Mapping[str, Any]
     quadrature: Quadrature | str | None
     interpolate: Literal["policy", "expectation"]
@@ -89,7 +89,7 @@ class Options:
     grids: Sequence[Metadata] | None = None
     bounds: Mapping[str, Any] | None = None
     fit_bounds: bool = False
-    log_scale: Sequence[str] | Mapping[str, float] | None = None
+    log_scale: Sequence[str] | Mapping[str, float | Sequence[float]] | None = None
     region: str | Mapping[str, Any] = "box"
     quadrature: Quadrature | str | None = None
     interpolate: str = "policy"

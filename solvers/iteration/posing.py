@@ -9,7 +9,6 @@ import numpy as np
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.messages import ModelError, unknown_name
 from sparsegrid.solvers.runtime.problem import Problem
-from sparsegrid.solvers.specification.domain import Domain
 from sparsegrid.solvers.specification.specification import Specification
 
 P = TypeVar("P", bound=Problem)
@@ -46,15 +45,23 @@ def posed(kind: type[P], specification: Specification, options: Options) -> P:
 
 
 def in_logs(kind: type[Problem], specification: Specification, chosen: Any, on_box: bool) -> Specification:
-    """`chosen` holds names, or for each name the origin of log(variable - origin)."""
+    """`chosen` holds names, or for each name the origin of log(variable - origin), or a state's core."""
     space, scales = specification.space, dict(specification.settings.get("scales", {}))
     outputs = specification.variables["output"].names if "log_scale" in kind.posing_options else ()
-    origins = space.domain.origins.copy()
-    pairs = chosen if isinstance(chosen, Mapping) else dict.fromkeys([chosen] if isinstance(chosen, str) else chosen, 0)
+    origins, cores = space.domain.origins.copy(), np.full((2, len(space.states)), np.nan)
+    pairs: Any = (
+        chosen if isinstance(chosen, Mapping) else dict.fromkeys([chosen] if isinstance(chosen, str) else chosen, 0)
+    )
     for name, origin in pairs.items():
         if name in space.states.names:
             k = space.states.names.index(name)
-            if not -np.inf < origin < (space.lower[k] if on_box else np.inf):
+            if np.ndim(origin):
+                if "region" not in kind.posing_options:
+                    raise ValueError(f"log_scale has an interval for {name!r}, which only an equilibrium model takes")
+                if np.shape(origin) != (2,) or not -np.inf < origin[0] < origin[1] < np.inf:
+                    raise ValueError(f"log_scale has {origin!r} for {name!r}; give an origin, or (low, high)")
+                cores[:, k], origin = origin, np.nan
+            elif not -np.inf < origin < (space.lower[k] if on_box else np.inf):
                 raise ValueError(
                     f"log_scale has {name!r}, which can be {space.lower[k]:g}, so log({name} - {origin:g}) does not "
                     f"exist; raise its lower bound, or write log_scale={{{name!r}: origin}} with a lower origin"
@@ -68,5 +75,5 @@ def in_logs(kind: type[Problem], specification: Specification, chosen: Any, on_b
             known = [*space.states.names, *outputs]
             problem = f"an origin for {name!r}, which is no state" if name in outputs else None
             raise ValueError(f"log_scale has {problem or 'the ' + unknown_name('variable', name, known)}")
-    space = replace(space, domain=Domain(space.lower, space.upper, origins, integers=space.box.integers))
+    space = replace(space, domain=replace(space.box, origins=origins, cores=None if np.isnan(cores).all() else cores))
     return replace(specification, space=space, settings=specification.settings | {"scales": scales})

@@ -172,6 +172,7 @@ class Model:
             Fit the bounds to a simulation, and solve again.
         log_scale : list or dict
             The names of states or unknowns to take in logs; or for each state an origin, for log(state - origin).
+            An equilibrium model also takes (low, high): the scale is then even in between, and in logs far outside.
         region : str or dict
             "box" covers the declared bounds. "linear" covers where the linearized model goes, along the principal axes
             of its distribution. A dict gives that distribution's "mean" and "covariance".

@@ -29,7 +29,7 @@ def in_words(problem: Problem, policy: Policy) -> str:
     """What approximates the solution, and where."""
     domain, settings, degree = problem.space.domain, problem.settings, getattr(policy[0].grid, "degree", 1)
     pieces = {1: "linear pieces", 2: "quadratic pieces", 3: "cubic pieces"}
-    logs = [name for name, is_log in zip(problem.space.states.names, domain.logs, strict=True) if is_log]
+    logs = [name for name, is_log in zip(problem.space.states.names, domain.logs | domain.tails, strict=True) if is_log]
     logs += [name for name, scale in settings.get("scales", {}).items() if scale == "log" and name not in logs]
     return (
         (pieces[degree] if policy[0].grid.kind == "local" else "polynomials")
@@ -117,7 +117,7 @@ class PolicyInStates:
         """(q, m, d), by central differences."""
         domain, (states, _) = self._domain, _states(self._solution, self._index, x, None)
         queries = states.reshape(-1, len(domain.lower))
-        steps = 1e-6 * np.where(domain.logs, queries - domain.origins, domain.upper - domain.lower)
+        steps = 1e-6 * np.where(domain.logs | domain.tails, domain.per_position(queries), domain.upper - domain.lower)
         moves = (steps * unit for unit in np.eye(queries.shape[1]))
         changes = np.stack([self._at(queries + move) - self._at(queries - move) for move in moves], axis=2)
         return (changes / (2 * steps[:, None])).reshape(*states.shape[:-1], *changes.shape[1:])

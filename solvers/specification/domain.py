@@ -1,13 +1,14 @@
 """The region that a grid covers, with its map from states to the grid's coordinates.
 
-The map has two steps, and either may do nothing. A state's *position* is the state itself, or log(state - origin). The
-grid's *coordinates* are the positions, or `matrix @ (positions - centre)`. The grid fills a box in its coordinates.
+The map has two steps, and either may do nothing. A state's *position* is the state itself, or log(state - origin), or
+an arcsinh: nearly even within an interval, its *core*, and logarithmic far from it on both sides. The grid's
+*coordinates* are the positions, or `matrix @ (positions - centre)`. The grid fills a box in its coordinates.
 Along a state that stays on whole numbers, the grid's own box goes further: see integers.py.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ from sparsegrid.solvers.arrays import Arrays, BoolArray, FloatArray, IntArray
 
 REACH = 4.0  # a rotated domain extends this many standard deviations along each of its axes
 _ROUNDING = 1e-9  # of the width: a state this close to a face is on it
+
+Scales = tuple[FloatArray, FloatArray | None]  # a domain's origins and cores
 
 
 class Frame(NamedTuple):
@@ -31,17 +34,47 @@ class Domain:
     origins: FloatArray  # NaN for a state that is not in logs
     frame: Frame | None = None
     integers: tuple[int, ...] = ()  # the states that stay on whole numbers
+    cores: FloatArray | None = None  # (2, d), NaN for a state that has none
 
     @classmethod
-    def around(cls, frame: Frame, origins: FloatArray, stretch: float = 1.0) -> Domain:
+    def of_scales(cls, scales: Scales) -> Domain:
+        """One that only maps between states and positions."""
+        origins, cores = scales
+        return cls(origins, origins, origins, cores=cores)
+
+    @property
+    def scales(self) -> Scales:
+        return self.origins, self.cores
+
+    def scale_of(self, k: int) -> float | list[float]:
+        """The origin or the core of a state, as the option `log_scale` has it."""
+        return self.cores[:, k].tolist() if self.cores is not None and self.tails[k] else self.origins.item(k)
+
+    def around(self, frame: Frame, stretch: float = 1.0) -> Domain:
         """The rotated domain whose grid runs from -REACH to REACH. The states go `stretch` times as far as it."""
         spread = stretch * REACH * np.linalg.norm(np.linalg.inv(frame.matrix), axis=1)
-        lower, upper = (_from_positions(frame.centre + side * spread, origins) for side in (-1, 1))
-        return cls(lower, upper, origins, frame)
+        lower, upper = (self.from_positions(frame.centre + side * spread) for side in (-1, 1))
+        return replace(self, lower=lower, upper=upper, frame=frame)
 
     @cached_property
     def logs(self) -> BoolArray:
         return ~np.isnan(self.origins)
+
+    @cached_property
+    def tails(self) -> BoolArray:
+        """The states that have a core."""
+        return np.zeros_like(self.logs) if self.cores is None else ~np.isnan(self.cores[0])
+
+    @cached_property
+    def is_even(self) -> bool:
+        """Whether the positions are the states themselves."""
+        return not (self.logs | self.tails).any()
+
+    @cached_property
+    def _core(self) -> tuple[FloatArray, FloatArray]:
+        """The middle and half the width of each."""
+        low, high = np.zeros((2, 0)) if self.cores is None else self.cores[:, self.tails]
+        return (low + high) / 2, (high - low) / 2
 
     @cached_property
     def whole(self) -> BoolArray:
@@ -55,7 +88,7 @@ class Domain:
     @property
     def is_plain(self) -> bool:
         """Whether the grid's coordinates are the states themselves."""
-        return self.frame is None and not self.logs.any()
+        return self.frame is None and self.is_even
 
     @cached_property
     def box(self) -> tuple[FloatArray, FloatArray]:
@@ -88,15 +121,32 @@ class Domain:
 
     def positions(self, states: Any) -> Any:
         """Of states (..., d), which may be traced. NaN at or below the origin of a state in logs."""
-        if not self.logs.any():
+        if self.is_even:
             return states
-        positions = states.copy()
+        positions, (middle, half) = states.copy(), self._core
         with np.errstate(all="ignore"):
-            positions[..., self.logs] = np.log(states[..., self.logs] - self.origins[self.logs])
+            if self.logs.any():
+                positions[..., self.logs] = np.log(states[..., self.logs] - self.origins[self.logs])
+            if self.tails.any():
+                positions[..., self.tails] = np.arcsinh((states[..., self.tails] - middle) / half)
         return positions
 
     def from_positions(self, positions: Any) -> Any:
-        return _from_positions(positions, self.origins)
+        if self.is_even:
+            return positions
+        states, (middle, half) = positions.copy(), self._core
+        with np.errstate(over="ignore"):
+            if self.logs.any():
+                states[..., self.logs] = np.exp(positions[..., self.logs]) + self.origins[self.logs]
+            if self.tails.any():
+                states[..., self.tails] = middle + half * np.sinh(positions[..., self.tails])
+        return states
+
+    def per_position(self, states: FloatArray) -> FloatArray:
+        """How far each of these states (..., d) moves for one unit of its position."""
+        slopes, (middle, half) = np.where(self.logs, states - self.origins, 1.0), self._core
+        slopes[..., self.tails] = np.hypot(states[..., self.tails] - middle, half)
+        return slopes
 
     def coordinates(self, states: FloatArray) -> FloatArray:
         return self.rotated(self.positions(states))
@@ -152,6 +202,7 @@ class Domain:
     def pack(self, prefix: str) -> Arrays:
         arrays: Arrays = {"lower": self.lower, "upper": self.upper, "origins": self.origins}
         arrays |= {"integer": self.whole} if self.integers else {}
+        arrays |= {} if self.cores is None else {"cores": self.cores}
         return {prefix + name: array for name, array in (arrays | (self.frame._asdict() if self.frame else {})).items()}
 
     @classmethod
@@ -161,21 +212,12 @@ class Domain:
 
         frame = Frame(read("centre"), read("matrix", size)) if f"{prefix}centre" in arrays else None
         integers = np.flatnonzero(read("integer")).tolist() if f"{prefix}integer" in arrays else []
-        domain = cls(read("lower"), read("upper"), read("origins"), frame, tuple(integers))
+        cores = arrays[f"{prefix}cores"].astype(np.float64).reshape(2, size) if f"{prefix}cores" in arrays else None
+        domain = cls(read("lower"), read("upper"), read("origins"), frame, tuple(integers), cores)
         lower, upper = domain.positions(domain.lower), domain.positions(domain.upper)
         if not (np.isfinite([lower, upper, *domain.axes, domain.centre]).all() and (lower < upper).all()):
             raise ValueError("the model's bounds are damaged")
         return domain
-
-
-def _from_positions(positions: Any, origins: FloatArray) -> Any:
-    logs = ~np.isnan(origins)
-    if not logs.any():
-        return positions
-    states = positions.copy()
-    with np.errstate(over="ignore"):
-        states[..., logs] = np.exp(positions[..., logs]) + origins[logs]
-    return states
 
 
 def _product(rows: FloatArray, matrix: FloatArray) -> FloatArray:

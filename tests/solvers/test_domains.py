@@ -42,6 +42,19 @@ def test_growth_in_logs_over_four_orders_of_magnitude(options, tmp_path):
         assert (policy.grid.points[:, 0].min(), policy.grid.points[:, 0].max()) == (1e-4, 2)
 
 
+@pytest.mark.parametrize("interpolate", ["policy", "expectation"])
+def test_a_scale_with_a_core(interpolate, tmp_path):
+    options = {"basis": "leja", "level": 12, "log_scale": {"z": (-0.1, 0.15)}, "interpolate": interpolate}
+    solution = LogGrowth().solve(verbose=False, **options)
+    solution.save(tmp_path / "core.npz")
+    np.testing.assert_allclose(solution.problem.space.domain.box[1][1], np.arcsinh((0.2 - 0.025) / 0.125))
+    for each in (solution, sparsegrid.load(tmp_path / "core.npz")):
+        paths = each.simulate(200)
+        np.testing.assert_allclose(paths.outputs, LogGrowth().exact(paths.states), rtol=1e-4)
+    with pytest.raises(ValueError, match=r"give an origin, or \(low, high\)"):
+        LogGrowth().solve(log_scale={"z": (0.1, 0.1)})
+
+
 def test_a_policy_in_logs_still_integrates_and_pickles():
     policy = Wide().solve(level=3, verbose=False).policy[0]
     integral = (1 - 0.36 * 0.95) * 2 * np.sinh(0.2) * (2**1.36 - 1e-4**1.36) / 1.36
