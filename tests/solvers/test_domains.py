@@ -44,7 +44,7 @@ def test_growth_in_logs_over_four_orders_of_magnitude(options, tmp_path):
 
 @pytest.mark.parametrize("interpolate", ["policy", "expectation"])
 def test_a_scale_with_a_core(interpolate, tmp_path):
-    options = {"basis": "leja", "level": 12, "log_scale": {"z": (-0.1, 0.15)}, "interpolate": interpolate}
+    options = {"basis": "leja", "level": 12, "log_scale": {"k": 0, "z": (-0.1, 0.15)}, "interpolate": interpolate}
     solution = LogGrowth().solve(verbose=False, **options)
     solution.save(tmp_path / "core.npz")
     np.testing.assert_allclose(solution.problem.space.domain.box[1][1], np.arcsinh((0.2 - 0.025) / 0.125))
