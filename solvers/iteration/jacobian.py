@@ -73,6 +73,14 @@ class Jacobian:
             self._factors  # noqa: B018
         return self
 
+    def discounted(self, factor: float) -> Jacobian:
+        """With dT times this factor."""
+        if factor == 1:
+            return self
+        other = Jacobian(self._points, self._read, ())
+        other._ahead, other._is_triangular, other._basis = self._ahead * factor, self._is_triangular, self._basis
+        return other
+
     def ahead(self, change: FloatArray) -> FloatArray:
         """dT, for a change in the values that are read."""
         return (self._ahead @ self._surpluses(change)).reshape(len(change), -1)
