@@ -30,7 +30,7 @@ _AGEING = 1.1  # a rate that was not measured again grows by this factor in each
 _SLOW, _SMALL = 30, 40  # sweeps, and points
 _PATIENCE = 50  # sweeps without progress, before a try is given up
 _FAILURE = 17  # a sweep in which many points fail counts as this many
-_FEW_FAILURES = 10  # with more, a try does not start them again from other guesses
+_FEW_FAILURES = 40  # with more, a try starts them again from the model's guess alone
 _SWEEPS_EACH = 2  # for each unknown: about what a Jacobian costs, so the cheaper acceleration gets as many first
 _COLD = 15  # more sweeps if the change is not yet `_NEAR`: from further off, Newton's method may go astray
 _NEAR = 0.01
@@ -114,7 +114,7 @@ class TimeIteration(FixedPoint):
         device: Device = self.options.device if wants_gpu(self.options.device, queries, values.size) else "cpu"
         if self._newton or self._age > _SLOW or len(points) < _SMALL:
             error *= 1e-3  # an error in the points that is small beside the step still hides the slowest directions
-        last_resort &= not self._hasty or self._failures <= _FEW_FAILURES
+        nearby = last_resort and (not self._hasty or self._failures <= _FEW_FAILURES)
         last_rates = self.team.table(len(points), self._rates)[:, 0] if error else None
 
         def work(rows: slice) -> FloatArray:
@@ -123,9 +123,12 @@ class TimeIteration(FixedPoint):
             if problem.solves_queries:
                 new, seen = updated(problem, tables, states, markov, old, error), rates
             else:
-                guesses = (lambda row: self._other_guesses(iterate, rows.start + row)) if last_resort else None
+                guesses = (lambda row: self._other_guesses(iterate, rows.start + row)) if nearby else None
                 start, how, hasty = problem.from_stored(old), self.options.point_solver, self._hasty
                 x, seen = solver.solve(states, markov, start, how, guesses, rates, error, device, hasty)
+                if last_resort and not nearby and (lost := np.isnan(seen)).any():
+                    at = states[lost], markov[lost]
+                    x[lost], seen[lost] = solver.solve(*at, problem.guess(*at))
                 new = problem.as_stored(x)
             if len(failed := np.flatnonzero(np.isnan(seen) | ~np.isfinite(new).all(axis=1))):
                 seen = np.array(seen)
@@ -162,7 +165,8 @@ class TimeIteration(FixedPoint):
         """Why one try of several is not worth going on with."""
         if step.change < 0.95 * self._least and not len(step.failed):
             self._least, self._idle = step.change, 0
-        many = len(step.failed) > max(len(step.result.points) / 10, 2) and not self.is_tentative
+        # Points that start from their neighbours are solved a layer at a time, so fewer failures are progress.
+        many = len(step.failed) > max(len(step.result.points) / 10, 2) and not self.is_tentative and self._fruitless > 1
         self._idle += (_FAILURE if self._hasty else _PATIENCE) if many else 1
         self._all_failures += len(step.failed)
         if self._all_failures > _PATIENCE + len(step.result.points) / 5 and len(step.failed):
