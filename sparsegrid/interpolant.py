@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 from sparsegrid.arrays import FloatArray, as_flag, as_floats, as_rows, first_nonfinite_row, read_only, show_point
 from sparsegrid.base import BaseGrid, Kernel, Packed
 from sparsegrid.files import Arrays, expecting_damage, grid_class, write
-from sparsegrid.gpu.device import Device, forgiving, wants_gpu
-from sparsegrid.gpu.evaluation import GpuKernel
+from sparsegrid.gpu.device import Device
+from sparsegrid.gpu.evaluation import GpuKernel, terms_at_a_query
+from sparsegrid.gpu.offload import WORK_OF_A_COPY, is_offloading, offloaded
 from sparsegrid.limits import check_memory
 from sparsegrid.thresholds import as_thresholds, check_outputs, compare, magnitudes, term_sizes
 
@@ -97,9 +98,8 @@ class Interpolant:
         queries, shape = as_queries(x, self._grid, outside)
         check_memory(8 * len(queries) * self._table.shape[1], "the values", "give fewer queries at a time")
         shape += self._surpluses.shape[1:]
-        if device != "cpu" and wants_gpu(device, len(queries), self._surpluses.size):
-            with forgiving(device):
-                return self._gpu_kernel.evaluate(queries, outside == "clip").reshape(shape)[()]
+        if (device != "cpu" or is_offloading()) and (values := self._on_gpu(queries, outside, device)) is not None:
+            return values.reshape(shape)[()]
         return self._kernel.evaluate(queries, outside == "clip").reshape(shape)[()]
 
     def gradient(self, x: ArrayLike, *, outside: Outside = "extrapolate") -> FloatArray:
@@ -191,6 +191,17 @@ class Interpolant:
     @cached_property
     def _kernel(self) -> Kernel:
         return self._grid.kernel(self._table)
+
+    def _on_gpu(self, queries: FloatArray, outside: Outside, device: Device) -> FloatArray | None:
+        """A solve's own calls name no device. They take the solve's, if a query is far more work than its copies."""
+        outputs, is_named = self._table.shape[1], device != "cpu"
+        return offloaded(
+            lambda: self._gpu_kernel.evaluate(queries, outside == "clip"),
+            len(queries),
+            lambda: terms_at_a_query(self._grid) * outputs,
+            device if is_named else None,
+            0 if is_named else WORK_OF_A_COPY * (self._grid.dimensions + outputs),
+        )
 
     @cached_property
     def _gpu_kernel(self) -> GpuKernel:

@@ -1,12 +1,14 @@
 import json
 import shutil
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 from processes import FAKE_CUDA
 
 from sparsegrid.gpu import device
+from sparsegrid.gpu.launch import Kernels
 
 
 @pytest.fixture(scope="session")
@@ -55,8 +57,29 @@ def fake_driver(compile_cache):
 
 @pytest.fixture
 def fake_gpu(fake_driver, monkeypatch):
-    """The double's driver, with the package's GPU running on the host shim."""
+    """The double's driver, with the package's GPU running on the host shim. No memory is spare, or used again."""
     monkeypatch.setattr(device, "_gpu", fake_driver)
+    monkeypatch.setattr(device, "rounded_up", lambda size: size)
+    monkeypatch.setattr(device, "KEPT_BYTES", 0)
     fake_driver.buffers.clear()
     fake_driver.driver.log.clear()
     return fake_driver.driver
+
+
+@pytest.fixture(scope="session")
+def real_device(compile_cache):
+    """None if this machine has no GPU."""
+    with suppress(ValueError):
+        return device.Gpu(0)
+
+
+@pytest.fixture
+def any_gpu(real_device, request, monkeypatch):
+    """The package's GPU is the real one if there is one, and else the host shim. It gives the kernels launched."""
+    if real_device is None:
+        request.getfixturevalue("fake_gpu")
+    else:
+        monkeypatch.setattr(device, "_gpu", real_device)
+    launched, start = [], Kernels._start
+    monkeypatch.setattr(Kernels, "_start", lambda self, name, *rest: (launched.append(name), start(self, name, *rest)))
+    return launched

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from sparsegrid.gpu.device import Device, wants_gpu
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.equilibrium.check import check_equations, check_guess
 from sparsegrid.solvers.equilibrium.look_ahead import ErrorRefinement
@@ -110,8 +109,6 @@ class TimeIteration(FixedPoint):
         problem, points, values = self._problem, iterate.points, iterate.values
         tables = Tables.fit(points.grids, values, self.team)
         solver = self._solver(tables, points, values)
-        queries = len(points) * len(problem.space.shocks.rule[1]) // self.team.size
-        device: Device = self.options.device if wants_gpu(self.options.device, queries, values.size) else "cpu"
         if self._newton or self._age > _SLOW or len(points) < _SMALL:
             error *= 1e-3  # an error in the points that is small beside the step still hides the slowest directions
         nearby = last_resort and (not self._hasty or self._failures <= _FEW_FAILURES)
@@ -125,7 +122,7 @@ class TimeIteration(FixedPoint):
             else:
                 guesses = (lambda row: self._other_guesses(iterate, rows.start + row)) if nearby else None
                 start, how, hasty = problem.from_stored(old), self.options.point_solver, self._hasty
-                x, seen = solver.solve(states, markov, start, how, guesses, rates, error, device, hasty)
+                x, seen = solver.solve(states, markov, start, how, guesses, rates, error, hasty)
                 if last_resort and not nearby and (lost := np.isnan(seen)).any():
                     at = states[lost], markov[lost]
                     x[lost], seen[lost] = solver.solve(*at, problem.guess(*at))

@@ -1,15 +1,14 @@
 """Solve the equations at many states: Newton's method on all threads, then Ipopt for each point that is left."""
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sparsegrid.compiled import require
-from sparsegrid.gpu.device import Device
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
-from sparsegrid.solvers.equilibrium.gpu_newton import GpuNewton
+from sparsegrid.solvers.equilibrium.gpu.newton import GpuNewton
 from sparsegrid.solvers.equilibrium.ipopt import Complementarity
 from sparsegrid.solvers.equilibrium.units import Units, largest_terms, measure_units
 from sparsegrid.solvers.expectation.expectation import Expectation
@@ -40,7 +39,7 @@ class PointSolver:
         """The unknowns in `logs` are measured against themselves alone. `further` routines are compiled along."""
         compiled = require("sparsegrid.solvers.equilibrium._newton")
         self._bounds, self._equations = tapes["unknowns"].select("lower", "upper"), tapes["equations"]
-        own = self._requests = {
+        own = {
             "bounds": Request(self._bounds),
             "equations": Request(self._equations),
             "equations_slopes": Request(self._equations, (("value", "unknown"), ("value", "expected"))),
@@ -112,10 +111,19 @@ class PointSolver:
     ) -> FloatArray:
         """How far each unknown is from solving the equations, by one step. The Jacobians are written too, if given."""
         states, x, expected = (np.ascontiguousarray(part) for part in (states, x, expected))
-        steps = np.empty_like(x)
-        self._newton.measure_all(
-            states, np.ascontiguousarray(markov, np.int32), x, expected, self._exact, steps, jacobians
+        markov = np.ascontiguousarray(markov, np.int32)
+        steps = self.expectation.offloaded(
+            lambda there: self._gpu.steps(there, states, markov, x, expected, self._exact, self.units, jacobians),
+            len(x),
         )
+        if steps is None:
+            self._newton.measure_all(states, markov, x, expected, self._exact, steps := np.empty_like(x), jacobians)
+        elif len(hard := np.flatnonzero(np.isnan(steps[:, 0]))):
+            own, slopes = steps[hard], None if jacobians is None else jacobians[hard]
+            self._newton.measure_all(states[hard], markov[hard], x[hard], expected[hard], self._exact, own, slopes)
+            steps[hard] = own
+            if jacobians is not None:
+                jacobians[hard] = slopes
         return steps
 
     def solve(
@@ -127,7 +135,6 @@ class PointSolver:
         other_guesses: Callable[[int], Iterable[FloatArray]] | None = None,
         rates: FloatArray | None = None,
         error: float = 0.0,
-        device: Device = "cpu",
         hasty: bool = False,
     ) -> tuple[FloatArray, FloatArray]:
         """The unknowns (q, n), and how quickly each point converged: NaN where it failed and kept its start.
@@ -141,8 +148,7 @@ class PointSolver:
         solved = np.array(start, dtype=np.float64, order="C")
         rates = np.ones(len(states)) if rates is None else np.array(rates)
         if solver == "newton":
-            by = self._on_cpu if device == "cpu" else partial(self._on_gpu, device)
-            solved, rates = by(states, markov, solved, rates, max(error, FULL_ACCURACY))
+            solved, rates = self._by_newton(states, markov, solved, rates, max(error, FULL_ACCURACY))
         for row in np.flatnonzero(np.isnan(rates) | (solver != "newton")).tolist():  # Ipopt is not thread-safe
             found = None
             if solver != "newton" or (other_guesses is not None and not hasty and ipopt_is_usable()):
@@ -161,18 +167,22 @@ class PointSolver:
         x[order], rates[order] = solved, seen
         return x, rates
 
-    def _on_gpu(
-        self, device: Device, states: FloatArray, markov: IntArray, x: FloatArray, rates: FloatArray, tol: float
+    def _by_newton(
+        self, states: FloatArray, markov: IntArray, x: FloatArray, rates: FloatArray, tol: float
     ) -> tuple[FloatArray, FloatArray]:
-        solved, seen = np.array(x), np.array(rates)
-        self._gpu.solve_all(states, markov, solved, seen, tol, self.units, device)
-        hard = np.isnan(seen)
-        solved[hard], seen[hard] = self._on_cpu(states[hard], markov[hard], x[hard], rates[hard], tol)
+        found = self.expectation.offloaded(
+            lambda there: self._gpu.solved(there, states, markov, x, rates, tol, self.units), len(x), times=3
+        )
+        if found is None:
+            return self._on_cpu(states, markov, x, rates, tol)
+        solved, seen = found
+        if len(hard := np.flatnonzero(np.isnan(seen))):
+            solved[hard], seen[hard] = self._on_cpu(states[hard], markov[hard], x[hard], rates[hard], tol)
         return solved, seen
 
     @cached_property
     def _gpu(self) -> GpuNewton:
-        return GpuNewton(self.expectation, self._requests)
+        return GpuNewton(self.expectation.routines)
 
     def _from_guesses(self, state: FloatArray, markov: int, guesses: FloatArray, hasty: bool) -> FloatArray | None:
         solved, rates = self.solve(np.tile(state, (len(guesses), 1)), np.full(len(guesses), markov), guesses)

@@ -4,8 +4,7 @@ What the quadrature nodes share is found from the tapes: a state whose transitio
 node. The interpolant is summed over those dimensions once, and the model's own arithmetic on them is done once.
 """
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,9 +14,10 @@ import numpy as np
 from sparsegrid.base import BASIS_NUMBERS
 from sparsegrid.compiled import require
 from sparsegrid.fused.trie import Trie, trie_of
-from sparsegrid.gpu.device import Device, forgiving
+from sparsegrid.gpu.device import Device
+from sparsegrid.gpu.offload import T, offloaded
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
-from sparsegrid.solvers.expectation.gpu.kernel import GpuExpectation
+from sparsegrid.solvers.expectation.gpu.kernel import GpuExpectation, work_of_a_query
 from sparsegrid.solvers.expectation.slots import in_slots, renamed
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.specification.domain import Domain, Scales
@@ -74,7 +74,6 @@ class Expectation:
         self._given: Tables | None = None
         self._tables: Tables | None = None  # the same, without the outputs that are skipped
         self._tries: dict[Any, Trie] = {}
-        self._gpu_failed = False
         self.set_rule(rule or space.shocks.rule)
 
     def set_rule(self, rule: Rule) -> None:
@@ -92,28 +91,38 @@ class Expectation:
             self.kernel.set_tries([self._tries[grid] for grid in tables.grids], tables.surpluses, known != self._tries)
             self._tables = tables
 
-    def __call__(self, states: FloatArray, markov: IntArray, x: FloatArray, device: Device = "cpu") -> FloatArray:
+    def __call__(self, states: FloatArray, markov: IntArray, x: FloatArray, device: Device | None = None) -> FloatArray:
         """The expectations (q, count) at states (q, d) in Markov states (q,), with today's unknowns x (q, n)."""
-        if device == "gpu" or (device == "auto" and not self._gpu_failed):
-            with forgiving(device), self.on_device(self._gpu):
-                return self._gpu(states, markov, x)
-            self._gpu_failed = True
+        if (out := self.offloaded(lambda there: there(states, markov, x), len(states), device=device)) is None:
+            return self._on_cpu(states, markov, x)
+        if len(lost := np.flatnonzero(np.isnan(out).any(axis=1))):
+            out[lost] = self._on_cpu(states[lost], markov[lost], x[lost])
+        return out
+
+    def _on_cpu(self, states: FloatArray, markov: IntArray, x: FloatArray) -> FloatArray:
         out = np.empty((len(states), self.kernel.expectations))
         markov = np.ascontiguousarray(markov, dtype=np.int32)
         self.kernel.expect_all(np.ascontiguousarray(states), markov, np.ascontiguousarray(x), out)
         return out
 
+    def offloaded(
+        self, job: Callable[[GpuExpectation], T], rows: int, times: int = 1, device: Device | None = None
+    ) -> T | None:
+        """What a job gives on the GPU, if that is to do it. It takes so many rows' expectations, so many `times`."""
+        if (tables := self._tables) is None or not rows:
+            return None
+
+        def prepared() -> T:
+            self._gpu.update(tables, self.rule, self.centre, self.kernel.period)
+            return job(self._gpu)
+
+        return offloaded(
+            prepared, rows * self.nodes, lambda: times * work_of_a_query(self.routines, tables, self.nodes), device
+        )
+
     @cached_property
     def _gpu(self) -> GpuExpectation:
-        return GpuExpectation(self.space, {name: self.requests[name] for name in ("transition", "integrand")})
-
-    @contextmanager
-    def on_device(self, kernel: GpuExpectation) -> Iterator[None]:
-        """Inside, that kernel has the present policy, rule and period."""
-        assert self._tables is not None
-        with kernel.device.current():
-            kernel.update(self._tables, self.rule, self.centre, self.kernel.period)
-            yield
+        return GpuExpectation(self.space, self.routines, self.requests["transition"].tape)
 
     def order(self, states: FloatArray, markov: IntArray, x: FloatArray) -> IntArray | slice:
         """Of the rows, so that neighbours tend to lie under the same hats tomorrow. A block skips the others."""
@@ -178,7 +187,7 @@ class Expectation:
 def _requests(
     scales: Scales, transition: Tape, integrand: Tape, further: Requests, has_many_nodes: bool
 ) -> tuple[Requests, Requests, int]:
-    """The whole tapes, for a GPU; all that is to be compiled here; and how many stored outputs are skipped."""
+    """The whole tapes; all that is to be compiled here; and how many stored outputs are skipped."""
     transition, integrand = _in_positions(Domain.of_scales(scales), transition, integrand)
     skipped, integrand = _without_unread_outputs(integrand)
     varying = transition.depends("value", "shock")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sparsegrid.gpu.device import wants_gpu
+from sparsegrid.gpu.offload import solving_on
 from sparsegrid.solvers.again.family import Member, member_of
 from sparsegrid.solvers.again.watch import Service
 from sparsegrid.solvers.automatic.mesher import Mesher
@@ -106,9 +106,8 @@ def _solve(
     for name in ("accuracy", "effort"):
         if not automatic and chosen.get(name) is not None:
             raise ValueError(f"{name} has no use in a solve on a grid that you name; give accuracy too, or drop {name}")
-    with join_team(options.comm, options.threads) as team, catching_signals(team, options):
+    with join_team(options.comm, options.threads) as team, catching_signals(team, options), solving_on(options.device):
         require_same_options(team, type(model).__name__, chosen)
-        wants_gpu(options.device, 0, 0)
         solves = _Solves(solver, chosen, team)
         solves.warn(prepare_ipopt(required=options.point_solver == "ipopt"))
         for message in unused_options(model, given, options, automatic):

@@ -51,14 +51,19 @@ class Routine:
     work: int  # the floats of scratch that it needs
     patterns: Sequence[Pattern]  # for each output, the row and the column of each non-zero
     owner: object  # keeps the address valid
+    tape: Tape  # what it computes, with these `constants` in place of the tape's
 
 
 @dataclass(frozen=True, eq=False)
 class _Program:
     """What a request comes to, for any values of its tape's constants."""
 
-    tape: Tape
+    plain: Tape
     patterns: list[Pattern]
+
+    @cached_property
+    def tape(self) -> Tape:
+        return with_runs_marked(_calling_scipy(self.plain))
 
     @cached_property
     def c(self) -> tuple[str, int]:
@@ -89,7 +94,7 @@ def compile_routines(requests: Mapping[str, Request]) -> dict[str, Routine]:
         constants = program.constants(requests[name])
         if library is not None and program in short:
             address = ctypes.cast(library[f"routine{short.index(program)}"], ctypes.c_void_p).value or 0
-            routines[name] = Routine(address, constants, program.c[1], program.patterns, library)
+            routines[name] = Routine(address, constants, program.c[1], program.patterns, library, program.plain)
         else:
             routines[name] = _interpreted(program, constants)
     return routines
@@ -106,7 +111,7 @@ def _program(request: Request) -> _Program:
                 patterns = [(np.arange(len(ids)), np.zeros(len(ids), dtype=np.int64)) for ids in tape.outputs.values()]
             if len(_programs) >= _REMEMBERED:
                 del _programs[next(iter(_programs))]
-            _programs[key] = _Program(with_runs_marked(_calling_scipy(tape)), patterns)
+            _programs[key] = _Program(tape, patterns)
         return _programs[key]
 
 
@@ -148,4 +153,5 @@ def _interpreted(program: _Program, constants: FloatArray) -> Routine:
         steps += [("output", group, element, step) for element, step in enumerate(ids)]
     code = np.array([len(steps), *(n for op, *rest in steps for n in (interpreter.CODES[op], *rest))], dtype=np.int32)
     constants = np.concatenate([_as_floats([code.ctypes.data]), constants])
-    return Routine(interpreter.ENTRIES[len(tape.inputs)], constants, len(tape.steps), program.patterns, code)
+    address = interpreter.ENTRIES[len(tape.inputs)]
+    return Routine(address, constants, len(tape.steps), program.patterns, code, program.plain)

@@ -3,7 +3,6 @@
 import os
 import subprocess
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -14,13 +13,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sparsegrid.cache import alone, cache_path, read_whole, store
-from sparsegrid.gpu.source import read_source
+from sparsegrid.gpu.launch import GpuFailure, Kernels, read_source
+from sparsegrid.threads import thread_count
 
 Device = Literal["cpu", "gpu", "auto"]
 
-# "auto" takes the GPU from this many queries, and this many queries times surpluses: some milliseconds on the CPU,
-# against tens of microseconds for a launch and its copies. They are estimates, not measured on a GPU.
-AUTO_QUERIES, AUTO_WORK = 1 << 10, 1 << 27
+# "auto" takes the GPU for a job of this many queries, and this many multiply-adds for each of the CPU's threads: some
+# milliseconds, against a few for its launches and copies. It starts CUDA once such jobs have cost the CPU about as much
+# as that will: some seconds. These are estimates, not measured on a GPU.
+AUTO_QUERIES, AUTO_WORK, AUTO_START = 1 << 10, 1 << 25, 1 << 33
+MOST_BYTES = 1 << 33  # of one job's scratch, which also takes no more than a quarter of the free memory
+KEPT_BYTES = 2 * MOST_BYTES  # of what jobs have dropped, for the next ones
 # A rank's number on its compute node, as each launcher gives it. Slurm's is last, since mpiexec's ranks inherit it.
 _LOCAL_RANKS = (
     "OMPI_COMM_WORLD_LOCAL_RANK",
@@ -29,10 +32,6 @@ _LOCAL_RANKS = (
     "PALS_LOCAL_RANKID",
     "SLURM_LOCALID",
 )
-
-
-class GpuFailure(ValueError):
-    """The GPU cannot do this work, which the CPU may."""
 
 
 class Memory(int):
@@ -45,7 +44,7 @@ class Memory(int):
 
 
 class Gpu:
-    """A device, with the kernel that evaluates interpolants."""
+    """A device, with the kernels of evaluate.cu as its `algebra`."""
 
     def __init__(self, rank_on_node: int) -> None:
         try:
@@ -54,9 +53,11 @@ class Gpu:
             raise ValueError(f"PyCUDA cannot be imported ({error}); run `pip install pycuda`") from None
         self.driver, self._compiler, self.process, self._lock = driver, compiler, os.getpid(), threading.RLock()
         # PyCUDA frees what is dropped only in a thread where the context is current. So it is all held here.
-        self._allocations: dict[int, Any] = {}
+        self._allocations: dict[int, tuple[Any, int]] = {}  # with their sizes
         self._released: list[int] = []
-        self._module = cache(driver.module_from_buffer)
+        self._kept: dict[int, list[Any]] = {}  # by size
+        self._kept_bytes = self._depth = 0
+        self._module, self.kernels_of = cache(driver.module_from_buffer), cache(self._kernels_of)
         try:
             driver.init()
             if not driver.Device.count():
@@ -65,38 +66,51 @@ class Gpu:
             self.name, self._context = device.name(), device.retain_primary_context()
             self._architecture = "sm_{}{}".format(*device.compute_capability())
             with self.current():
-                self.kernel = self.kernels(kernel_source())("evaluate")
+                self.algebra = self._kernels_of(kernel_source())
                 self.streams = [driver.Stream(), driver.Stream()]
         except (driver.Error, GpuFailure, OSError) as error:
-            cause = " ".join(str(error).split())[:300]
-            raise ValueError(f"CUDA did not start ({cause}); it needs an NVIDIA GPU, its driver, and nvcc") from None
-        self.buffers: list[Any] = []  # kept from one call to the next
+            needs = "it needs an NVIDIA GPU, its driver, and nvcc"
+            raise ValueError(f"CUDA did not start ({_cause(error)}); {needs}") from None
+        self.buffers: list[Any] = []  # page-locked, and kept from one call to the next
 
     @contextmanager
     def current(self) -> Iterator[None]:
-        """Any thread may use the device inside, one at a time."""
+        """Any thread may use the device inside, one at a time. An error of CUDA's comes out as a GpuFailure."""
         with self._lock:
-            self._context.push()
             try:
-                self._free_released()
-                yield
-            finally:
-                self._free_released()
-                self.driver.Context.pop()
+                self._context.push()
+                self._depth += 1
+                try:
+                    yield
+                finally:
+                    self._depth -= 1
+                    self._take_back(KEPT_BYTES if self._depth or _keepers else 0)
+                    self.driver.Context.pop()
+            except self.driver.Error as error:
+                raise GpuFailure(f'the GPU failed ({_cause(error)}); use device="cpu"') from None
 
-    def release(self, address: int) -> None:
-        """Free it now or, if another thread is using the device, leave it to that one."""
-        self._released.append(address)
-        if self.process == os.getpid() and self._lock.acquire(blocking=False):
+    def release(self, address: int | None = None) -> None:
+        """Free it now or, if the device is in use, leave it to that user."""
+        if address is not None:
+            self._released.append(address)
+        if not self._depth and self.process == os.getpid() and self._lock.acquire(blocking=False):
             try:
-                with suppress(self.driver.Error), self.current():  # as Python exits, CUDA may have ended
+                with suppress(GpuFailure), self.current():  # as Python exits, CUDA may have ended
                     pass
             finally:
                 self._lock.release()
 
-    def _free_released(self) -> None:
+    def _take_back(self, most: int) -> None:
+        """Keep what has been dropped, since CUDA is slow to free and allocate. If that is too much, free it all."""
         while self._released:
-            self._allocations.pop(self._released.pop(), None)
+            allocation, size = self._allocations.pop(self._released.pop())
+            self._kept.setdefault(size, []).append(allocation)
+            self._kept_bytes += size
+        if self._kept_bytes > most:
+            self._kept, self._kept_bytes = {}, 0
+
+    def _kernels_of(self, source: str) -> Kernels:
+        return Kernels(source, self.kernels(source))
 
     def kernels(self, source: str) -> Callable[[str], Any]:
         """Gives the source's kernels by name. The device must be current, here and below.
@@ -110,7 +124,7 @@ class Gpu:
                     binary = read_whole(path) or self._compiled(source, path)  # another process may have been first
             return cache(self._module(binary).get_function)
         except (self.driver.Error, OSError) as error:
-            cause = " ".join(str(error).split())[:300]
+            cause = _cause(error)
             raise GpuFailure(f'the code for the GPU did not compile or load ({cause}); use device="cpu"') from None
 
     def _compiled(self, source: str, path: Path) -> bytes:
@@ -119,14 +133,28 @@ class Gpu:
         return binary
 
     def allocate(self, size: int) -> Memory:
-        try:
-            allocation = self.driver.mem_alloc(max(size, 8))
-        except self.driver.MemoryError:
-            free = self.driver.mem_get_info()[0]
-            raise GpuFailure(f'the GPU needs {size:,} more bytes, and has {free:,} free; use device="cpu"') from None
+        size = rounded_up(max(int(size), 8))
+        self._take_back(KEPT_BYTES)
+        if self._kept.get(size):
+            allocation, self._kept_bytes = self._kept[size].pop(), self._kept_bytes - size
+        else:
+            allocation = self._new(size)
         memory = Memory(allocation)
-        memory.device, self._allocations[int(memory)] = self, allocation
+        memory.device, self._allocations[int(memory)] = self, (allocation, size)
         return memory
+
+    def _new(self, size: int) -> Any:
+        for most in (KEPT_BYTES, 0):
+            self._take_back(most)
+            with suppress(self.driver.MemoryError):
+                return self.driver.mem_alloc(size)
+        free = self.driver.mem_get_info()[0]
+        raise GpuFailure(f'the GPU needs {size:,} more bytes, and has {free:,} free; use device="cpu"')
+
+    def rows_that_fit(self, floats: int) -> int:
+        """If each needs so many floats of scratch. At least one."""
+        free = self.driver.mem_get_info()[0] + self._kept_bytes
+        return max(int(min(MOST_BYTES, free // 4) // (8 * max(floats, 1))), 1)
 
     def upload(self, array: NDArray[Any]) -> Memory:
         allocation = self.allocate(array.nbytes)
@@ -139,6 +167,26 @@ class Gpu:
 _gpu: Gpu | str | None = None  # text says why there is none
 _rank_on_node = 0
 _starting = threading.Lock()
+_keepers: list[None] = []  # one for each solve under way
+_forgone = 0.0  # the work that "auto" has left to each of the CPU's threads, so as not to start CUDA
+
+
+def rounded_up(size: int) -> int:
+    """By at most a quarter, so that a job finds the memory of an earlier one that was about as large."""
+    step = 1 << max(size.bit_length() - 3, 3)
+    return -(-size // step) * step
+
+
+@contextmanager
+def keeping_memory() -> Iterator[None]:
+    """Inside, what one job has dropped is kept for the next."""
+    _keepers.append(None)
+    try:
+        yield
+    finally:
+        _keepers.pop()
+        if isinstance(_gpu, Gpu):
+            _gpu.release()
 
 
 def bind(rank_on_node: int) -> None:
@@ -167,11 +215,19 @@ def gpu() -> Gpu:
     return _gpu
 
 
-def wants_gpu(device: str, queries: int, surpluses: int) -> bool:
+def wants_gpu(device: str, queries: int, each: float) -> bool:
+    """For a job in which `each` query is so many multiply-adds."""
+    global _forgone
     if device not in ("cpu", "gpu", "auto"):
         raise ValueError(f"device is {device!r}; choose 'cpu', 'gpu' or 'auto'")
-    if device == "cpu" or (device == "auto" and (queries < AUTO_QUERIES or queries * surpluses < AUTO_WORK)):
+    if device == "cpu":
         return False
+    if device == "auto":
+        work = queries * each / thread_count()
+        if queries < AUTO_QUERIES or work < AUTO_WORK:
+            return False
+        if _gpu is None and (_forgone := _forgone + work) < AUTO_START:
+            return False
     try:
         gpu()
     except ValueError:
@@ -181,15 +237,8 @@ def wants_gpu(device: str, queries: int, surpluses: int) -> bool:
     return True
 
 
-@contextmanager
-def forgiving(device: str) -> Iterator[None]:
-    """Under "auto", a failure of the GPU only ends the block, and the caller goes on with the CPU."""
-    try:
-        yield
-    except GpuFailure as failure:
-        if device != "auto":
-            raise
-        warnings.warn(f"{str(failure).rpartition(';')[0]}; the CPU does this work", RuntimeWarning, stacklevel=4)
+def _cause(error: Exception) -> str:
+    return " ".join(str(error).split())[:300]
 
 
 def _toolkit() -> str:
@@ -200,6 +249,5 @@ def _toolkit() -> str:
     return ""
 
 
-@cache
 def kernel_source() -> str:
     return read_source(Path(__file__).with_name("evaluate.cu"))

@@ -1,70 +1,73 @@
-/* Find, in each subspace of a grid, the one function that is not zero at a query. Queries are in the unit box. */
-#pragma nv_diag_suppress 177 /* that a function is not used */
+/* A term of an interpolant is a row of surpluses times *factors*: one-dimensional functions, at most one for each
+ * dimension. The factors at a query are tabulated once. Each subspace then has one term that is not zero there.
+ */
 #include "basis.h"
 
-/* The arrays of FlatGrid, in base.py, and a table of surpluses. */
-struct Terms {
-    const int32_t *entries, *rows;
-    const int64_t *offsets, *starts, *positions;
-    const double *recurrence, *surpluses;
-    int64_t basis, degree, subspaces, dimensions, width;
+struct Factor {
+    int32_t dimension, place, shift; /* its place among the dimension's levels, and that of its cell in a term's key */
 };
 
-/* One factor of a basis function. In "interior" it is relative to the hat of level 1, as in kernels/c/tables.h. */
-SG_FUNCTION double factor(const Terms &terms, int level, double u, int32_t *cell) {
-    const int basis = terms.basis, degree = terms.degree;
-    double value = 1.0, slope;
-    *cell = 0;
-    if (basis >= SG_CHEBYSHEV) {
-        sg_polynomials polynomials = sg_polynomials_start(basis, terms.recurrence, u);
-        for (int n = 0; n < level; n++) sg_polynomials_next(basis, &polynomials, &value, &slope);
-        return value;
+/* resident.py makes it. FlatGrid, in base.py, explains the first four arrays. */
+struct Terms {
+    const int32_t *rows;
+    const int64_t *offsets, *starts, *positions;
+    const Factor *factors; /* those of subspace s are from first_factor[s] up to first_factor[s + 1] */
+    const int32_t *first_factor, *depths;
+    const int32_t *listed, *first_listed; /* in the same way, the subspaces that have a factor in each dimension */
+    const double *lower, *span, *recurrence, *surpluses;
+    int64_t basis, degree, subspaces, width, outputs;
+};
+
+/* One dimension's factors at a coordinate, or their slopes. Polynomials have no cells. */
+ON_DEVICE void tabulate_factors(const Terms &terms, int dimension, double coordinate, bool clip, bool slopes,
+                                const Vector values, const Vector cells) {
+    const int basis = terms.basis, depth = terms.depths[dimension];
+    const double span = terms.span[dimension], whole = (coordinate - terms.lower[dimension]) / span;
+    const double u = clip ? fmin(fmax(whole, 0.0), 1.0) : whole;
+    sg_polynomials polynomials = sg_polynomials_start(basis, terms.recurrence, u);
+    for (int place = 0; place < depth; place++) {
+        double value, slope;
+        int32_t cell;
+        if (basis >= SG_CHEBYSHEV) {
+            sg_polynomials_next(basis, &polynomials, &value, &slope);
+        } else {
+            sg_basis(basis, terms.degree, place + (basis == SG_INTERIOR ? 1 : 2), u, &cell, &value, &slope);
+            cells[place] = cell;
+        }
+        values[place] = slopes ? slope / span : value;
     }
-    sg_basis(basis, degree, level, u, cell, &value, &slope);
-    if (basis != SG_INTERIOR) return value;
-    double root, root_slope;
-    int32_t root_cell;
-    sg_basis(basis, degree, 1, u, &root_cell, &root, &root_slope);
-    return root > 0.0 ? value / root : slope / root_slope;
 }
 
-/* The rank of the point at `position` among the ranks from `low` up to `high`, or -1. */
-SG_FUNCTION int64_t search(const int64_t *positions, int64_t low, int64_t high, int64_t position) {
+/* A subspace's term at one row of the tables, without its factor in the dimension `but`, which is kept as `own`. */
+struct Term {
+    double weight;
+    int64_t key;
+    Factor own;
+
+    __device__ Term(const Terms &terms, int subspace, const View &values, const View &cells, int64_t row, int but)
+        : weight(1.0), key(0), own{0, 0, 0} {
+        for (int k = terms.first_factor[subspace]; k < terms.first_factor[subspace + 1]; k++) {
+            const Factor factor = terms.factors[k];
+            if (factor.dimension == but) {
+                own = factor;
+                continue;
+            }
+            weight *= values.at(row, factor.dimension)[factor.place];
+            if (terms.basis < SG_CHEBYSHEV) key |= (int64_t)cells.at(row, factor.dimension)[factor.place] << factor.shift;
+        }
+    }
+};
+
+/* The row of surpluses of a subspace's point, or -1 if the grid lacks it. */
+ON_DEVICE int32_t find_row(const Terms &terms, int subspace, int64_t key) {
+    int64_t low = terms.starts[subspace], high = terms.starts[subspace + 1];
+    if (high - low == terms.offsets[subspace + 1] - terms.offsets[subspace]) return terms.rows[low + key];
     if (low == high) return -1;
+    const int64_t position = terms.offsets[subspace] + key;
     while (high - low > 1) {
         const int64_t middle = (low + high) / 2;
-        if (positions[middle] <= position) low = middle;
+        if (terms.positions[middle] <= position) low = middle;
         else high = middle;
     }
-    return positions[low] == position ? low : -1;
-}
-
-/* The subspace's row of surpluses at u, with its weight; or -1 if it adds nothing. */
-template <typename Query> SG_FUNCTION int32_t find_term(const Terms &terms, int subspace, const Query &u, double *weight) {
-    int64_t key = 0;
-    *weight = 1.0;
-    for (int s = subspace, shift = 0; s; s = terms.entries[3 * s]) {
-        const int level = terms.entries[3 * s + 2];
-        int32_t cell;
-        *weight *= factor(terms, level, u[terms.entries[3 * s + 1]], &cell);
-        key |= (int64_t)cell << shift;
-        shift += terms.basis >= SG_CHEBYSHEV ? 0 : sg_cell_bits(terms.basis, level);
-    }
-    if (*weight == 0.0) return -1;
-    const int64_t low = terms.starts[subspace], high = terms.starts[subspace + 1], offset = terms.offsets[subspace];
-    const bool full = high - low == terms.offsets[subspace + 1] - offset;
-    const int64_t rank = full ? low + key : search(terms.positions, low, high, offset + key);
-    return rank < 0 ? -1 : terms.rows[rank];
-}
-
-/* What the sum of the terms is multiplied by. */
-template <typename Query> SG_FUNCTION double root_weight(const Terms &terms, const Query &u) {
-    double scale = 1.0;
-    for (int k = 0; terms.basis == SG_INTERIOR && k < terms.dimensions; k++) {
-        double root, slope;
-        int32_t cell;
-        sg_basis(terms.basis, terms.degree, 1, u[k], &cell, &root, &slope);
-        scale *= root;
-    }
-    return scale;
+    return terms.positions[low] == position ? terms.rows[low] : -1;
 }

@@ -158,7 +158,7 @@ def test_a_file_keeps_them(kind, tmp_path):
 
 
 @both
-def test_the_gpu_agrees(kind, fake_gpu):
+def test_the_gpu_agrees(kind, any_gpu):
     cpu, gpu = (kind().solve(level=4, device=device, verbose=False) for device in ("cpu", "gpu"))
     assert_allclose(gpu([[0.3], [2.0]], 0), cpu([[0.3], [2.0]], 0), rtol=1e-4)
 

@@ -113,7 +113,7 @@ def test_the_interior_basis_solves_a_policy_that_vanishes_on_the_boundary():
 
 
 @pytest.mark.parametrize("model", [KINKED, OLG(ages=3)], ids=["irbc", "olg"])
-def test_the_gpu_path_gives_the_same_solution(model, fake_gpu):
+def test_the_gpu_path_gives_the_same_solution(model, any_gpu):
     on_cpu = solve(model, level=2 if model is not KINKED else 3, tol=1e-9)
     on_gpu = solve(
         model,
@@ -122,7 +122,7 @@ def test_the_gpu_path_gives_the_same_solution(model, fake_gpu):
         device="gpu",
         start_from=solve(model, level=on_cpu.record.options["level"]),
     )
-    assert on_gpu.converged and sum(kind == "launch" for kind, _ in fake_gpu.log) >= 4 * on_gpu.iterations
+    assert on_gpu.converged and any_gpu.count("advance") >= on_gpu.iterations
     assert_allclose(on_gpu.policy[0].values, on_cpu.policy[0].values, atol=1e-7, rtol=0)
 
 

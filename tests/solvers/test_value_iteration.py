@@ -181,9 +181,9 @@ def test_threads_agree_exactly():
 
 
 @pytest.mark.parametrize("model", [Growth(1), AmericanOption(1, dates=2)], ids=["growth", "option"])
-def test_the_gpu_path_gives_the_same_solution(model, fake_gpu):
+def test_the_gpu_path_gives_the_same_solution(model, any_gpu):
     on_gpu, on_cpu = (solve(model, level=2, device=device) for device in ("gpu", "cpu"))
-    assert any(kind == "launch" for kind, _ in fake_gpu.log)
+    assert "interpret" in any_gpu
     assert_allclose(on_gpu.policy[0].values[:, 0], on_cpu.policy[0].values[:, 0], atol=1e-6)
 
 

@@ -1,20 +1,17 @@
-"""The real kernel under nvcc and on the host shim, and the Python side against a double of PyCUDA."""
+"""The grid's kernels, on a GPU or else on the host shim, and the Python side against a double of PyCUDA."""
 
 import gc
 import os
-import re
-import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from brute_force import FAMILIES, random_grid
 from numpy.testing import assert_allclose
-from processes import FAKE_CUDA, output_of, run, run_script
+from processes import FAKE_CUDA, output_of, run_script
 
 import sparsegrid as sg
 from sparsegrid.gpu import device, evaluation
-from sparsegrid.models import AmericanOption, Ramsey, RamseyPlanner
 
 
 def agree(f, rng, count=21):
@@ -26,17 +23,8 @@ def agree(f, rng, count=21):
         assert_allclose(f(x, outside=outside, device="gpu"), expected, atol=1e-12 * max(np.abs(expected).max(), 1))
 
 
-@pytest.mark.skipif(shutil.which("nvcc") is None, reason="there is no nvcc")
-@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
-def test_the_kernel_compiles_without_spills(architecture, tmp_path):
-    (tmp_path / "kernel.cu").write_text(device.kernel_source())
-    done = run(["nvcc", "--cubin", f"-arch={architecture}", "-Xptxas=-v", "kernel.cu"], tmp_path)
-    output_of(done)
-    assert set(re.findall(r"(\d+) bytes (?:spill|stack)", done.stderr)) == {"0"}
-
-
 @pytest.mark.parametrize(("basis", "degree"), FAMILIES)
-def test_the_kernel_agrees_with_the_cpu_on_grids_with_holes(basis, degree, fake_gpu):
+def test_the_kernel_agrees_with_the_cpu_on_grids_with_holes(basis, degree, any_gpu):
     rng = np.random.default_rng(degree)
     for dimensions, outputs in ((1, 1), (3, 5), (5, 40)):
         grid = random_grid(rng, basis, degree, dimensions)
@@ -44,14 +32,14 @@ def test_the_kernel_agrees_with_the_cpu_on_grids_with_holes(basis, degree, fake_
 
 
 @pytest.mark.parametrize("outputs", [1, 2, 16, 17, 33, 130])
-def test_any_number_of_outputs_on_both_kinds_of_grid(outputs, fake_gpu):
+def test_any_number_of_outputs_on_both_kinds_of_grid(outputs, any_gpu):
     rng = np.random.default_rng(outputs)
     for grid in (sg.Grid([0, 1, 2], 4, level=5), sg.SmolyakGrid([0, 1, 2], 4, level=[4, 2, 3])):
         agree(grid.fit(rng.normal(size=(len(grid), outputs))), rng)
 
 
 @pytest.mark.parametrize("weight", ["uniform", "normal"])
-def test_the_kernel_agrees_with_the_cpu_on_leja_grids(weight, fake_gpu):
+def test_the_kernel_agrees_with_the_cpu_on_leja_grids(weight, any_gpu):
     rng = np.random.default_rng(0)
     grid = sg.LejaGrid([0, 1, 2], 4, [4, 2, 3], weight)
     grid = grid.grown(rng.random(len(grid)) < 0.5)
@@ -74,11 +62,10 @@ def test_chunks_fit_the_memory_and_overlap_on_two_streams(fake_gpu, monkeypatch)
     f, x = grid.fit(grid.points.sum(axis=1)), np.random.default_rng(0).random((500, 2))
     used = sum(allocation.bytes.size for allocation in fake_gpu._allocations)
     monkeypatch.setattr(fake_gpu, "memory", used + 8000)
-    monkeypatch.setattr(evaluation, "CHUNK_BYTES", 4000)
     assert_allclose(f(x, device="gpu"), x.sum(axis=1))
     events = [(kind, stream) for kind, stream in fake_gpu.log if kind != "upload"]
-    assert [kind for kind, _ in events[:5]] == ["launch", "launch", "wait", "launch", "wait"]
-    assert events[0][1] is events[2][1] is not events[1][1]
+    assert [kind for kind, _ in events[:8]] == [*["launch"] * 4, "wait", "launch", "launch", "wait"]
+    assert events[0][1] is events[4][1] is not events[2][1]
     with pytest.raises(ValueError, match="the GPU needs"):
         sg.Grid([0, 0], [1, 1], level=16).fit(lambda x: x)([0.5, 0.5], device="gpu")
 
@@ -86,15 +73,28 @@ def test_chunks_fit_the_memory_and_overlap_on_two_streams(fake_gpu, monkeypatch)
 def test_auto_picks_by_the_size_of_the_batch(fake_gpu, monkeypatch):
     f = sg.Grid([0], [1]).fit(lambda x: x[:, 0])
     monkeypatch.setattr(device, "AUTO_WORK", 1)
-    for count, launches in ((device.AUTO_QUERIES - 1, 0), (device.AUTO_QUERIES, 1)):
+    for count, launches in ((device.AUTO_QUERIES - 1, 0), (device.AUTO_QUERIES, 2)):
         assert_allclose(f(np.full((count, 1), 0.3), device="auto"), 0.3)
         assert sum(kind == "launch" for kind, _ in fake_gpu.log) == launches
+
+
+def test_auto_starts_cuda_only_once_the_work_has_paid_for_that(fake_gpu, fake_driver, monkeypatch):
+    f, x, starts = sg.Grid([0], [1], level=4).fit(lambda x: x), np.full((2000, 1), 0.3), []
+    for name, value in {"AUTO_WORK": 1, "AUTO_START": 20_000, "_forgone": 0, "_gpu": None}.items():
+        monkeypatch.setattr(device, name, value)
+    monkeypatch.setattr(device, "thread_count", lambda: 1)
+    monkeypatch.setattr(device.Gpu, "__init__", lambda self, _: starts.append(vars(self).update(vars(fake_driver))))
+    for expected in (0, 0, 1, 1):  # a call is 8,000 multiply-adds
+        assert_allclose(f(x, device="auto"), 0.3)
+        assert len(starts) == expected
 
 
 def test_without_a_gpu_it_says_what_is_missing(tmp_path):
     script = """
         import numpy as np, sparsegrid as sg
-        f = sg.Grid([0], [1], level=18).fit(lambda x: x[:, 0])
+        from sparsegrid.gpu import device
+        device.AUTO_WORK = device.AUTO_START = 1
+        f = sg.Grid([0], [1], level=8).fit(lambda x: x[:, 0])
         assert f(np.full((5000, 1), 0.5), device="auto")[0] == 0.5
         f([0.5], device="gpu")
     """
@@ -105,7 +105,9 @@ def test_without_a_gpu_it_says_what_is_missing(tmp_path):
 def test_cuda_starts_late_and_never_in_a_forked_child(tmp_path, fake_driver):
     script = """
         import os, sys, numpy as np, sparsegrid as sg
-        f = sg.Grid([0], [1], level=18).fit(lambda x: x[:, 0])
+        from sparsegrid.gpu import device
+        device.AUTO_WORK = device.AUTO_START = 1
+        f = sg.Grid([0], [1], level=8).fit(lambda x: x[:, 0])
         f(np.full((5000, 1), 0.5))
         assert not {"pycuda", "mpi4py", "casadi"} & set(sys.modules)
         f([0.5], device="gpu")
@@ -124,7 +126,7 @@ def test_ranks_that_start_together_compile_once_and_never_load_half_a_file(fake_
 
     def start(_):
         fake_gpu.Context().push()
-        return rank.kernels(device.kernel_source())("evaluate")
+        return rank.kernels(device.kernel_source())("tabulate")
 
     with ThreadPoolExecutor(4) as pool:
         assert all(pool.map(start, range(4)))
@@ -167,29 +169,9 @@ def test_auto_takes_the_cpu_when_the_gpu_is_full(fake_gpu, monkeypatch):
         assert_allclose(sg.Grid([0], [1]).fit(lambda x: x)(np.full((2000, 1), 0.3), device="auto"), 0.3)
 
 
-@pytest.mark.parametrize("model", [Ramsey(), RamseyPlanner(), AmericanOption(assets=1, dates=2)], ids=type)
-def test_auto_takes_the_cpu_when_the_model_does_not_compile(model, fake_gpu, monkeypatch, tmp_path):
-    def nvcc(*_, **__):
-        raise fake_gpu.Error("nvcc compilation of kernel.cu failed")
-
-    on_cpu = model.solve(level=3, verbose=False)
-    monkeypatch.setenv("SPARSEGRID_CACHE", str(tmp_path))
-    monkeypatch.setattr(device.gpu()._compiler, "compile", nvcc)
-    for name in ("AUTO_WORK", "AUTO_QUERIES"):
-        monkeypatch.setattr(device, name, 1)
-    with pytest.warns(RuntimeWarning, match="kernel.cu failed.*the CPU does this work"):
-        solution = model.solve(level=3, device="auto", verbose=False)
-    assert_allclose(solution.policy[0].values, on_cpu.policy[0].values, rtol=1e-5, atol=1e-9)
-    with pytest.raises(ValueError, match=r'kernel.cu failed.*use device="cpu"'):
-        model.solve(level=3, device="gpu", verbose=False)
-
-
-def test_on_a_real_device():
-    try:
-        device.gpu()
-    except ValueError as error:
-        pytest.skip(str(error))
+def test_a_batch_of_many_chunks(any_gpu, monkeypatch):
+    monkeypatch.setattr(evaluation, "_SMALLEST_CHUNK", 1)
     rng = np.random.default_rng(0)
-    for family in FAMILIES:
-        grid = random_grid(rng, *family, 5)
-        agree(grid.fit(rng.normal(size=(len(grid), 40))), rng, count=300_000)
+    for grid in (random_grid(rng, "modified", 2, 5), sg.LejaGrid([0] * 5, 1, 4)):
+        agree(grid.fit(rng.normal(size=(len(grid), 40))), rng, count=1001)
+    assert any_gpu.count("tabulate") == 16

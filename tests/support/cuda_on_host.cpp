@@ -1,24 +1,33 @@
-/* Run a CUDA kernel's own source on the host, block by block. If there are BARRIERS, each thread of a block is a
- * coroutine, which yields at every one. The file kernel.cu is the source that the package handed to PyCUDA. */
+/* Run a CUDA kernel's own source on the host, block by block. The file kernel.cu is what the package handed to PyCUDA.
+ *
+ * In a kernel with barriers each thread of a block is a coroutine, which runs alone from one barrier to the next. Threads
+ * and blocks go forwards and backwards in turn, so that a missing barrier or a race changes the result. */
+#undef _FORTIFY_SOURCE /* it forbids a jump to another stack */
 #include <math.h>
+#include <setjmp.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
 #include <ucontext.h>
 
-#include <cstdint>
-#include <cstring>
-#include <functional>
-#include <tuple>
-#include <vector>
-
-static struct { int x, y; } threadIdx, blockIdx;
-static ucontext_t scheduler, *running;
-static bool finished;
-static std::function<void()> body;
+static struct { int x; } threadIdx, blockIdx, blockDim;
+static jmp_buf scheduler, threads[1024];
+static void (*body)();
+static int barrier; /* the line at which the last thread stopped, or 0 if it ended */
+static bool is_alone;
 
 #define __global__
 #define __device__
 #define __shared__ static
+#define __forceinline__ inline
+#define __noinline__
 #define __launch_bounds__(...)
-static void __syncthreads() { swapcontext(running, &scheduler); }
+#define __syncthreads() wait_at(__LINE__)
+
+static void wait_at(int line) {
+    barrier = line;
+    if (!is_alone && !_setjmp(threads[threadIdx.x])) _longjmp(scheduler, 1);
+}
 
 /* What CUDA's library has, and the host's has not. */
 static double normcdf(double a) { return erfc(-a * sqrt(0.5)) / 2; }
@@ -31,65 +40,58 @@ static double inverse(double (*rising)(double), double value) {
 static double erfinv(double a) { return inverse(erf, a); }
 static double normcdfinv(double a) { return inverse(normcdf, a); }
 
-template <typename T> static T take(const char *packed, size_t &offset) {
-    T value;
-    offset = (offset + alignof(T) - 1) / alignof(T) * alignof(T);
-    std::memcpy(&value, packed + offset, sizeof(T));
-    offset += sizeof(T);
-    return value;
+static void thread() {
+    while (true) wait_at(0), body();
 }
 
-static void thread() { body(), finished = true; }
+static void resume(int t) {
+    threadIdx.x = t;
+    if (!_setjmp(scheduler)) _longjmp(threads[t], 1);
+}
 
-/* 2 if some threads of a block end while others wait at a barrier. */
-static int run_with_barriers(int width, int height, int blocks_x, int blocks_y) {
-    const int count = width * height, stack = 1 << 15;
-    std::vector<ucontext_t> threads(count);
-    std::vector<char> stacks((size_t)count * stack);
-    for (int block = 0; block < blocks_x * blocks_y; block++) {
-        blockIdx = {block % blocks_x, block / blocks_x};
-        for (int t = 0; t < count; t++) {
-            getcontext(&threads[t]);
-            threads[t].uc_stack.ss_sp = &stacks[(size_t)t * stack], threads[t].uc_stack.ss_size = stack;
-            threads[t].uc_link = &scheduler;
-            makecontext(&threads[t], thread, 0);
+static void make_thread(int t) {
+    ucontext_t context;
+    getcontext(&context);
+    context.uc_stack.ss_size = 1 << 17, context.uc_stack.ss_sp = malloc(1 << 17);
+    makecontext(&context, thread, 0);
+    threadIdx.x = t;
+    if (!_setjmp(scheduler)) setcontext(&context);
+}
+
+/* False unless all the block's threads meet at each barrier. */
+static bool run_together(bool backwards) {
+    static int made;
+    while (made < blockDim.x) make_thread(made++);
+    do {
+        for (int turn = 0, met = 0; turn < blockDim.x; turn++, met = barrier) {
+            resume(backwards ? blockDim.x - 1 - turn : turn);
+            if (turn && barrier != met) return made = 0;
         }
-        for (int ended = 0; !ended;) {
-            for (int turn = 0; turn < count; turn++) {
-                const int t = block % 2 ? count - 1 - turn : turn; /* both orders, so that a missing barrier shows */
-                threadIdx = {t % width, t / width}, running = &threads[t], finished = false;
-                swapcontext(&scheduler, running);
-                ended += finished;
-            }
-            if (ended % count) return 2;
-        }
-    }
-    return 0;
+    } while (barrier);
+    return true;
 }
 
-/* 1 if the parameters do not fit the kernel. Launches go forwards and backwards in turn, so that a race shows. */
-template <typename... T>
-static int launch(void (*kernel)(T...), int number, const char *packed, size_t size, int width, int height, int blocks_x,
-                  int blocks_y) {
-    size_t offset = 0;
-    const std::tuple<T...> arguments{take<T>(packed, offset)...};
-    if (offset != size) return 1;
-    body = [&] { std::apply(kernel, arguments); };
-    if (BARRIERS) return run_with_barriers(width, height, blocks_x, blocks_y);
-    const int64_t count = width * height, all = count * blocks_x * blocks_y;
-    for (int64_t turn = 0; turn < all; turn++) {
-        const int64_t index = number % 2 ? all - 1 - turn : turn;
-        const int block = index / count, t = index % count;
-        blockIdx = {block % blocks_x, block / blocks_x}, threadIdx = {t % width, t / width};
-        body();
+/* 1 if the parameter does not fit the kernel, and 2 if threads miss a barrier. */
+template <typename Job>
+static int launch(void (*kernel)(Job), bool has_barriers, const char *packed, int size, int width, int blocks, bool thorough) {
+    static Job job;
+    static void (*chosen)(Job);
+    static int launches;
+    if (size != sizeof job) return 1;
+    memcpy(&job, packed, size), chosen = kernel, body = [] { chosen(job); };
+    const bool backwards = launches++ % 2;
+    is_alone = !has_barriers || !thorough, blockDim.x = has_barriers && !thorough ? 1 : width, barrier = 0;
+    for (int block = 0; block < blocks; block++) {
+        blockIdx.x = backwards ? blocks - 1 - block : block;
+        if (!is_alone && !run_together(backwards != block % 2)) return 2;
+        for (int t = 0; is_alone && t < blockDim.x; t++) threadIdx.x = backwards ? blockDim.x - 1 - t : t, kernel(job);
     }
-    return 0;
+    return barrier && !has_barriers ? 2 : 0;
 }
 
-#define LAUNCHER(name)                                                                                                 \
-    extern "C" int launch_##name(const char *packed, size_t size, int width, int height, int blocks_x, int blocks_y) { \
-        static int launches;                                                                                           \
-        return launch(name, launches++, packed, size, width, height, blocks_x, blocks_y);                              \
+#define LAUNCHER(name, has_barriers)                                                                   \
+    extern "C" int launch_##name(const char *packed, int size, int width, int blocks, int thorough) { \
+        return launch(name, has_barriers, packed, size, width, blocks, thorough);                     \
     }
 
 #include "kernel.cu"

@@ -1,161 +1,215 @@
-"""Run expectation.cu. The grids, the surpluses and all scratch stay on the device: only queries and results cross."""
+"""The expectation of _kernel.pyx for batches of queries. Only they and their results cross. The device must be current.
+
+It runs the same routines as the CPU. The interpolant is summed at the centre of the rule, and corrected for each node
+that lies on one of the grid's axes through it. A few queries show which nodes do. Any query at which that turns out
+to be wrong gets NaN, and is left to the CPU.
+"""
 
 from collections.abc import Iterator, Mapping
-from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from sparsegrid.gpu.arrays import Array, Sparse, indices
 from sparsegrid.gpu.device import gpu
-from sparsegrid.gpu.resident import resident
-from sparsegrid.gpu.source import packed, read_source
+from sparsegrid.gpu.evaluation import terms_at_a_query
+from sparsegrid.gpu.resident import Axes, Factors, Resident
 from sparsegrid.solvers.arrays import FloatArray, IntArray
-from sparsegrid.solvers.expectation.gpu.source import cuda_routines
+from sparsegrid.solvers.expectation.gpu.frame import ResidentFrame
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.specification.quadrature import Rule
 from sparsegrid.solvers.specification.space import StateSpace
-from sparsegrid.solvers.tracing.compiler import Request
+from sparsegrid.solvers.tracing.compiler import Routine
+from sparsegrid.solvers.tracing.gpu.program import STEP_WORK, Program
+from sparsegrid.solvers.tracing.tape import Tape
 
-THREADS, SUMS = 64, 24  # as in expectation.cu
-MOST_BYTES = 1 << 32  # of scratch, which also takes no more than a quarter of the free memory
+Inputs = dict[str, Array]  # by the names of slots.py; and the "chances" of tomorrow's Markov states
+
+_PROBES, _KEPT_RULES = 6, 3
+_ROUTINES = [f"{name}{part}" for name in ("transition", "integrand") for part in ("", "_prelude", "_slopes")]
+
+
+class _Nodes(NamedTuple):
+    """Those that lie on `axes` come first. The centre is last, and has no weight unless it is a node."""
+
+    rule: Rule
+    shocks: Array
+    weights: FloatArray
+    axes: Axes
+    mean: Sparse
+    resident_weights: Array
 
 
 class GpuExpectation:
-    """`requests` has "transition" and "integrand", in positions, and their "_slopes" if those are wanted.
-
-    The kernels in the file `further` are compiled along, and may use any other request.
-    """
-
-    def __init__(self, space: StateSpace, requests: Mapping[str, Request], further: Path | None = None) -> None:
-        transition, integrand, domain = requests["transition"].tape, requests["integrand"].tape, space.domain
-        (lower, upper), frame, moves = domain.box, domain.frame, transition.depends("value", "unknown")
-        turn = 1 / (upper - lower) if frame is None else frame.matrix / (upper - lower)[:, None]
-        origin = -lower / (upper - lower) - (0 if frame is None else turn @ frame.centre)
-        moving = np.flatnonzero(moves if frame is None else (frame.matrix[:, moves] != 0).any(axis=1))
-        self.sizes = {
-            "states": len(lower),
-            "shocks": len(space.shocks.variables),
-            "unknowns": transition.inputs["unknown"],
-            "outputs": integrand.inputs["stored"],
-            "expectations": len(integrand.outputs["value"]),
-            "markov_states": len(space.chain),
-            "markov_width": space.chain.table.shape[1],
-            "moving": len(moving),
-            "rotated": frame is not None,
-            "with_slopes": "integrand_slopes" in requests,
-        }
-        routines = cuda_routines(requests, self.sizes)
-        files = [
-            Path(__file__).with_name(name) for name in ("expectation.cu", "slopes.cu")[: 1 + self.sizes["with_slopes"]]
-        ]
-        files += [further] if further else []
-        self.source = "\n".join([routines.text, *map(read_source, files)])
-        self.device, self._matrix, self._non_zeros = gpu(), space.chain.matrix, len(routines.patterns)
-        self.fields: dict[str, Any] = dict.fromkeys(
-            ("following", "first_listed", "listed"), 0
-        )  # of the structs that the kernels take
+    def __init__(self, space: StateSpace, routines: Mapping[str, Routine], transition: Tape) -> None:
+        """`transition` is the whole of that tape, in positions."""
+        self._programs = {name: Program(routines[name].tape, routines[name].constants) for name in _ROUTINES}
+        self._chain, self._transition, self._frame = space.chain, transition, ResidentFrame(space.domain)
+        self._markov_values, self.expectations = Array.of(space.chain.table), self._programs["integrand"].sizes[0]
+        self._unknowns, self._moving = (
+            transition.inputs["unknown"],
+            np.flatnonzero(transition.depends("value", "unknown")),
+        )
+        self._moved_axes, self._to_positions = self._frame.axes_moved_by(self._moving)
+        self._chain_rule = self._patterns(routines)
         self._tables: Tables | None = None
-        self._rule: Rule | None = None
-        self._period: float | None = None
-        self._scratch: tuple[dict[str, int], Any] = {}, None
-        self._asked = 0  # the queries that the scratch was made for
-        self._policy: list[dict[str, Any]] = []  # the fields of each Markov state's interpolant
-        self._chunks = -(-self.sizes["outputs"] // SUMS)
-        with self.device.current():
-            self._kernels = self.device.kernels(self.source)
-            self.hold(constants=routines.constants, patterns=routines.patterns, moving=moving.astype(np.int32))
-            self.hold(origin=origin, turn=turn, matrix=self._matrix, markov_table=space.chain.table.astype(np.float64))
+        self._policy: list[Resident] = []
+        self._known: list[_Nodes] = []
 
-    def hold(self, **arrays: NDArray[Any]) -> None:
-        self.fields |= {name: self.device.upload(array) for name, array in arrays.items()}
+    def _patterns(self, routines: Mapping[str, Routine]) -> list[Sparse]:
+        """The integrand's slopes by the moving positions, what is stored, and the unknowns; and the positions' own."""
+        (rows, columns), by_stored, by_unknown = routines["integrand_slopes"].patterns
+        moving, [(positions, unknowns)] = self._moving, routines["transition_slopes"].patterns
+        kept = np.flatnonzero(np.isin(columns, moving))
+        return [
+            Sparse.of(rows[kept] * len(moving) + np.searchsorted(moving, columns[kept]), sources=kept),
+            Sparse.of(*by_stored),
+            Sparse.of(by_unknown[0] * self._unknowns + by_unknown[1]),
+            Sparse.of(unknowns, np.searchsorted(moving, positions)),
+        ]
 
     def update(self, tables: Tables, rule: Rule, centre: FloatArray, period: float) -> None:
-        """Upload what has changed. The device must be current, here and below."""
-        if rule is not self._rule:
-            self.hold(shocks=np.vstack([rule[0], centre]), weights=rule[1])
-            self._rule, self.fields["nodes"] = rule, len(rule[1])
-        if period != self._period:
-            self.hold(period=np.array([period], np.float64))
-            self._period = period
+        self._rule, self._centre, self._period, self.nodes = rule, centre, period, len(rule[1])
         if tables is not self._tables:
             self._tables, self._policy = None, []
-            for grid, table in zip(tables.grids, tables.surpluses, strict=True):
-                there = resident(self.device, grid)
-                self._policy.append(there.fields(self.device.upload(table), table.shape[1]) | there.by_dimension)
-            self._tables = tables
+            pairs = zip(tables.grids, tables.surpluses, strict=True)
+            self._policy, self._tables = [Resident(grid, table, tables.outputs) for grid, table in pairs], tables
 
     def __call__(self, states: FloatArray, markov: IntArray, x: FloatArray) -> FloatArray:
-        expected = np.empty((len(states), self.sizes["expectations"]))
-        for rows in self.batches(states, markov, x):
-            self.expect(slopes=False)
-            self.fetch("expected", expected[rows])
+        expected = np.empty((len(states), self.expectations))
+        for rows, inputs in self.batches(states, markov, x):
+            self.expect(inputs, markov[rows], slopes=False)[0].fetch(expected[rows])
         return expected
 
-    def batches(self, states: FloatArray, markov: IntArray, x: FloatArray, **more: int) -> Iterator[slice]:
-        """Put as many queries as fit on the device, in turn. Each of `more` is scratch of so many numbers a query."""
-        room = self._make_room(self._scratch_sizes() | more, len(states))
-        for start in range(0, len(states), room):
-            rows = slice(start, min(start + room, len(states)))
-            self.fields["count"] = rows.stop - start
-            self._reached = np.flatnonzero(self._matrix[np.unique(markov[rows])].any(axis=0)).tolist()
-            self.send(states=states[rows], markov=markov[rows], x=x[rows, : self.sizes["unknowns"]])
-            self.send(finished=np.zeros(rows.stop - start))
-            yield rows
+    def batches(
+        self, states: FloatArray, markov: IntArray, x: FloatArray, floats: int = 0
+    ) -> Iterator[tuple[slice, Inputs]]:
+        """Put as many queries as fit on the device, in turn. A caller that takes slopes needs so many `floats` each."""
+        if not len(states):
+            return
+        x, chain = x[:, : self._unknowns], self._chain
+        known = (
+            nodes
+            for nodes in self._known
+            if nodes.rule is self._rule or all(map(np.array_equal, nodes.rule, self._rule))
+        )
+        self._nodes = next(known, None) or self._sorted(states, markov, x)
+        count = -(-len(states) // gpu().rows_that_fit(self._floats(floats > 0) + floats))
+        size, period = -(-len(states) // count), Array.of([self._period])
+        for rows in (slice(start, min(start + size, len(states))) for start in range(0, len(states), size)):
+            own = {"state": states[rows], "unknown": x[rows]}
+            own |= {"markov": chain.table[markov[rows]], "chances": chain.matrix[markov[rows]]}
+            yield rows, {name: Array.of(array) for name, array in own.items()} | {"period": period}
 
-    def send(self, **arrays: NDArray[Any]) -> None:
-        for name, array in arrays.items():
-            if array.size:
-                self.device.driver.memcpy_htod(self.fields[name], np.ascontiguousarray(array, np.float64))
+    def expect(self, inputs: Inputs, markov: IntArray, slopes: bool) -> tuple[Array, Array | None]:
+        """The expectations; and perhaps their slopes (rows, unknowns, expectations), at the centre of the rule."""
+        count, nodes = len(markov), self._nodes
+        expected = Array.zeros(count, 1, self.expectations)
+        by_unknown = Array.zeros(count, self._unknowns, self.expectations) if slopes else None
+        for there, given, chances in self._tomorrows(inputs, markov):
+            given, centre, factors = self._at_nodes(there, given | {"shock": nodes.shocks}, count, nodes.axes)
+            given["hoisted_integrand"] = self._programs["integrand_prelude"](centre, count)[0]
+            weighed = {name: array[:, : len(nodes.weights)] for name, array in given.items()}
+            terms = self._programs["integrand"](weighed, count, len(nodes.weights))[0]
+            nodes.mean.add(expected.transposed(0, 2, 1), nodes.resident_weights, terms.transposed(0, 2, 1), chances)
+            if by_unknown is not None:
+                self._add_slopes(there, centre, factors, chances, by_unknown)
+        return expected, by_unknown
 
-    def fetch(self, name: str, out: FloatArray) -> FloatArray:
-        """It waits for the kernels."""
-        if out.size:
-            self.device.driver.memcpy_dtoh(out, self.fields[name])
-        return out
+    def slopes(self, inputs: Inputs, markov: IntArray, exact: bool) -> Array:
+        """Those of `expect`, or the `exact` ones."""
+        count, nodes = len(markov), self._nodes
+        by_unknown = Array.zeros(count, self._unknowns, self.expectations)
+        for there, given, chances in self._tomorrows(inputs, markov):
+            for node in range(len(nodes.weights)) if exact else [nodes.shocks.shape[1] - 1]:
+                _, at, factors = self._at_nodes(there, given | {"shock": nodes.shocks[:, node : node + 1]}, count)
+                weights = chances.times(Array.of([nodes.weights[node]])) if exact else chances
+                self._add_slopes(there, at, factors, weights, by_unknown)
+        return by_unknown
 
-    def expect(self, slopes: bool) -> None:
-        """Fill "expected", and perhaps "expected_slopes", for the queries that are not "finished"."""
-        nodes, sizes = self.fields["nodes"], self.sizes
-        self.launch("clear", 1, self.struct("Batch"), np.int64(slopes))
-        for following in self._reached:
-            self.fields |= {"following": following, **self._policy[following]}
-            batch, terms = self.struct("Batch"), self.struct("Terms")
-            self.launch("locate", 1, batch, np.int64(nodes))
-            self.launch("locate", nodes, batch, np.int64(0))
-            self.launch("interpolate", (nodes + 1) * self._chunks, batch, terms)
-            self.launch("integrate", nodes, batch)
-            self.launch("average", sizes["expectations"], batch)
-            if slopes:
-                self.launch("differentiate_policy", sizes["moving"] * self._chunks, batch, terms)
-                self.launch("differentiate_routines", 1, batch)
-                self.launch("chain", sizes["unknowns"], batch)
+    def _tomorrows(self, inputs: Inputs, markov: IntArray) -> Iterator[tuple[Resident, Inputs, Array]]:
+        """For each Markov state that may follow: its interpolant, the inputs, and each row's chance of it."""
+        present = np.bincount(markov, minlength=len(self._chain)) > 0
+        for following in np.flatnonzero(self._chain.matrix[present].any(axis=0)).tolist():
+            given = inputs | {"next_markov": self._markov_values[following : following + 1]}
+            given["hoisted_transition"] = self._programs["transition_prelude"](given, len(markov))[0]
+            yield self._policy[following], given, inputs["chances"][:, :, following : following + 1]
 
-    def struct(self, name: str) -> np.void:
-        return packed(self.source, name, self.fields)
+    def _at_nodes(
+        self, there: Resident, inputs: Inputs, count: int, axes: Axes | None = None
+    ) -> tuple[Inputs, Inputs, Factors]:
+        """The inputs with the position and what is stored there; the same at the last node; and the factors there."""
+        nodes, near = inputs["shock"].shape[1], axes.length if axes else 0
+        positions, stored = (
+            self._programs["transition"](inputs, count, nodes)[0],
+            Array.empty(count, nodes, there.outputs),
+        )
+        factors = there.room(self._frame.coordinates(positions[:, near:].flattened()))
+        there.evaluate(factors, stored[:, near:].flattened())
+        factors, inputs = factors.at(slice(-count, None)), inputs | {"position": positions, "stored": stored}
+        last = {name: array[:, -1:] for name, array in inputs.items()}
+        if axes and near:
+            shifts = self._frame.shifts(positions[:, :near], last["position"], axes)
+            there.move(factors, last["stored"], axes, shifts, stored[:, :near])
+        return inputs, last, factors
 
-    def launch(self, kernel: str, tasks: int, *arguments: Any) -> None:
-        if blocks := tasks * -(-self.fields["count"] // THREADS):
-            self._kernels(kernel)(*arguments, block=(THREADS, 1, 1), grid=(blocks, 1))
+    def _add_slopes(self, there: Resident, inputs: Inputs, factors: Factors, weights: Array, out: Array) -> None:
+        """The chain rule at one node: dh/dx + (dh/ds' + dh/dpolicy dpolicy/ds') ds'/dx, over the non-zeros only."""
+        by_position, by_stored, by_unknown, moves = self._chain_rule
+        count, policy = len(out), there.slopes(factors, self._moved_axes)
+        if self._to_positions is not None:
+            policy = policy.transposed(0, 2, 1).times(self._to_positions).transposed(0, 2, 1)
+        values = self._programs["integrand_slopes"](inputs, count)
+        through = Array.zeros(count, len(self._moving), self.expectations)
+        by_position.add(through.joined(), values[0])
+        by_stored.add(through, values[1], policy)
+        by_unknown.add(out.joined(), values[2], scales=weights)
+        own = self._programs["transition_slopes"](inputs, count)[0]
+        moves.add(out.transposed(0, 2, 1), own, through.transposed(0, 2, 1), weights)
 
-    def _scratch_sizes(self) -> dict[str, int]:
-        d, n, m, count = (self.sizes[name] for name in ("states", "unknowns", "outputs", "expectations"))
-        at_nodes = {"tomorrows": d, "coordinates": d, "axes": 1, "stored": m, "integrands": count}
-        slopes = {"position_slopes": n * d, "stored_slopes": n * m, "expected_slopes": n * count}
-        slopes |= {"grid_slopes": self.sizes["moving"] * m, "non_zeros": self._non_zeros}
-        return {
-            **{"states": d, "markov": 1, "x": n, "expected": count, "finished": 1},
-            **{name: size * (self.fields["nodes"] + 1) for name, size in at_nodes.items()},
-            **{name: size * self.sizes["with_slopes"] for name, size in slopes.items()},
-        }
+    def _floats(self, slopes: bool) -> int:
+        """About the scratch of one query."""
+        there, nodes, near = (
+            max(self._policy, key=lambda own: own.floats),
+            self._nodes.shocks.shape[1],
+            self._nodes.axes,
+        )
+        d, m, moving = there.dimensions, there.outputs, len(self._moving)
+        floats = nodes * (d + m + self.expectations + 2 * there.depth + 1) + (nodes - near.length) * (d + there.floats)
+        floats += sum(sum(program.sizes) for program in self._programs.values()) + 2 * len(self._chain)
+        return floats + slopes * ((d + moving) * m + (moving + self._unknowns) * self.expectations + there.floats)
 
-    def _make_room(self, sizes: dict[str, int], queries: int) -> int:
-        if sizes != self._scratch[0] or self._asked < queries:
-            self._scratch, self._asked, each = ({}, None), queries, 8 * sum(sizes.values())
-            fitting = min(MOST_BYTES, self.device.driver.mem_get_info()[0] // 4) // each
-            room = max(min(-(-queries // THREADS) * THREADS, fitting // THREADS * THREADS or fitting), 1)
-            memory = self.device.allocate(room * each)
-            starts = int(memory) + 8 * room * np.cumsum([0, *sizes.values()])
-            self.fields |= {"room": room, **dict(zip(sizes, starts.tolist(), strict=False))}
-            self._scratch = sizes, memory
-        return self.fields["room"]
+    def _sorted(self, states: FloatArray, markov: IntArray, x: FloatArray) -> _Nodes:
+        (shocks, weights), table = self._rule, self._chain.table
+        central = (shocks == self._centre).all(axis=1)
+        shocks, axes = np.vstack([shocks[~central], self._centre]), np.zeros(0, np.int64)
+        if len(shocks) > 1:
+            probes = np.linspace(0, len(states) - 1, _PROBES).astype(int)
+            today = {"state": states[probes], "unknown": x[probes], "markov": table[markov[probes]]}
+            today["next_markov"] = table[np.linspace(0, len(table) - 1, _PROBES).astype(int)]
+            today = {name: array.repeat(len(shocks), axis=0) for name, array in today.items()}
+            moved = self._transition.evaluate(**today, shock=np.tile(shocks, (_PROBES, 1)), period=[self._period])
+            positions = moved["value"].reshape(_PROBES, len(shocks), -1)
+            axes = self._frame.axes_of(positions[:, :-1], positions[:, -1:])
+        order = np.argsort(axes < 0, kind="stable")
+        weights = np.append(weights[~central][order], [weights[central].sum()] * bool(central.any()))
+        each, shocks = np.arange(len(weights)), np.vstack([shocks[order], self._centre])
+        mean = Sparse.of(np.zeros_like(each), each)
+        nodes = _Nodes(self._rule, Array.of(shocks[None]), weights, Axes.of(axes[axes >= 0]), mean, Array.of(weights))
+        self._known = [*self._known[1 - _KEPT_RULES :], nodes]
+        return nodes
+
+
+def work_of_a_query(routines: Mapping[str, Routine], tables: Tables, nodes: int) -> float:
+    """On the CPU, for each node, in multiply-adds. The nodes share a few sums of the interpolant."""
+    steps = sum(len(routines[name].tape.steps) for name in ("transition", "integrand"))
+    return STEP_WORK * steps + terms_at_a_query(tables.grids[0]) * tables.outputs * min(4 / nodes, 1)
+
+
+def taken(inputs: Inputs, rows: IntArray) -> Inputs:
+    """Those of some rows of a batch."""
+    chosen = indices(rows)
+    return {
+        name: array if len(array) == 1 else array.take(chosen, Array.empty(len(rows), *array.shape[1:]))
+        for name, array in inputs.items()
+    }

@@ -1,20 +1,27 @@
-"""Device memory is host memory. As on a device, work on a stream happens later: when the stream is waited for."""
+"""Device memory is host memory. As on a device, work on a stream happens later: when the stream is waited for.
+
+New memory is full of NaN, and ends at a page that cannot be touched, so a kernel that goes beyond it ends the process.
+"""
 
 import ctypes
+import mmap
 import os
-import struct
 import tempfile
 import threading
 import time
 import weakref
+from contextlib import contextmanager
 
 import numpy as np
 
 log = []  # ("upload" or "download", bytes), ("launch" or "wait", stream), ("compile", source), ("device", ordinal)
 kernel_seconds = 0.0  # of the processor's time, spent in the device's place
 memory = 1 << 30
+is_thorough = True  # if not, one thread does the work of a block that has barriers: far quicker
+launches_left = float("inf")  # before the device fails, for good
 leaked = []  # what was dropped in a thread without the context, which PyCUDA cannot free
 _allocations, _pinned, _contexts = weakref.WeakSet(), weakref.WeakValueDictionary(), threading.local()
+_libc = ctypes.CDLL(None)
 
 
 class Error(Exception):
@@ -37,6 +44,14 @@ def init(flags=0):
 def require_context():
     if not getattr(_contexts, "depth", 0):
         raise LogicError("invalid device context")
+
+
+@contextmanager
+def _in_the_devices_place():
+    global kernel_seconds
+    began = time.process_time()
+    yield
+    kernel_seconds += time.process_time() - began
 
 
 class Context:
@@ -84,7 +99,12 @@ class Stream:
 
 class DeviceAllocation:
     def __init__(self, size):
-        self.bytes = np.full(size, 0xFF, np.uint8)
+        with _in_the_devices_place():
+            whole = -(-size // mmap.PAGESIZE) * mmap.PAGESIZE
+            pages = np.frombuffer(mmap.mmap(-1, whole + mmap.PAGESIZE, mmap.MAP_PRIVATE), np.uint8)
+            pages[:whole] = 0xFF
+            assert _libc.mprotect(ctypes.c_void_p(pages.ctypes.data + whole), mmap.PAGESIZE, 0) == 0
+        self.bytes = pages[whole - size : whole]
         self.start = self.bytes.ctypes.data
 
     def __int__(self):
@@ -105,29 +125,24 @@ class Module:
     def get_function(self, name):
         launcher = self._library[f"launch_{name}"]
 
-        def function(*arguments, block, grid, stream=None):
+        def function(job, *, block, grid, stream=None):
+            global launches_left
             require_context()
-            assert all(type(size) is int and size > 0 for size in (*block, *grid)) and block[2] == 1
-            layout, values = zip(*map(_argument, arguments), strict=True)
-            packed = struct.pack("".join(layout), *values)
+            assert all(type(size) is int and size > 0 for size in (*block, *grid))
+            assert block[0] <= 1024 and block[1:] == (1, 1) and grid[0] < 2**31 and grid[1:] == (1,)
+            assert isinstance(job, np.void) and job.itemsize <= 4096
+            if (launches_left := launches_left - 1) < 0:
+                raise Error("cuLaunchKernel failed: unspecified launch failure")
 
             def launch():
-                global kernel_seconds
-                began = time.process_time()
-                assert launcher(packed, ctypes.c_size_t(len(packed)), *block[:2], *grid) == 0
-                kernel_seconds += time.process_time() - began
+                with _in_the_devices_place():
+                    failure = launcher(job.tobytes(), job.itemsize, block[0], grid[0], is_thorough)
+                assert not failure, (name, ("has other parameters", "has threads that miss a barrier")[failure - 1])
 
             log.append(("launch", stream))
             launch() if stream is None else stream.queue.append(launch)
 
         return function
-
-
-def _argument(value):
-    if isinstance(value, np.void):
-        return f"{value.itemsize}s", value.tobytes()
-    assert isinstance(value, np.number | DeviceAllocation)
-    return (value.dtype.char, value.item()) if isinstance(value, np.number) else ("P", int(value))
 
 
 def module_from_buffer(binary):
@@ -137,7 +152,8 @@ def module_from_buffer(binary):
 
 def mem_get_info():
     require_context()
-    return memory - sum(allocation.bytes.size for allocation in _allocations), memory
+    with _in_the_devices_place():
+        return memory - sum(allocation.bytes.size for allocation in _allocations), memory
 
 
 def mem_alloc(size):
@@ -153,6 +169,13 @@ def pagelocked_empty(shape, dtype, order="C", mem_flags=0):
     array = np.full(shape, np.nan, dtype)
     _pinned[id(array)] = array
     return array
+
+
+def memset_d8(dest, data, count):
+    assert type(dest) is int and type(count) is int and count > 0
+    address = _address(dest, np.empty(count, np.uint8))
+    with _in_the_devices_place():
+        ctypes.memset(address, data, count)
 
 
 def memcpy_htod(dest, src):
@@ -179,7 +202,8 @@ def memcpy_dtoh_async(dest, src, stream=None):
 
 def _address(pointer, array):
     require_context()
-    start, inside = int(pointer), list(_allocations)
-    assert array.flags.c_contiguous
-    assert any(each.start <= start <= each.start + each.bytes.size - array.nbytes for each in inside)
+    assert array.flags.c_contiguous and array.size
+    with _in_the_devices_place():
+        start, inside = int(pointer), list(_allocations)
+        assert any(each.start <= start <= each.start + each.bytes.size - array.nbytes for each in inside)
     return start

@@ -1,0 +1,1 @@
+"""Solve points on a GPU."""
