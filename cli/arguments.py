@@ -242,6 +242,7 @@ def _solver_options(add: Any) -> None:
     add("--log-scale", action="extend", nargs="+", metavar="NAME", help="take in logs; k=-1 gives log(k + 1)")
     add("--region", choices=("box", "linear"), help="cover the declared bounds, or where the linearized model goes")
     add("--integer-states", action="extend", nargs="+", metavar="NAME", help="states that stay on whole numbers")
+    add("--combine-states", action=argparse.BooleanOptionalAction, help="solve in fewer states, such as net worth")
     add("--interpolate", choices=("policy", "expectation"), help="with expectation, constraints hold exactly")
     add("--quadrature", metavar="RULE", help="for the normal shocks, such as 'GaussHermite(9)'")
     add("--keep-bounds", action=argparse.BooleanOptionalAction, help="hold tomorrow's unknowns within their bounds")

@@ -19,11 +19,14 @@ from sparsegrid.solvers.again.moving import on_domain, on_mesh, options_on
 from sparsegrid.solvers.again.trail import Trail
 from sparsegrid.solvers.again.watch import Service, Watch
 from sparsegrid.solvers.automatic.mesher import Mesher
+from sparsegrid.solvers.combining.problem import in_users_states
+from sparsegrid.solvers.combining.rewriting import combined_like
 from sparsegrid.solvers.iteration.iterate import Points
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.record import Deferred
 from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.results.verdict import Verdict
+from sparsegrid.solvers.results.views import for_solver
 from sparsegrid.solvers.runtime.problem import Problem
 from sparsegrid.solvers.specification.specification import Specification
 
@@ -42,8 +45,10 @@ class Member(NamedTuple):
 class Family:
     def __init__(self, kind: type[Mesher], first: Solution, is_named: bool) -> None:
         self._kind, self._model, self._tol = kind, first.model, first.record.options["tol"]
+        first = for_solver(first)
         self._first = Solution(first.problem, first.pieces, first.record, first.rank)  # which holds no family
-        self._declared = first.model._specify().space
+        own = first.model._specify()
+        self._declared = (combined_like(first.problem.specification, own) or own).space
         self._points = Points([piece.grid for piece in first.pieces], first.problem.space.domain)
         self._values = np.concatenate([piece.values for piece in first.pieces])
         self._watch = Watch(kind, self._first, self._values, is_named)
@@ -94,13 +99,13 @@ class Family:
         if known is not None:
             judge = partial(self._watch.verdict, Solution(problem, pieces, record))
             record = replace(record, verdict=Deferred(judge, record.caveat))
-        solution = Solution(problem, pieces, record, first.rank)
+        solution = Solution(in_users_states(problem), pieces, record, first.rank)
         solution.model, solution.member = member.model, member
         return solution
 
     def service(self, solution: Solution, team: Team) -> Service:
         """Whether this mesh is still good enough for one of the family."""
-        values = solution.member.root.values + self._offset
+        solution, values = for_solver(solution), solution.member.root.values + self._offset
 
         def check() -> Service:
             with solution.problem.borrowing(self._first.problem, self._first.pieces):
@@ -110,9 +115,10 @@ class Family:
 
     def _posed(self, specification: Specification) -> Problem | None:
         solved = self._first.problem
-        if size_change(solved.specification, specification):
+        fewer = combined_like(solved.specification, specification)
+        if fewer is None or size_change(solved.specification, fewer):
             return None
-        moved = on_mesh(solved.specification, self._declared, specification)
+        moved = on_mesh(solved.specification, self._declared, fewer)
         return None if moved is None else type(solved)(moved)
 
     def _root(self, problem: Problem, points: Points, start: Member, team: Team) -> Corrected | None:

@@ -43,9 +43,6 @@ class BellmanProblem(Decision):
         operator.set_tomorrow(Tables.of(policy[count : 2 * count] or policy, self.choice_count), period)
         return operator
 
-    def period_of(self, policy: Policy) -> int:
-        return 0 if self.horizon is None else self.horizon - len(policy) // len(self.space.chain)
-
     def outcome(self, policy: Policy, states: FloatArray, markov: IntArray | int, stored: FloatArray) -> Metadata:
         """The "outputs", the choices' "probabilities", and whether the agent "stops", from what is stored."""
         return self.outcome_at(self.today(states, markov, self.period_of(policy)), stored)
@@ -137,6 +134,9 @@ class BellmanProblem(Decision):
     def draw_shocks(self, random: np.random.Generator, shape: tuple[int, ...]) -> FloatArray:
         shocks = self.space.shocks.draw(random, shape)
         return np.concatenate([shocks, random.random((*shape, 1))], axis=-1) if self.taste_scale else shocks
+
+    def step_tape(self) -> Tape:
+        return composition.step(self)
 
     def stepping(self, policy: Policy) -> tuple[dict[str, Routine], None]:
         """With the controls interpolated in any case."""

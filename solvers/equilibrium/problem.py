@@ -162,9 +162,7 @@ class EquilibriumProblem(Problem):
         return threading.local()
 
     def _new_solver(self, clipped: bool) -> PointSolver:
-        further = simulator_requests(
-            self.space, storing.step(self.specification, self.logs, self.bounded_sides, self.stored_count)
-        )
+        further = simulator_requests(self.space, self.step_tape())
         if not self.solves_queries:
             integrand = storing.integrand(self.specification, self.logs, self.bounded_sides, clipped)
             return PointSolver(self.space, self.tapes["transition"], integrand, self.tapes, self.logs, further)
@@ -349,11 +347,10 @@ class EquilibriumProblem(Problem):
         return solved
 
     def outputs_tape(self) -> Tape | None:
-        return (
-            None
-            if self.solves_queries
-            else storing.step(self.specification, self.logs, self.bounded_sides, self.stored_count)
-        )
+        return None if self.solves_queries else self.step_tape()
+
+    def step_tape(self) -> Tape:
+        return storing.step(self.specification, self.logs, self.bounded_sides, self.stored_count)
 
     def stepped(self, policy: Policy, states: FloatArray, markov: IntArray, options: Metadata) -> FloatArray:
         if self.solves_queries:
@@ -424,8 +421,10 @@ class EquilibriumProblem(Problem):
         if self._multipliers and not self.solves_queries:
             flat = states.reshape(markov.size, -1), markov.ravel(), outputs.reshape(markov.size, -1)
             outputs = self._with_slack_multipliers(policy, *flat).reshape(outputs.shape)
-        tracked = "tracked" in self.tapes and TrackedPaths(self.specification, states, outputs, shocks)
-        return Paths(states, markov, outputs, tracked or {})
+        return Paths(states, markov, outputs, self.along_paths(states, outputs, shocks))
+
+    def along_paths(self, states: FloatArray, outputs: FloatArray, shocks: FloatArray) -> Mapping[str, Any]:
+        return TrackedPaths(self.specification, states, outputs, shocks) if "tracked" in self.tapes else {}
 
     def check_shapes(self) -> None:
         count = len(self.variables["unknown"])

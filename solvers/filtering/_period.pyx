@@ -47,6 +47,7 @@ cdef struct Worker:
     const double *event  # the discrete shocks, and the means of the others
     double period, draw  # the draw picks a discrete choice
     double *stored  # at the particle
+    double *combined  # the grid's states, if they are fewer than the user's
     double *shocks  # these three have LANES rows
     double *outputs
     double *outcomes
@@ -70,7 +71,7 @@ cdef struct Worker:
 cdef class PeriodKernel:
     cdef Arena arena
     cdef Corrector corrector
-    cdef Routine locate, step, observe, moves  # the last, if the chain depends on the economy
+    cdef Routine locate, combine, step, observe, moves  # the last, if the chain depends on the economy
     cdef sg_trie *tries
     cdef Worker *workers
     cdef const double *markov_table
@@ -79,6 +80,7 @@ cdef class PeriodKernel:
     cdef const double *probabilities
     cdef const double *std
     cdef const int32_t *normal  # the place of each normal shock
+    cdef int dimensions  # of the grids
     cdef int states, width, outputs, shocks, k, markov_states, markov_width, event_count, periods_solved, threads
     # The period at hand.
     cdef int period, row_count
@@ -92,6 +94,9 @@ cdef class PeriodKernel:
         self.locate, self.step = as_routine(arena, routines["locate"]), as_routine(arena, routines["step"])
         self.observe, self.width = as_routine(arena, routines["observe"]), len(routines["observe"].patterns[0][0])
         self.outputs, self.states, memory = [len(rows) for rows, _ in routines["step"].patterns]
+        self.dimensions = len(routines["locate"].patterns[0][0])
+        if "combine" in routines:
+            self.combine = as_routine(arena, routines["combine"])
         if "chances" in routines:
             self.moves = as_routine(arena, routines["chances"])
         self.markov_states, self.markov_width = space.chain.table.shape
@@ -115,6 +120,7 @@ cdef class PeriodKernel:
             w.scratch.walker = arena.walker(tries, stored)
             w.scratch.block = arena.block(tries, stored, LANES, SG_VALUES)
             w.scratch.stored, w.stored = arena.floats(stored), arena.floats(stored)
+            w.combined = arena.floats(self.dimensions)
             w.shocks, w.outputs = arena.floats(LANES * (self.shocks + 1)), arena.floats(LANES * self.outputs)
             w.outcomes, w.next_outputs = arena.floats(LANES * self.width), arena.floats(self.outputs)
             w.unused, w.zeros = arena.floats(self.states + memory), arena.floats(memory)
@@ -173,6 +179,7 @@ cdef class PeriodKernel:
         cdef Worker *w = &self.workers[thread]
         cdef const sg_trie *trie = self.trie(self.period - self.moving, markov)
         w.particle, w.markov = particle, markov
+        w.period, w.scratch.slots[MARKOV] = self.period - self.moving, self.markov_table + markov * self.markov_width
         self.expand(w, trie, particle, 1)
         self.interpolate(w, trie, 0, particle, markov, w.stored)
         return w
@@ -184,7 +191,8 @@ cdef class PeriodKernel:
         cdef double *position
         cdef int i
         for i in range(count):
-            w.scratch.slots[STATE], position = outcomes + i * self.width, w.scratch.block.positions + i * self.states
+            w.scratch.slots[STATE] = outcomes + i * self.width
+            position = w.scratch.block.positions + i * self.dimensions
             run(&self.locate, &w.scratch, &position)
         if trie.expansion.bounds != NULL:
             sg_fused_expand(trie, &w.scratch.block, count, SG_VALUES)
@@ -192,12 +200,16 @@ cdef class PeriodKernel:
     cdef void interpolate(
         self, Worker *w, const sg_trie *trie, int lane, const double *state, int markov, double *stored
     ) noexcept nogil:
-        cdef const double *position = w.scratch.block.positions + lane * self.states
+        cdef const double *position = w.scratch.block.positions + lane * self.dimensions
         if trie.expansion.bounds != NULL:
             memcpy(stored, w.scratch.block.totals + lane * w.scratch.block.stride, trie.width * sizeof(double))
         else:
             sg_fused_begin(trie, &w.scratch.walker, position)
             sg_fused_value(trie, &w.scratch.walker, position, stored)
+        if self.dimensions < self.states:
+            w.scratch.slots[STATE] = state
+            run(&self.combine, &w.scratch, &w.combined)
+            state = w.combined
         self.corrector.correct(w - self.workers, state, markov, stored)
 
     cdef void evaluate(self, Worker *w, int count) noexcept nogil:
@@ -218,8 +230,8 @@ cdef class PeriodKernel:
             run(&self.step, scratch, results)
             if not self.moving:
                 memcpy(results[1], w.particle, self.states * sizeof(double))
-        self.expand(w, trie, w.outcomes, count)
         w.period, scratch.slots[MARKOV], scratch.slots[STORED] = self.period, row, scratch.stored
+        self.expand(w, trie, w.outcomes, count)
         results[0], results[1] = w.next_outputs, w.unused
         for i in range(count):
             scratch.slots[STATE] = outcome = w.outcomes + i * self.width

@@ -58,8 +58,8 @@ class StateSpaceForm:
         self.width = self.size + len(self.shown)
         routines, corrector = problem.stepping(policy)
         observe = compile_routines({"observe": Request(_outcome_tape(problem, self.carried, self.shown))})
-        tables, varying = Tables.of(policy), np.ones(len(space.states), dtype=bool)
-        tries = {grid: trie_on(space.domain, grid, varying) for grid in set(tables.grids)}
+        tables, varying = Tables.of(policy), np.ones(len(problem.inner.space.states), dtype=bool)
+        tries = {grid: trie_on(problem.inner.space.domain, grid, varying) for grid in set(tables.grids)}
         self.kernel: PeriodKernel = require("sparsegrid.solvers.filtering._period").PeriodKernel(
             space,
             {**routines, **observe},

@@ -17,13 +17,16 @@ import numpy as np
 
 from sparsegrid import load
 from sparsegrid.files import check_writable
+from sparsegrid.solvers.combining.problem import in_users_states
 from sparsegrid.solvers.iteration.iterate import Iterate, Points
 from sparsegrid.solvers.iteration.options import GRID_OPTIONS, Options
+from sparsegrid.solvers.iteration.restating import restated
 from sparsegrid.solvers.messages import SolveWarning
 from sparsegrid.solvers.parallel.team import Interrupted, Team
 from sparsegrid.solvers.results.keeping import beside, holds_converged
 from sparsegrid.solvers.results.record import History
 from sparsegrid.solvers.results.solution import Solution
+from sparsegrid.solvers.results.views import for_solver, for_user
 from sparsegrid.solvers.runtime.problem import Problem
 
 _SHORTEST_WAIT, _LONGEST_WAIT = 2.0, 300.0  # seconds
@@ -130,10 +133,10 @@ def warm_start(problem: Problem, options: Options, team: Team) -> Solution | Non
     """The solution that `start_from` names. It may have another grid, box or calibration, but the same variables."""
     if options.start_from is None:
         return None
-    earlier = _solution(options.start_from, team)
+    earlier, inner, problem = for_user(_solution(options.start_from, team)), problem, in_users_states(problem)
     ours, theirs = (set(each.settings.get("dynare_variables", ())) for each in (problem, earlier.problem))
     if ours and ours == theirs:  # the reader's choice of states and unknowns depends on the calibration
-        return earlier
+        return restated(earlier, inner)
     for what, found, needed in (
         ("kind", [earlier.problem.kind], [problem.kind]),
         ("states", earlier.state_names, problem.space.states.names),
@@ -142,7 +145,7 @@ def warm_start(problem: Problem, options: Options, team: Team) -> Solution | Non
     ):
         if list(found) != list(needed):
             raise ValueError(f"start_from has the {what} {', '.join(found)}, but this model has {', '.join(needed)}")
-    return earlier
+    return restated(earlier, inner)
 
 
 def _difference(problem: Problem, options: Mapping[str, Any], saved: Solution, ignoring: Sequence[str] = ()) -> str:
@@ -161,7 +164,11 @@ def _difference(problem: Problem, options: Mapping[str, Any], saved: Solution, i
 
 def saved_checkpoint(path: Any, team: Team) -> Solution | None:
     found = None if path is None else path if isinstance(path, Solution) else team.on_master(lambda: _latest(path))
-    return None if found is None else _solution(found, team)
+    if found is None:
+        return None
+    saved = for_solver(_solution(found, team))
+    saved.tries = [for_solver(each) for each in saved.tries]
+    return saved
 
 
 def _latest(path: Any) -> Any:

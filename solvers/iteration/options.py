@@ -30,7 +30,16 @@ _FLAGS = ("accelerate", "fit_bounds", "keep_bounds", "verbose")
 # A call that gives one of these names its grid, and gets it.
 GRID_OPTIONS = ("level", "refine", "max_level", "max_points", "criterion", "basis", "degree", "grids")
 # These say what the grid covers and holds.
-POSING_OPTIONS = ("bounds", "log_scale", "region", "quadrature", "interpolate", "keep_bounds", "integer_states")
+POSING_OPTIONS = (
+    "bounds",
+    "log_scale",
+    "region",
+    "quadrature",
+    "interpolate",
+    "keep_bounds",
+    "integer_states",
+    "combine_states",
+)
 
 
 def is_automatic(given: Mapping[str, Any]) -> bool:
@@ -60,6 +69,7 @@ class SolveOptions(TypedDict, total=False):
     interpolate: Literal["policy", "expectation"]
     keep_bounds: bool
     integer_states: Sequence[str] | None
+    combine_states: bool | None
     tol: float
     max_iterations: int
     point_solver: Literal["newton", "ipopt"]
@@ -95,6 +105,7 @@ class Options:
     interpolate: str = "policy"
     keep_bounds: bool = False
     integer_states: Sequence[str] | None = None
+    combine_states: bool | None = None
     tol: float = 1e-6
     max_iterations: int = 3000
     point_solver: str = "newton"
@@ -144,7 +155,7 @@ class Options:
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 raise ValueError(f"{name} is {getattr(self, name)!r}; choose from {', '.join(map(str, choices))}")
-        for name in _FLAGS:
+        for name in _FLAGS + ("combine_states",) * (self.combine_states is not None):
             if not (np.ndim(getattr(self, name)) == 0 and getattr(self, name) in (True, False)):
                 raise ValueError(f"{name} is {getattr(self, name)!r}; it must be True or False")
         if not callable(self.criterion) and not isinstance(self.criterion, str):

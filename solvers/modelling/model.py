@@ -184,6 +184,9 @@ class Model:
             Hold tomorrow's interpolated unknowns within their bounds during the solve too, and not only after it.
         integer_states : list
             In a Bellman model, states to solve on whole numbers alone, as if they were declared so.
+        combine_states : bool
+            Put the grid on fewer expressions, such as net worth, if the states matter only through those. By default
+            that is done unless you name the grid. With True, the other options name the grid's states.
         tol : float
             Stop when an iteration changes no value by this share of its size.
         max_iterations : int

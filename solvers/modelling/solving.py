@@ -14,6 +14,8 @@ from sparsegrid.solvers.again.watch import Service
 from sparsegrid.solvers.automatic.mesher import Mesher
 from sparsegrid.solvers.automatic.search import Search, mesh_of
 from sparsegrid.solvers.automatic.tries import Tries
+from sparsegrid.solvers.combining.problem import in_users_states
+from sparsegrid.solvers.combining.rewriting import combined_like
 from sparsegrid.solvers.ipopt import prepare_ipopt
 from sparsegrid.solvers.iteration.agreement import as_on_master, require_same_model, require_same_options
 from sparsegrid.solvers.iteration.bases import default_level
@@ -23,6 +25,7 @@ from sparsegrid.solvers.iteration.jacobian import fits
 from sparsegrid.solvers.iteration.options import Options, is_automatic, plain
 from sparsegrid.solvers.iteration.posing import posed
 from sparsegrid.solvers.messages import ModelError, NotSettled, abridged, warn
+from sparsegrid.solvers.modelling.combined import combined, finished
 from sparsegrid.solvers.modelling.model import Model, call, call_for_dict
 from sparsegrid.solvers.modelling.unused import hidden_results, unused_methods, unused_options
 from sparsegrid.solvers.parallel.joining import join_team
@@ -81,7 +84,7 @@ def solution_of(member: Member, last: Solution, started: float) -> Solution:
 
 def is_named(chosen: Mapping[str, Any], solution: Solution) -> bool:
     """Whether these options leave the solver no choice of mesh."""
-    space = solution.problem.space
+    space = solution.problem.inner.space
     is_found = space.domain.frame is not None or (space.declared is not None and np.isinf(space.declared).any())
     refines = any(
         chosen.get(name) is not None for name in ("refine", "max_points", "criterion") if chosen.get(name) != "surplus"
@@ -124,7 +127,7 @@ def _solve(
             solves.warn(f"the solve did not converge: {solution.record.message}")
         if team.rank == 0 and not automatic:
             solves.warn(box_trouble(solution.problem, solution.pieces))
-            solves.warn(solver.doubt(solution.problem, solution.pieces) if solution.converged else "")
+            solves.warn(solver.doubt(solution.problem.inner, solution.pieces) if solution.converged else "")
     return solution
 
 
@@ -139,6 +142,7 @@ class _Solves:
         self._fitted: Mapping[str, Any] | None = None  # the bounds that a simulation gave
         self._near: Solution | None = None  # at nearby parameters, with the same options
         self._several = False
+        self._is_afresh = False  # whether the checkpoint is that of a search which was given up
         self._has_missed = False  # whether the first search of an outer loop spent its budget short of the target
         self._is_kept = False  # whether every solve was on the mesh of one that had its verdict before this call
         self._lasting = {name: value for name, value in chosen.items() if name not in _OF_ONE_CALL} | {"verbose": False}
@@ -163,6 +167,7 @@ class _Solves:
             share = _IN_A_LOOP**2 if self._has_missed else _IN_A_LOOP
             final = Search(self._tries(self._specification), share).run(solution)  # the verdict that counts
             final.model, solution = solution.model, final
+            solution = finished(self._solver, solution, self._team)
         solution.results, solution.given, solution.is_inner = results, self._lasting, is_inner
         if message and solution.converged:
             solution.record = replace(solution.record, converged=False, message=message)
@@ -175,12 +180,28 @@ class _Solves:
             warn(message)
 
     def _solve(self, model: Model) -> Solution:
-        specification = declared = model._specify()
+        """In fewer states if it can. If that was not asked for and fails, the model gets its own."""
+        declared, last = model._specify(), self._last
+        if last is not None:
+            fewer = combined_like(last.problem.inner.specification, declared)
+        elif self._saved is None or self._saved.problem.specification.combination or self._options.combine_states:
+            fewer = combined(self._solver, declared, self._chosen)
+        else:
+            fewer = None
+        if fewer is None or self._options.combine_states or last is not None:
+            return self._solve_as(model, fewer or declared, declared)
+        try:
+            return self._solve_as(model, fewer, declared)
+        except (ModelError, NotSettled):
+            self._last, self._is_afresh = None, True
+            return self._solve_as(model, declared, declared)
+
+    def _solve_as(self, model: Model, specification: Specification, declared: Specification) -> Solution:
         space = specification.space.declaring(self._options.bounds, self._options.fit_bounds)
         specification = replace(specification, space=space)
         require_same_model(self._team, specification)
         self._specification, near = specification, None
-        if self._has_missed and self._last is not None and (solution := self._on_last_mesh(self._last)):
+        if self._has_missed and (last := self._alike(self._last)) and (solution := self._on_last_mesh(last)):
             return self._kept(model, solution)
         if (last := self._last or self._earlier(model)) is not None and self._keeps_mesh_of(last):
             near, serves = on_kept_mesh(self._solver, last, model, declared, self._chosen, self._team, self._started)
@@ -193,12 +214,20 @@ class _Solves:
         if self._last is not None:
             return self._kept(model, Search(tries, _IN_A_LOOP).run(near))
         self._doubt(model, tries.mesher.problem)
-        tries.resume()
+        if not self._is_afresh:
+            tries.resume()
         earlier = tries.saved if tries.saved and not tries.saved.tries else near or self._near
-        solution = Search(tries, _IN_A_LOOP if self._several else 1).run(earlier)
+        solution = Search(tries, _IN_A_LOOP if self._several else 1).run(self._alike(earlier))
+        solution = finished(self._solver, solution, self._team)
         self._has_missed = not solution.accurate
         tries.save(unfinished(solution) if self._several else solution)
         return self._kept(model, solution)
+
+    def _alike(self, earlier: Solution | None) -> Solution | None:
+        """If its grid has the states of this solve's."""
+        fits = earlier is not None and earlier.problem.inner.space.states == self._specification.space.states
+        is_plain = earlier is not None and earlier.problem.inner.specification.combination is None
+        return earlier if fits or (is_plain and self._specification.combination is None) else None
 
     def _on_last_mesh(self, last: Solution) -> Solution | None:
         """Another search would miss the target too, and an exact root is no use. The loop's last solve is judged."""
@@ -212,7 +241,7 @@ class _Solves:
         Nor in a loop on a named grid that is too large for a Jacobian, where more digits would be dear. An HJB equation
         on a regular grid keeps that anyway.
         """
-        options, system = self._options, self._solver.system(last.problem, ())
+        options, system = self._options, self._solver.system(last.problem.inner, ())
         if self._several and not is_automatic(self._chosen):
             grids = [piece.grid for piece in last.pieces]
             if is_named(self._chosen, last) if system is None else not fits(system, grids):
@@ -246,7 +275,8 @@ class _Solves:
         return solution
 
     def _tries(self, specification: Specification) -> Tries:
-        return Tries(self._solver, specification, self._chosen, self._team, self._started)
+        chosen = self._chosen | ({"combine_states": True} if specification.combination else {})
+        return Tries(self._solver, specification, chosen, self._team, self._started)
 
     def _solve_in_box(self, model: Model, specification: Specification) -> Solution:
         """The bounds that the model leaves out are fitted to a simulation, as all are with `fit_bounds`."""
@@ -259,7 +289,7 @@ class _Solves:
             self._fitted = box_of(self._saved.problem.space)
         solution = self._solve_on_grid(model, specification)
         for count in range(_MOST_FITS if fitting else 0):
-            box = self._team.on_master(partial(fitted_box, solution.problem, solution.pieces, count > 0, free))
+            box = self._team.on_master(partial(fitted_box, solution.problem.inner, solution.pieces, count > 0, free))
             if box is None:
                 break
             self._fitted = box
@@ -279,10 +309,11 @@ class _Solves:
         return self._kept(model, drive(method, options, self._team, self._started, checkpoint, last=not self._several))
 
     def _doubt(self, model: Model, problem: Problem) -> None:
-        for doubt in _doubts(model, problem):
+        for doubt in _doubts(model, in_users_states(problem)):
             self.warn(doubt)
 
     def _kept(self, model: Model, solution: Solution) -> Solution:
+        solution = finished(self._solver, solution, self._team)
         self._last, solution.model, solution.given, solution.is_inner = solution, model, self._lasting, True
         if not solution.converged:
             raise NotSettled
@@ -292,6 +323,8 @@ class _Solves:
 def check(model: Any, kind: type[Model], solver: type[Mesher], given: Mapping[str, Any]) -> str:
     """All that `solve` does before its first sweep. What `solve` would only warn of is an error here."""
     chosen, specification = _chosen(model, kind, given), model._specify()
+    if chosen.get("combine_states"):
+        specification = combined(solver, specification, chosen) or specification
     small = is_automatic(chosen) and len(specification.space.states) > _FEW  # a search would begin as cheaply
     options = _with_level({"level": 2} | chosen if small else chosen, specification)
     problem = posed(solver.problem_class, specification, options)

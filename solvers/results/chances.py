@@ -11,7 +11,7 @@ _INTERPOLATED = 1e-3  # between the points, a choice may overshoot a constraint 
 
 def check_solved_chances(problem: Problem, policy: Policy) -> None:
     """At the grids' points, as far as they are within the bounds that the user gave."""
-    space = problem.space
+    space = (problem := problem.inner).space
     for index, piece in enumerate(policy if space.chain.endogenous else ()):
         states = space.domain.states(piece.grid.points)
         states, markov = states[~space.declared_box.is_outside(states).any(axis=1)], index % len(space.chain)

@@ -27,6 +27,8 @@ class Solved(Protocol):
 
 def in_words(problem: Problem, policy: Policy) -> str:
     """What approximates the solution, and where."""
+    gone = [name for name in problem.space.states.names if name not in problem.inner.space.states.names]
+    problem = problem.inner
     domain, settings, degree = problem.space.domain, problem.settings, getattr(policy[0].grid, "degree", 1)
     pieces = {1: "linear pieces", 2: "quadratic pieces", 3: "cubic pieces"}
     logs = [name for name, is_log in zip(problem.space.states.names, domain.logs | domain.tails, strict=True) if is_log]
@@ -40,6 +42,7 @@ def in_words(problem: Problem, policy: Policy) -> str:
         )
         + (" on the box" if domain.frame is None else " where the economy goes")
         + (f", with {abridged(logs, 6)} in logs" if logs else "")
+        + (f", with {abridged(gone, 6)} combined" if gone else "")
     )
 
 
@@ -103,10 +106,11 @@ class PolicyInStates:
 
     @cached_property
     def grid(self) -> PointsInStates:
-        domain = self._domain
-        return PointsInStates(
-            domain.at_points(self._solution.pieces[self._index].grid.points), domain.lower, domain.upper
-        )
+        problem, policy = self._solution.problem, self._solution.pieces
+        markov = self._index % len(problem.space.chain)
+        points = problem.inner.space.domain.at_points(policy[self._index].grid.points)
+        points = problem.example_states(points, markov, problem.period_of(policy[self._index - markov :]))
+        return PointsInStates(points, self._domain.lower, self._domain.upper)
 
     @property
     def values(self) -> FloatArray:

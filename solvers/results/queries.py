@@ -92,11 +92,17 @@ def warn_of_reach(problem: Problem, record: Record, given: GivenStates) -> None:
         warn(_left_out(problem, record, given) or _beyond_reach(problem, given))
 
 
+def _distances(problem: Problem, given: GivenStates) -> FloatArray:
+    """From the centre of what the grid covers, whose faces are at 1."""
+    states = problem.inner_states(given.states, 0 if given.markov is None else given.markov, given.period)
+    return np.nan_to_num(problem.inner.space.domain.distance(states), nan=np.inf)
+
+
 def _left_out(problem: Problem, record: Record, given: GivenStates) -> str:
     """The warning for states in a part of the box that the verdict does not cover; else empty."""
     if not record.left_out:
         return ""
-    if not len(far := np.flatnonzero(problem.space.domain.distance(given.states) > 1)):
+    if not len(far := np.flatnonzero(_distances(problem, given) > 1)):
         return ""
     return (
         f"{len(far):,} of {len(given.states):,} states are outside the region that was solved, which leaves out "
@@ -127,12 +133,15 @@ def _beyond_reach(problem: Problem, given: GivenStates) -> str:
             f"{space.states.names[k]} was solved on whole numbers, so at {given.describe(problem, row)} it is "
             "only interpolated; if the values between matter, declare it as State(lower, upper, scale='linear')"
         )
-    if domain.frame is not None and (far := np.flatnonzero(domain.distance(states) > _FAR)).size:
+    is_box = problem.inner.space.domain.frame is None
+    if (problem.inner is not problem or not is_box) and (
+        far := np.flatnonzero(_distances(problem, given) > (_BEYOND_BOX if is_box else _FAR))
+    ).size:
         return (
             f"{len(far):,} of {len(states):,} states are far from where the economy goes, and the solution is only "
             f"extrapolated there; the first is {given.describe(problem, far[0])}"
         )
-    if domain.frame is None and ((lower < domain.lower) | (upper > domain.upper)).any():
+    if problem.inner is problem and is_box and ((lower < domain.lower) | (upper > domain.upper)).any():
         for row in np.flatnonzero(domain.distance(states) > _BEYOND_BOX)[:1]:
             k = np.flatnonzero(domain.is_outside(states[row]))[0]
             name = problem.space.states.names[k]

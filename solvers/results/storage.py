@@ -6,17 +6,19 @@ import pkgutil
 import typing
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from sparsegrid import Interpolant
 from sparsegrid.interpolant import pack_interpolant, unpack_interpolant
-from sparsegrid.solvers.arrays import Arrays, Metadata
+from sparsegrid.solvers.arrays import Arrays, FloatArray, IntArray, Metadata
+from sparsegrid.solvers.combining.problem import in_users_states
 from sparsegrid.solvers.results.error_bars import Judgement
 from sparsegrid.solvers.results.record import Record
 from sparsegrid.solvers.results.verdict import Verdict
+from sparsegrid.solvers.results.views import for_solver
 from sparsegrid.solvers.runtime.problem import Problem
 from sparsegrid.solvers.specification.specification import Specification
 
@@ -36,7 +38,16 @@ def problem_class(kind: str) -> type[Problem]:
 
 def judge_of(kind: str) -> Callable[[Any], Judgement]:
     """Judging takes solving, which lies above the results. So that too is found by the kind's name."""
-    return pkgutil.resolve_name(_PROBLEMS[kind].partition(".problem:")[0] + ".mesher:judge")
+    return partial(_judged, pkgutil.resolve_name(_PROBLEMS[kind].partition(".problem:")[0] + ".mesher:judge"))
+
+
+def _judged(judge: Callable[[Any], Judgement], solution: Any) -> Judgement:
+    found, problem = judge(for_solver(solution)), solution.problem
+
+    def errors(states: FloatArray, markov: IntArray, period: int) -> FloatArray:
+        return found.errors(problem.inner_states(states, markov, period), markov, period)
+
+    return found._replace(problem=in_users_states(found.problem), errors=errors)
 
 
 @cache
@@ -51,7 +62,7 @@ def varying() -> Any:
 
 
 def pack_parts(problem: Problem, policy: Sequence[Interpolant], record: Record) -> tuple[Metadata, Arrays]:
-    specification, arrays = problem.specification.pack()
+    specification, arrays = problem.inner.specification.pack()
     pieces = [pack_interpolant(piece, f"policy.{index}.") for index, piece in enumerate(policy)]
     for _, piece_arrays in pieces:
         arrays |= piece_arrays
@@ -63,14 +74,19 @@ def pack_parts(problem: Problem, policy: Sequence[Interpolant], record: Record) 
 
 def unpack_parts(metadata: Metadata, arrays: Arrays) -> tuple[Problem, list[Interpolant], Record]:
     specification = Specification.unpack(metadata["problem"], arrays)
-    problem = problem_class(specification.kind)(specification)
+    problem = in_users_states(inner := problem_class(specification.kind)(specification))
     problem.check_shapes()
     policy = _unpack_policy(metadata["policy"], arrays)
     history = [(int(points), change, seconds) for points, change, seconds in arrays["record.history"].tolist()]
     fields = dict(metadata["record"])
     verdict = fields.pop("verdict", None)
     record = Record(history=history, verdict=verdict and Verdict(**{"is_true_error": False} | verdict), **fields)
-    if flaw := _model_flaw(problem) or _record_flaw(record) or _policy_flaw(problem, policy, record):
+    if (
+        flaw := _model_flaw(inner)
+        or _model_flaw(problem)
+        or _record_flaw(record)
+        or _policy_flaw(inner, policy, record)
+    ):
         raise ValueError(f"the solution in it is damaged: {flaw}")
     return problem, policy, record
 

@@ -37,22 +37,26 @@ def traced_outputs(problem: Problem, policy: Policy, states: Any, markov_state: 
         raise ValueError(
             f"call the solution with s itself, or with one state ({', '.join(space.states.names)}){markov}"
         )
+    whole, problem, space = problem, problem.inner, problem.inner.space
     if (tape := problem.outputs_tape()) is None and problem.kind != "hjb":
         raise ValueError("this solution solves its equations at each state, so another model cannot call it")
     if (terms := sum(piece.surpluses.size for piece in policy[:count])) > _MOST_TERMS:
         raise ValueError(f"the solution has {terms:,} terms, and one that a model calls may have {_MOST_TERMS:,}")
     recorder: Any = next(each.recorder for each in (*flat, markov_state) if isinstance(each, Traced))
+    markov = np.take(space.chain.table, index := 0 if markov_state is None else markov_state, axis=0)
+    if whole is not problem and (combination := problem.specification.combination):
+        flat = recorder.replay(combination.coordinates, state=flat, markov=markov, period=[period])["value"]
     positions, frame = space.domain.positions(as_traced(flat)), space.domain.frame
     coordinates = positions if frame is None else frame.matrix @ (positions - frame.centre)
     units, known = (
         (coordinates - space.domain.grid_box[0]) / np.subtract(*space.domain.grid_box[::-1]),
         dict[Any, Any](),
     )
-    index, stored = 0 if markov_state is None else markov_state, [_sum(each, units, known) for each in policy[:count]]
+    stored = [_sum(each, units, known) for each in policy[:count]]
     chosen = np.take(np.stack(stored), index, axis=0)
     if tape is None:
         return chosen
-    today = {"state": flat, "period": [period], "markov": np.take(space.chain.table, index, axis=0), "stored": chosen}
+    today = {"state": flat, "period": [period], "markov": markov, "stored": chosen}
     return recorder.replay(tape, **{name: [0] * size for name, size in tape.inputs.items()} | today)["outputs"]
 
 

@@ -79,6 +79,22 @@ class Problem(ABC):
         """The number of periods, if it is finite. The policy then has the Markov states of each period in turn."""
         return self.settings.get("horizon")
 
+    def period_of(self, policy: Policy) -> int:
+        """The period whose interpolants come first in it."""
+        return 0 if self.horizon is None else self.horizon - len(policy) // len(self.space.chain)
+
+    @property
+    def inner(self) -> Problem:
+        """The problem whose states are the grid's. It is another one if states were combined: see combining/."""
+        return self
+
+    def inner_states(self, states: FloatArray, markov: Any, period: Any = 0) -> FloatArray:
+        return states
+
+    def example_states(self, states: FloatArray, markov: Any, period: Any = 0) -> FloatArray:
+        """For the inner problem's states, some of this one's that they stand for."""
+        return states
+
     @contextmanager
     def borrowing(self, other: Any, policy: Policy) -> Iterator[None]:
         """Inside, it uses what the same model at nearby parameters has prepared for this `policy`."""
@@ -185,6 +201,14 @@ class Problem(ABC):
     def draw_shocks(self, random: np.random.Generator, shape: tuple[int, ...]) -> FloatArray:
         """What `simulate` takes as shocks: the model's own, and after them any that the kind of model adds."""
         return self.space.shocks.draw(random, shape)
+
+    def along_paths(self, states: FloatArray, outputs: FloatArray, shocks: FloatArray) -> Mapping[str, Any]:
+        """The variables that exist only along these paths."""
+        return {}
+
+    def step_tape(self) -> Tape:
+        """One period in discrete time, from what is stored; see expectation/simulator.py."""
+        raise NotImplementedError
 
     def stepping(self, policy: Policy) -> tuple[Mapping[str, Any], Any]:
         """The compiled routines of one period in discrete time, and any corrector; see expectation/simulator.py."""

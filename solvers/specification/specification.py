@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import linecache
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, TypedDict, cast
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypedDict, cast
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from sparsegrid.solvers.specification.variables import Variables
 from sparsegrid.solvers.tracing.tape import Tape, pack_tapes, unpack_tapes
 
 _MISFIT = "the model's equations do not fit its variables"
+_WHOLE = "whole."  # begins the names of the arrays of a model whose states were combined
 
 
 class Settings(TypedDict, total=False):
@@ -45,6 +46,15 @@ class Settings(TypedDict, total=False):
     structure: dict[str, Any]  # of an HJB equation
 
 
+class Combination(NamedTuple):
+    """How a model's states were combined into fewer. Both tapes take "state", "markov" and "period"."""
+
+    whole: Specification  # as the user wrote it
+    coordinates: Tape  # from the user's states to the grid's
+    example: Tape  # back, to one of the states that have these coordinates
+    visited: FloatArray | None = None  # (2, d): a box around the user's states that a solution goes to
+
+
 @dataclass(frozen=True, eq=False)
 class Specification:
     kind: str
@@ -54,6 +64,7 @@ class Specification:
     variables: dict[str, Variables]  # at least "output", "error" and "derived", and one for each further tape input
     tapes: dict[str, Tape]  # at least "derived"
     settings: Settings
+    combination: Combination | None = None  # if these states are not the user's: see combining/
 
     def fault(
         self, method: str, what: str, inputs: Mapping[str, FloatArray], row: int, advice: str, origin: str | None = None
@@ -85,6 +96,9 @@ class Specification:
         for name in {**self.parameters, **other.parameters}:
             if other.parameters.get(name) != self.parameters.get(name):
                 return f"its {name} is {other.parameters.get(name)}, not {self.parameters.get(name)}"
+        first, second = self.combination, other.combination
+        if first and second and (found := first.whole.difference(second.whole, ignoring, rounding)):
+            return found
         for what, ours, theirs in (
             ("states", self.space.states, other.space.states),
             ("outputs", self.variables["output"], other.variables["output"]),
@@ -138,7 +152,14 @@ class Specification:
             "tapes": tapes,
             "settings": self.settings,
         }
-        return metadata, space_arrays | tape_arrays
+        arrays = space_arrays | tape_arrays
+        if self.combination is not None:
+            whole, coordinates, example, visited = self.combination
+            maps = {"coordinates": coordinates, "example": example}
+            metadata["whole"], own = replace(whole, tapes=whole.tapes | maps).pack()
+            arrays |= {_WHOLE + name: array for name, array in own.items()}
+            arrays |= {} if visited is None else {"visited": visited}
+        return metadata, arrays
 
     @classmethod
     def unpack(cls, metadata: Metadata, arrays: Arrays) -> Specification:
@@ -153,7 +174,22 @@ class Specification:
             cast(Settings, dict(metadata["settings"])),
         )
         specification._check_inputs()
-        return specification
+        return specification if "whole" not in metadata else specification._with_whole(metadata["whole"], arrays)
+
+    def _with_whole(self, metadata: Metadata, arrays: Arrays) -> Specification:
+        own = {name.removeprefix(_WHOLE): array for name, array in arrays.items() if name.startswith(_WHOLE)}
+        tapes = dict(metadata["tapes"])
+        maps = unpack_tapes({name: tapes.pop(name) for name in ("coordinates", "example")}, own)
+        whole = Specification.unpack(metadata | {"tapes": tapes}, own)
+        sizes = len(whole.space.states), len(self.space.states)
+        for tape, (before, after) in zip(maps.values(), (sizes, sizes[::-1]), strict=True):
+            inputs = {"state": before, "markov": len(self.space.chain.variables), "period": 1}
+            if tape.inputs != inputs or {name: len(ids) for name, ids in tape.outputs.items()} != {"value": after}:
+                raise ValueError(_MISFIT)
+        if whole.kind != self.kind or whole.variables != self.variables or whole.combination is not None:
+            raise ValueError(_MISFIT)
+        visited = arrays["visited"].astype(np.float64).reshape(2, sizes[0]) if "visited" in arrays else None
+        return replace(self, combination=Combination(whole, maps["coordinates"], maps["example"], visited))
 
     def require_shapes(self, shapes: Mapping[str, tuple[Collection[str], dict[str, int]]]) -> None:
         """For each tape: the inputs that it may have, and the sizes of its outputs."""

@@ -12,12 +12,14 @@ import dataclasses
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, wraps
+from functools import cached_property, partial, wraps
 from typing import Any
 
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.combining.problem import in_users_states
+from sparsegrid.solvers.combining.rewriting import dated_like
 from sparsegrid.solvers.results.ticker import Ticker
 from sparsegrid.solvers.runtime.problem import Problem
 from sparsegrid.solvers.specification.markov import MarkovChain
@@ -57,7 +59,20 @@ class Dated:
 
     def _problem(self, chain: MarkovChain, date: int) -> Problem:
         space = replace(self.final.space, chain=chain, shocks=self.shocks[date])
-        return type(self.final)(replace(self.final.specification, space=space, tapes=self.tapes))
+        if (fewer := self._in_fewer_states) is None:
+            return type(self.final)(replace(self.final.specification, space=space, tapes=self.tapes))
+        inner = replace(fewer, space=replace(fewer.space, chain=chain, shocks=space.shocks))
+        return in_users_states(type(self.final.inner)(inner))
+
+    @cached_property
+    def _in_fewer_states(self) -> Specification | None:
+        if self.final.inner is self.final:
+            return None
+        if (fewer := dated_like(self.final.inner.specification, self.tapes, self.tables)) is None:
+            raise ValueError(
+                "this solution combines states that matter apart during the transition; solve with combine_states=False"
+            )
+        return fewer
 
 
 class Dating:

@@ -30,7 +30,7 @@ class Stepwise:
             tick(f"transition: going back, at period {date} of {len(dated)}")
             problem = dated.between(date)
             later = [
-                _fitted(problem, _twice(later[age:]), own, solution.record.options, date)
+                _fitted(problem.inner, _twice(later[age:]), own, solution.record.options, date)
                 for age, own in enumerate(grids)
             ]
             self._dates.insert(0, (problem, later))

@@ -20,7 +20,7 @@ from sparsegrid.solvers.results.population.lattice import Lattice
 from sparsegrid.solvers.results.simulation import draw_paths
 from sparsegrid.solvers.results.ticker import Ticker
 from sparsegrid.solvers.results.welfare.flows import Flows
-from sparsegrid.solvers.specification.integers import on_integers
+from sparsegrid.solvers.specification.integers import integer_grid, on_integers
 from sparsegrid.solvers.specification.quadrature import Rule
 
 _PATHS, _DATES, _LONGEST = 48, 12, 400  # the fresh states lie on so many paths, at so many dates up to the longest
@@ -174,12 +174,17 @@ class InDiscreteTime:
     def _first_grid(self) -> Any:
         """Polynomials where they served the solution, and else cubic pieces."""
         own, domain = self._flows.solution.pieces[0].grid, self._problem.space.domain
+        level = max(6 - len(domain.lower), 2)
+        if own.dimensions < (count := len(domain.lower)):  # its states were combined
+            return (
+                integer_grid(domain, np.full(count, level), 3)
+                if domain.integers
+                else Grid(*domain.box, level=level, degree=3)
+            )
         if domain.integers:
             return own
         if own.kind == "local":
-            return Grid(
-                *domain.box, level=max(6 - own.dimensions, 2), basis=own.basis.replace("interior", "modified"), degree=3
-            )
+            return Grid(*domain.box, level=level, basis=own.basis.replace("interior", "modified"), degree=3)
         return own if own.kind == "leja" else LejaGrid(*domain.box, level=3)
 
     def _refined(self) -> Any:
