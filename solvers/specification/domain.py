@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sparsegrid.fused.product import product
 from sparsegrid.solvers.arrays import Arrays, BoolArray, FloatArray, IntArray
 
 REACH = 4.0  # a rotated domain extends this many standard deviations along each of its axes
@@ -152,12 +153,12 @@ class Domain:
         return self.rotated(self.positions(states))
 
     def rotated(self, positions: FloatArray) -> FloatArray:
-        return positions if self.frame is None else _product(positions - self.frame.centre, self.frame.matrix)
+        return positions if self.frame is None else product(positions - self.frame.centre, self.frame.matrix.T)
 
     def states(self, coordinates: FloatArray) -> FloatArray:
         """The inverse of `coordinates`. A point on a face of the box gets that bound exactly."""
         if self.frame is not None:
-            return self.from_positions(self.frame.centre + _product(coordinates, self.axes))
+            return self.from_positions(self.frame.centre + product(coordinates, self.axes.T))
         if self.is_plain:
             return coordinates
         inside = self.from_positions(coordinates)
@@ -218,8 +219,3 @@ class Domain:
         if not (np.isfinite([lower, upper, *domain.axes, domain.centre]).all() and (lower < upper).all()):
             raise ValueError("the model's bounds are damaged")
         return domain
-
-
-def _product(rows: FloatArray, matrix: FloatArray) -> FloatArray:
-    """Not by BLAS, where a row's rounding depends on the other rows and on the threads."""
-    return np.einsum("...j,ij->...i", rows, matrix)

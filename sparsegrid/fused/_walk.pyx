@@ -8,6 +8,13 @@ from libc.string cimport memcpy, memset
 import numpy as np
 
 
+cdef extern from "fused/fused.h" nogil:
+    void sg_rows_times(
+        int count, int64_t depth, int64_t width, const double *rows, const double *shift, const double *matrix,
+        double *out
+    )
+
+
 cdef class Arena:
     """Keeps alive the memory behind C pointers."""
 
@@ -107,6 +114,13 @@ cdef class Arena:
         to.own_sums = self.floats(factors * rows if wanted else 0)
         to.totals, to.shared_totals = self.floats(rows), self.floats(rows)
         return to
+
+
+def multiply(const double[:, ::1] rows, const double[:, ::1] matrix, double[:, ::1] out, int threads):
+    cdef Py_ssize_t block, i, count = rows.shape[0], depth = matrix.shape[0], width = matrix.shape[1]
+    for block in prange((count + 7) // 8, nogil=True, num_threads=threads, schedule="static"):
+        i = 8 * block
+        sg_rows_times(min(8, count - i), depth, width, &rows[i, 0], NULL, &matrix[0, 0], &out[i, 0])
 
 
 def expand(trie, surpluses, const double[:, ::1] queries, double[:, :, ::1] out, int threads):

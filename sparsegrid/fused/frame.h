@@ -14,10 +14,37 @@ SG_DISPATCH static void sg_turn(const sg_trie *trie, const double *y, const doub
     }
 }
 
-static inline void sg_coordinates(const sg_trie *trie, const double *y, double *to) {
-    if (!trie->frame.centre) return (void)memcpy(to, y, trie->dimensions * sizeof(double));
-    memset(to, 0, trie->dimensions * sizeof(double));
-    sg_turn(trie, y, trie->frame.centre, to);
+/* out (count, width) = rows (count, depth), each less `from` unless that is NULL, times matrix (depth, width). Zeros
+ * cost little, and no row's rounding depends on the others. */
+SG_DISPATCH static void sg_rows_times(int count, int64_t depth, int64_t width, const double *rows, const double *from,
+                                      const double *matrix, double *restrict out) {
+    memset(out, 0, count * width * sizeof(double));
+    for (int64_t k = 0; k < depth; k += 8) {
+        const double *restrict part = matrix + k * width;
+        for (int64_t row = 0; row < count; row++) {
+            double f[8] = {0.0}, *restrict to = out + row * width;
+            int live = 0;
+            for (int j = 0; j < 8 && k + j < depth; j++)
+                live += (f[j] = rows[row * depth + k + j] - (from ? from[k + j] : 0.0)) != 0.0;
+            if (live > 2 && k + 8 <= depth) {
+                for (int64_t i = 0; i < width; i++)
+                    to[i] += (f[0] * part[i] + f[1] * part[width + i] + f[2] * part[2 * width + i] + f[3] * part[3 * width + i]) +
+                             (f[4] * part[4 * width + i] + f[5] * part[5 * width + i] + f[6] * part[6 * width + i] +
+                              f[7] * part[7 * width + i]);
+                continue;
+            }
+            for (int j = 0; j < 8 && live; j++)
+                if (f[j] != 0.0)
+                    for (int64_t i = 0; i < width; i++) to[i] += f[j] * part[j * width + i];
+        }
+    }
+}
+
+/* Of `count` positions. */
+static inline void sg_coordinates(const sg_trie *trie, int count, const double *y, double *to) {
+    const int64_t d = trie->dimensions;
+    if (!trie->frame.centre) return (void)memcpy(to, y, count * d * sizeof(double));
+    sg_rows_times(count, d, d, y, trie->frame.centre, trie->frame.columns, to);
 }
 
 /* Whether y differs from `from` in the grid's coordinate `axis` alone, up to rounding. `distance` is by how much. */

@@ -15,7 +15,7 @@
 /* Start a cloud at any of its queries. */
 static inline void sg_fused_begin(const sg_trie *trie, sg_walker *walker, const double *x) {
     memcpy(walker->position, x, trie->dimensions * sizeof(double));
-    sg_coordinates(trie, x, walker->first);
+    sg_coordinates(trie, 1, x, walker->first);
     walker->cloud++, walker->tabulated = 0;
 }
 
@@ -31,15 +31,14 @@ static inline void sg_fused_value(const sg_trie *trie, sg_walker *walker, const 
 static inline void sg_fused_gradient(const sg_trie *trie, sg_walker *walker, const double *x, const int32_t *slope_row,
                                      double *out, double *slopes) {
     if (!trie->frame.centre) return sg_trie_gradient(trie, walker, x, slope_row, out, slopes);
-    sg_coordinates(trie, x, walker->coordinates);
+    sg_coordinates(trie, 1, x, walker->coordinates);
     sg_trie_gradient(trie, walker, walker->coordinates, walker->grid_slope_row, out, walker->grid_slopes);
     sg_turn_slopes(trie, walker, slope_row, slopes);
 }
 
 /* Expand about the first `count` of the block's `positions`. The trie must have an expansion. */
 static inline void sg_fused_expand(const sg_trie *trie, sg_block *block, int count, int wanted) {
-    for (int64_t at = 0; at < (int64_t)count * trie->dimensions; at += trie->dimensions)
-        sg_coordinates(trie, block->positions + at, block->coordinates + at);
+    sg_coordinates(trie, count, block->positions, block->coordinates);
     sg_expand_coordinates(trie, block, count, wanted);
 }
 
