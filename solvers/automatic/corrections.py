@@ -15,6 +15,7 @@ from sparsegrid.solvers.automatic.excursions import leakage, stray_effects, wide
 from sparsegrid.solvers.automatic.survey import Survey
 from sparsegrid.solvers.automatic.work import SETTING_UP, point_work
 from sparsegrid.solvers.iteration.bases import is_polynomial_everywhere, top_level, up_to_level
+from sparsegrid.solvers.iteration.central import CentralJacobian
 from sparsegrid.solvers.iteration.iterate import Points
 from sparsegrid.solvers.iteration.jacobian import Jacobian, fits, links_at
 from sparsegrid.solvers.iteration.system import Links, Sample, System, shared
@@ -52,12 +53,15 @@ def corrections(survey: Survey) -> Corrections:
     stored = system.stored(sample)
     scales, leak = mesher.stored_scales(survey, sample, stored)[:, system.columns], None
     # Each rank does this alone, and the master's results are the ones that count.
-    links = Links.joined(list(links_at(system.within_bounds(), points, stored)))
-    rough = (_under(survey, mesher.problem.space.shocks) if system.links_each > _MANY_LINKS else system).within_bounds()
-    if not is_polynomial_everywhere(survey.policy[0].grid):
-        with np.errstate(all="ignore"):
-            leak = leakage(rough, links, scales, probes, survey)
-    jacobian = Jacobian(points, system.read, [links if leak is None else leak.links])
+    if (is_everywhere := is_polynomial_everywhere(survey.policy[0].grid)) and survey.leaps:
+        jacobian: Jacobian | CentralJacobian = CentralJacobian(points.grids[0], survey.leaps, team)
+    else:
+        links = Links.joined(list(links_at(system.within_bounds(), points, stored)))
+        if not is_everywhere:
+            rough = _under(survey, mesher.problem.space.shocks) if system.links_each > _MANY_LINKS else system
+            with np.errstate(all="ignore"):
+                leak = leakage(rough := rough.within_bounds(), links, scales, probes, survey)
+        jacobian = Jacobian(points, system.read, [links if leak is None else leak.links])
     lasting = np.broadcast_to(np.median(scales, axis=0), scales.shape)
     found.persistence = float(
         np.fmax(np.median(np.abs(jacobian.solve(lasting, scales, _ROUGHLY) / lasting), axis=0).max(), 1)
@@ -73,7 +77,7 @@ def corrections(survey: Survey) -> Corrections:
         errors = (
             _effect(survey, other, _added(survey.policy, points, change), some) if np.isfinite(change).all() else 1.0
         )
-        errors = np.fmin(np.broadcast_to(errors + direct, survey.afresh[some].shape), 1.0)
+        errors = np.fmin(np.broadcast_to(errors + direct, (len(some), survey.values.shape[1])), 1.0)
         found.parts[part] = survey.summary(errors, survey.probes[some])
         found.where[part] = survey.where(errors, survey.probes[some])
 

@@ -6,15 +6,16 @@ Griebel 2003). Piecewise functions have a grid for each, since their kinks lie a
 """
 
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sparsegrid import Grid, Interpolant
+from sparsegrid.fused.product import product
 from sparsegrid.limits import MAX_TOTAL_LEVEL
-from sparsegrid.solvers.arrays import BoolArray, FloatArray
+from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.automatic.mesher import Mesh, Mesher, Surveyed
 from sparsegrid.solvers.iteration.bases import described, regular_grid, top_level
 from sparsegrid.solvers.iteration.sums import basis_sums
@@ -22,13 +23,14 @@ from sparsegrid.solvers.iteration.system import Sample
 
 _ROUNDS = 4  # generations of children
 _EXPLORED = 3.0  # children that are solved, for each that may be kept
-_MANY, _PAIRS = 16, 40  # states; and products of two states that may be solved, for each point that may be kept
 _LEAST_GROWTH = 0.4
 _HIGHEST = {"uniform": 41, "extended": 31, "normal": 11}  # levels; the normal's points are then five deviations out
 _DEEPEST = 20  # levels of a piecewise grid, plus one for each state
 _UNVISITED = 0.02  # what a region that is not judged counts for: a grid must still be sound there
-_NEAR = 1e-2  # a point whose first step is shorter needs no second, to tell its size
 _ROUNDING = 1e-12
+_LEFT_OUT = 0.2  # of the error that is aimed at: what products of two states that are not tried may add up to
+
+_Explored = tuple[list[Any], list[FloatArray], list[BoolArray]]
 
 
 def grown(mesher: Mesher, survey: Surveyed, gain: float, most: int) -> Mesh:
@@ -37,7 +39,8 @@ def grown(mesher: Mesher, survey: Surveyed, gain: float, most: int) -> Mesh:
     if old[0].kind == "smolyak":
         finer = regular_grid(survey.problem.space.domain, level := top_level(old[0]) + 1, "smolyak")
         return {"level": level, "grids": None, "basis": "smolyak"} if len(finer) <= 1.5 * most else {}
-    grids = _Growth(mesher, survey).grids(gain, most - max(map(len, old)))
+    kind = _ManyStates if survey.system.is_large else _Growth
+    grids = kind(mesher, survey).grids(gain, most - max(map(len, old)))
     more = sum(map(len, grids)) * len(old) // len(grids) > sum(map(len, old))
     return {"grids": [described(grid) for grid in grids], **_REGULAR} if more else {}
 
@@ -69,22 +72,18 @@ _REGULAR = {"refine": None, "max_points": None, "criterion": "surplus"}
 class _Growth:
     def __init__(self, mesher: Mesher, survey: Surveyed) -> None:
         self._mesher, self._survey, self._problem, self._policy = mesher, survey, survey.problem, survey.policy
-        self._system: Any = mesher.system(survey.problem, survey.policy)
+        self._system: Any = survey.system
         self._shared, self._coverage = survey.policy[0].grid.kind == "leja", 1.0 if survey.covers_box else _UNVISITED
+        self._shares = survey.problem.space.chain.rough_shares() + self._coverage / len(survey.policy)
 
     def grids(self, gain: float, most: int) -> list[Any]:
         old = [piece.grid for piece in self._policy][: 1 if self._shared else None]
-        grids, values = list(old), [piece.values for piece in self._policy]
-        if self._shared and (quadratic := _with_all_pairs(old[0], _PAIRS * most)) is not None:
-            grids, values = self._solve(
-                grids, [quadratic], values, partial(self._system.nearly_updated, distance=_NEAR)
-            )
-        fresh = [np.ones(len(grid), dtype=bool) for grid in grids]
+        grids, values, fresh = self._opening(old, gain, most)
         sizes, room = self._sizes(grids, values), int(_EXPLORED * most) + 8
         for done in range(_ROUNDS):
             limit = room if done == _ROUNDS - 1 else 2 * room // 3
             finer = [_children(*each, limit) for each in zip(grids, sizes, fresh, strict=True)]
-            finer, values = self._solve(grids, finer, values, self._system.updated)
+            finer, values = self._solve(grids, finer, values)
             fresh = [grid.find(own) < 0 for grid, own in zip(grids, finer, strict=True)]
             room -= max(int(each.sum()) for each in fresh)
             grids, sizes = finer, self._sizes(finer, values)
@@ -92,25 +91,43 @@ class _Growth:
                 break
         return self._survey.team.on_master(lambda: _chosen(old, grids, sizes, gain, most))
 
-    def _solve(
-        self, grids: list[Any], finer: list[Any], values: list[FloatArray], sweep: Callable[..., FloatArray]
-    ) -> tuple[list[Any], list[FloatArray]]:
-        """The finer grids without the points that cannot be solved, and their values in each Markov state."""
-        problem, team, count = self._problem, self._survey.team, len(values)
-        finer = team.on_master(lambda: finer) if team.size > 1 else finer
-        places = [grid.find(own) for grid, own in zip(grids, finer, strict=True)] * (count // len(grids))
-        new = [np.flatnonzero(rows < 0) for rows in places]
-        markov, points = np.repeat(np.arange(count), [len(part) for part in new]), np.concatenate(new)
+    def _opening(self, old: list[Any], gain: float, most: int) -> _Explored:
+        """The grids, their values, and the points whose children are to be tried."""
+        return list(old), [piece.values for piece in self._policy], [np.ones(len(grid), dtype=bool) for grid in old]
+
+    def _updated(self, sample: Sample) -> FloatArray:
+        return self._system.updated(sample, self._system.stored(sample))
+
+    @cached_property
+    def _scales(self) -> FloatArray:
+        """For each Markov state. A polynomial's term is as large everywhere, so the middle stands for the region."""
+        middle = self._system.centres
+        return self._mesher.stored_scales(self._survey, middle, self._system.stored(middle))
+
+    def _swept(self, grids: list[Any], values: list[FloatArray], new: list[IntArray]) -> list[FloatArray]:
+        """With the `new` rows of each Markov state solved."""
+        problem, values = self._problem, [own.copy() for own in values]
+        markov, points = np.repeat(np.arange(len(new)), [len(part) for part in new]), np.concatenate(new)
 
         def work(rows: slice) -> FloatArray:
-            own = [finer[k % len(finer)].points_at(points[rows][markov[rows] == k]) for k in np.unique(markov[rows])]
+            own = [grids[k % len(grids)].points_at(points[rows][markov[rows] == k]) for k in np.unique(markov[rows])]
             sample = Sample(problem.space.domain.states(np.vstack(own)), markov[rows])
-            return sweep(sample, self._system.stored(sample))
+            return self._updated(sample)
 
-        found = team.sweep(len(points), problem.stored_count, work) if len(points) else values[0][:0]
+        found = self._survey.team.sweep(len(points), problem.stored_count, work) if len(points) else values[0][:0]
+        for index, (own, rows) in enumerate(zip(values, new, strict=True)):
+            own[rows] = found[markov == index]
+        return values
+
+    def _solve(
+        self, grids: list[Any], finer: list[Any], values: list[FloatArray]
+    ) -> tuple[list[Any], list[FloatArray]]:
+        """The finer grids without the points that cannot be solved, and their values in each Markov state."""
+        team, count = self._survey.team, len(values)
+        finer = team.on_master(lambda: finer) if team.size > 1 else finer
+        places = [grid.find(own) for grid, own in zip(grids, finer, strict=True)] * (count // len(grids))
         values = [own[rows] for own, rows in zip(values, places, strict=True)]
-        for index, (own, rows) in enumerate(zip(values, places, strict=True)):
-            own[rows < 0] = found[markov == index]
+        values = self._swept(finer, values, [np.flatnonzero(rows < 0) for rows in places])
         sound = [np.isfinite(own).all(axis=1) for own in values]
         if self._shared:  # a term goes along with its parent
             sound = [_with_sound_parents(finer[0], np.all(sound, axis=0))] * count
@@ -121,14 +138,14 @@ class _Growth:
         """Squared, (points, outputs)."""
         survey, space, squares = self._survey, self._problem.space, []
         for index, (grid, own) in enumerate(zip([*grids] * (len(values) // len(grids)), values, strict=True)):
-            # A polynomial's term is as large everywhere, so the middle of the region stands for all of it.
-            rows = [int(grid.levels.argmin())] if self._shared else slice(None)
-            sample = Sample(space.domain.states(grid.points_at(rows)), np.full(len(own[rows]), index))
-            scales = self._mesher.stored_scales(survey, sample, own[rows])
+            if self._shared:
+                scales = self._scales[index]
+            else:
+                sample = Sample(space.domain.states(grid.points), np.full(len(own), index))
+                scales = self._mesher.stored_scales(survey, sample, own)
             squares.append((grid.hierarchize(own) / scales)[:, self._mesher.resolved(self._problem)] ** 2)
         if self._shared:
-            weights = space.chain.rough_shares() + self._coverage / len(space.chain)
-            return [np.tensordot(weights, squares, axes=1) * grids[0].norms()[:, None] ** 2]
+            return [sum(map(np.multiply, self._shares, squares)) * grids[0].norms()[:, None] ** 2]
         inside = (~survey.box.is_outside(space.domain.states(grid.points)).any(axis=1) for grid in grids)
         masses = [
             np.where(own, self._coverage, _UNVISITED) / len(space.chain) * grid.support_volumes()
@@ -144,6 +161,86 @@ class _Growth:
         return [own * mass[:, None] for own, mass in zip(squares, masses, strict=True)]
 
 
+class _ManyStates(_Growth):
+    """Polynomials whose points are not solved: a smooth model's are only estimated, each from one residual.
+
+    Many small terms can add up to an error of low degree, and that lasts the longest. So a term's size is its share
+    in the error after all periods, by the central slopes, and the outputs with the largest errors count the most.
+    """
+
+    def __init__(self, mesher: Mesher, survey: Surveyed) -> None:
+        super().__init__(mesher, survey)
+        self._sweep = self._system.updated if mesher.has_kinks(survey) else self._system.estimated
+        self._units = (self._scales / np.sqrt(self._shares)[:, None])[:, self._system.columns].ravel()
+        self._amplifiers: dict[int, FloatArray] = {}
+
+    def _opening(self, old: list[Any], gain: float, most: int) -> _Explored:
+        """With products of two states. Few of those matter, but their parents do not tell which."""
+        values, grid = [piece.values for piece in self._policy], old[0]
+        values = self._swept(old, values, [np.arange(len(grid))] * len(values))  # a surplus is a difference of such
+        offsets, dims, degrees = grid.sparse_degrees()
+        root, own, d = grid.levels.argmin(), np.flatnonzero(grid.levels == 2), grid.dimensions
+        rows, known = np.full(d, -1), offsets[:-1][(grid.levels == 3) & (np.diff(offsets) == 2)]
+        rows[dims[offsets[own]]] = own
+        missing = np.triu(np.outer(rows >= 0, rows >= 0), 1)
+        missing[dims[known], dims[known + 1]] = False
+        pairs, moves = np.argwhere(missing), grid.points_at(rows) - (centre := grid.points_at([root]))
+        stored, amplifier = [piece.values for piece in self._policy], self._amplifier(2) * grid.norms()[rows[0]] ** 2
+
+        def work(some: slice) -> FloatArray:
+            (first, second), surpluses = rows[pairs[some]].T, []
+            states = self._problem.space.domain.states(centre + moves[pairs[some, 0]] + moves[pairs[some, 1]])
+            for index, (now, new) in enumerate(zip(stored, values, strict=True)):
+                found = self._sweep(Sample(states, np.full(len(states), index)), now[first] + now[second] - now[root])
+                surpluses.append(found - new[first] - new[second] + new[root])
+            return np.nan_to_num(product(self._side_by_side(surpluses), amplifier) ** 2).sum(axis=1, keepdims=True)
+
+        sizes = self._survey.team.sweep(len(pairs), 1, work)[:, 0]
+        order = np.argsort(sizes, kind="stable")
+        needed = order[np.cumsum(sizes[order]) > (_LEFT_OUT * gain * self._survey.least_error) ** 2]
+        pairs = pairs[np.sort(needed[-2 * most :])]
+        more = offsets[-1] + 2 * np.arange(1, len(pairs) + 1), pairs, np.ones(pairs.size, np.int64)
+        finer = grid.from_sparse_degrees(
+            grid.lower, grid.upper, *map(np.append, (offsets, dims, degrees), more), grid.weight
+        )
+        grids, values = self._solve(old, [finer], values)
+        return grids, values, [grids[0].levels > 2]
+
+    def _updated(self, sample: Sample) -> FloatArray:
+        return self._sweep(sample, self._system.stored(sample))
+
+    def _sizes(self, grids: Sequence[Any], values: list[FloatArray]) -> list[FloatArray]:
+        return [self._survey.team.on_master(lambda: self._shares_of_error(grids[0], values))]
+
+    def _shares_of_error(self, grid: Any, values: list[FloatArray]) -> FloatArray:
+        def amplified(table: FloatArray, transposed: bool = False) -> FloatArray:
+            found = np.empty_like(table)
+            for level in np.unique(grid.levels):
+                own, amplifier = grid.levels == level, self._amplifier(level - 1)
+                found[own] = table[own] @ (amplifier.T if transposed else amplifier)
+            return found
+
+        surpluses = self._side_by_side([grid.hierarchize(own) for own in values])
+        new = surpluses * (self._policy[0].grid.find(grid) < 0)[:, None]
+        errors = amplified(grid.orthonormal(new))
+        weights = (squares := np.einsum("nk,nk->k", errors, errors)) / (squares.max() or 1)
+        together = np.einsum("nk,nk->n", new, grid.orthonormal(amplified(errors * weights, True), True))
+        return np.maximum(together, amplified(surpluses) ** 2 @ weights * grid.norms() ** 2)[:, None]
+
+    def _side_by_side(self, surpluses: list[FloatArray]) -> FloatArray:
+        return np.hstack([own[:, self._system.columns] for own in surpluses]) / self._units
+
+    def _amplifier(self, degree: int) -> FloatArray:
+        """About what J⁻¹ does to a residual of this degree, which fades as so many typical states do."""
+        if degree not in self._amplifiers:
+            found = np.eye(len(self._units))
+            for leap in self._survey.leaps:
+                fading = min(np.linalg.norm(leap.motion) / np.sqrt(len(leap.motion)), 1.0) ** degree
+                found = found + fading * product(found, leap.weights)
+            self._amplifiers[degree] = found * self._units[:, None] / self._units
+        return self._amplifiers[degree]
+
+
 def _refined(grid: Grid, mask: BoolArray) -> Grid:
     return grid.refined(mask, min(_DEEPEST + grid.dimensions, MAX_TOTAL_LEVEL), ancestors=True)
 
@@ -153,16 +250,6 @@ def _with_sound_parents(grid: Any, sound: BoolArray) -> BoolArray:
     while len(orphans := owners[sound[owners] & ~sound[grid.parent_rows()]]):
         sound[orphans] = False
     return sound
-
-
-def _with_all_pairs(grid: Any, limit: int) -> Any:
-    """With every term of degree 2, if there are many states and no more than `limit` are missing. Else None.
-
-    Few products of two states matter then, but the terms of degree 1 do not tell which.
-    """
-    d = grid.dimensions
-    missing = (d + 1) * (d + 2) // 2 - np.count_nonzero(grid.levels <= 3)
-    return grid.grown(grid.levels <= 2, 3) if d > _MANY and 0 < missing <= limit else None
 
 
 def _children(grid: Any, sizes: FloatArray, fresh: BoolArray, limit: int) -> Any:

@@ -301,9 +301,11 @@ class Line:
         self._judge(self.survey, aim)
 
     def _judge(self, survey: Survey, aim: float) -> None:
+        reference, direct = self._mesher.reference(survey.solution), survey.true_errors(aim)
         self.spent += survey.work
-        reference = self._mesher.reference(survey.solution)
-        if reference is not None:
+        if direct is not None:
+            residual, where, self._amplification = survey.summary(*direct), survey.where(*direct), np.ones(2)
+        elif reference is not None:
             misfits = survey.distances(reference.problem, reference.policy) * reference.factor
             misfits = np.fmax(
                 np.nan_to_num(misfits, nan=1.0),
@@ -313,7 +315,7 @@ class Line:
         else:
             residual, where = survey.residual, survey.where(survey.misfits, survey.probes)
         new = Candidate(survey.solution, {}, {"grid": where}, 1.0, survey.covers_box, survey.trouble)
-        new.is_measured = new.is_sharp = reference is not None
+        new.is_measured = new.is_sharp = reference is not None or direct is not None
         self._set_grid(new, residual)
         self._history.append((survey.solution.points, float(residual.max()) + 1e-300))
         if len(self._history) > 1:
@@ -321,7 +323,7 @@ class Line:
             self.setbacks = 0 if gained else self.setbacks + 1
         if self._anchor and not np.array_equal(self._anchor[0].kinds, survey.kinds):  # judged at other states
             self._anchor = self._known = None
-        if reference is None and self._anchor and residual.max() < _PROGRESS * self._anchor[0].residual.max():
+        if not new.is_sharp and self._anchor and residual.max() < _PROGRESS * self._anchor[0].residual.max():
             self._compare(*self._anchor, survey, new)
         if self._known is not None and self._anchor is None:
             new.parts["grid"], new.is_measured = np.maximum(new.parts["grid"], self._known), True

@@ -9,8 +9,9 @@ from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 import numpy as np
 
 from sparsegrid import Interpolant
-from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.automatic.yardstick import Yardstick
+from sparsegrid.solvers.iteration.central import Leap
 from sparsegrid.solvers.iteration.driver import Method
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.iteration.system import Sample, System
@@ -46,6 +47,12 @@ class Surveyed(Protocol):
     def yardstick(self) -> Yardstick: ...
     @property
     def residual(self) -> FloatArray: ...
+    @property
+    def least_error(self) -> float: ...
+    @property
+    def system(self) -> Any: ...
+    @property
+    def leaps(self) -> list[Leap]: ...
 
 
 class Reference(NamedTuple):
@@ -104,6 +111,10 @@ class Mesher(ABC):
 
     def reference(self, solution: Solution) -> Reference | None:
         """For a kind whose residual between the points says little: a solution to compare with."""
+        return None
+
+    def true_errors(self, survey: Surveyed, aim: float) -> tuple[FloatArray, IntArray] | None:
+        """The grid's part at some rows of the survey's sample, if it can be known without another solution."""
         return None
 
     def unseen(self, survey: Surveyed, reference: Reference, sample: Sample) -> FloatArray | float:

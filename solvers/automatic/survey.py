@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.automatic.mesher import Afresh, Mesher
 from sparsegrid.solvers.automatic.work import SETTING_UP, point_work, solve_work
 from sparsegrid.solvers.automatic.yardstick import Yardstick
+from sparsegrid.solvers.iteration.central import Leap
 from sparsegrid.solvers.iteration.system import Sample, shared
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.solution import Solution
@@ -39,6 +41,7 @@ class Survey:
         self.solving = solve_work(mesher, solution)
         self.visited = visited or mesher.visits(self.problem, self.policy, self.box, team)
         self.trouble = ""
+        self._direct: tuple[FloatArray, IntArray] | None = None
         if self.visited is not None and (lost := self._runaways(self.visited.states)).any():
             name = self.problem.space.states.names[lost.sum(axis=0).argmax()]
             self.trouble, self.visited = f"the solution is explosive: in a simulation, {name} runs away", None
@@ -52,6 +55,14 @@ class Survey:
     @property
     def _probe_work(self) -> float:
         return point_work(self.mesher, self.solution) * (_SEARCHED if self.mesher.is_indirect else 1)
+
+    @cached_property
+    def system(self) -> Any:
+        return self.mesher.system(self.problem, self.policy)
+
+    @cached_property
+    def leaps(self) -> list[Leap]:
+        return self.team.on_master(self.system.leaps) if self.system and self.system.is_large else []
 
     @cached_property
     def probes(self) -> IntArray:
@@ -85,6 +96,16 @@ class Survey:
     @cached_property
     def residual(self) -> FloatArray:
         return self.summary(self.misfits, self.probes)
+
+    def true_errors(self, aim: float) -> tuple[FloatArray, IntArray] | None:
+        """See `Mesher.true_errors`."""
+        self._direct = self.mesher.true_errors(self, aim)
+        return self._direct
+
+    @property
+    def least_error(self) -> float:
+        """The grid's part of the true error if that is known, and else the residual."""
+        return float((self.residual if self._direct is None else self.summary(*self._direct)).max())
 
     def reported(self, problem: Problem, policy: Policy, sample: Sample, afresh: Afresh = None) -> FloatArray:
         def work(rows: IntArray) -> FloatArray:

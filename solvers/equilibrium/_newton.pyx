@@ -12,7 +12,7 @@ result depends on the others.
 from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY, NAN, fabs, isfinite
 from libc.stdint cimport int32_t
-from libc.string cimport memcmp, memcpy, memset
+from libc.string cimport memcmp, memcpy, memmove, memset
 
 from sparsegrid.fused._walk cimport LANES, Arena
 from sparsegrid.solvers.expectation._kernel cimport (
@@ -62,6 +62,7 @@ cdef struct Point:
     double *by_unknown
     double *by_expected
     double *jacobian
+    const double *lent  # where that Jacobian was copied from
     double *factors
     double *scale
     int32_t *pivots
@@ -142,6 +143,48 @@ cdef class NewtonKernel(Corrector):
         for block in prange((count + size - 1) // size, nogil=True, num_threads=threads, schedule="dynamic"):
             i = block * size
             self.solve_block(threadid(), min(size, count - i), &states[i, 0], &markov[i], &x[i, 0], &rates[i], tol)
+
+    def step_all(
+        self, const double[:, ::1] states, const int32_t[::1] markov, double[:, ::1] x, const double[:, :, ::1] jacobians
+    ):
+        """Take one step from each x, by the Jacobian that is given for its Markov state. NaN where there is none."""
+        cdef Py_ssize_t count = states.shape[0], size = self.expectation.block_size(count), block, i
+        cdef int threads = self.expectation.threads
+        for i in range(threads):
+            self.points[i * LANES].lent = NULL
+        for block in prange((count + size - 1) // size, nogil=True, num_threads=threads, schedule="dynamic"):
+            i = block * size
+            self.step_block(threadid(), min(size, count - i), &states[i, 0], &markov[i], &x[i, 0], &jacobians[0, 0, 0])
+
+    cdef void step_block(
+        self, int thread, int count, const double *states, const int32_t *markov, double *x, const double *jacobians
+    ) noexcept nogil:
+        """The first lane takes all the steps, and keeps its factors from one to the next."""
+        cdef Query queries[LANES]
+        cdef Point *point
+        cdef Py_ssize_t i, j, n = self.n
+        memset(queries, 0, sizeof(queries))
+        for i in range(count):
+            point = self.visit(thread, i, states + i * self.expectation.states, markov[i])
+            point.x = x + i * n
+            self.confine(point)
+            queries[i] = Query(point.state, point.markov, point.x, point.expected, NULL)
+        self.expectation.expect_block(&self.expectation.scratch[thread], queries, count)
+        for i in range(count):
+            point = self.visit(thread, 0, queries[i].state, markov[i])
+            point.x = x + i * n
+            memmove(point.expected, queries[i].out, self.expectation.expectations * sizeof(double))
+            if point.lent != jacobians + markov[i] * n * n:
+                point.lent, point.factored[0] = jacobians + markov[i] * n * n, -1
+                memcpy(point.jacobian, point.lent, n * n * sizeof(double))
+            if (
+                self.confine(point) and self.residual_given_expected(point, point.x, point.residual)
+                and self.find_step(point, point.x, point.residual, point.step) < INFINITY
+            ):
+                self.advance(point, point.x, 1, point.x)
+                continue
+            for j in range(n):
+                point.x[j] = NAN
 
     def residual_at(self, const double[::1] state, int markov, const double[::1] x):
         cdef Point *point = self.visit(0, 0, &state[0], markov)

@@ -16,10 +16,11 @@ from sparsegrid.solvers.automatic.mesher import FEW_STATES, Afresh, Mesh, Mesher
 from sparsegrid.solvers.automatic.work import node_work
 from sparsegrid.solvers.automatic.yardstick import Yardstick
 from sparsegrid.solvers.equilibrium import clouds, logs
+from sparsegrid.solvers.equilibrium.large import true_errors
 from sparsegrid.solvers.equilibrium.method import TimeIteration
 from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
 from sparsegrid.solvers.equilibrium.stability import doubt
-from sparsegrid.solvers.equilibrium.system import EquilibriumSystem
+from sparsegrid.solvers.equilibrium.system import EquilibriumSystem, is_large
 from sparsegrid.solvers.equilibrium.units import largest_terms
 from sparsegrid.solvers.iteration.bases import described, regular_grid
 from sparsegrid.solvers.iteration.posing import in_logs
@@ -34,6 +35,7 @@ from sparsegrid.solvers.tracing.operations import TESTS
 _PATHS, _BURN_IN, _PERIODS, _EVERY = 32, 300, 600, 8
 _SEED = 2024
 _GONE = 0.9  # of the time: a state that is outside its bounds so often has left them for good
+_NO_BOX = 30  # states, beyond which a smooth model gains nothing on a box, and judging its edges is dear
 _SMALL = 160  # points, for the first grid
 _SHRINKAGE, _LEAST_REACH = 0.55, 0.15  # of a cloud on which no solution is found
 _KINKS = (*TESTS, "maximum", "minimum", "fabs", "sign", "floor", "ceil")
@@ -60,12 +62,15 @@ class EquilibriumMesher(Mesher):
     problem_class, accuracy = EquilibriumProblem, 1e-4
     method, system = TimeIteration, EquilibriumSystem
     doubt = staticmethod(doubt)
+    true_errors = staticmethod(true_errors)
     problem: EquilibriumProblem
 
     def starts(self, best: Callable[[], Surveyed | None]) -> Iterator[Start]:
         pinned, tried = self.pinned, set()
         rounds = [self._on_box(best), self._on_cloud(best)][:: 1 if self.covers_box(self.problem) else -1]
         for way in (way for ways in (*rounds, self._last_resorts(best)) for way in ways):
+            if not way.cloud and len(self.problem.space.states) > _NO_BOX and self._is_sound_and_smooth(best()):
+                return
             way = way._replace(
                 logs=() if "log_scale" in pinned else way.logs,
                 expectations=pinned.get("interpolate", "expectation" * way.expectations) == "expectation",
@@ -254,11 +259,16 @@ class EquilibriumMesher(Mesher):
         tapes, n = problem.tapes, len(problem.logs)
         node = node_work(grid, problem.stored_count, tapes["transition"], tapes["expected"])
         newton = 3 * node_work(grid, problem.stored_count, tapes["equations"]) + 3 * node + 1e-10 * n**3
-        links = EquilibriumSystem(problem, ()).links_each
+        links, shocks = EquilibriumSystem(problem, ()).links_each, problem.space.shocks
+        if is_large(problem, grid) and problem.space.domain.frame and len(shocks.normal_weights) == 2 * shocks.normals:
+            node -= node_work(grid, problem.stored_count)  # each node lies on an axis, and so reads only a few terms
         return newton + links * (2 * newton if problem.solves_queries else 1.5 * node)
 
     def _is_kinked(self, survey: Surveyed | None) -> bool:
         return self.problem.is_bounded if survey is None else self.has_kinks(survey)
+
+    def _is_sound_and_smooth(self, survey: Surveyed | None) -> bool:
+        return survey is not None and not (survey.trouble or survey.covers_box or self.has_kinks(survey))
 
     def _suits_expectations(self) -> bool:
         return bool(self.problem.space.shocks.spread.any()) and not self.problem.post_decision.obstacle

@@ -126,6 +126,12 @@ class PointSolver:
                 jacobians[hard] = slopes
         return steps
 
+    def stepped(self, states: FloatArray, markov: IntArray, start: FloatArray, jacobians: FloatArray) -> FloatArray:
+        """After one step by the Jacobian that is given for each Markov state, (count, n, n). NaN if there is none."""
+        x, markov = np.array(start, dtype=np.float64, order="C"), np.ascontiguousarray(markov, dtype=np.int32)
+        self._newton.step_all(np.ascontiguousarray(states), markov, x, jacobians)
+        return x
+
     def solve(
         self,
         states: FloatArray,

@@ -165,12 +165,13 @@ cdef class ExpectationKernel:
         cdef const sg_trie *trie = &self.tries[following]
         cdef const Query *query = queries[0]
         cdef double probability
-        cdef int i
+        cdef int i, wanted
         if trie.expansion.bounds != NULL:
             for i in range(count):
                 self.enter(scratch, queries[i], i, following)
                 memcpy(scratch.block.positions + i * self.states, scratch.position, self.states * sizeof(double))
-            sg_fused_expand(trie, &scratch.block, count, SG_AXES if query.slopes == NULL else SG_SLOPES)
+            wanted = SG_SLOPES if query.slopes != NULL else SG_AXES if self.rule.count > 1 else SG_VALUES
+            sg_fused_expand(trie, &scratch.block, count, wanted)
             if query.out != NULL:
                 self.add_corrections(scratch, queries, count, following)
         for i in range(count):

@@ -4,7 +4,8 @@ What the quadrature nodes share is found from the tapes: a state whose transitio
 node. The interpolant is summed over those dimensions once, and the model's own arithmetic on them is done once.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -80,6 +81,17 @@ class Expectation:
         self.rule, self.nodes = rule, len(rule[1])
         self.centre = _centre(rule[0], self._mean)
         self.kernel.set_rule(*rule, self.centre)
+
+    @contextmanager
+    def under(self, rule: Rule) -> Iterator[None]:
+        """Inside, it has that rule."""
+        own = self.rule, self.nodes, self.centre
+        try:
+            self.set_rule(rule)
+            yield
+        finally:
+            self.rule, self.nodes, self.centre = own
+            self.kernel.set_rule(*self.rule, self.centre)
 
     def set_tables(self, tables: Tables) -> None:
         if tables.outputs - self._skipped != self.kernel.outputs or len(tables.grids) != len(self._matrix):

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
+from sparsegrid.solvers.iteration.central import Leap
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.runtime.problem import Policy, Problem
 from sparsegrid.solvers.specification.quadrature import Rule
@@ -70,6 +71,21 @@ class System(ABC):
         space = self.problem.space
         return len(space.shocks.rule[1]) * np.count_nonzero(space.chain.matrix) / len(space.chain)
 
+    @property
+    def centres(self) -> Sample:
+        """The middle of the region, in each piece."""
+        count = len(self.policy)
+        return Sample(np.tile(self.problem.space.domain.centre, (count, 1)), np.arange(count))
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it has polynomials in so many states that the slopes at the centre must stand for all."""
+        return False
+
+    def leaps(self) -> list[Leap]:
+        """For a system that `is_large`: see central.py."""
+        return []
+
     def against(self, policy: Policy) -> System:
         return type(self)(self.problem, policy)
 
@@ -87,6 +103,10 @@ class System(ABC):
 
     def nearly_updated(self, sample: Sample, start: FloatArray, distance: float) -> FloatArray:
         """The same, to a small share of the relative `distance` at which `start` is thought to be."""
+        return self.updated(sample, start)
+
+    def estimated(self, sample: Sample, start: FloatArray) -> FloatArray:
+        """The same, roughly, for a smooth model that `is_large`. Only its differences between states count."""
         return self.updated(sample, start)
 
     def sharpened(self, sample: Sample, stored: FloatArray) -> FloatArray:

@@ -122,6 +122,27 @@ class LejaGrid(FittingGrid):
         """Each basis function's root mean square under the weight, (n,). Times its surplus, that is a term's size."""
         return np.sqrt(self._products(sequence.means(self._weight, self._highest, self._weight, power=2)))
 
+    def orthonormal(self, table: FloatArray, transposed: bool = False) -> FloatArray:
+        """Turn surpluses into the coefficients of the polynomials that are orthonormal under the weight.
+
+        Parameters
+        ----------
+        table : ndarray, (n, m)
+            The surpluses. The squares of the result add up to the interpolant's mean square.
+        transposed : bool
+            Apply the transpose of that linear map.
+
+        Returns
+        -------
+        ndarray, (n, m)
+            A row for each term's degrees.
+        """
+        parts = sequence.orthonormal_parts(self._weight, self._highest)
+        updates, own = self._along_lines(parts / parts.diagonal()), self._products(parts.diagonal())[:, None]
+        if transposed:
+            return _updated(table * own, *(part[::-1].copy() for part in updates))
+        return _updated(table, updates[1], updates[0], updates[2]) * own
+
     def mean_weights(self) -> FloatArray:
         """The weights w, (n,), for which `w @ values` is the interpolant's mean under the grid's `weight`."""
         return self._weights_of(self._products(sequence.means(self._weight, self._highest, self._weight)))
@@ -284,9 +305,12 @@ class LejaGrid(FittingGrid):
         One dimension after another, and from low degrees to high, each point loses what the lower polynomials of its
         line already give there.
         """
-        offsets, dims, degrees = self._set.terms
         unit = sequence.leja_points(self._weight, self._highest + 1)
-        at_points = sequence.polynomials(self._weight, self._highest, unit)
+        return self._along_lines(sequence.polynomials(self._weight, self._highest, unit))
+
+    def _along_lines(self, factors: FloatArray) -> tuple[IntArray, IntArray, FloatArray]:
+        """Each point, each point below it in one dimension, and `factors` at their two degrees there."""
+        offsets, dims, degrees = self._set.terms
         place = np.arange(len(dims)) - offsets[self._set.owners]
         entry, source = np.arange(len(dims)), self._set.parents
         parts = [(entry, source, degrees - 1)]
@@ -297,7 +321,7 @@ class LejaGrid(FittingGrid):
             parts.append((entry, source, degrees[entry] - down))
         entry, source, below = (np.concatenate(part) for part in zip(*parts, strict=True))
         order = np.lexsort((entry, degrees[entry], dims[entry]))
-        return self._set.owners[entry[order]], source[order], at_points[degrees[entry], below][order]
+        return self._set.owners[entry[order]], source[order], factors[degrees[entry], below][order]
 
     def _weights_of(self, means: FloatArray) -> FloatArray:
         """From what a rule gives for each basis function to its weight on each value: hierarchizing, transposed."""

@@ -51,9 +51,20 @@ def polynomials(weight: str, degree: int, u: FloatArray) -> FloatArray:
 
 def means(weight: str, degree: int, under: str, power: int = 1) -> FloatArray:
     """The mean of each polynomial to `power` (1 or 2), under the weight `under`. Gauss's rules make it exact."""
-    if under != "normal":
-        nodes, weights = np.polynomial.legendre.leggauss(degree + 1)
+    places, weights = _gauss(under, degree + 1)
+    return np.einsum("i,ij->j", weights, polynomials(weight, degree, places) ** power)
+
+
+def orthonormal_parts(weight: str, degree: int) -> FloatArray:
+    """Polynomials 0 to `degree` (rows) in terms of those that are orthonormal under their weight, up to their signs."""
+    places, weights = _gauss(weight, degree + 1)
+    return np.linalg.qr(np.sqrt(weights)[:, None] * polynomials(weight, degree, places))[1].T
+
+
+def _gauss(weight: str, count: int) -> tuple[FloatArray, FloatArray]:
+    if weight != "normal":
+        nodes, weights = np.polynomial.legendre.leggauss(count)
     else:
-        nodes, weights = np.polynomial.hermite_e.hermegauss(degree + 1)
+        nodes, weights = np.polynomial.hermite_e.hermegauss(count)
         nodes = nodes / DEVIATIONS
-    return np.einsum("i,ij->j", weights / weights.sum(), polynomials(weight, degree, (1 + nodes) / 2) ** power)
+    return (1 + nodes) / 2, weights / weights.sum()

@@ -30,6 +30,7 @@ SOLVES = """
         "chosen_smooth": (IRBC(), dict(accuracy=3e-5)),
         "chosen_kinked": (IRBC(irreversible=True), dict(accuracy=5e-3)),
         "chosen_bellman": (Growth(), dict(accuracy=2e-3)),
+        "chosen_large": (IRBC(9), dict(accuracy=3e-5)),
     }
     for name in os.environ.get("CASES", " ".join(cases)).split():
         model, options = cases[name]
@@ -54,7 +55,7 @@ def test_any_number_of_ranks_gives_the_same_solutions(ranks, compute_nodes, case
     show: tables shared within each compute node, more ranks than points, and a search across compute nodes.
     """
     every = [path.stem for path in alone.glob("*.npz")]
-    assert len(every) == 13
+    assert len(every) == 14
     names = cases.split() or every
     done = run_script(SOLVES, tmp_path, ranks, timeout=400, MPIR_CVAR_NUM_CLIQUES=compute_nodes, CASES=" ".join(names))
     output_of(done)

@@ -1,0 +1,101 @@
+"""J⁻¹ in many states, with every slope taken once, at the centre of the region.
+
+The exact Jacobian has (points × values)² entries. But let today's values respond to tomorrow's by one matrix W, and
+let the state move by s' = A s + shocks. Then
+
+    J⁻¹ r (s) = r(s) + W E r(s') + W² E r(s'') + ...
+
+and k doublings of W and A span 2^k periods. On a grid, each doubling takes one interpolation and one matrix product.
+From the linear solution, the first of Newton's steps by this J⁻¹ gives the solution of second order.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsegrid.fused.product import product
+from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.parallel.team import Team
+
+_MOST_DOUBLINGS = 12
+_FADED = 0.1  # of W: what is left after the last doubling
+
+
+class Leap(NamedTuple):
+    """The linear model over some periods. Its places are rows, of the grid's coordinates less the centre's."""
+
+    weights: FloatArray  # (tomorrow's values in all Markov states, today's)
+    motion: FloatArray
+    drift: FloatArray
+    spread: FloatArray  # rows whose outer products add up to the covariance that the shocks bring
+
+    def doubled(self) -> Leap:
+        weights, motion, drift, spread = self
+        both = np.linalg.qr(np.vstack([spread, spread @ motion]))[1]
+        return Leap(weights @ weights, motion @ motion, drift + drift @ motion, both)
+
+    def doublings(self, scales: FloatArray) -> list[Leap]:
+        """Over 1, 2, 4, ... periods, until little is left of W for values of these sizes. Empty if it does not fade."""
+        found = [self]
+        while len(found) <= _MOST_DOUBLINGS and all(np.isfinite(part).all() for part in found[-1]):
+            found.append(found[-1].doubled())
+            if np.linalg.norm(found[-1].weights * scales[:, None] / scales, 1) < _FADED:
+                return found[:-1]
+        return []
+
+
+class CentralJacobian:
+    """On one grid for all Markov states."""
+
+    def __init__(self, grid: Any, leaps: Sequence[Leap], team: Team) -> None:
+        self._grid, self._leaps, self._team, self._centre = grid, leaps, team, (grid.lower + grid.upper) / 2
+
+    def solve(self, residual: FloatArray, scale: FloatArray | None = None, tol: float = 0.0) -> FloatArray:
+        """About J⁻¹ times `residual`, (points, width). It is called as `Jacobian.solve` is, and does not iterate."""
+        count = len(residual) // len(self._grid)
+        total = np.hstack(np.split(residual, count))
+        for leap in self._leaps if np.isfinite(total).all() else ():
+            total = total + self._ahead(self._grid.fit(total), leap)
+        return np.vstack(np.hsplit(total, count))
+
+    def _ahead(self, later: Any, leap: Leap) -> FloatArray:
+        """The shocks add a constant, as they do to a quadratic."""
+        grid, centre = self._grid, self._centre + leap.drift
+        risk = (later(centre + np.vstack([leap.spread, -leap.spread])) - later(centre)).sum(axis=0) / 2
+
+        def work(rows: slice) -> FloatArray:
+            places = centre + product(grid.points_at(rows) - self._centre, leap.motion)
+            return product(later(places) + risk, leap.weights)
+
+        return self._team.sweep(len(grid), leap.weights.shape[1], work)
+
+
+def summed_residuals(
+    leaps: Sequence[Leap], residual: Callable[[FloatArray], FloatArray], places: FloatArray, seed: int
+) -> FloatArray:
+    """Two independent draws, (2, places, width), of J⁻¹ times a `residual` that is a function of places on no grid.
+
+    It is taken 0, 1, 2, 4, ... periods ahead, after a draw of the shocks and after its mirror image. Between those
+    periods its mean is taken to move in a straight line.
+    """
+    random, later = np.random.default_rng(seed), []
+    for leap in leaps:
+        shocks = product(random.standard_normal((2, len(places), len(leap.spread))), leap.spread)
+        later.append(leap.drift + product(places, leap.motion) + np.stack([shocks, -shocks]))
+    found = residual(np.vstack([places, np.reshape(later, (-1, places.shape[1]))]))
+    today, means = found[: len(places)], found[len(places) :].reshape(len(leaps), 2, 2, len(places), -1).mean(axis=1)
+    return today + sum(map(product, means, _shares(leaps)))
+
+
+def _shares(leaps: Sequence[Leap]) -> list[FloatArray]:
+    """For each leap, the sum of Wᵗ times the share of period t that it stands for. The last takes all that follow."""
+    level = np.eye(len(leaps[0].weights))  # the sum of Wᵗ for t below the length of a leap
+    ramp, shares, owed = 0 * level, [], 0 * level  # and the same, each times t over that length
+    for leap in leaps[:-1]:
+        shares.append(owed + (later := product(leap.weights, level)) - (owed := product(leap.weights, ramp)))
+        level, ramp = level + later, (ramp + later + owed) / 2
+    last = product(leaps[-1].weights, level)
+    return [*shares, owed + last + product(leaps[-1].weights, last)]
