@@ -6,6 +6,7 @@ A value is -inf where the choice is infeasible, and NaN where no solver could te
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
@@ -44,6 +45,7 @@ _SCAN_FLOATS = 1 << 20
 _SAME_PEAK = 0.01  # of a control's size
 _LEAST_STAKES = 0.1
 _SLACK = 1e-6  # of its usual size: a constraint with less binds
+_SETTLING = 0.3  # of a guided search's first step: if it misjudges that by more, or the second is longer, it fails
 _INFEASIBLE = 2  # Ipopt's status
 
 
@@ -89,6 +91,8 @@ class Choice:
             shares = np.append(weights[heavy], np.full(2, (1 - weights[heavy].sum()) / 2))
             self._sketch = Expectation(space, transition, value, further, (nodes[np.append(heavy, others)], shares))
         self._stakes: float | None = None
+        self._guide: Choice | None = None
+        self._loosely = False
         self._across: FloatArray
         self._around: FloatArray
         self._across, self._around = _CLOSE_SCAN if problem.has_kinks and self.controls == 1 else _SCAN
@@ -107,6 +111,18 @@ class Choice:
         for expectation in {self._full, self._heavy, self._sketch}:
             expectation.set_tables(tables)
             expectation.kernel.period = period
+
+    @contextmanager
+    def guided(self, guide: Choice | None, loosely: bool) -> Iterator[None]:
+        """Inside, the `guide` looks for other maxima. It is the same choice, with a cheap stand-in for its future.
+
+        If `loosely`, it also leads the climb, which ends within about a tenth of the way from its start to the top.
+        """
+        self._guide, self._loosely = guide, loosely
+        try:
+            yield
+        finally:
+            self._guide = None
 
     def thin(self, thin: bool) -> None:
         """Whether expectations are to take a shortcut, where there is one."""
@@ -214,6 +230,8 @@ class Choice:
         if not len(rows):
             return
         x = np.array(start, order="C")
+        if self._guide is not None:
+            rows, x = self._led(self._guide, states, markov, best, rows, x, accuracy)
         if self.has_light_nodes:
             if (known := np.isfinite(best[rows, 0])).any():  # most further starts lead back to the same maximum
                 ends = x.copy()
@@ -226,8 +244,46 @@ class Choice:
             values, margins, _ = self._maximizer.solve_all(
                 states[rows], markov[rows], x, accuracy, self._least_stakes(), np.zeros_like(x)
             ).T
-        better = (values > best[rows, 0] + margins) | (np.isnan(best[rows, 0]) & ~np.isnan(values))
-        best[rows[better]] = np.column_stack([values, x])[better]
+        _keep_better(best, rows, x, values, margins)
+
+    def _led(
+        self,
+        guide: Choice,
+        states: FloatArray,
+        markov: IntArray,
+        best: FloatArray,
+        rows: IntArray,
+        x: FloatArray,
+        accuracy: float,
+    ) -> tuple[IntArray, FloatArray]:
+        """Do what the guide can of `improve`. Gives the rows that are left, and where to search from."""
+        ours, theirs, stakes = self._maximizer, guide._maximizer, guide._least_stakes()
+        if len(known := np.flatnonzero(np.isfinite(best[rows, 0]))):  # only a peak that is really higher is climbed
+            ends, own = x[known], rows[known]
+            heights, margins, _ = theirs.solve_all(states[own], markov[own], ends, accuracy, stakes, 0 * ends).T
+            new = np.isfinite(heights) & (np.abs(ends - best[own, 1:]) > _SAME_PEAK / 10 * self.units).any(axis=1)
+            new[new] = ours.measure(states[own[new]], markov[own[new]], ends[new])[0] > (best[own, 0] + margins)[new]
+            x[known] = ends
+            rows, x = np.delete(rows, known[~new]), np.delete(x, known[~new], axis=0)
+        left, (steps, gains, foretold) = np.ones(len(rows), dtype=bool), np.zeros((3, len(rows)))
+        going = np.flatnonzero(left & self._loosely)
+        at = self.within_bounds(states[rows[going]], markov[rows[going]], x[going])
+        # The guide is given the true value and slopes at one place, and then again where that leads.
+        for _ in range(2 if len(going) else 0):
+            point, ends = (states[rows[going]], markov[rows[going]]), at.copy()
+            (worth, slopes), (rough, rough_slopes) = (each.measure(*point, at) for each in (ours, theirs))
+            with np.errstate(invalid="ignore"):
+                tilt = slopes - rough_slopes
+                values, margins, _ = theirs.solve_all(*point, ends, accuracy, stakes, tilt).T
+                values = values + (worth - rough - (tilt * at).sum(axis=1))
+                step, gain = np.abs((ends - at) / self.units).max(axis=1), np.abs(values - worth)
+                is_true = np.abs(worth - foretold[going]) < _SETTLING * gains[going]
+                is_slower = (step < _SETTLING * steps[going]) & (gain < _SETTLING**2 * gains[going])
+                done = (sound := np.isfinite(values)) & ((gain <= margins) | (is_true & is_slower))
+            _keep_better(best, rows[going[done]], ends[done], values[done], margins[done])
+            left[going[done]], steps[going], gains[going], foretold[going] = False, step, gain, values
+            going, at = going[sound & ~done], ends[sound & ~done]
+        return rows[left], x[left]
 
     def _least_stakes(self) -> float:
         """A small part of how tomorrow's value varies with today's state."""
@@ -282,7 +338,7 @@ class Choice:
         """A higher peak may have one still higher next to it, so the scan is repeated from there."""
         for _ in range(_MOST_SCANS):
             before = best[rows, 0]
-            for own, peaks in list(self._other_peaks(states[rows], markov[rows], best[rows, 1:])):
+            for own, peaks in list((self._guide or self)._other_peaks(states[rows], markov[rows], best[rows, 1:])):
                 self.improve(states, markov, best, rows[own], peaks, accuracy)
             rows = rows[best[rows, 0] > before]
 
@@ -342,6 +398,11 @@ class Choice:
             if status == _INFEASIBLE or not np.isnan(value):
                 best[row] = [-np.inf if np.isnan(value) else value, *x]
             self.improve(states, markov, best, np.array([row]), x[None], accuracy)
+
+
+def _keep_better(best: FloatArray, rows: IntArray, x: FloatArray, values: FloatArray, margins: FloatArray) -> None:
+    better = (values > best[rows, 0] + margins) | (np.isnan(best[rows, 0]) & ~np.isnan(values))
+    best[rows[better]] = np.column_stack([values, x])[better]
 
 
 def _thinned(shocks: Shocks) -> Rule:

@@ -24,7 +24,7 @@ from sparsegrid.solvers.bellman.cuts import states_moved
 from sparsegrid.solvers.bellman.integers import found_integers, require_integers
 from sparsegrid.solvers.bellman.method import ValueIteration
 from sparsegrid.solvers.bellman.operator import ACCURACY
-from sparsegrid.solvers.bellman.post_decision import POINTS_SHARE, worthwhile_cut
+from sparsegrid.solvers.bellman.post_decision import POINTS_SHARE, standing_cut
 from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.bellman.queries import rougher
 from sparsegrid.solvers.bellman.system import BellmanSystem
@@ -212,7 +212,7 @@ class BellmanMesher(Mesher):
         stored = start = system.stored(sample) if afresh else system.answered(sample)
         if afresh:
             tomorrow = [rougher(piece, continuous) for piece in policy] if problem.solves_queries else policy
-            stored = BellmanSystem(problem, tomorrow, thorough=afresh == "anywhere").updated(sample, start)
+            stored = BellmanSystem(problem, tomorrow, afresh).updated(sample, start)
         period, markov = np.divmod(sample.pieces, len(problem.space.chain))
         today = problem.today(sample.states, markov, period)
         found = problem.outcome_at(today, stored)
@@ -272,14 +272,14 @@ class BellmanMesher(Mesher):
 
     def shortcut(self, problem: BellmanProblem) -> float:
         choices = problem.operator().choices
-        if not (problem.solves_queries and all(worthwhile_cut(problem, k, c.nodes) for k, c in enumerate(choices))):
+        if not (problem.solves_queries and all(standing_cut(problem, k, c.nodes) for k, c in enumerate(choices))):
             return 1.0
         return max(POINTS_SHARE / _steps(c) / self.searches + _ONE_READ / c.nodes for c in choices)
 
     def _nodes_for_floors(self) -> Product | None:
         """A fine rule for a shock that meets a floor, if that is cheap. It smooths the kink for the other shocks."""
         problem, normal = self.problem, self.problem.space.shocks.std > 0
-        cuts = [worthwhile_cut(problem, index, _FLOOR_NODES) for index in range(problem.choice_count)]
+        cuts = [standing_cut(problem, index, _FLOOR_NODES) for index in range(problem.choice_count)]
         if not (self._solves_queries and all(cuts) and 0 < normal.sum() <= 2):
             return None
         moves = [problem.tapes[f"transition{index}"] for index in range(problem.choice_count)]

@@ -117,7 +117,14 @@ class ValueIteration(FixedPoint):
             self._thin, self._plain = False, None
         with self._operator.thinned(thin):
             held, failed = self._operator.maximize(
-                self._queries, start, self.team, options.point_solver, options.tol, min(error, 1e-2) / 100
+                self._queries,
+                start,
+                self.team,
+                options.point_solver,
+                options.tol,
+                min(error, 1e-2) / 100,
+                len(start),
+                True,
             )
         stored = np.where(failed[:, None], iterate.values, problem.as_stored(held))
         if not self._age and np.ptp(stored[:, self.watched]) > 0:  # a guess may be in any units

@@ -33,6 +33,7 @@ from sparsegrid.solvers.specification.domain import Domain
 ACCURACY = 1e-4  # of a point's maximum, relative to the solver's tolerance
 NEARBY = 1e-10  # as an error: full accuracy, but without looking for other maxima
 _MARGIN = 0.02  # an infeasible choice is stored this share of V's yardstick below the best one
+_FEWEST_TO_LEAD = 16  # reads of tomorrow's interpolants in one expectation
 _UNLIKELY = 15.0  # log odds
 
 
@@ -86,21 +87,26 @@ class Operator:
         tol: float,
         error: float = 0.0,
         points: int = 0,
+        loosely: bool = False,
     ) -> tuple[FloatArray, BoolArray]:
         """Each query's values and controls, from those in `start`; and where that failed, and `start` was kept.
 
         With `error` 0, the search is at full accuracy and looks for other local maxima too. Given the `points` of
-        today's grid, it may go by a post-decision value that is about as fine.
+        today's grid, it may go by a post-decision value that is about as fine. For `loosely`, see `Choice.guided`.
         """
         stored, count = start.copy(), len(self.choices)
         for index, (choice, columns) in enumerate(zip(self.choices, self._problem.control_columns, strict=True)):
             if choice.controls:
-                shortcut = (
-                    self._shortcuts[index] if points and self._problem.solves_queries and not self._blank else None
-                )
-                own = shortcut if shortcut and shortcut.set_tomorrow(*self._tomorrow, points) else choice
+                shortcut, guide = self._shortcuts[index] if points and not self._blank else None, None
+                leads = bool(loosely and choice.nodes * self.following >= _FEWEST_TO_LEAD)
+                own: PostDecision | Choice = choice
+                if shortcut and shortcut.stands_in:
+                    own = shortcut if shortcut.set_tomorrow(*self._tomorrow, points) else choice
+                elif shortcut and (leads or not error):
+                    guide = shortcut.guide(*self._tomorrow, team)
                 search = partial(own.maximize, solver=solver, accuracy=max(error, ACCURACY * tol), thorough=not error)
-                found = _sweep(team, queries, choice, start[:, columns], 1 + choice.controls, search, not error)
+                with choice.guided(guide, leads):
+                    found = _sweep(team, queries, choice, start[:, columns], 1 + choice.controls, search, not error)
                 stored[:, index], stored[:, columns] = found[:, 0], found[:, 1:]
         plain = [index for index, choice in enumerate(self.choices) if not choice.controls]
         stored[:, plain] = self.worth(queries, stored, team, plain)

@@ -58,15 +58,17 @@ class BellmanProblem(Decision):
         start: FloatArray,
         thorough: bool,
         quickly: bool = False,
+        loosely: bool = False,
     ) -> FloatArray:
         """What to store at these states, by a search from `start`; NaN where it fails.
 
-        If `thorough`, it looks for other maxima too. If `quickly`, it may go by the post-decision value.
+        If `thorough`, it looks for other maxima too. If `quickly`, it may go by the post-decision value, and
+        if `loosely` too, it may stop a tenth short of the maximum.
         """
         points = quickly * max(len(piece.grid) for piece in policy[: len(self.space.chain)])
         queries, error = Queries(states, markov), 0.0 if thorough else NEARBY
         held, failed = self.against(policy).maximize(
-            queries, self.from_stored(start), Team(), "alone", _TOL, error, points
+            queries, self.from_stored(start), Team(), "alone", _TOL, error, points, loosely
         )
         return np.where(failed[:, None], np.nan, self.as_stored(held))
 

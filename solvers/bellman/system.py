@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.automatic.mesher import Afresh
 from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.bellman.sharing import Queries
 from sparsegrid.solvers.bellman.sharpening import sharpened
@@ -15,10 +16,11 @@ from sparsegrid.solvers.runtime.problem import Policy
 class BellmanSystem(System):
     problem: BellmanProblem
 
-    def __init__(self, problem: BellmanProblem, policy: Policy, thorough: bool = False) -> None:
-        """If `thorough`, a search looks for other maxima too, and may go by the post-decision value to do so."""
+    def __init__(self, problem: BellmanProblem, policy: Policy, afresh: Afresh = None) -> None:
+        """A search `afresh` only has to show how far off its start is, and may go by the post-decision value."""
         super().__init__(problem, policy)
-        self.columns, self._thorough = slice(problem.choice_count), thorough
+        self.columns, self._thorough = slice(problem.choice_count), afresh == "anywhere"
+        self._loosely = bool(afresh) and not (problem.horizon or problem.solves_queries)
 
     @property
     def links_each(self) -> float:
@@ -27,9 +29,8 @@ class BellmanSystem(System):
 
     def updated(self, sample: Sample, start: FloatArray) -> FloatArray:
         def maximized(rows: Any, markov: IntArray, period: int) -> FloatArray:
-            return self.problem.searched(
-                self._from(period), sample.states[rows], markov, start[rows], self._thorough, quickly=self._thorough
-            )
+            ways = self._thorough, self._thorough or self._loosely, self._loosely
+            return self.problem.searched(self._from(period), sample.states[rows], markov, start[rows], *ways)
 
         return by_period(self.problem, sample, maximized)
 
