@@ -25,6 +25,8 @@ from sparsegrid.solvers.runtime.problem import Flow, Paths, Problem, by_markov_s
 from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.tracing.tape import Tape
 
+_KINKS = ("maximum", "minimum", "fabs", "less", "less_equal")
+
 
 class HJBProblem(Problem):
     may_leave_box = False
@@ -89,6 +91,17 @@ class HJBProblem(Problem):
         """Whether there is a choice to stop, or a Dirichlet face."""
         return "stopping_value" in self.tapes or any("dirichlet" in kinds for kinds in self.structure.faces)
 
+    @cached_property
+    def _solves_queries(self) -> bool:
+        """Whether the controls come from V's slopes at the query, since an interpolant of them would be poor.
+
+        It would overshoot at a kink in their formula. And where V is given, they mean nothing and may be huge.
+        """
+        tape = self.tapes["controls"]
+        moved = tape.reached({"derivative": True})
+        has_kinks = any(so and op in _KINKS for (op, _, _), so in zip(tape.steps, moved, strict=True))
+        return bool(len(self.variables["control"])) and (self.may_end or has_kinks)
+
     def number(self, name: str, states: FloatArray, markov: IntArray) -> FloatArray:
         """The discount rate, the guess or the stopping value, (q,)."""
         return self.tapes[name].evaluate(state=states, markov=self.space.chain.table[markov])["value"][:, 0]
@@ -135,8 +148,7 @@ class HJBProblem(Problem):
         return self.tapes["boundaries"].evaluate(**inputs)["value"][:, element]
 
     def evaluate(self, policy: Sequence[Interpolant], states: FloatArray, markov: IntArray | int) -> FloatArray:
-        """Where V is given, the controls mean nothing and may be huge. They would spoil an interpolant of controls."""
-        if self.may_end and len(self.variables["control"]):
+        if self._solves_queries:
             return self.resolve(policy, states, np.broadcast_to(markov, len(states)), {})
         return self.stored(policy, states, markov)
 
