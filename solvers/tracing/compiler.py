@@ -51,7 +51,7 @@ class Routine:
     work: int  # the floats of scratch that it needs
     patterns: Sequence[Pattern]  # for each output, the row and the column of each non-zero
     owner: object  # keeps the address valid
-    tape: Tape  # what it computes, with these `constants` in place of the tape's
+    plain: tuple[Tape, FloatArray]  # what it computes: a tape, and the constants that take the place of its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +94,9 @@ def compile_routines(requests: Mapping[str, Request]) -> dict[str, Routine]:
         constants = program.constants(requests[name])
         if library is not None and program in short:
             address = ctypes.cast(library[f"routine{short.index(program)}"], ctypes.c_void_p).value or 0
-            routines[name] = Routine(address, constants, program.c[1], program.patterns, library, program.plain)
+            routines[name] = Routine(
+                address, constants, program.c[1], program.patterns, library, (program.plain, constants)
+            )
         else:
             routines[name] = _interpreted(program, constants)
     return routines
@@ -152,6 +154,6 @@ def _interpreted(program: _Program, constants: FloatArray) -> Routine:
     for group, ids in enumerate(tape.outputs.values()):
         steps += [("output", group, element, step) for element, step in enumerate(ids)]
     code = np.array([len(steps), *(n for op, *rest in steps for n in (interpreter.CODES[op], *rest))], dtype=np.int32)
-    constants = np.concatenate([_as_floats([code.ctypes.data]), constants])
+    passed = np.concatenate([_as_floats([code.ctypes.data]), constants])
     address = interpreter.ENTRIES[len(tape.inputs)]
-    return Routine(address, constants, len(tape.steps), program.patterns, code, program.plain)
+    return Routine(address, passed, len(tape.steps), program.patterns, code, (program.plain, constants))

@@ -154,7 +154,9 @@ def test_points_are_solved_on_and_off_their_bounds(name, turned, any_gpu, monkey
 
 @pytest.mark.parametrize("exact", [False, True])
 @pytest.mark.parametrize(("name", "turned"), [("cubics", False), ("interior", False), ("leja", True)])
-def test_steps_and_jacobians_are_the_cpus(name, turned, exact, any_gpu):
+def test_steps_and_jacobians_are_the_cpus(name, turned, exact, any_gpu, monkeypatch):
+    if not exact:  # as in a large model, the CPU interprets its routines
+        monkeypatch.setattr("sparsegrid.solvers.tracing.compiler._LONGEST_COMPILED", 0)
     problem, policy, *queries = case(name, turned, count=9)
     solver, found = problem.point_solver(policy), []
     solver._exact, expected = exact, solver.expectation(*queries)

@@ -22,8 +22,7 @@ class GpuNewton:
 
     def __init__(self, routines: Mapping[str, Routine]) -> None:
         self._bounds, self._equations, self._slopes = (
-            Program(routines[name].tape, routines[name].constants)
-            for name in ("bounds", "equations", "equations_slopes")
+            Program(*routines[name].plain) for name in ("bounds", "equations", "equations_slopes")
         )
         (rows, columns), by_expected = routines["equations_slopes"].patterns
         self._n = n = self._equations.sizes[0]

@@ -43,7 +43,7 @@ class _Nodes(NamedTuple):
 class GpuExpectation:
     def __init__(self, space: StateSpace, routines: Mapping[str, Routine], transition: Tape) -> None:
         """`transition` is the whole of that tape, in positions."""
-        self._programs = {name: Program(routines[name].tape, routines[name].constants) for name in _ROUTINES}
+        self._programs = {name: Program(*routines[name].plain) for name in _ROUTINES}
         self._chain, self._transition, self._frame = space.chain, transition, ResidentFrame(space.domain)
         self._markov_values, self.expectations = Array.of(space.chain.table), self._programs["integrand"].sizes[0]
         self._unknowns, self._moving = (
@@ -202,7 +202,7 @@ class GpuExpectation:
 
 def work_of_a_query(routines: Mapping[str, Routine], tables: Tables, nodes: int) -> float:
     """On the CPU, for each node, in multiply-adds. The nodes share a few sums of the interpolant."""
-    steps = sum(len(routines[name].tape.steps) for name in ("transition", "integrand"))
+    steps = sum(len(routines[name].plain[0].steps) for name in ("transition", "integrand"))
     return STEP_WORK * steps + terms_at_a_query(tables.grids[0]) * tables.outputs * min(4 / nodes, 1)
 
 
