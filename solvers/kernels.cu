@@ -3,4 +3,5 @@
 #include "gpu/terms.cu"
 #include "tracing/gpu/interpreter.cu"
 #include "expectation/gpu/expectation.cu"
+#include "expectation/gpu/paths.cu"
 #include "equilibrium/gpu/newton.cu"

@@ -50,8 +50,7 @@ class TimeIteration(FixedPoint):
         self._newton: Newton | None = None
         self._central: CentralJacobian | None = None
         self._allowed = np.inf  # the change at which it is given up
-        is_plain = options.point_solver == "newton" and options.device != "gpu"
-        self._tries_central = options.grids is not None and options.accelerate and is_plain
+        self._tries_central = options.grids is not None and options.accelerate and options.point_solver == "newton"
         self._hasty, self._impatient = options.trying and not options.thorough, options.trying and options.accelerate
 
     def guess(self, points: Points) -> FloatArray:

@@ -128,6 +128,18 @@ class PointSolver:
 
     def stepped(self, states: FloatArray, markov: IntArray, start: FloatArray, jacobians: FloatArray) -> FloatArray:
         """After one step by the Jacobian that is given for each Markov state, (count, n, n). NaN if there is none."""
+        x = self.expectation.offloaded(
+            lambda there: self._gpu.stepped(there, states, markov, start, jacobians, self.units), len(start)
+        )
+        if x is None:
+            return self._stepped_on_cpu(states, markov, start, jacobians)
+        if len(hard := np.flatnonzero(np.isnan(x[:, 0]))):
+            x[hard] = self._stepped_on_cpu(states[hard], markov[hard], start[hard], jacobians)
+        return x
+
+    def _stepped_on_cpu(
+        self, states: FloatArray, markov: IntArray, start: FloatArray, jacobians: FloatArray
+    ) -> FloatArray:
         x, markov = np.array(start, dtype=np.float64, order="C"), np.ascontiguousarray(markov, dtype=np.int32)
         self._newton.step_all(np.ascontiguousarray(states), markov, x, jacobians)
         return x

@@ -16,6 +16,7 @@ from sparsegrid import Interpolant
 from sparsegrid.compiled import require
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.expectation.expectation import trie_on
+from sparsegrid.solvers.expectation.gpu.paths import offloaded_paths
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.specification.domain import Domain, Scales
 from sparsegrid.solvers.specification.space import StateSpace
@@ -51,6 +52,9 @@ def simulate(
 ) -> tuple[FloatArray, IntArray, FloatArray]:
     """States, Markov states and outputs (paths, periods, ...), for Markov states or lots and the shocks after them."""
     tables, varying = Tables.of(policy[: markov.shape[1] * len(space.chain)]), np.ones(len(space.states), dtype=bool)
+    is_plain = corrector is None and "chances" not in routines
+    if is_plain and (found := offloaded_paths(space, routines, tables, start, markov, shocks, first_period)):
+        return found[0], markov, found[1]
     tries = {grid: trie_on(space.domain, grid, varying) for grid in set(tables.grids)}
     kernel = require("sparsegrid.solvers.expectation._paths").PathKernel(
         space, routines, [tries[grid] for grid in tables.grids], tables.surpluses, corrector, thread_count()

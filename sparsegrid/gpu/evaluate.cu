@@ -158,7 +158,8 @@ KERNEL multiply(const Product job) {
         double weights[TILE];
 #pragma unroll
         for (int r = 0; r < TILE; r++) weights[r] = job.in.at(tile.rows[r], t)[i] - (job.centre ? job.centre[i] : 0.0);
-        tile.add(weights, job.matrix + i * job.width + first, columns);
+        if (weights[0] != 0.0 || weights[1] != 0.0 || weights[2] != 0.0 || weights[3] != 0.0)
+            tile.add(weights, job.matrix + i * job.width + first, columns);
     }
     tile.store(job.out, t, View{}, first, columns);
 }

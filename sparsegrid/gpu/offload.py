@@ -6,6 +6,10 @@ from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import TypeVar
 
+import numpy as np
+
+from sparsegrid.arrays import FloatArray
+from sparsegrid.gpu.arrays import Array
 from sparsegrid.gpu.device import Device, gpu, keeping_memory, wants_gpu
 from sparsegrid.gpu.launch import GpuFailure
 
@@ -55,3 +59,16 @@ def offloaded(
             _of_the_solve.set("cpu")
         warnings.warn(f"{str(failure).rpartition(';')[0]}; the CPU does this work", RuntimeWarning, stacklevel=3)
         return None
+
+
+def offloaded_product(rows: FloatArray, matrix: FloatArray) -> FloatArray | None:
+    """Of two matrices, if that is far more work than their copies."""
+
+    def job() -> FloatArray:
+        out, there = np.empty((len(rows), matrix.shape[1])), Array.of(matrix)
+        size = gpu().rows_that_fit(2 * sum(matrix.shape))
+        for some in (slice(first, first + size) for first in range(0, len(rows), size)):
+            Array.of(rows[some]).take().times(there).fetch(out[some])
+        return out
+
+    return offloaded(job, len(rows), lambda: matrix.size, least=WORK_OF_A_COPY * sum(matrix.shape))

@@ -12,6 +12,7 @@ from processes import output_of, run
 from scipy import special
 
 import sparsegrid as sg
+from sparsegrid.fused.product import product
 from sparsegrid.gpu import device
 from sparsegrid.gpu.arrays import Array
 from sparsegrid.gpu.offload import solving_on
@@ -20,6 +21,7 @@ from sparsegrid.solvers import EquilibriumModel, GaussHermite, Monomial, Normal,
 from sparsegrid.solvers.equilibrium.points import PointSolver
 from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
 from sparsegrid.solvers.expectation.expectation import Expectation
+from sparsegrid.solvers.expectation.gpu import paths
 from sparsegrid.solvers.tracing.gpu import program
 from sparsegrid.solvers.tracing.operations import OPERATIONS, SPECIAL
 from sparsegrid.solvers.tracing.traced import Recorder
@@ -166,6 +168,40 @@ def test_steps_and_jacobians_are_the_cpus(name, turned, exact, any_gpu, monkeypa
             found.append(np.dstack([solver.newton_steps(*queries, expected, jacobians), jacobians]))
     assert_allclose(*found, atol=1e-11)
     assert "advance" in any_gpu
+
+
+def test_steps_by_given_jacobians_are_the_cpus_on_and_off_the_bounds(any_gpu, monkeypatch):
+    problem, policy, states, markov, x = case("leja", True, count=60)
+    states[::2, :CALM], solver = -0.9 + 0.1 * states[::2, :CALM], problem.point_solver(policy)
+    jacobians = solver.jacobians(states[:3], np.arange(3), x[:3])[1]
+    on_cpu = solver.stepped(states, markov, x := x - 0.02, jacobians)
+    monkeypatch.setattr(solver, "_stepped_on_cpu", None)
+    with solving_on("gpu"):
+        assert_allclose(solver.stepped(states, markov, x, jacobians), on_cpu, atol=1e-12)
+    assert 10 < (on_cpu == -0.3).any(axis=1).sum() < 50
+
+
+@pytest.mark.parametrize(("name", "turned"), [("cubics", False), ("leja", True)])
+def test_paths_are_the_cpus(name, turned, any_gpu, monkeypatch):
+    problem, policy, states, *_ = case(name, turned, count=3)
+    random = np.random.default_rng(0)
+    drawn = states, problem.space.chain.draw(random, 3, 7), problem.draw_shocks(random, (3, 7))
+    on_cpu = problem.simulate(policy, *drawn)
+    for setting, value in (("LEAST_WORK", 0), ("_PERIODS", 4)):
+        monkeypatch.setattr(paths, setting, value)
+    with solving_on("gpu"):
+        on_gpu = problem.simulate(policy, *drawn)
+    assert_allclose(np.dstack([on_gpu.states, on_gpu.outputs]), np.dstack([on_cpu.states, on_cpu.outputs]), atol=1e-11)
+    assert any_gpu.count("follow") == 2
+
+
+def test_a_large_product_goes_to_the_gpu_and_a_small_one_does_not(any_gpu):
+    random = np.random.default_rng(0)
+    rows, matrix = random.normal(size=(3, 7, 90)).clip(0), random.normal(size=(90, 75))
+    with solving_on("gpu"):
+        assert_allclose(product(rows, matrix), rows @ matrix, atol=1e-13)
+        assert_allclose(product(rows, matrix[:, :5]), rows @ matrix[:, :5], atol=1e-13)
+    assert any_gpu.count("multiply") == 1
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,10 @@ enum { FREE = 0, AT_LOWER = 1, AT_UPPER = 2 };
 enum { WANTS_SLOPES = 0, GOING = 1, SOLVED = 2, GIVEN_UP = 3 };
 enum { STATUS, RATE, SEEN, LENGTH, STEPS }; /* in `progress`; the second is the rate expected, the third the worst seen */
 
-/* Block b has the point points[b]. The `residuals` and `slopes` have a row for each block, the rest for each point. */
+/* Block b has the point points[b]. The `residuals` and `slopes` have a row for each block, and the next four for each
+ * point. So has the scratch, from `step` on; but for each block if it is used just `once`. */
 struct Newton {
-    int64_t n, measuring, exact;
+    int64_t n, once, exact;
     double tol;
     const int32_t *points;
     View floors, magnitudes, residuals, slopes;
@@ -176,12 +177,12 @@ ON_DEVICE void take_step(const Point &p) {
     }
 }
 
-/* One step, given the residuals at x, and the slopes there if the point wants them. `measuring` only finds it. */
+/* One step, given the residuals at x, and the slopes there if the point wants them. One that is taken `once` ends it. */
 KERNEL advance(const Newton job) {
-    const int64_t point = job.points[blockIdx.x];
-    const Point p = {(int)job.n, job.x.at(point).start, job.step.at(point).start, job.right.at(point).start,
-                     job.held.at(point).start, job.scales.at(point).start, job.order.at(point).start,
-                     job.jacobian.at(point).start, job.factors.at(point).start,
+    const int64_t point = job.points[blockIdx.x], own = job.once ? blockIdx.x : point;
+    const Point p = {(int)job.n, job.x.at(point).start, job.step.at(own).start, job.right.at(own).start,
+                     job.held.at(own).start, job.scales.at(own).start, job.order.at(own).start,
+                     job.jacobian.at(own).start, job.factors.at(own).start,
                      job.lower.at(point), job.upper.at(point), job.residuals.at(blockIdx.x), job.floors.at(0)};
     const Vector progress = job.progress.at(point);
     const bool fresh = progress[STATUS] == WANTS_SLOPES;
@@ -198,26 +199,40 @@ KERNEL advance(const Newton job) {
     const bool near = length * rate <= job.tol && (rate <= QUICK || is_root(p, job.magnitudes.at(0)));
     int status = GOING;
     if (!fresh) seen = fmax(seen, rate);
-    if (job.measuring) status = length < INFINITY ? SOLVED : GIVEN_UP;
+    if (job.once) status = length < INFINITY ? SOLVED : GIVEN_UP;
     else if (near) status = SOLVED;
     else if (!(length < LONGEST_ROUGH_STEP) || (!fresh && rate > 1.0 - QUICK)) status = GIVEN_UP;
     else if (!fresh && rate > QUICK) status = job.exact || (steps <= 3 && length >= 1e-3) ? WANTS_SLOPES : GIVEN_UP;
-    if (!job.measuring && (status == SOLVED || status == GOING)) take_step(p);
+    if (status == SOLVED || status == GOING) take_step(p);
     if (threadIdx.x != 0) return;
     progress[STATUS] = status, progress[SEEN] = seen, progress[LENGTH] = length, progress[STEPS] = steps + (status == GOING);
     progress[RATE] = status != SOLVED ? 1.0 : steps > 0 ? fmin(seen, 1.0) : rate;
 }
 
-/* Put each guess within its bounds. A task is an unknown. */
 struct Guess {
-    int64_t rows, tasks;
-    View x, lower, upper;
+    int64_t rows, tasks, n;
+    View x, lower, upper, step, floors, progress;
 };
 
+/* Put each guess within its bounds. A task is an unknown. */
 KERNEL confine(const Guess job) {
     const Thread self(job.rows, job.tasks);
     if (self.absent) return;
     double &x = job.x.at(self.row)[self.task];
     const double lower = job.lower.at(self.row)[self.task], upper = job.upper.at(self.row)[self.task];
     x = x < lower ? lower : x > upper ? upper : x;
+}
+
+/* Take the step that was found without regard to bounds, where that is right: if none binds, before it or after. */
+KERNEL step_freely(const Guess job) {
+    const Thread self(job.rows, 1);
+    if (self.absent) return;
+    const Vector x = job.x.at(self.row), step = job.step.at(self.row), floors = job.floors.at(0);
+    const Vector lower = job.lower.at(self.row), upper = job.upper.at(self.row);
+    for (int i = 0; i < job.n; i++) {
+        const bool inside = lower[i] < fmin(x[i], x[i] + step[i]) && fmax(x[i], x[i] + step[i]) < upper[i];
+        if (!inside || !(fabs(step[i]) <= LONGEST_STEP * fmax(fabs(x[i]), floors[i]))) return;
+    }
+    for (int i = 0; i < job.n; i++) x[i] += step[i];
+    job.progress.at(self.row)[STATUS] = SOLVED;
 }

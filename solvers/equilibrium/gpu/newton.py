@@ -1,11 +1,13 @@
 """Newton's method at many points, by newton.cu. Only the points and their results cross. The device must be current."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from sparsegrid.gpu.arrays import Array, Sparse, indices
+from sparsegrid.gpu.device import gpu
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.equilibrium.units import Units
 from sparsegrid.solvers.expectation.gpu.kernel import GpuExpectation, Inputs, taken
@@ -21,13 +23,13 @@ class GpuNewton:
     """A point that is not easy gets NaN."""
 
     def __init__(self, routines: Mapping[str, Routine]) -> None:
-        self._bounds, self._equations, self._slopes = (
-            Program(*routines[name].plain) for name in ("bounds", "equations", "equations_slopes")
-        )
+        names = "bounds", "equations", "equations_slopes"
+        self._bounds, self._equations, self._slopes = (Program(*routines[name].plain) for name in names)
         (rows, columns), by_expected = routines["equations_slopes"].patterns
         self._n = n = self._equations.sizes[0]
         self._by_unknown, self._by_expected = Sparse.of(rows * n + columns), Sparse.of(*by_expected)
         self._floats = 3 * n * n + 16 * n + sum(self._slopes.sizes)
+        self._lent: tuple[FloatArray | None, list[tuple[Array, Array]]] = None, []
 
     def solved(
         self,
@@ -41,17 +43,18 @@ class GpuNewton:
     ) -> tuple[FloatArray, FloatArray]:
         """The unknowns and the rates, as `NewtonKernel.solve_all` leaves them."""
         x, seen = np.empty(start.shape), np.empty(len(start))
-        for rows, inputs in expectation.batches(states, markov, start, self._floats):
+        for rows, inputs in expectation.batches(states, markov, start, self._floats, slopes=True):
             progress = np.zeros((rows.stop - rows.start, _PROGRESS))
             progress[:, _RATE], active = rates[rows], np.arange(len(progress))
-            job = self._job(inputs, progress, units, tol=tol, measuring=False, exact=expectation.nodes == 1)
+            job = self._job(inputs, progress, units, tol=tol, once=False, exact=expectation.nodes == 1)
+            job |= self._room(len(active))
             kernels().launch("confine", len(active), self._n, **job)
             for _ in range(_MOST_STEPS):
                 own = inputs if len(active) == len(progress) else taken(inputs, active)
                 wanted = bool((progress[active, _STATUS] == _WANTS_SLOPES).any())
-                self._advance(job, own, active, *expectation.expect(own, markov[rows][active], wanted))
-                job["progress"].fetch(progress)
-                if not len(active := np.flatnonzero(progress[:, _STATUS] < _SOLVED)):
+                expected, by_unknown = expectation.expect(own, markov[rows][active], wanted)
+                self._advance(job, active, *self._linearized(own, expected, by_unknown))
+                if not len(active := np.flatnonzero(job["progress"].fetch(progress)[:, _STATUS] < _SOLVED)):
                     break
             job["x"].fetch(x[rows])
             seen[rows] = np.where(progress[:, _STATUS] == _SOLVED, progress[:, _RATE], np.nan)
@@ -70,35 +73,78 @@ class GpuNewton:
     ) -> FloatArray:
         """As `NewtonKernel.measure_all`."""
         steps = np.empty(x.shape)
-        for rows, inputs in expectation.batches(states, markov, x, self._floats):
+        for rows, inputs in expectation.batches(states, markov, x, self._floats, slopes=True):
             progress = np.zeros((rows.stop - rows.start, _PROGRESS))
-            job = self._job(inputs, progress, units, tol=0.0, measuring=True, exact=exact)
-            slopes = expectation.slopes(inputs, markov[rows], exact)
-            found = self._advance(job, inputs, np.arange(len(progress)), Array.of(expected[rows]), slopes)
-            job["step"].fetch(steps[rows])
-            steps[rows][job["progress"].fetch(progress)[:, _STATUS] != _SOLVED] = np.nan
+            job = self._job(inputs, progress, units) | self._room(len(progress))
+            by_unknown = expectation.slopes(inputs, markov[rows], exact)
+            residuals, slopes = self._linearized(inputs, Array.of(expected[rows]), by_unknown)
+            self._advance(job, np.arange(len(progress)), residuals, slopes)
+            job["step"].fetch(steps[rows])[job["progress"].fetch(progress)[:, _STATUS] != _SOLVED] = np.nan
             if jacobians is not None:
-                found.transposed(0, 2, 1).fetch(jacobians[rows])
+                slopes.transposed(0, 2, 1).fetch(jacobians[rows])
         return steps
 
-    def _job(self, inputs: Inputs, progress: FloatArray, units: Units, **job: Any) -> dict[str, Any]:
-        """Most fields of `Newton`."""
-        count, n = len(progress), self._n
-        job |= dict(zip(("lower", "upper"), self._bounds(inputs, count), strict=True))
-        job |= {name: Array.by_rows(count, 1, n) for name in ("step", "right", "held", "scales", "order")}
-        job |= {name: Array.by_rows(count, n, n) for name in ("jacobian", "factors")}
-        job |= {"floors": Array.of(units.floors), "magnitudes": Array.of(units.magnitudes)}
-        return job | {"n": n, "x": inputs["unknown"], "progress": Array.of(progress)}
+    def stepped(
+        self,
+        expectation: GpuExpectation,
+        states: FloatArray,
+        markov: IntArray,
+        start: FloatArray,
+        jacobians: FloatArray,
+        units: Units,
+    ) -> FloatArray:
+        """As `NewtonKernel.step_all`. Where no bound matters, the steps are one matrix product."""
+        if self._lent[0] is not jacobians:
+            self._lent = jacobians, [(Array.of(own.T[None]), Array.of(-_inverse(own).T)) for own in jacobians]
+        if (markov != markov[0]).any():
+            x = np.empty(start.shape)
+            for own in (markov == index for index in np.unique(markov)):
+                x[own] = self.stepped(expectation, states[own], markov[own], start[own], jacobians, units)
+            return x
+        x, (slopes, inverse) = np.empty(start.shape), self._lent[1][markov[0]]
+        for rows, inputs in expectation.batches(states, markov, start, 8 * self._n):
+            progress = np.zeros((rows.stop - rows.start, _PROGRESS))
+            job = self._job(inputs, progress, units)
+            kernels().launch("confine", len(progress), self._n, **job, step=None)
+            residuals = self._linearized(inputs, expectation.expect(inputs, markov[rows], False)[0], None)[0]
+            kernels().launch("step_freely", len(progress), 1, **job, step=residuals.times(inverse))
+            if len(bounded := np.flatnonzero(job["progress"].fetch(progress)[:, _STATUS] != _SOLVED)):
+                for some in np.array_split(bounded, -(-len(bounded) // gpu().rows_that_fit(self._floats))):
+                    own = taken({"residuals": residuals}, some)["residuals"]
+                    self._advance(job | self._room(len(some)), some, own, slopes)
+                job["progress"].fetch(progress)
+            job["x"].fetch(x[rows])[progress[:, _STATUS] != _SOLVED] = np.nan
+        return x
 
-    def _advance(
-        self, job: dict[str, Any], inputs: Inputs, active: IntArray, expected: Array, by_unknown: Array | None
-    ) -> Any:
-        """Gives the Jacobians, (points, unknowns, equations), if it has the expectations' slopes."""
-        inputs, count, slopes = inputs | {"expected": expected}, len(active), None
+    def _job(self, inputs: Inputs, progress: FloatArray, units: Units, **settings: Any) -> dict[str, Any]:
+        """Fields of `Newton`: by default, for one step."""
+        job = {"n": self._n, "tol": 0.0, "once": True, "exact": False, **settings}
+        job |= dict(zip(("lower", "upper"), self._bounds(inputs, len(progress)), strict=True))
+        job |= {"floors": Array.of(units.floors), "magnitudes": Array.of(units.magnitudes)}
+        return job | {"x": inputs["unknown"], "progress": Array.of(progress)}
+
+    def _room(self, count: int) -> dict[str, Array]:
+        room = {name: Array.by_rows(count, 1, self._n) for name in ("step", "right", "held", "scales", "order")}
+        return room | {name: Array.by_rows(count, self._n, self._n) for name in ("jacobian", "factors")}
+
+    def _linearized(self, inputs: Inputs, expected: Array, by_unknown: Array | None) -> tuple[Array, Any]:
+        """The residuals and, given the expectations' slopes, the Jacobians (points, unknowns, equations)."""
+        inputs, count, slopes = inputs | {"expected": expected}, len(expected), None
         if by_unknown is not None:
             slopes, values = Array.zeros(count, self._n, self._n), self._slopes(inputs, count)
             self._by_unknown.add(slopes.joined(), values[0])
             self._by_expected.add(slopes, values[1], by_unknown)
-        fields = {"points": indices(active), "residuals": self._equations(inputs, count)[0], "slopes": slopes}
-        kernels().launch_blocks("advance", count, self._n, **job, **fields)
-        return slopes
+        return self._equations(inputs, count)[0], slopes
+
+    def _advance(self, job: dict[str, Any], points: IntArray, residuals: Array, slopes: Array | None) -> None:
+        assert len(residuals) == len(points) and len(job["factors"]) >= (len(points) if job["once"] else len(job["x"]))
+        fields = {"points": indices(points), "residuals": residuals, "slopes": slopes}
+        kernels().launch_blocks("advance", len(points), self._n, **job, **fields)
+
+
+def _inverse(matrix: FloatArray) -> FloatArray:
+    """NaN if there is none."""
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        sizes = np.abs(matrix).max(axis=1)
+        return np.linalg.inv(matrix / sizes[:, None]) / sizes
+    return np.full_like(matrix, np.nan)

@@ -82,9 +82,9 @@ class GpuExpectation:
         return expected
 
     def batches(
-        self, states: FloatArray, markov: IntArray, x: FloatArray, floats: int = 0
+        self, states: FloatArray, markov: IntArray, x: FloatArray, floats: int = 0, slopes: bool = False
     ) -> Iterator[tuple[slice, Inputs]]:
-        """Put as many queries as fit on the device, in turn. A caller that takes slopes needs so many `floats` each."""
+        """Put as many queries as fit on the device, in turn. The caller needs so many `floats` for each."""
         if not len(states):
             return
         x, chain = x[:, : self._unknowns], self._chain
@@ -94,7 +94,7 @@ class GpuExpectation:
             if nodes.rule is self._rule or all(map(np.array_equal, nodes.rule, self._rule))
         )
         self._nodes = next(known, None) or self._sorted(states, markov, x)
-        count = -(-len(states) // gpu().rows_that_fit(self._floats(floats > 0) + floats))
+        count = -(-len(states) // gpu().rows_that_fit(self._floats(slopes) + floats))
         size, period = -(-len(states) // count), Array.of([self._period])
         for rows in (slice(start, min(start + size, len(states))) for start in range(0, len(states), size)):
             own = {"state": states[rows], "unknown": x[rows]}

@@ -20,6 +20,7 @@ _MOST_THREADS = 1 << 18  # about as many as a large GPU runs at once
 _strands: WeakKeyDictionary[Tape, Strands] = WeakKeyDictionary()
 
 
+@cache
 def solver_source() -> str:
     """All the solvers' kernels are compiled together, since nvcc is slow to start."""
     return read_source(Path(__file__).parents[2] / "kernels.cu")
@@ -60,7 +61,7 @@ class Program:
         """The struct `Program`, for so many rows and nodes."""
         arrays: list[Any] = [inputs[name] if name in self._used else None for name in self._inputs] + outputs
         for array, size in zip(arrays, [*self._inputs.values(), *self.sizes], strict=True):
-            assert array is None or array.fits(rows, nodes, size)
+            assert array is None or array.fits(rows, nodes, max(size, array.shape[2]))
         views = b"".join(bytes(32) if array is None else array.view for array in (*arrays, *self._numbers))
         return self._kernels.packed("Program", self._held | {"views": views.ljust(32 * _MOST_VIEWS, b"\0")})
 
