@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparsegrid.solvers.arrays import BoolArray, FloatArray
-from sparsegrid.solvers.combining.expressions import TODAY, has_kink, states_in, with_twins
+from sparsegrid.solvers.combining.expressions import TODAY, depending, has_kink, with_twins
 from sparsegrid.solvers.specification.domain import Domain
 from sparsegrid.solvers.tracing.operations import LEAVES
 from sparsegrid.solvers.tracing.tape import Tape
@@ -80,13 +80,13 @@ class Coordinates:
         return missed
 
     def _values(self, recorder: Recorder, today: dict[str, Any]) -> list[Any]:
-        values = recorder.replay(_only(self.expressions, [each.step for each in self.combined]), **today)["value"]
+        values = recorder.replay(only(self.expressions, [each.step for each in self.combined]), **today)["value"]
         return [x if each.sign > 0 else -x for x, each in zip(values, self.combined, strict=True)]
 
 
 def fewest(expressions: Tape, kept: BoolArray, box: Domain, drawn: Callable[[], tuple[Inputs, Inputs]]) -> Coordinates:
     """`drawn` gives a sample of the box, and one that reaches beyond it. Few models get as far as needing those."""
-    masks, read = states_in(expressions), expressions.outputs["value"]
+    masks, read = depending(expressions), expressions.outputs["value"]
     free, samples = sum(1 << k for k in np.flatnonzero(~kept).tolist()), None
     while True:
         while alone := {mask for k in read if (mask := masks[k] & free).bit_count() == 1}:
@@ -105,7 +105,7 @@ def fewest(expressions: Tape, kept: BoolArray, box: Domain, drawn: Callable[[], 
             taken, pivots = taken | own, pivots | 1 << line[1]
         else:
             found = Coordinates(expressions, sorted(chosen, key=lambda each: each.pivot), box)
-            missed = found.missed(_only(expressions, waiting), samples[1])
+            missed = found.missed(only(expressions, waiting), samples[1])
             if not (failed := [masks[k] & free for k, so in zip(waiting, missed, strict=True) if so]):
                 return found
         free -= failed[0] & ~taken or failed[0]
@@ -115,7 +115,7 @@ def _bits(mask: int) -> list[int]:
     return [k for k in range(mask.bit_length()) if mask >> k & 1]
 
 
-def _only(tape: Tape, steps: list[int]) -> Tape:
+def only(tape: Tape, steps: list[int]) -> Tape:
     return replace(tape, outputs={"value": steps}).select("value")
 
 
@@ -137,7 +137,7 @@ def _is_line(expressions: Tape, step: int, pivot: int, box: Domain, inside: Inpu
         states[:, pivot] = box.lower[pivot] + share * (box.upper[pivot] - box.lower[pivot])
         return own.evaluate(**sample | {"state": states})["value"]
 
-    own, shares = _only(expressions, [step]), np.linspace(-3, 4, len(wide["state"]))
+    own, shares = only(expressions, [step]), np.linspace(-3, 4, len(wide["state"]))
     with np.errstate(invalid="ignore"):
         slopes = values(inside, 1) - values(inside, 0)
         if has_kink(own, pivot) or not (slopes * np.sign(slopes[0])).min() > _FLATTEST * np.abs(slopes).max():

@@ -29,13 +29,13 @@ def read_by(tapes: tuple[Tape, ...], sizes: dict[str, int]) -> Tape:
     builder = Builder(sizes)
     read = [step for tape in tapes for step in _read(tape, builder)]
     tape = builder.tape({"value": read})
-    masks = states_in(tape)
+    masks = depending(tape)
     return replace(tape, outputs={"value": [k for k in dict.fromkeys(tape.outputs["value"]) if masks[k]]})
 
 
-def states_in(tape: Tape) -> list[int]:
-    """For each step, a bit for each state that it depends on."""
-    group, masks = list(tape.inputs).index("state"), list[int]()
+def depending(tape: Tape, name: str = "state") -> list[int]:
+    """For each step, a bit for each element of this input that it depends on."""
+    group, masks = list(tape.inputs).index(name), list[int]()
     for op, a, b in tape.steps:
         masks.append(((op, a) == ("input", group)) << b if op in LEAVES else masks[a] | masks[b])
     return masks
@@ -43,7 +43,7 @@ def states_in(tape: Tape) -> list[int]:
 
 def has_kink(tape: Tape, state: int) -> bool:
     """Whether a branch may hang on this state."""
-    masks = states_in(tape)
+    masks = depending(tape)
     tested = (a if op in _SWITCHES else k for k, (op, a, _) in enumerate(tape.steps) if op in _BRANCHING)
     return any(masks[k] >> state & 1 for k in tested)
 
@@ -53,7 +53,7 @@ def with_twins(tape: Tape) -> list[Tape]:
 
     A sample of states can miss a branch. It cannot miss that an identity fails between smooth functions.
     """
-    masks, twins = states_in(tape), [tape]
+    masks, twins = depending(tape), [tape]
     for binary in ("add", "logaddexp"):
         smooth: Mapping[str, str] = dict.fromkeys(_KINKS, binary) | dict.fromkeys(_UNARY_KINKS, "arctan")
         steps = [

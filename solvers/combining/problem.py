@@ -32,7 +32,7 @@ class CombinedProblem(Problem):
     def __init__(self, inner: Problem, combination: Combination) -> None:
         self._inner, self._combination = inner, combination
         super().__init__(replace(combination.whole, space=_covered(inner.space, combination), settings=inner.settings))
-        self._whole = type(inner)(self.specification)
+        self._whole, self._count = type(inner)(self.specification), len(self.variables["output"])
 
     @property
     def inner(self) -> Problem:
@@ -43,6 +43,15 @@ class CombinedProblem(Problem):
 
     def example_states(self, states: FloatArray, markov: Any, period: Any = 0) -> FloatArray:
         return self._combination.example.evaluate(**self.today(states, markov, period))["value"]
+
+    def inner_outputs(self, states: FloatArray, markov: Any, outputs: FloatArray) -> FloatArray:
+        """The equation of each further one is that it equals a sum: see remainders.py."""
+        inner = self._inner
+        if not (more := len(inner.variables["output"]) - self._count):
+            return outputs
+        at = {"unknown": np.pad(outputs, ((0, 0), (0, more))), "expected": np.zeros(len(self.variables["expected"]))}
+        sums = -inner.tapes["equations"].evaluate(**inner.today(states, markov), **at)["value"][:, self._count :]
+        return np.hstack([outputs, sums])
 
     def _at(self, policy: Policy, states: FloatArray, markov: Any) -> tuple[Policy, FloatArray, Any]:
         return policy, self.inner_states(states, markov, self.period_of(policy)), markov
@@ -60,21 +69,25 @@ class CombinedProblem(Problem):
 
     def in_units(self, policy: Policy, index: int, states: FloatArray) -> FloatArray:
         markov = index % len(self.space.chain)
-        return self._inner.in_units(policy, index, self._at(policy[index - markov :], states, markov)[1])
+        found = self._inner.in_units(policy, index, self._at(policy[index - markov :], states, markov)[1])
+        return found[:, : self._count]
 
     def evaluate(self, policy: Policy, states: FloatArray, markov: IntArray | int) -> FloatArray:
-        return self._inner.evaluate(*self._at(policy, states, markov))
+        return self._inner.evaluate(*self._at(policy, states, markov))[:, : self._count]
 
     def resolve(self, policy: Policy, states: FloatArray, markov: IntArray, options: Metadata) -> FloatArray:
-        return self._inner.resolve(*self._at(policy, states, markov), options)
+        return self._inner.resolve(*self._at(policy, states, markov), options)[:, : self._count]
 
     def errors(self, policy: Policy, states: FloatArray, markov: IntArray, outputs: FloatArray) -> FloatArray:
-        return self._inner.errors(*self._at(policy, states, markov), outputs)
+        at = self._at(policy, states, markov)
+        return self._inner.errors(*at, self.inner_outputs(*at[1:], outputs))[:, : len(self.variables["error"])]
 
     def resolved_errors(
         self, policy: Policy, states: FloatArray, markov: IntArray, outputs: FloatArray, options: Metadata
     ) -> FloatArray:
-        return self._inner.resolved_errors(*self._at(policy, states, markov), outputs, options)
+        at = self._at(policy, states, markov)
+        found = self._inner.resolved_errors(*at, self.inner_outputs(*at[1:], outputs), options)
+        return found[:, : len(self.variables["error"])]
 
     def markov_chances(self, policy: Policy, states: FloatArray, markov: IntArray) -> FloatArray:
         return self._inner.markov_chances(*self._at(policy, states, markov))
@@ -88,6 +101,7 @@ class CombinedProblem(Problem):
     def simulate(self, policy: Policy, start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
         markov, start = self.begun(policy, markov), np.broadcast_to(start, (len(markov), start.shape[-1]))
         paths = self._inner.simulate(*self._at(policy, start, markov[:, 0])[:2], markov, shocks)
+        paths = replace(paths, outputs=paths.outputs[..., : self._count])
         states = np.concatenate([start[:, None], self._following(paths, shocks, self.period_of(policy))], axis=1)
         if "stopped" in paths.further:  # one who stops stays where that was
             going = np.minimum((paths.further["stopped"] == 0).sum(axis=1, keepdims=True), np.arange(markov.shape[1]))

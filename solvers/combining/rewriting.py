@@ -16,6 +16,7 @@ import numpy as np
 from sparsegrid.solvers.arrays import BoolArray, FloatArray
 from sparsegrid.solvers.combining.coordinates import Coordinates, Inputs, differ, fewest
 from sparsegrid.solvers.combining.expressions import TODAY, read_by
+from sparsegrid.solvers.combining.remainders import with_remainders
 from sparsegrid.solvers.expectation.slots import renamed
 from sparsegrid.solvers.runtime.problem import Problem
 from sparsegrid.solvers.specification.declarations import State
@@ -30,7 +31,9 @@ from sparsegrid.solvers.tracing.values import select
 
 _ALONG_PATHS = ("tracked", "opening")  # tapes that no solve reads
 _LOOSE = ("guess", "restarts", "derived")  # tapes, and outputs, on which the solution does not depend
-_TOMORROW = {"next_state": "state", "next_markov": "markov", "state": "past", "markov": "past_markov"}
+_TOMORROW = {
+    f"{a}{name}": f"{b}{name}" for name in ("state", "markov", "unknown") for a, b in (("next_", ""), ("", "past_"))
+}
 _SAMPLE = 256  # states, or as many as have each Markov state in each period
 
 
@@ -67,8 +70,12 @@ def dated_like(solved: Specification, tapes: dict[str, Tape], tables: FloatArray
     now, before = found.forward().evaluate(**ours)["value"], old.coordinates.evaluate(**theirs)["value"]
     if now.shape != before.shape or differ(before, now).any():
         return None
-    rewritten, combination, _ = _tapes(found, whole, table)
-    return replace(solved, tapes=rewritten, combination=combination._replace(visited=old.visited))
+    fewer = _restated(found, whole, table, old.visited)[0]
+    return (
+        replace(solved, tapes=fewer.tapes, combination=fewer.combination)
+        if fewer.variables == solved.variables
+        else None
+    )
 
 
 def _coordinates(
@@ -90,26 +97,34 @@ def _coordinates(
 
 
 def _in(found: Coordinates, whole: Specification, visited: FloatArray | None = None) -> Specification:
-    tapes, combination, limits = _tapes(found, whole, whole.space.chain.table)
-    space = _space(found, combination.coordinates, whole.space, limits)
-    return replace(whole, space=space, tapes=tapes, combination=combination._replace(visited=visited))
+    fewer, forward, limits = _restated(found, whole, whole.space.chain.table, visited)
+    return replace(fewer, space=_space(found, forward, whole.space, limits))
 
 
-def _tapes(
-    found: Coordinates, whole: Specification, table: FloatArray
-) -> tuple[dict[str, Tape], Combination, dict[int, list[float]]]:
-    """In these coordinates; the ways to them and back; and their limits."""
+def _restated(
+    found: Coordinates, whole: Specification, table: FloatArray, visited: FloatArray | None
+) -> tuple[Specification, Tape, dict[int, list[float]]]:
+    """The model in these coordinates, but for its space; the way to them; and their limits."""
     (inside, wide), forward, reads_apart = _samples(whole, table), found.forward(), False
-    if (expected := whole.tapes.get("expected")) is not None:
-        tomorrows = renamed(expected, _TOMORROW) if "next_state" in expected.inputs else expected
-        reads_apart = bool(found.missed(read_by((tomorrows,), forward.inputs), wide).any())
+    model = replace(whole, tapes={name: tape for name, tape in whole.tapes.items() if name not in _ALONG_PATHS})
+
+    def fits(tape: Tape) -> bool:
+        return not found.missed(read_by((tape,), forward.inputs), wide).any()
+
+    if "expected" in model.tapes:
+        model = with_remainders(model, _as_today(model.tapes["expected"]), inside, fits)
+        reads_apart = not fits(_as_today(model.tapes["expected"]))
     least, most, limits = _extremes(found, forward, whole, inside)
     example = found.backward(lambda own: _between(found, own, least, most))
     maps = {"forward": forward, "backward": found.backward(), "example": example}
     maps["within"] = _clipped(example, whole.space.box)
-    tapes = {name: tape for name, tape in whole.tapes.items() if name not in _ALONG_PATHS}
-    tapes = _rewritten(tapes, maps, whole.settings.get("horizon"), reads_apart)
-    return tapes, Combination(whole, forward, example), limits
+    tapes = _rewritten(model.tapes, maps, whole.settings.get("horizon"), reads_apart)
+    return replace(model, tapes=tapes, combination=Combination(whole, forward, example, visited)), forward, limits
+
+
+def _as_today(expected: Tape) -> Tape:
+    """With today's names for tomorrow's inputs."""
+    return renamed(expected, _TOMORROW) if "next_state" in expected.inputs else expected
 
 
 def _strict(name: str, tape: Tape) -> list[str]:

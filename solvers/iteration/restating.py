@@ -16,7 +16,8 @@ def restated(earlier: Solution, problem: Problem) -> Solution:
     """In the states of this problem's grid. Under a horizon only an earlier solution's variables are looked at."""
     theirs, ours = earlier.problem, in_users_states(problem)
     is_plain = theirs.inner is theirs and ours is problem
-    if is_plain or problem.horizon or theirs.inner.space.states == problem.space.states:
+    shapes = {(each.space.states, each.variables["output"]) for each in (theirs.inner, problem)}
+    if is_plain or problem.horizon or len(shapes) == 1:
         return for_solver(earlier)
     settings, domain, pieces = problem.settings.copy(), problem.space.domain, []
     settings.pop("interpolate", None)
@@ -25,13 +26,14 @@ def restated(earlier: Solution, problem: Problem) -> Solution:
     basis = "boundary" if domain.integers else "modified"
     grid = regular_grid(domain, default_level(len(domain.lower), basis) if len(domain.lower) < 20 else 2, basis, 2)
     for markov in range(len(problem.space.chain)):
-        states = ours.example_states(domain.at_points(grid.points), markov)
+        states = ours.example_states(points := domain.at_points(grid.points), markov)
         if (theirs.space.states, theirs.variables["output"]) == (ours.space.states, ours.variables["output"]):
             own = theirs.inner.stored(earlier.pieces, theirs.inner_states(states, markov), markov)
-            values = theirs.inner.from_stored(own)
+            values = theirs.inner.from_stored(own)[:, : len(ours.variables["output"])]
         else:  # of a .mod file, at another calibration
             guess = ours.tapes["unknowns"].evaluate(**ours.today(states, markov))["guess"]
             values = translated(theirs, earlier.pieces, ours, states, guess)
+        values = ours.inner_outputs(points, markov, values)
         usual = np.ma.median(np.ma.masked_invalid(values), axis=0).filled(0.0)
         pieces.append(grid.fit(np.where(np.isfinite(values), values, usual)))
     return Solution(plain, pieces, earlier.record, earlier.rank)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sparsegrid.gpu.offload import solving_on
+from sparsegrid.solvers.again.calibrations import size_change
 from sparsegrid.solvers.again.family import Member, member_of
 from sparsegrid.solvers.again.watch import Service
 from sparsegrid.solvers.automatic.mesher import Mesher
@@ -225,7 +226,7 @@ class _Solves:
 
     def _alike(self, earlier: Solution | None) -> Solution | None:
         """If its grid has the states of this solve's."""
-        fits = earlier is not None and earlier.problem.inner.space.states == self._specification.space.states
+        fits = earlier is not None and not size_change(earlier.problem.inner.specification, self._specification)
         is_plain = earlier is not None and earlier.problem.inner.specification.combination is None
         return earlier if fits or (is_plain and self._specification.combination is None) else None
 

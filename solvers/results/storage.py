@@ -45,7 +45,8 @@ def _judged(judge: Callable[[Any], Judgement], solution: Any) -> Judgement:
     found, problem = judge(for_solver(solution)), solution.problem
 
     def errors(states: FloatArray, markov: IntArray, period: int) -> FloatArray:
-        return found.errors(problem.inner_states(states, markov, period), markov, period)
+        hidden = range(len(problem.variables["output"]), len(problem.inner.variables["output"]))
+        return np.delete(found.errors(problem.inner_states(states, markov, period), markov, period), hidden, axis=1)
 
     return found._replace(problem=in_users_states(found.problem), errors=errors)
 

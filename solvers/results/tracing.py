@@ -57,7 +57,9 @@ def traced_outputs(problem: Problem, policy: Policy, states: Any, markov_state: 
     if tape is None:
         return chosen
     today = {"state": flat, "period": [period], "markov": markov, "stored": chosen}
-    return recorder.replay(tape, **{name: [0] * size for name, size in tape.inputs.items()} | today)["outputs"]
+    return recorder.replay(tape, **{name: [0] * size for name, size in tape.inputs.items()} | today)["outputs"][
+        : len(whole.variables["output"])
+    ]
 
 
 def _sum(piece: Interpolant, units: Any, known: dict[Any, Any]) -> Any:

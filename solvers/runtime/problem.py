@@ -95,6 +95,10 @@ class Problem(ABC):
         """For the inner problem's states, some of this one's that they stand for."""
         return states
 
+    def inner_outputs(self, states: FloatArray, markov: Any, outputs: FloatArray) -> FloatArray:
+        """The inner problem's begin with these, and may be more. The `states` are that problem's."""
+        return outputs
+
     @contextmanager
     def borrowing(self, other: Any, policy: Policy) -> Iterator[None]:
         """Inside, it uses what the same model at nearby parameters has prepared for this `policy`."""

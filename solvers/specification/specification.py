@@ -186,7 +186,10 @@ class Specification:
             inputs = {"state": before, "markov": len(self.space.chain.variables), "period": 1}
             if tape.inputs != inputs or {name: len(ids) for name, ids in tape.outputs.items()} != {"value": after}:
                 raise ValueError(_MISFIT)
-        if whole.kind != self.kind or whole.variables != self.variables or whole.combination is not None:
+        begins = all(
+            self.variables[key].members[: len(own.members)] == own.members for key, own in whole.variables.items()
+        )
+        if whole.kind != self.kind or whole.combination is not None or not begins:
             raise ValueError(_MISFIT)
         visited = arrays["visited"].astype(np.float64).reshape(2, sizes[0]) if "visited" in arrays else None
         return replace(self, combination=Combination(whole, maps["coordinates"], maps["example"], visited))

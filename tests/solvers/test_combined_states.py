@@ -51,7 +51,7 @@ class Planner(EquilibriumModel):
 
 @dataclass(frozen=True)
 class Investor(EquilibriumModel):
-    """Bonds and equity, whose payoff follows a chain. With log utility, c = (1 - beta) wealth."""
+    """Bonds and equity, whose payoff follows a chain. With log utility, the share beta of wealth is saved."""
 
     beta: float = 0.9
     rate: float = 1.1
@@ -63,20 +63,20 @@ class Investor(EquilibriumModel):
         return MarkovChain([[0.5, 0.5], [0.5, 0.5]], payoff=[0.9, 1.4])
 
     def unknowns(self, s):
-        return {"c": Unknown((s.b + s.equity) / 5, lower=0), "bonds": Unknown(s.b), "shares": Unknown(s.equity)}
+        return {"bonds": Unknown(0.8 * s.b), "shares": Unknown(0.7 * s.equity)}
+
+    def derived(self, s, x):
+        return {"c": self.rate * s.b - x.bonds + s.payoff * s.equity - x.shares}
 
     def transition(self, s, x, e):
         return {"b": x.bonds, "equity": x.shares}
 
     def expected(self, s, x):
-        return {"safe": self.rate / x.c, "risky": s.payoff / x.c}
+        return {"safe": self.rate / self.derived(s, x)["c"], "risky": s.payoff / self.derived(s, x)["c"]}
 
     def equations(self, s, x, E):
-        return {
-            "c": x.c + x.bonds - self.rate * s.b + x.shares - s.payoff * s.equity,
-            "bonds": 1 - self.beta * E.safe * x.c,
-            "shares": 1 - self.beta * E.risky * x.c,
-        }
+        c = self.derived(s, x)["c"]
+        return {"bonds": 1 - self.beta * E.safe * c, "shares": 1 - self.beta * E.risky * c}
 
 
 @dataclass(frozen=True)
@@ -228,15 +228,21 @@ def test_files_options_and_starts(planner, in_three, states, tmp_path):
         assert found.options["combine_states"] and found(states) == pytest.approx(planner(states), rel=1e-3)
 
 
-def test_other_parameters_move_the_coordinate():
+def test_other_parameters_move_the_coordinate(tmp_path):
     solution, states = Investor().solve(**QUIET), np.array([[0.3, 0.9], [0.9, 0.4]])
-    assert solution.pieces[0].grid.dimensions == 1
-    for found, rate in ((solution, 1.1), (solution.at(rate=1.12), 1.12)):
-        assert found(states, 1)[:, 0] == pytest.approx(0.1 * (states @ [rate, 1.4]), rel=1e-4)
-    assert solution.sensitivity(states, "rate", 1)[:, 0] == pytest.approx(0.1 * states[:, 0], rel=1e-3)
+    assert solution.pieces[0].grid.dimensions == 1 and solution.pieces[0].values.shape[1] == 3  # c is stored too
+    assert list(solution.errors("box", samples=100).by_equation) == ["bonds", "shares"]
+    assert solution.errors("box", samples=100, resolve=True).max < -4
+    assert list(solution.error_at(states)) == ["bonds", "shares", "c"] and solution.simulate(3).outputs.shape == (3, 2)
+    solution.save(tmp_path / "investor.npz")
+    loaded = sparsegrid.load(tmp_path / "investor.npz")
+    started = Investor().solve(start_from=Investor().solve(start_from=loaded, level=2, **QUIET), **QUIET)
+    for found, rate in ((loaded, 1.1), (started, 1.1), (solution.at(rate=1.12), 1.12)):
+        assert found(states, 1).sum(axis=1) == pytest.approx(0.9 * (states @ [rate, 1.4]), rel=1e-4)
+    assert solution.sensitivity(states, "rate", 1).sum(axis=1) == pytest.approx(0.9 * states[:, 0], rel=1e-3)
     path = solution.transition_path({"rate": [1.15, 1.05]}, start=states[0], verbose=False)
     for date, rate in enumerate((1.15, 1.05)):
-        assert path(states, 0, date=date)[:, 0] == pytest.approx(0.1 * (states @ [rate, 0.9]), rel=1e-4)
+        assert path(states, 0, date=date).sum(axis=1) == pytest.approx(0.9 * (states @ [rate, 0.9]), rel=1e-4)
 
 
 def test_a_parameter_that_parts_the_states(planner, states):
