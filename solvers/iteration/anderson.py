@@ -8,12 +8,18 @@ Each rank keeps the history of its own share of the rows. Products are taken a b
 depend on the number of ranks, so neither does the rounding.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
+from sparsegrid.gpu.offload import T, offloaded
 from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.iteration.history import MEMORY, GpuHistory, History
 from sparsegrid.solvers.parallel.team import Team, block_rows
+from sparsegrid.threads import thread_count
 
-MEMORY = 20
+FEWEST_ON_GPU = 1 << 15  # values
 _GROWTH = 3.0  # a residual this many times the best so far rejects an accelerated iterate
 _LONGEST_PAUSE = 32
 
@@ -23,12 +29,12 @@ class Anderson:
         """`shape` is that of the whole table of values, and `scale` holds the typical size of each output."""
         self._team, self._rows, self._share = team, shape[0], team.share(shape[0])
         block, own = block_rows(self._rows), self._share.stop - self._share.start
-        self._blocks, self._all_blocks = (-(-own // block), block * shape[1]), -(-self._rows // block)
-        self._weights = np.tile(1 / scale, block)
-        # Rings of the differences between successive steps: (blocks, MEMORY, values in a block).
-        self._results, self._residuals = np.zeros((2, self._blocks[0], MEMORY, self._blocks[1]))
+        self._blocks, self._all_blocks = -(-own // block), -(-self._rows // block)
+        self._weights, self._is_large = np.tile(1 / scale, block), shape[0] * shape[1] >= FEWEST_ON_GPU and own > 0
+        self._history: History | GpuHistory | None = None
+        self._is_lost = False  # whether a GPU has failed with the history, and the other ranks do not know yet
         self._gram = np.zeros((MEMORY, MEMORY))
-        self._last: tuple[FloatArray, FloatArray, FloatArray] | None = None  # T(v), its blocks, and the residual's
+        self._last: FloatArray | None = None  # T(v)
         self._plain_steps_left, self._pause, self._best, self._count = warm_up, 1, np.inf, 0
         self.accelerated = False  # whether the last iterate handed out was more than a plain step
 
@@ -38,50 +44,60 @@ class Anderson:
 
     def advance_share(self, values: FloatArray, result: FloatArray, failed: bool = False) -> FloatArray:
         """The same, from and for this rank's share of the rows."""
-        own = self._in_blocks(result)
-        residual = (own - self._in_blocks(values)) * self._weights
-        norm, overlaps = self._remember(own, residual)
+        norm, overlaps = self._remember(values, result)
         if self.accelerated and self._last is not None and (failed or not norm <= _GROWTH * self._best):
             self._count, self._plain_steps_left, self.accelerated = 0, self._pause, False
             self._pause = min(2 * self._pause, _LONGEST_PAUSE)
-            return self._last[0]
+            return self._last
         self._best = min(self._best, norm) if self.accelerated else norm
         if failed or not np.isfinite(norm):
             self._count, self._last = 0, None
             return result
-        self._last = result, own, residual
+        assert self._history is not None
+        self._history.keep()
+        self._last = result
         self._plain_steps_left -= 1
         self.accelerated = self._plain_steps_left < 0 and self._count > 0
-        return self._mix(own, overlaps).reshape(-1)[: result.size].reshape(result.shape) if self.accelerated else result
+        return self._mix(result, overlaps) if self.accelerated else result
 
     def restart(self) -> None:
         """Forget the steps so far, since the next values do not follow from them."""
         self._count, self._last, self.accelerated = 0, None, False
 
-    def _in_blocks(self, values: FloatArray) -> FloatArray:
-        blocks = np.zeros(self._blocks)
-        blocks.reshape(-1)[: values.size].reshape(values.shape)[:] = values
-        return blocks
-
-    def _remember(self, result: FloatArray, residual: FloatArray) -> tuple[float, FloatArray]:
-        """Gives the residual's norm, and its product with each difference kept."""
-        row = self._count % MEMORY
-        if self._last is not None:
-            np.subtract(result, self._last[1], out=self._results[:, row])
-            np.subtract(residual, self._last[2], out=self._residuals[:, row])
-            self._count += 1
+    def _remember(self, values: FloatArray, result: FloatArray) -> tuple[float, FloatArray]:
+        """Gives the residual's norm, and its product with each difference kept. NaN if a history has been lost."""
+        if self._history is None:
+            there = self._is_large and self._on_gpu(partial(GpuHistory, self._blocks, self._weights))
+            self._history = there or History(self._blocks, self._weights)
+        row = None if self._last is None else self._count % MEMORY
+        self._count += row is not None
         kept = min(self._count, MEMORY)
-        with np.errstate(all="ignore"):
-            pairs = [(residual[:, None], residual)]
-            pairs += [(self._residuals[:, :kept], vector) for vector in (residual, self._residuals[:, row])]
-            products = np.hstack([(rows @ vector[:, :, None])[:, :, 0] for rows, vector in pairs])
-            totals = self._team.total(products, self._all_blocks)
-        self._gram[row, :kept] = self._gram[:kept, row] = totals[1 + kept :]
+        products = self._with_history(partial(self._history.remember, values, result, row, kept))
+        products = np.zeros((self._blocks, 1 + 2 * kept)) if products is None else products
+        flags, self._is_lost = np.full((self._blocks, 1), self._is_lost), False
+        totals = self._team.total(np.hstack([products, flags]), self._all_blocks)
+        if totals[-1] > 0 or (np.isnan(totals[-1]) and self._team.largest(int(flags.any()))[0]):
+            self.restart()
+            return np.nan, totals[:0]
+        self._gram[row or 0, :kept] = self._gram[:kept, row or 0] = totals[1 + kept : -1]
         return float(np.sqrt(totals[0])), totals[1 : 1 + kept]
 
     def _mix(self, result: FloatArray, overlaps: FloatArray) -> FloatArray:
+        assert self._history is not None
         kept = len(overlaps)
         lengths = np.sqrt(self._gram.diagonal()[:kept]) + 1e-150
         gram = self._gram[:kept, :kept] / np.outer(lengths, lengths) + 1e-10 * np.eye(kept)
-        weights = np.linalg.solve(gram, overlaps / lengths) / lengths
-        return result - weights @ self._results[:, :kept]
+        mixed = self._with_history(partial(self._history.mixed, np.linalg.solve(gram, overlaps / lengths) / lengths))
+        return result if mixed is None else mixed.reshape(-1)[: result.size].reshape(result.shape)
+
+    def _with_history(self, job: Callable[[], FloatArray]) -> FloatArray | None:
+        if self._is_lost:
+            return None
+        found = job() if isinstance(self._history, History) else self._on_gpu(job)
+        if found is None:
+            self._history, self._is_lost = History(self._blocks, self._weights), True
+        return found
+
+    def _on_gpu(self, job: Callable[[], T]) -> T | None:
+        """On the CPU, one thread reads the whole history three times."""
+        return offloaded(job, self._blocks * len(self._weights), lambda: 12 * MEMORY * thread_count())

@@ -34,13 +34,14 @@ class Array:
     @classmethod
     def by_rows(cls, rows: int, tasks: int, elements: int) -> Array:
         """In C's order, as on the host."""
+        rows, tasks, elements = int(rows), int(tasks), int(elements)  # PyCUDA does not take NumPy's integers
         memory = gpu().allocate(8 * rows * tasks * elements)
         return cls(memory, int(memory), (rows, tasks, elements), (tasks * elements, elements, 1))
 
     @classmethod
     def zeros(cls, rows: int, tasks: int, elements: int) -> Array:
         array = cls.empty(rows, tasks, elements)
-        if size := 8 * rows * tasks * elements:
+        if size := 8 * math.prod(array.shape):
             gpu().driver.memset_d8(array.start, 0, size)
         return array
 
@@ -95,6 +96,12 @@ class Array:
         fields: dict[str, Any] = {"elements": elements, "chosen": chosen, "in": self, "out": out}
         gpu().algebra.launch("copy", rows, tasks * elements, **fields)
         return out
+
+    def begun_with(self, values: FloatArray) -> Array:
+        """Itself, with these values at the start of its memory."""
+        assert self.start == self.memory and 0 < values.size <= math.prod(self.shape)
+        gpu().driver.memcpy_htod(self.start, np.ascontiguousarray(values, np.float64))
+        return self
 
     def fetch(self, out: FloatArray | None = None) -> FloatArray:
         """It waits for the kernels. `out` is C-ordered, and of any shape that has this size."""

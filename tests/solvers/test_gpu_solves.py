@@ -22,6 +22,8 @@ from sparsegrid.solvers.equilibrium.points import PointSolver
 from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
 from sparsegrid.solvers.expectation.expectation import Expectation
 from sparsegrid.solvers.expectation.gpu import paths
+from sparsegrid.solvers.iteration import anderson
+from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.tracing.gpu import program
 from sparsegrid.solvers.tracing.operations import OPERATIONS, SPECIAL
 from sparsegrid.solvers.tracing.traced import Recorder
@@ -243,6 +245,29 @@ def test_a_block_of_threads_solves_a_dense_system(size, any_gpu, monkeypatch):
     assert np.isnan(rates).tolist() == [False, True, False] and left == [1]
 
 
+def accelerated(steps):
+    """The errors of the iterates of a slow linear map, whose fixed point is 1."""
+    rates, values = np.linspace(0.5, 0.99, 35 * 3).reshape(35, 3), np.zeros((35, 3))
+    method = anderson.Anderson(values.shape, np.array([1.0, 2.0, 0.5]), 2, Team())
+    return np.array([values := method.advance(values, 1 + rates * (values - 1)) for _ in range(steps)]) - 1
+
+
+def test_andersons_steps_are_the_cpus(any_gpu, monkeypatch):
+    monkeypatch.setattr(anderson, "FEWEST_ON_GPU", 0)
+    on_cpu = accelerated(30)
+    with solving_on("gpu"):
+        assert_allclose(accelerated(30), on_cpu, atol=1e-5)
+    assert any_gpu.count("interpret") == 30 and np.abs(on_cpu[-1]).max() < 0.01
+
+
+@pytest.mark.parametrize("launches", range(40, 47))
+def test_andersons_method_goes_on_without_the_history_that_the_gpu_lost(launches, fake_gpu, eager, monkeypatch):
+    monkeypatch.setattr(anderson, "FEWEST_ON_GPU", 0)
+    monkeypatch.setattr(fake_gpu, "launches_left", launches)
+    with solving_on("auto"), pytest.warns(RuntimeWarning, match="the GPU failed"):
+        assert np.abs(accelerated(45)[-1]).max() < 0.01
+
+
 @pytest.mark.parametrize("model", [Ramsey(), RamseyPlanner(), AmericanOption(assets=1, dates=2)], ids=type)
 def test_auto_takes_the_cpu_when_the_kernels_do_not_compile(model, fake_gpu, eager, monkeypatch, tmp_path):
     def nvcc(*_, **__):
@@ -266,6 +291,7 @@ def test_auto_keeps_the_solve_whenever_the_gpu_fails(share, fake_gpu, eager, mon
         return IRBC(countries=2).solve(level=3, tol=1e-9, device="auto", verbose=False).policy[0].values
 
     monkeypatch.setattr(fake_gpu, "is_thorough", False)
+    monkeypatch.setattr(anderson, "FEWEST_ON_GPU", 0)
     whole = solve()
     monkeypatch.setattr(fake_gpu, "launches_left", share * sum(kind == "launch" for kind, _ in fake_gpu.log))
     with pytest.warns(RuntimeWarning, match="the GPU failed .*launch failure.* the CPU does this work"):

@@ -45,9 +45,11 @@ class Program:
         self._held = {"steps": indices(strands.steps), "first": indices(strands.first), "strands": self.strands}
         self._numbers = [Array.of(constants), Array.of(strands.integers)]
 
-    def __call__(self, inputs: Mapping[str, Array], rows: int, nodes: int = 1) -> list[Array]:
+    def __call__(
+        self, inputs: Mapping[str, Array], rows: int, nodes: int = 1, outputs: list[Array] | None = None
+    ) -> list[Array]:
         """The outputs, (rows, nodes, size). Only the inputs that it reads need be given."""
-        outputs = [Array.empty(rows, nodes, size) for size in self.sizes]
+        outputs = outputs or [Array.empty(rows, nodes, size) for size in self.sizes]
         threads = min(rows * nodes * self.strands, _MOST_THREADS)
         work = None
         if self.slots > _NEAR_SLOTS and threads:
