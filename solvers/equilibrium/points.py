@@ -113,7 +113,7 @@ class PointSolver:
         states, x, expected = (np.ascontiguousarray(part) for part in (states, x, expected))
         markov = np.ascontiguousarray(markov, np.int32)
         steps = self.expectation.offloaded(
-            lambda there: self._gpu.steps(there, states, markov, x, expected, self._exact, self.units, jacobians),
+            lambda there: self.gpu.steps(there, states, markov, x, expected, self._exact, self.units, jacobians),
             len(x),
         )
         if steps is None:
@@ -129,7 +129,7 @@ class PointSolver:
     def stepped(self, states: FloatArray, markov: IntArray, start: FloatArray, jacobians: FloatArray) -> FloatArray:
         """After one step by the Jacobian that is given for each Markov state, (count, n, n). NaN if there is none."""
         x = self.expectation.offloaded(
-            lambda there: self._gpu.stepped(there, states, markov, start, jacobians, self.units), len(start)
+            lambda there: self.gpu.stepped(there, states, markov, start, jacobians, self.units), len(start)
         )
         if x is None:
             return self._stepped_on_cpu(states, markov, start, jacobians)
@@ -189,7 +189,7 @@ class PointSolver:
         self, states: FloatArray, markov: IntArray, x: FloatArray, rates: FloatArray, tol: float
     ) -> tuple[FloatArray, FloatArray]:
         found = self.expectation.offloaded(
-            lambda there: self._gpu.solved(there, states, markov, x, rates, tol, self.units), len(x), times=3
+            lambda there: self.gpu.solved(there, states, markov, x, rates, tol, self.units), len(x), times=3
         )
         if found is None:
             return self._on_cpu(states, markov, x, rates, tol)
@@ -199,7 +199,7 @@ class PointSolver:
         return solved, seen
 
     @cached_property
-    def _gpu(self) -> GpuNewton:
+    def gpu(self) -> GpuNewton:
         return GpuNewton(self.expectation.routines)
 
     def _from_guesses(self, state: FloatArray, markov: int, guesses: FloatArray, hasty: bool) -> FloatArray | None:

@@ -65,8 +65,8 @@ class PostDecision:
         self._widths = space.domain.positions(space.domain.upper) - space.domain.positions(space.domain.lower)
         self._found: dict[bytes, FloatArray] = {}
         switches = self._tapes["transition"].depends("value", "next_markov").any()
-        self._is_additive = not (switches or self._differences(probes, markov, guess, self._starts[markov]))
-        origins = None if self._is_additive else self._origins(self._reached(probes, markov), markov)
+        self.is_additive = not (switches or self._differences(probes, markov, guess, self._starts[markov]))
+        origins = None if self.is_additive else self._origins(self._reached(probes, markov), markov)
         self.obstacle = "" if origins is None else self._differences(probes, markov, guess, origins)
 
     def inner(self) -> tuple[StateSpace, Tape, Tape]:
@@ -90,7 +90,7 @@ class PostDecision:
         """What may follow these post-decision states."""
         space, positions, transition = self._space, self._space.domain.positions, self._tapes["transition"]
         shocks, weights = rule or space.shocks.rule
-        if origins is None and not self._is_additive:
+        if origins is None and not self.is_additive:
             return self._continued(after, markov, rule)
         if origins is None:  # what follows the few starts is worked out once
             calm, source = self._calm(self._starts, np.arange(len(space.chain))), markov

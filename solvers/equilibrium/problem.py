@@ -13,14 +13,16 @@ import numpy as np
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray, Metadata
 from sparsegrid.solvers.equilibrium import region, storing
 from sparsegrid.solvers.equilibrium.first_order import FirstOrder, first_order
+from sparsegrid.solvers.equilibrium.gpu.expectations import GpuPostDecision
 from sparsegrid.solvers.equilibrium.linearization import Linearization, describe_count
 from sparsegrid.solvers.equilibrium.multipliers import Multipliers
-from sparsegrid.solvers.equilibrium.points import PointSolver
+from sparsegrid.solvers.equilibrium.points import FULL_ACCURACY, PointSolver
 from sparsegrid.solvers.equilibrium.post_decision import PostDecision, Tomorrow
 from sparsegrid.solvers.equilibrium.steady_state import SteadyState
 from sparsegrid.solvers.equilibrium.switching import Switching, switching
 from sparsegrid.solvers.equilibrium.tracked import TrackedPaths, tracked_shapes
 from sparsegrid.solvers.equilibrium.units import Units
+from sparsegrid.solvers.expectation.gpu.kernel import GpuExpectation
 from sparsegrid.solvers.expectation.simulator import simulate, simulator_requests
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.messages import ModelError
@@ -363,7 +365,9 @@ class EquilibriumProblem(Problem):
         """With tomorrow's unknowns as the user gets them, and by the solve's own rule unless another is given."""
         if self.solves_queries:
             after, tomorrow = self.post_decision.after(states, markov, x), partial(self.evaluate, policy)
-            return self.post_decision.expectations(after, markov, tomorrow, rule, np.hstack([states, x]))
+            found = self.offloaded_expectations(self.point_solver(policy), policy, after, markov, tomorrow, rule)
+            origins = np.hstack([states, x])
+            return self.post_decision.expectations(after, markov, tomorrow, rule, origins) if found is None else found
         expectation = self.point_solver(policy, clipped=not self.settings.get("unclipped")).expectation
         own = expectation.rule
         try:
@@ -371,6 +375,29 @@ class EquilibriumProblem(Problem):
             return expectation(states, markov, x)
         finally:
             expectation.set_rule(own)
+
+    def offloaded_expectations(
+        self,
+        solver: PointSolver,
+        policy: Policy,
+        after: FloatArray,
+        markov: IntArray,
+        tomorrow: Tomorrow,
+        rule: Rule | None = None,
+        error: float = 0.0,
+    ) -> FloatArray | None:
+        """Those of `post_decision`, if `tomorrow` is what the solver finds. None if the CPU is to take them."""
+
+        def job(inner: GpuExpectation) -> FloatArray:
+            tol = max(error, FULL_ACCURACY)
+            return self._gpu.expectations(inner, solver.gpu, policy, after, markov, tomorrow, rule, tol, solver.units)
+
+        nodes = len(after) * len((rule or self.space.shocks.rule)[1])
+        return solver.expectation.offloaded(job, nodes, times=4) if self.post_decision.is_additive else None
+
+    @cached_property
+    def _gpu(self) -> GpuPostDecision:
+        return GpuPostDecision(self.specification, self.post_decision)
 
     def errors(self, policy: Policy, states: FloatArray, markov: IntArray, outputs: FloatArray) -> FloatArray:
         if self._multipliers and not self.solves_queries:  # the kernel does not put tomorrow's on their bounds

@@ -38,7 +38,8 @@ def updated(
     def tomorrow(nodes: FloatArray, index: IntArray) -> FloatArray:
         return problem.solved(solver, nodes, index, problem.interpolated(tables.interpolants, nodes, index), error)
 
-    return np.hstack([today, problem.post_decision.expectations(states, markov, tomorrow)])
+    found = problem.offloaded_expectations(solver, tables.interpolants, states, markov, tomorrow, error=error)
+    return np.hstack([today, problem.post_decision.expectations(states, markov, tomorrow) if found is None else found])
 
 
 def is_large(problem: EquilibriumProblem, grid: Any) -> bool:

@@ -52,9 +52,9 @@ class GpuHistory:
     """The same. Its arrays are (values in a block, blocks, rows of a ring). The device must be current."""
 
     def __init__(self, blocks: int, weights: FloatArray) -> None:
-        self._shape, self._weights, each = (len(weights), blocks), Array.of(weights[:, None]), np.arange(len(weights))
+        self._shape, self._weights = (len(weights), blocks), Array.of(weights[:, None])
         self._results, self._residuals = (Array.zeros(*self._shape, MEMORY) for _ in range(2))
-        self._differences, self._sum = Program(_differences(), np.zeros(0)), Sparse.of(np.zeros_like(each), each)
+        self._differences, self._sum = Program(_differences(), np.zeros(0)), Sparse.sum(len(weights))
         self._last = [Array.zeros(*self._shape, 1)] * 2
 
     def remember(self, values: FloatArray, result: FloatArray, row: int | None, kept: int) -> FloatArray:
@@ -76,10 +76,8 @@ class GpuHistory:
         self._last = self._step
 
     def mixed(self, weights: FloatArray) -> FloatArray:
-        each, out = np.arange(len(weights)), self._step[0].take()
-        return (
-            Sparse.of(np.zeros_like(each), each).add(out, Array.of(-weights), self._results).transposed(1, 2, 0).fetch()
-        )
+        out = Sparse.sum(len(weights)).add(self._step[0].take(), Array.of(-weights), self._results)
+        return out.transposed(1, 2, 0).fetch()
 
 
 @cache

@@ -16,7 +16,7 @@ import numpy as np
 
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.iteration.iterate import Points
-from sparsegrid.solvers.iteration.sums import Entries, basis_sums
+from sparsegrid.solvers.iteration.sums import Entries, basis_sums, multiplier
 from sparsegrid.solvers.iteration.system import Links, Sample, System
 
 _MOST_FLOATS = 3e7  # in the matrix, and in all the links' weights: what memory allows
@@ -60,6 +60,7 @@ class Jacobian:
             part = part._replace(weights=part.weights[:, :, read]).at(np.lexsort((part.rows, part.places.pieces)))
             parts += self._entries(part, points.domain.coordinates(part.places.states))
         self._ahead = self._matrix(parts, (len(read), int(read.sum())))
+        self._times_ahead = multiplier(self._ahead)
 
     @classmethod
     def of(cls, system: System, points: Points, stored: FloatArray) -> Jacobian:
@@ -83,7 +84,7 @@ class Jacobian:
 
     def ahead(self, change: FloatArray) -> FloatArray:
         """dT, for a change in the values that are read."""
-        return (self._ahead @ self._surpluses(change)).reshape(len(change), -1)
+        return self._times_ahead(self._surpluses(change)).reshape(len(change), -1)
 
     def solve(self, residual: FloatArray, scale: FloatArray, tol: float = 1e-3) -> FloatArray:
         """J⁻¹ times `residual`, (points, width), to the share `tol` of it. Not finite if J is singular.

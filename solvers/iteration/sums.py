@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -10,11 +12,15 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from sparsegrid.compiled import require
+from sparsegrid.gpu.arrays import Blocks
+from sparsegrid.gpu.offload import offloaded
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.threads import thread_count
 
 _ROOM = 1 << 18  # floats that the kernel fills in one call
 _THREADED_FROM = 20_000  # places
+LARGE = 1 << 20  # non-zeros
+_READING = 8  # multiply-adds that take as long as one thread needs to read a non-zero
 
 
 class Entries(NamedTuple):
@@ -71,6 +77,18 @@ def basis_sums(grid: Any, rows: IntArray, places: FloatArray, weights: FloatArra
         parts = [part for share in (pool.map if threads > 1 else map)(between, shares) for part in share]
     whole = Entries(*map(np.concatenate, zip(Entries(rows[:0], rows[:0], weights[:0]), *parts, strict=True)))
     return whole if len(tree.rows) == len(grid) else Entries(*(part[whole.points >= 0] for part in whole))
+
+
+def multiplier(matrix: Any) -> Callable[[FloatArray], FloatArray]:
+    """A sparse matrix of blocks times a vector, for many vectors in turn. A large one is kept on the solve's GPU."""
+    resident = cache(partial(Blocks, matrix))
+
+    def times(vector: FloatArray) -> FloatArray:
+        each = _READING * thread_count() * matrix.data.size / max(len(vector), 1)
+        found = offloaded(lambda: resident() @ vector, len(vector), lambda: each) if matrix.data.size >= LARGE else None
+        return matrix @ vector if found is None else found
+
+    return times
 
 
 def _tree_of(grid: Any) -> _Tree:

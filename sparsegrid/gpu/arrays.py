@@ -79,6 +79,11 @@ class Array:
         assert row == 1 and (task == rows or tasks == 1)
         return Array(self.memory, self.start, (rows * tasks, 1, elements), (1, 0, element))
 
+    def unflattened(self, rows: int) -> Array:
+        (count, tasks, elements), (row, _, element) = self.shape, self.strides
+        assert tasks == 1 and count % rows == 0
+        return Array(self.memory, self.start, (rows, count // rows, elements), (row, rows * row, element))
+
     def joined(self) -> Array:
         """An `empty` array with one task, whose element e * tasks + t is the element e of the task t."""
         (rows, tasks, elements), (row, task, element) = self.shape, self.strides
@@ -91,11 +96,18 @@ class Array:
     def take(self, chosen: Memory | None = None, out: Array | None = None) -> Array:
         """A copy. `chosen` has the row to take, as an int32, for each row of `out`."""
         out = Array.empty(*self.shape) if out is None else out
-        rows, tasks, elements = out.shape
-        assert self.fits(len(self) if chosen else rows, tasks, elements)
-        fields: dict[str, Any] = {"elements": elements, "chosen": chosen, "in": self, "out": out}
-        gpu().algebra.launch("copy", rows, tasks * elements, **fields)
+        assert self.fits(len(self) if chosen else len(out), *out.shape[1:])
+        self._copy(len(out), out, chosen, None)
         return out
+
+    def put(self, places: Memory, out: Array) -> None:
+        """Each row in its own place among those of `out`."""
+        assert self.shape[1:] == out.shape[1:]
+        self._copy(len(self), out, None, places)
+
+    def _copy(self, rows: int, out: Array, chosen: Memory | None, places: Memory | None) -> None:
+        fields: dict[str, Any] = {"elements": out.shape[2], "chosen": chosen, "places": places, "in": self, "out": out}
+        gpu().algebra.launch("copy", rows, out.shape[1] * out.shape[2], **fields)
 
     def begun_with(self, values: FloatArray) -> Array:
         """Itself, with these values at the start of its memory."""
@@ -142,6 +154,11 @@ class Sparse(NamedTuple):
         sizes = tuple(int(part.max(initial=-1)) + 1 for part in (rows, sources, columns))
         return cls({**fields, "groups": len(arrays["targets"])}, sizes)
 
+    @classmethod
+    def sum(cls, count: int) -> Sparse:
+        """One full row."""
+        return cls.of(np.zeros(count, np.int64), np.arange(count))
+
     def add(self, out: Array, values: Array, by: Array | None = None, scales: Array | None = None) -> Array:
         """Add to `out` the matrix with these values, times the elements of `by` or else ones, times a row's scale."""
         rows, tasks, _ = out.shape
@@ -150,6 +167,22 @@ class Sparse(NamedTuple):
         fields = self.fields | {"values": values, "in": by, "scales": scales, "out": out}
         gpu().algebra.launch("combine", rows, tasks * self.fields["groups"], **fields)
         return out
+
+
+class Blocks:
+    """One of SciPy's sparse matrices of blocks."""
+
+    def __init__(self, matrix: Any) -> None:
+        self._shape, (self._height, width) = matrix.shape, matrix.blocksize
+        self._fields = {"starts": indices(matrix.indptr), "columns": indices(matrix.indices), "width": width}
+        self._fields["blocks"] = gpu().upload(np.asarray(matrix.data, np.float64))
+
+    def __matmul__(self, vector: FloatArray) -> FloatArray:
+        assert vector.shape == self._shape[1:]
+        given, out = Array.of(vector), Array.by_rows(1, 1, self._shape[0])
+        fields: dict[str, Any] = self._fields | {"in": given.start, "out": out.start}
+        gpu().algebra.launch("multiply_blocks", self._height, self._shape[0] // self._height, **fields)
+        return out.fetch()[0, 0]
 
 
 def indices(values: ArrayLike) -> Memory:

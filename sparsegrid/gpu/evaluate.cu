@@ -164,10 +164,11 @@ KERNEL multiply(const Product job) {
     tile.store(job.out, t, View{}, first, columns);
 }
 
-/* Row r of `out` gets the row chosen[r] of `in`, or r. There is a task for each task and element of the arrays. */
+/* The row places[r] of `out` gets the row chosen[r] of `in`; either may be just r. A task is one of the arrays' tasks
+ * and elements. */
 struct Copy {
     int64_t rows, tasks, elements;
-    const int32_t *chosen;
+    const int32_t *chosen, *places;
     View in, out;
 };
 
@@ -175,7 +176,8 @@ KERNEL copy(const Copy job) {
     const Thread self(job.rows, job.tasks);
     if (self.absent) return;
     const int64_t t = self.task / job.elements, element = self.task % job.elements;
-    job.out.at(self.row, t)[element] = job.in.at(job.chosen ? job.chosen[self.row] : self.row, t)[element];
+    const int64_t from = job.chosen ? job.chosen[self.row] : self.row, to = job.places ? job.places[self.row] : self.row;
+    job.out.at(to, t)[element] = job.in.at(from, t)[element];
 }
 
 /* A sparse matrix times the elements of `in`, added to those of `out`. The matrix has `groups` rows that are not empty.
@@ -200,4 +202,23 @@ KERNEL combine(const Combination job) {
         sum += value == 0.0 || by == 0.0 ? 0.0 : value * by;
     }
     job.out.at(self.row, t)[job.targets[group]] += scale * sum;
+}
+
+/* out = a sparse matrix times `in`. It is made of blocks of `rows` by `width` numbers, as SciPy's bsr_array is. */
+struct Blocks {
+    int64_t rows, tasks, width;
+    const int32_t *starts, *columns;
+    const double *blocks, *in;
+    double *out;
+};
+
+KERNEL multiply_blocks(const Blocks job) {
+    const Thread self(job.rows, job.tasks);
+    if (self.absent) return;
+    double sum = 0.0;
+    for (int64_t k = job.starts[self.task]; k < job.starts[self.task + 1]; k++) {
+        const double *row = job.blocks + (k * job.rows + self.row) * job.width, *in = job.in + job.columns[k] * job.width;
+        for (int j = 0; j < job.width; j++) sum += row[j] * in[j];
+    }
+    job.out[self.task * job.rows + self.row] = sum;
 }

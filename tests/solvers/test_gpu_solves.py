@@ -10,6 +10,7 @@ from drifting import CALM, by_hand, case
 from numpy.testing import assert_allclose
 from processes import output_of, run
 from scipy import special
+from scipy.sparse import bsr_array
 
 import sparsegrid as sg
 from sparsegrid.fused.product import product
@@ -17,12 +18,25 @@ from sparsegrid.gpu import device
 from sparsegrid.gpu.arrays import Array
 from sparsegrid.gpu.offload import solving_on
 from sparsegrid.models import IRBC, AmericanOption, Ramsey, RamseyPlanner
-from sparsegrid.solvers import EquilibriumModel, GaussHermite, Monomial, Normal, State, Unknown
+from sparsegrid.solvers import (
+    EquilibriumModel,
+    GaussHermite,
+    MarkovChain,
+    Monomial,
+    Normal,
+    SolveWarning,
+    State,
+    Unknown,
+)
+from sparsegrid.solvers.equilibrium.gpu import newton
 from sparsegrid.solvers.equilibrium.points import PointSolver
+from sparsegrid.solvers.equilibrium.post_decision import PostDecision
 from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
+from sparsegrid.solvers.equilibrium.system import EquilibriumSystem
 from sparsegrid.solvers.expectation.expectation import Expectation
 from sparsegrid.solvers.expectation.gpu import paths
-from sparsegrid.solvers.iteration import anderson
+from sparsegrid.solvers.iteration import anderson, sums
+from sparsegrid.solvers.iteration.system import Sample
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.tracing.gpu import program
 from sparsegrid.solvers.tracing.operations import OPERATIONS, SPECIAL
@@ -243,6 +257,52 @@ def test_a_block_of_threads_solves_a_dense_system(size, any_gpu, monkeypatch):
         x, rates = solver.solve(z, np.zeros(3, int), 1.1 * exact[[0, 0, 1]])
     assert_allclose(x[::2], exact, rtol=1e-10)
     assert np.isnan(rates).tolist() == [False, True, False] and left == [1]
+
+
+@dataclass(frozen=True)
+class Switching(IRBC):
+    """With a Markov chain, capital in logs, and an expectation that uses the shocks."""
+
+    def states(self):
+        return super().states() | {"k": State(0.8, 1.2, size=self.countries, scale="log")}
+
+    def markov(self):
+        return MarkovChain([[0.9, 0.1], [0, 1]], taste=[1, 1.001])
+
+    def expected(self, s, x, s0, x0, e):
+        return {"payoff": super().expected(s, x)["payoff"] * s.taste * (1 + 0.1 * e.common)}
+
+
+@pytest.mark.parametrize(("kind", "steps"), [(IRBC, 24), (Switching, 3)])
+def test_interpolated_expectations_are_the_cpus(kind, steps, any_gpu, monkeypatch):
+    options = {"level": 2, "interpolate": "expectation", "max_iterations": 3, "verbose": False}
+    with pytest.warns(SolveWarning):
+        solution = kind(irreversible=True).solve(**options)
+    system = EquilibriumSystem(solution.problem, solution.pieces)
+    states = solution.problem.space.domain.draw(np.random.default_rng(0), 11)
+    sample, found = Sample(states, np.arange(11) % len(solution.pieces)), []
+    monkeypatch.setattr(newton, "_MOST_STEPS", steps)  # with few, some nodes are left to the CPU
+    monkeypatch.setattr(device, "MOST_BYTES", 200_000)
+    left = left_to_the_cpu(monkeypatch, PointSolver)
+    for where in ("cpu", "gpu"):
+        left.clear()
+        with solving_on(where):
+            stored = system.updated(sample, system.stored(sample))
+            found.append(np.hstack([stored, solution.problem.expectations(solution.pieces, *sample, stored[:, :5])]))
+        monkeypatch.setattr(PostDecision, "expectations", None)
+    assert_allclose(*found, rtol=1e-9, atol=1e-10)
+    assert bool(left) == (steps == 3) and (found[0][:, 3:5] > 0).any()
+
+
+def test_a_large_sparse_matrix_stays_on_the_gpu(any_gpu, monkeypatch):
+    random = np.random.default_rng(0)
+    dense = np.kron(random.random((9, 7)) < 0.4, np.ones((3, 2))) * random.normal(size=(27, 14))
+    monkeypatch.setattr(sums, "LARGE", 1)
+    times = sums.multiplier(bsr_array(dense, blocksize=(3, 2)))
+    with solving_on("gpu"):
+        for vector in random.normal(size=(2, 14)):
+            assert_allclose(times(vector), dense @ vector, atol=1e-14)
+    assert any_gpu.count("multiply_blocks") == 2
 
 
 def accelerated(steps):

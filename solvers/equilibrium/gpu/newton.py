@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sparsegrid.gpu.arrays import Array, Sparse, indices
 from sparsegrid.gpu.device import gpu
@@ -28,7 +29,7 @@ class GpuNewton:
         (rows, columns), by_expected = routines["equations_slopes"].patterns
         self._n = n = self._equations.sizes[0]
         self._by_unknown, self._by_expected = Sparse.of(rows * n + columns), Sparse.of(*by_expected)
-        self._floats = 3 * n * n + 16 * n + sum(self._slopes.sizes)
+        self.floats = 3 * n * n + 16 * n + sum(self._slopes.sizes)
         self._lent: tuple[FloatArray | None, list[tuple[Array, Array]]] = None, []
 
     def solved(
@@ -43,22 +44,29 @@ class GpuNewton:
     ) -> tuple[FloatArray, FloatArray]:
         """The unknowns and the rates, as `NewtonKernel.solve_all` leaves them."""
         x, seen = np.empty(start.shape), np.empty(len(start))
-        for rows, inputs in expectation.batches(states, markov, start, self._floats, slopes=True):
-            progress = np.zeros((rows.stop - rows.start, _PROGRESS))
-            progress[:, _RATE], active = rates[rows], np.arange(len(progress))
-            job = self._job(inputs, progress, units, tol=tol, once=False, exact=expectation.nodes == 1)
-            job |= self._room(len(active))
-            kernels().launch("confine", len(active), self._n, **job)
-            for _ in range(_MOST_STEPS):
-                own = inputs if len(active) == len(progress) else taken(inputs, active)
-                wanted = bool((progress[active, _STATUS] == _WANTS_SLOPES).any())
-                expected, by_unknown = expectation.expect(own, markov[rows][active], wanted)
-                self._advance(job, active, *self._linearized(own, expected, by_unknown))
-                if not len(active := np.flatnonzero(job["progress"].fetch(progress)[:, _STATUS] < _SOLVED)):
-                    break
-            job["x"].fetch(x[rows])
-            seen[rows] = np.where(progress[:, _STATUS] == _SOLVED, progress[:, _RATE], np.nan)
+        for rows, inputs in expectation.batches(states, markov, start, self.floats, slopes=True):
+            seen[rows] = self.solve(expectation, inputs, markov[rows], rates[rows], tol, units)
+            inputs["unknown"].fetch(x[rows])
         return x, seen
+
+    def solve(
+        self, expectation: GpuExpectation, inputs: Inputs, markov: IntArray, rates: ArrayLike, tol: float, units: Units
+    ) -> FloatArray:
+        """One batch, whose unknowns are changed in place. Gives the rates."""
+        progress, active = np.zeros((len(markov), _PROGRESS)), np.arange(len(markov))
+        progress[:, _RATE] = rates
+        job = self._job(inputs, progress, units, tol=tol, once=False, exact=expectation.nodes == 1)
+        job, statuses = job | self._room(len(active)), progress[:, _STATUS].copy()
+        kernels().launch("confine", len(active), self._n, **job)
+        for _ in range(_MOST_STEPS):
+            own = inputs if len(active) == len(markov) else taken(inputs, active)
+            expected, by_unknown = expectation.expect(own, markov[active], bool((statuses == _WANTS_SLOPES).any()))
+            self._advance(job, active, *self._linearized(own, expected, by_unknown))
+            if not len(
+                active := np.flatnonzero(job["progress"][:, :, _STATUS : _STATUS + 1].fetch(statuses) < _SOLVED)
+            ):
+                break
+        return np.where(statuses == _SOLVED, job["progress"][:, :, _RATE : _RATE + 1].fetch()[:, 0, 0], np.nan)
 
     def steps(
         self,
@@ -73,7 +81,7 @@ class GpuNewton:
     ) -> FloatArray:
         """As `NewtonKernel.measure_all`."""
         steps = np.empty(x.shape)
-        for rows, inputs in expectation.batches(states, markov, x, self._floats, slopes=True):
+        for rows, inputs in expectation.batches(states, markov, x, self.floats, slopes=True):
             progress = np.zeros((rows.stop - rows.start, _PROGRESS))
             job = self._job(inputs, progress, units) | self._room(len(progress))
             by_unknown = expectation.slopes(inputs, markov[rows], exact)
@@ -109,7 +117,7 @@ class GpuNewton:
             residuals = self._linearized(inputs, expectation.expect(inputs, markov[rows], False)[0], None)[0]
             kernels().launch("step_freely", len(progress), 1, **job, step=residuals.times(inverse))
             if len(bounded := np.flatnonzero(job["progress"].fetch(progress)[:, _STATUS] != _SOLVED)):
-                for some in np.array_split(bounded, -(-len(bounded) // gpu().rows_that_fit(self._floats))):
+                for some in np.array_split(bounded, -(-len(bounded) // gpu().rows_that_fit(self.floats))):
                     own = taken({"residuals": residuals}, some)["residuals"]
                     self._advance(job | self._room(len(some)), some, own, slopes)
                 job["progress"].fetch(progress)
@@ -118,6 +126,7 @@ class GpuNewton:
 
     def _job(self, inputs: Inputs, progress: FloatArray, units: Units, **settings: Any) -> dict[str, Any]:
         """Fields of `Newton`: by default, for one step."""
+        assert inputs["unknown"].shape == (len(progress), 1, self._n) and inputs["unknown"].strides[2] == 1
         job = {"n": self._n, "tol": 0.0, "once": True, "exact": False, **settings}
         job |= dict(zip(("lower", "upper"), self._bounds(inputs, len(progress)), strict=True))
         job |= {"floors": Array.of(units.floors), "magnitudes": Array.of(units.magnitudes)}

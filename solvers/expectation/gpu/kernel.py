@@ -44,13 +44,13 @@ class GpuExpectation:
     def __init__(self, space: StateSpace, routines: Mapping[str, Routine], transition: Tape) -> None:
         """`transition` is the whole of that tape, in positions."""
         self._programs = {name: Program(*routines[name].plain) for name in _ROUTINES}
-        self._chain, self._transition, self._frame = space.chain, transition, ResidentFrame(space.domain)
+        self._chain, self._transition, self.frame = space.chain, transition, ResidentFrame(space.domain)
         self._markov_values, self.expectations = Array.of(space.chain.table), self._programs["integrand"].sizes[0]
         self._unknowns, self._moving = (
             transition.inputs["unknown"],
             np.flatnonzero(transition.depends("value", "unknown")),
         )
-        self._moved_axes, self._to_positions = self._frame.axes_moved_by(self._moving)
+        self._moved_axes, self._to_positions = self.frame.axes_moved_by(self._moving)
         self._chain_rule = self._patterns(routines)
         self._tables: Tables | None = None
         self._policy: list[Resident] = []
@@ -85,21 +85,24 @@ class GpuExpectation:
         self, states: FloatArray, markov: IntArray, x: FloatArray, floats: int = 0, slopes: bool = False
     ) -> Iterator[tuple[slice, Inputs]]:
         """Put as many queries as fit on the device, in turn. The caller needs so many `floats` for each."""
-        if not len(states):
-            return
-        x, chain = x[:, : self._unknowns], self._chain
-        known = (
-            nodes
-            for nodes in self._known
-            if nodes.rule is self._rule or all(map(np.array_equal, nodes.rule, self._rule))
-        )
-        self._nodes = next(known, None) or self._sorted(states, markov, x)
-        count = -(-len(states) // gpu().rows_that_fit(self._floats(slopes) + floats))
+        count, chain = -(-len(states) // self.rows_that_fit(states, markov, x, floats, slopes)), self._chain
         size, period = -(-len(states) // count), Array.of([self._period])
         for rows in (slice(start, min(start + size, len(states))) for start in range(0, len(states), size)):
-            own = {"state": states[rows], "unknown": x[rows]}
+            own = {"state": states[rows], "unknown": x[rows, : self._unknowns]}
             own |= {"markov": chain.table[markov[rows]], "chances": chain.matrix[markov[rows]]}
             yield rows, {name: Array.of(array) for name, array in own.items()} | {"period": period}
+
+    def in_markov_state(self, index: int) -> Inputs:
+        """The other inputs of states and unknowns that are on the device already."""
+        own = {"markov": self._chain.table[index], "chances": self._chain.matrix[index], "period": [self._period]}
+        return {name: Array.of(array) for name, array in own.items()}
+
+    def rows_that_fit(self, states: FloatArray, markov: IntArray, x: FloatArray, floats: int, slopes: bool) -> int:
+        """It comes before `expect`, since it sorts the nodes, for queries like these."""
+        rule = self._rule
+        known = (own for own in self._known if own.rule is rule or all(map(np.array_equal, own.rule, rule)))
+        self._nodes = next(known, None) or self._sorted(states, markov, x[:, : self._unknowns])
+        return gpu().rows_that_fit(self._floats(slopes) + floats)
 
     def expect(self, inputs: Inputs, markov: IntArray, slopes: bool) -> tuple[Array, Array | None]:
         """The expectations; and perhaps their slopes (rows, unknowns, expectations), at the centre of the rule."""
@@ -144,12 +147,12 @@ class GpuExpectation:
             self._programs["transition"](inputs, count, nodes)[0],
             Array.empty(count, nodes, there.outputs),
         )
-        factors = there.room(self._frame.coordinates(positions[:, near:].flattened()))
+        factors = there.room(self.frame.coordinates(positions[:, near:].flattened()))
         there.evaluate(factors, stored[:, near:].flattened())
         factors, inputs = factors.at(slice(-count, None)), inputs | {"position": positions, "stored": stored}
         last = {name: array[:, -1:] for name, array in inputs.items()}
         if axes and near:
-            shifts = self._frame.shifts(positions[:, :near], last["position"], axes)
+            shifts = self.frame.shifts(positions[:, :near], last["position"], axes)
             there.move(factors, last["stored"], axes, shifts, stored[:, :near])
         return inputs, last, factors
 
@@ -190,11 +193,10 @@ class GpuExpectation:
             today = {name: array.repeat(len(shocks), axis=0) for name, array in today.items()}
             moved = self._transition.evaluate(**today, shock=np.tile(shocks, (_PROBES, 1)), period=[self._period])
             positions = moved["value"].reshape(_PROBES, len(shocks), -1)
-            axes = self._frame.axes_of(positions[:, :-1], positions[:, -1:])
+            axes = self.frame.axes_of(positions[:, :-1], positions[:, -1:])
         order = np.argsort(axes < 0, kind="stable")
         weights = np.append(weights[~central][order], [weights[central].sum()] * bool(central.any()))
-        each, shocks = np.arange(len(weights)), np.vstack([shocks[order], self._centre])
-        mean = Sparse.of(np.zeros_like(each), each)
+        shocks, mean = np.vstack([shocks[order], self._centre]), Sparse.sum(len(weights))
         nodes = _Nodes(self._rule, Array.of(shocks[None]), weights, Axes.of(axes[axes >= 0]), mean, Array.of(weights))
         self._known = [*self._known[1 - _KEPT_RULES :], nodes]
         return nodes
