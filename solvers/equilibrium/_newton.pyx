@@ -370,7 +370,7 @@ cdef class NewtonKernel(Corrector):
     ) noexcept nogil:
         """Switch bounds on and off, from those that are held: all that need it in the first `bold` turns."""
         cdef int n = self.n, i, j, turn, switched, wanted
-        cdef double predicted, length = 0
+        cdef double predicted
         for turn in range(10 + 2 * n):
             if not self.step_with_held(point, x, residual, step):
                 return INFINITY
@@ -396,7 +396,12 @@ cdef class NewtonKernel(Corrector):
                     switched += 1
             if not switched:
                 break
-        for i in range(n):
+        return self.length_of(step, x)
+
+    cdef double length_of(self, const double *step, const double *x) noexcept nogil:
+        cdef double length = 0
+        cdef int i
+        for i in range(self.n):
             length = max(length, fabs(step[i]) / self.size(x, i))
         return length
 
@@ -509,6 +514,8 @@ cdef class NewtonKernel(Corrector):
             return False
         if self.residual_given_expected(point, point.trial, point.trial_residual):
             length = self.find_step(point, point.trial, point.trial_residual, point.trial_step)
+            if length < INFINITY:  # against the trial's sizes alone, steps towards 0 would never seem to shrink
+                length = min(length, self.length_of(point.trial_step, point.x))
             # A kink just ahead defeats the test, so the shortest step is taken regardless.
             if length <= (1 - point.fraction / 4) * point.length or point.fraction < SHORTEST_STEP:
                 self.accept(point, length)
