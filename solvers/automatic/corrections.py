@@ -21,7 +21,7 @@ from sparsegrid.solvers.iteration.jacobian import Jacobian, fits, links_at
 from sparsegrid.solvers.iteration.system import Links, Sample, System, shared
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.runtime.problem import Policy, Problem
-from sparsegrid.solvers.specification.quadrature import Quadrature, finer_quadratures
+from sparsegrid.solvers.specification.quadrature import Quadrature, finer_quadratures, longer_quadratures
 from sparsegrid.solvers.specification.shocks import Shocks
 
 _JUDGED = 300  # states: these errors are smooth, so few will do
@@ -84,13 +84,14 @@ def corrections(survey: Survey) -> Corrections:
     if rules := finer_quadratures(shocks.normal_nodes, kinks := mesher.has_kinks(survey)):
         # At a kink, a rule's error swings with the nodes' places, so the next rule's may be the same by chance.
         finest = finer_quadratures(rules[0].rule(1)[0], kinks) if kinks and shocks.normals == 1 else []
-        exact = [_under(survey, shocks.with_quadrature(rule)) for rule in finest or rules]
+        longer = longer_quadratures(shocks.normal_nodes) if mesher.prices_risk else []
+        exact = [_under(survey, shocks.with_quadrature(rule)) for rule in (finest or rules) + longer]
         dearer = sum(other.links_each for other in exact) / system.links_each / mesher.searches
         few = Points(_affordable(system, max(survey.solving / 2, SETTING_UP) / each / dearer), points.domain)
         start, found.work = system.stored(at := Sample(few.states, few.markov)), found.work + each * dearer * len(few)
         moves = [_moved(other, at, start, team) for other in exact]
         sizes = [np.abs(moved / mesher.stored_scales(survey, at, start)).mean(axis=0).max() for moved in moves]
-        found.rule = rules[worst := team.on_master(lambda: int(np.argmax(sizes)))]
+        found.rule = (rules + longer)[worst := team.on_master(lambda: int(np.argmax(sizes)))]
         note(
             "quadrature", exact[worst].problem, solved(points.sample(few.fit(np.sum(moves, axis=0)))[:, system.columns])
         )

@@ -68,6 +68,7 @@ class Mesher(ABC):
     accuracy: ClassVar[float]  # the default
     is_warm: ClassVar[bool] = True  # whether a try starts from an earlier one's solution
     lasting: ClassVar[slice] = slice(None)  # the reported columns whose errors are passed on to earlier periods
+    prices_risk: ClassVar[bool] = False  # whether a discount factor may give weight to shocks that never happen
     is_indirect: ClassVar[bool] = False  # whether some outputs follow from the system's columns only by a search
 
     def __init__(self, problem: Any, pinned: Mapping[str, Any]) -> None:

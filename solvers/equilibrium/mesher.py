@@ -61,7 +61,7 @@ class _Way(NamedTuple):
 class EquilibriumMesher(Mesher):
     problem_class, accuracy = EquilibriumProblem, 1e-4
     method, system = TimeIteration, EquilibriumSystem
-    doubt = staticmethod(doubt)
+    doubt, prices_risk = staticmethod(doubt), True
     true_errors = staticmethod(true_errors)
     problem: EquilibriumProblem
 

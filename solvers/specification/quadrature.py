@@ -18,7 +18,7 @@ from sparsegrid.solvers.messages import ModelError, unknown_name
 
 MAX_NODES = 100_000
 _MOST_GAUSS = 17  # nodes for one shock; with more, even spacing is as exact for smooth functions, and better at kinks
-_RADIUS = 6.0  # standard deviations
+_RADIUS, _FURTHEST = 6.0, 36  # standard deviations; beyond the second, a weight is too small to hold
 _MOST_FOR_DEGREE_5 = 40  # shocks
 _EVEN_SPACING_PAYS = (5, 5, 25, 250)  # from so many nodes on, for 0 to 3 shocks
 
@@ -197,23 +197,32 @@ class Product(Quadrature):
     Parameters
     ----------
     nodes : tuple of int
-        For each normal shock, in order. Up to 17 are Gauss-Hermite's. More are evenly spaced over 6 standard deviations
-        to each side.
+        For each normal shock, in order. Up to 17 are Gauss-Hermite's. More are evenly spaced.
+    reach : tuple of float
+        For each shock, how many standard deviations the evenly spaced nodes cover to each side. By default 6. A price
+        of risk can call for more.
     """
 
     nodes: tuple[int, ...] = ()
+    reach: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "nodes", tuple(GaussHermite(count).nodes for count in np.ravel(self.nodes).tolist()))
+        reach = np.ravel(self.reach).tolist() or [_RADIUS] * len(self.nodes)
+        if len(reach) != len(self.nodes) or not all(type(r) in (int, float) and 1 <= r <= _FURTHEST for r in reach):
+            raise ModelError(f"Product has reach={self.reach!r}; give a number from 1 to {_FURTHEST} for each shock")
+        object.__setattr__(self, "reach", tuple(round(float(each), 6) for each in reach))
 
     def rule(self, shocks: int) -> Rule:
         if len(self.nodes) != shocks:
             raise ModelError(f"Product has {len(self.nodes)} numbers of nodes; give one for each of {shocks} shock(s)")
         _check_count(math.prod(self.nodes))
-        return tensor_product([_gauss_hermite(n) if n <= _MOST_GAUSS else _trapezoid(n) for n in self.nodes])
+        pairs = zip(self.nodes, self.reach, strict=True)
+        return tensor_product([_gauss_hermite(n) if n <= _MOST_GAUSS else _trapezoid(n, reach) for n, reach in pairs])
 
     def describe(self) -> str:
-        return f"Product({','.join(map(str, self.nodes))})"
+        pairs = zip(self.nodes, self.reach, strict=True)
+        return f"Product({','.join(str(n) + f':{reach}' * (reach != _RADIUS) for n, reach in pairs)})"
 
 
 RULES = {
@@ -230,8 +239,9 @@ def read_quadrature(given: Quadrature | str) -> Quadrature:
     if isinstance(given, Quadrature):
         return given
     text = "".join(given.split()) if type(given) is str else ""
-    if counts := re.fullmatch(r"Product\((\d+(?:,\d+)*)\)", text):
-        return Product(tuple(map(int, counts[1].split(","))))
+    if listed := re.fullmatch(r"Product\(((?:\d+(?::\d+(?:\.\d*)?)?,)+)", text[:-1] + "," * text.endswith(")")):
+        each = [part.partition(":") for part in listed[1].split(",")[:-1]]
+        return Product(tuple(int(n) for n, _, _ in each), tuple(float(reach or _RADIUS) for _, _, reach in each))
     parts = re.fullmatch(r"(\w+)(?:\((?:(?:(\w+)=)?(\d+))?\))?", text)
     if parts is None:
         raise ModelError(f"{given!r} is no quadrature rule; write one like GaussHermite(7), from {', '.join(RULES)}")
@@ -260,14 +270,40 @@ def finer_quadratures(nodes: FloatArray, kinks: bool) -> list[Quadrature]:
 
     Once one shock has many nodes, a kink that it moves is smooth for the others, so they seldom need more.
     """
-    (count, shocks), each = nodes.shape, [len(np.unique(column)) for column in nodes.T]
-    if shocks <= 3 and math.prod(each) == count:
-        more = [max(3 * n, _MOST_GAUSS + 6) if kinks else 2 * n - 1 + 2 * (n < 3) for n in each]
-        finer = [(*each[:k], more[k], *each[k + 1 :]) for k in range(shocks)]
-        return [Product(counts) for counts in finer if math.prod(counts) <= MAX_NODES]
+    count, shocks = nodes.shape
+    if (own := _as_product(nodes)) is not None:
+        more = [max(3 * n, _MOST_GAUSS + 6) if kinks else 2 * n - 1 + 2 * (n < 3) for n in own.nodes]
+        return _variants(own, [(k, more[k], own.reach[k]) for k in range(shocks)])
     if not kinks and count <= 2 * shocks and shocks <= _MOST_FOR_DEGREE_5:
         return [Monomial(5)]
     return [quadrature_for_kinks(shocks, max(4 * count, 256))] if 4 * count <= MAX_NODES else []
+
+
+def longer_quadratures(nodes: FloatArray) -> list[Quadrature]:
+    """For each shock whose nodes are evenly spaced, the same rule with half as many again in the tails."""
+    if (own := _as_product(nodes)) is None:
+        return []
+    added = {k: 2 * (n // 4) for k, n in enumerate(own.nodes) if n > _MOST_GAUSS}
+    return _variants(
+        own, [(k, own.nodes[k] + n, own.reach[k] * (1 + n / (own.nodes[k] - 1))) for k, n in added.items()]
+    )
+
+
+def _as_product(nodes: FloatArray) -> Product | None:
+    counts = [len(np.unique(column)) for column in nodes.T]
+    if not 0 < len(counts) <= 3 or math.prod(counts) != len(nodes):
+        return None
+    reach = np.where(np.array(counts) > _MOST_GAUSS, nodes.max(axis=0).round(3).clip(_RADIUS, _FURTHEST), _RADIUS)
+    return Product(tuple(counts), tuple(reach))
+
+
+def _variants(rule: Product, changes: list[tuple[int, int, float]]) -> list[Quadrature]:
+    """Each change is a shock with its new number of nodes and reach. Those beyond the limits are left out."""
+    return [
+        Product((*rule.nodes[:k], n, *rule.nodes[k + 1 :]), (*rule.reach[:k], reach, *rule.reach[k + 1 :]))
+        for k, n, reach in changes
+        if math.prod(rule.nodes) // rule.nodes[k] * n <= MAX_NODES and reach <= _FURTHEST
+    ]
 
 
 def tensor_product(rules: Sequence[Rule]) -> Rule:
@@ -292,8 +328,8 @@ def _gauss_hermite(count: int) -> Rule:
     return nodes[:, None], weights / weights.sum()
 
 
-def _trapezoid(count: int) -> Rule:
-    nodes = np.linspace(-_RADIUS, _RADIUS, count)
+def _trapezoid(count: int, reach: float) -> Rule:
+    nodes = np.linspace(-reach, reach, count)
     weights = np.exp(-(nodes**2) / 2)
     return _standardized(nodes[:, None], weights / weights.sum())
 
