@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from sparsegrid.compiled import require
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray, Metadata
 from sparsegrid.solvers.equilibrium import region, storing
 from sparsegrid.solvers.equilibrium.first_order import FirstOrder, first_order
@@ -36,6 +37,7 @@ from sparsegrid.threads import thread_count
 
 UNIT_SAMPLES = 32  # the points at which units are measured
 
+_ROUNDING = 1e-9  # of the width
 _TODAY = ["state", "markov", "unknown"]
 _TOMORROW = ["shock", "next_markov", "next_state", "next_unknown"]
 
@@ -53,6 +55,14 @@ class EquilibriumProblem(Problem):
     def keeps_bounds(self) -> bool:
         """Whether tomorrow's unknowns are held within their bounds during the solve."""
         return self.settings.get("keep_bounds", False)
+
+    @cached_property
+    def _trusted(self) -> FloatArray | None:
+        """The box beyond which a state is solved for, if any. A tangent out there could hold a path for ever."""
+        domain = self.space.domain
+        if not self.keeps_bounds or self.solves_queries or domain.frame is not None:
+            return None
+        return np.array([domain.lower, domain.upper]) + _ROUNDING * np.outer([-1, 1], domain.upper - domain.lower)
 
     @cached_property
     def logs(self) -> BoolArray:
@@ -294,6 +304,8 @@ class EquilibriumProblem(Problem):
 
     def evaluate(self, policy: Policy, states: FloatArray, markov: IntArray | int) -> FloatArray:
         x = self.interpolated(policy, states, markov)
+        if self._trusted is not None and (rows := (states != states.clip(*self._trusted)).any(axis=1)).any():
+            x[rows] = self.point_solver(policy).solve(states[rows], np.broadcast_to(markov, len(x))[rows], x[rows])[0]
         if not self.solves_queries:
             return self._with_slack_multipliers(policy, states, markov, x)
         solved = self.solved(self.point_solver(policy), states, markov, x)
@@ -440,6 +452,9 @@ class EquilibriumProblem(Problem):
 
     def stepping(self, policy: Policy) -> tuple[Mapping[str, Any], Any]:
         solver = self.point_solver(policy)
+        if self._trusted is not None:
+            beyond = require("sparsegrid.solvers.expectation._paths").BeyondBox
+            return solver.expectation.routines, beyond(solver.corrector, *self._trusted, self.logs)
         return solver.expectation.routines, solver.corrector if self.solves_queries else None
 
     def simulate(self, policy: Policy, start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:

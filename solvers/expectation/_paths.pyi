@@ -1,11 +1,14 @@
 from collections.abc import Mapping, Sequence
 
 from sparsegrid.fused.trie import Trie
-from sparsegrid.solvers.arrays import FloatArray, IntArray
+from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.tracing.compiler import Routine
 
 class Corrector: ...
+
+class BeyondBox(Corrector):
+    def __init__(self, inner: Corrector, lower: FloatArray, upper: FloatArray, logs: BoolArray) -> None: ...
 
 class PathKernel:
     def __init__(

@@ -4,7 +4,7 @@ A thread takes a block of paths through time together, so that their interpolati
 """
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport isnan
+from libc.math cimport exp, isnan, log
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy, memset
 
@@ -21,6 +21,30 @@ cdef class Corrector:
 
     cdef void correct(self, int thread, const double *state, int markov, double *stored) noexcept nogil:
         pass
+
+
+cdef class BeyondBox(Corrector):
+    """Has another correct the states outside a box. That one takes the levels of what is stored in `logs`."""
+
+    cdef Corrector inner
+    cdef const double[::1] lower, upper
+    cdef const Py_ssize_t[::1] logs
+
+    def __init__(self, Corrector inner, lower, upper, logs):
+        self.inner, self.lower, self.upper, self.logs = inner, lower, upper, np.flatnonzero(logs)
+
+    cdef void correct(self, int thread, const double *state, int markov, double *stored) noexcept nogil:
+        cdef Py_ssize_t k
+        for k in range(self.lower.shape[0]):
+            if not self.lower[k] <= state[k] <= self.upper[k]:
+                break
+        else:
+            return
+        for k in range(self.logs.shape[0]):
+            stored[self.logs[k]] = exp(stored[self.logs[k]])
+        self.inner.correct(thread, state, markov, stored)
+        for k in range(self.logs.shape[0]):
+            stored[self.logs[k]] = log(stored[self.logs[k]])
 
 
 # The arrays of `follow_all`, from one path on.

@@ -4,7 +4,7 @@ That tape takes today's inputs, what is "stored" at today's state, the "shock", 
 "memory", which starts at 0. It gives the "outputs", tomorrow's "state" and tomorrow's "memory". If the
 Markov chain's probabilities depend on the economy, it gives those too, as "chances".
 
-A path may leave the domain. It is never pulled back: the policy is extrapolated, and the time outside is reported.
+A path may leave the domain. It is never pulled back, and the time outside is reported.
 """
 
 from collections.abc import Mapping, Sequence
