@@ -75,6 +75,8 @@ def leakage(system: System, every: Links, scales: FloatArray, probes: Sample, su
     errors, returns = np.zeros((len(copies), system.width)), np.bincount(owners, returns) / copies
     residuals: dict[tuple[int, int], FloatArray] = {}
     np.add.at(errors, paths.origins, paths.errors)
+    own = survey.mesher.stored_scales(survey, start, system.stored(start))[:, system.columns]
+    errors = errors.clip(-own, own)  # beyond that no linearization holds, and one path that met a pole would decide
     reach = np.full(len(errors), 1 / len(probes.pieces))  # how much each origin's relative error counts
     if count:
         nearest = _nearest(system, links.places, start.at(slice(count)))
@@ -86,7 +88,6 @@ def leakage(system: System, every: Links, scales: FloatArray, probes: Sample, su
             )
         reach[:count] = np.bincount(nearest, sizes * ratios, count) / len(scales)
         every.weights[outside] = links.weights * returns[nearest, None, None]
-    own = survey.mesher.stored_scales(survey, start, system.stored(start))[:, system.columns]
     direct = np.zeros(len(probes.pieces))
     direct[strays] = np.nan_to_num(np.abs(errors / own).max(axis=1))[count:]
     harm = np.fmin(np.abs(paths.errors / own[paths.origins]).max(axis=1), 1.0) * reach[paths.origins]
