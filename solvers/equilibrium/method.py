@@ -1,6 +1,7 @@
 """Time iteration: given tomorrow's policy, solve today's equations at each point, and make the result tomorrow's.
 
-It stops when a plain step changes no unknown, at any point, by the share `tol` of its size.
+It stops when a plain step changes no unknown, at any point, by the share `tol` of its size. A try of the search is
+judged by its mean error, so it stops by the mean change.
 """
 
 from dataclasses import replace
@@ -29,13 +30,15 @@ from sparsegrid.solvers.parallel.team import Team
 
 _AGEING = 1.1  # a rate that was not measured again grows by this factor in each sweep, so that in time it is
 _SLOW, _SMALL = 30, 40  # sweeps, and points
-_PATIENCE = 50  # sweeps without progress, before a try is given up
+_PATIENCE = 50  # sweeps without progress, before a try is given up; half as many if it starts from another
+_STALLED = 10  # of those, before Newton's method takes over, whatever it costs
 _FAILURE = 17  # a sweep in which many points fail counts as this many
 _FEW_FAILURES = 40  # with more, a try starts them again from the model's guess alone
 _SWEEPS_EACH = 2  # for each unknown: about what a Jacobian costs, so the cheaper acceleration gets as many first
 _COLD = 15  # more sweeps if the change is not yet `_NEAR`: from further off, Newton's method may go astray
 _NEAR = 0.01
 _BRISK, _LEEWAY = 0.6, 6  # central slopes must shrink the change by this factor a sweep, but for so many sweeps
+_LOCAL = 100.0  # times the mean change: what a few points may chatter by, next to a kink
 _SETTLED = 1e-4  # at this change, the fixed point is near enough to ask whether it repels
 
 
@@ -90,7 +93,7 @@ class TimeIteration(FixedPoint):
         chosen = self.options.grids is not None  # a grid that the user names is solved as the papers do
         system = EquilibriumSystem(self._problem, ())
         self._newton_from = _SWEEPS_EACH * system.width if chosen and fits(system, iterate.points.grids) else np.inf
-        self._least, self._idle, self._failures = np.inf, 0, len(iterate.points)
+        self._least, self._idle, self._failures, self._is_newton_fresh = np.inf, 0, len(iterate.points), True
         self._rates, self._anchor, self._asked = np.ones((self.share.stop - self.share.start, 1)), None, False
         self._central, system = None, EquilibriumSystem(self._problem, iterate.policy if self._tries_central else ())
         if self._tries_central and system.is_large and (leaps := self.team.on_master(system.leaps)):
@@ -176,13 +179,20 @@ class TimeIteration(FixedPoint):
         self._retreat = start if self.team.on_master(lambda: found) else None
         return step if self._retreat is None else replace(step, exact=False)
 
+    def _change_from(self, iterate: Iterate, scales: FloatArray) -> float:
+        if not self.options.trying:
+            return super()._change_from(iterate, scales)
+        own = np.abs((self._result.part - iterate.values[self.share]) / scales).max(axis=1, keepdims=True)
+        changes = self.team.table(len(iterate.points), own)
+        return self.team.on_master(lambda: float(np.maximum(changes.mean(), changes.max() / _LOCAL)))
+
     def _hopeless(self, step: Step) -> str:
         """Why one try of several is not worth going on with."""
         if step.change < 0.95 * self._least and not len(step.failed):
             self._least, self._idle = step.change, 0
         # Points that start from their neighbours are solved a layer at a time, so fewer failures are progress.
         many = len(step.failed) > max(len(step.result.points) / 10, 2) and not self.is_tentative and self._fruitless > 1
-        self._idle += (_FAILURE if self._hasty else _PATIENCE) if many else 1
+        self._idle += (_FAILURE if self._hasty else _PATIENCE) if many else 1 + (self.options.start_from is not None)
         self._all_failures += len(step.failed)
         if self._all_failures > _PATIENCE + len(step.result.points) / 5 and len(step.failed):
             self._idle = _PATIENCE
@@ -233,8 +243,11 @@ class TimeIteration(FixedPoint):
         if step.change < self._best[0] and not failed:
             self._best = step.change, values, result
         if self._newton is None:
-            if self._age < self._newton_from + _COLD * (self._best[0] > _NEAR) or self._best[0] == np.inf:
+            stalled = self._idle >= _STALLED and self._is_newton_fresh
+            due = self._age >= self._newton_from * (not stalled) + _COLD * (self._best[0] > _NEAR)
+            if not due or self._best[0] == np.inf:
                 return None
+            self._idle, self._is_newton_fresh = self._idle * (not self._is_newton_fresh), False
             columns = EquilibriumSystem(self._problem, ()).columns
             self._newton = Newton(partial(self._linearized, iterate.points), columns, self.scales(result)[:, columns])
             (_, values, result), failed = self._best, False

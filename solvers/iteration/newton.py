@@ -1,9 +1,9 @@
 """Newton's method on all points at once: it solves T(v) = v by the exact slopes of T.
 
 A step stands for all the sweeps to come. If the slopes turn out not to hold that far, the next stands for fewer: it
-solves with I - dT * h / (1 + h), which looks about h sweeps ahead (pseudo-transient continuation, Kelley and Keyes 1998).
-So from afar it follows the plain iteration, in long strides. A step is judged by the correction that it would need
-(Deuflhard's test), since the change itself is small along every slow direction.
+solves with I - dT * h / (1 + h), which looks about h sweeps ahead (pseudo-transient continuation; Kelley and Keyes
+1998). So from afar it follows the plain iteration, in long strides. A step is judged by the correction that it would
+need (Deuflhard's test), since the change itself is small along every slow direction.
 """
 
 from collections.abc import Callable
