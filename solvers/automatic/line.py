@@ -37,7 +37,7 @@ _AGAINST_GRID = {"grid": 1.0, "quadrature": 0.5, "region": 1.5}  # times the gri
 _MISLED = 3.0  # a widening that moves the solution this many times as far as foretold discredits the forecast
 _FAR_BEHIND = 30.0  # times the error of another line: the rate at which it may fall is too unsure to make up for that
 _SHARED = 0.1  # of the other parts of an error, which would else send the work from one line to the next
-_MOST_SETBACKS = 3
+_MOST_SETBACKS, _LAST_SETBACK = 3, 6  # in a row: others then come first; and it is given up
 _MOST_MOVES = 4  # of a region after the economy: they need not settle
 _MOST_ITERATIONS = 400
 _HOPED, _FASTEST = 1.5, 6.0  # powers of the points at which an error may be expected to fall
@@ -121,6 +121,10 @@ class Line:
         return self.survey is not None and self.setbacks < _MOST_SETBACKS
 
     @property
+    def is_spent(self) -> bool:
+        return self.survey is None or self.setbacks >= _LAST_SETBACK
+
+    @property
     def error(self) -> float:
         return self.candidates[-1].error if self.candidates else math.inf
 
@@ -195,7 +199,7 @@ class Line:
             changes, about = self._enlarged(aim, room, grid_first)
         if not changes or changes == self._refused:
             self._measure_others(aim, always=True)
-            self.setbacks = _MOST_SETBACKS
+            self.setbacks = _LAST_SETBACK
             return
         self._try(changes, self.survey.solution, about, aim, room)
         if (
@@ -321,6 +325,7 @@ class Line:
         if len(self._history) > 1:
             gained = self._history[-1][1] < _PROGRESS * min(error for _, error in self._history[:-1])
             self.setbacks = 0 if gained else self.setbacks + 1
+            self._caution = min(self._caution * (1 + gained), 1.0)
         if self._anchor and not np.array_equal(self._anchor[0].kinds, survey.kinds):  # judged at other states
             self._anchor = self._known = None
         if not new.is_sharp and self._anchor and residual.max() < _PROGRESS * self._anchor[0].residual.max():
@@ -337,7 +342,7 @@ class Line:
             target = max(aim, self.tries.options.accuracy or self._mesher.accuracy)
             new.is_measured = new.is_sharp = bool(lasting.max() * self._others.persistence < _NEGLIGIBLE * target)
         if new.trouble and new.error < aim:  # no finer grid would mend that
-            self.setbacks = _MOST_SETBACKS
+            self.setbacks = _LAST_SETBACK
         parts = ", ".join(f"{name} {pair.max():.1e}" for name, pair in new.parts.items())
         self.tries.say(
             f"  {survey.solution.points:,} points: {new.trouble or f'error about {new.error:.1e} ({parts})'}"

@@ -25,7 +25,7 @@ _ASKED = 3.0  # a user who names an accuracy will wait this many times as long f
 _MARGIN = 0.8  # the error is itself an estimate, so aim a little below the target
 _SPARE = 0.1  # a default target is the least that will do, so aim at this share of it
 _CHEAP = 0.06  # but only for this share of the budget
-_NEARLY = 2.5  # within so many times the target, the budget grows as much: to stop there would waste it all
+_PATIENT = 3.0  # times the budget, if that is expected to reach the target: to stop short of it would waste it all
 _RIVALS = 0.3  # of the work that the leader still needs: what may go into beginning others
 _MOST_TRIES = 200
 
@@ -64,7 +64,8 @@ class Search:
         aim, room = self._goal()
         if any(each.meets(aim) and (each.is_sharp or self._spent > _CHEAP * self._budget) for each in self._candidates):
             return False
-        lines = [line for line in self._lines if line.is_open and line.survey and line.survey.work < room]
+        hopeful = [line for line in self._lines if not line.is_spent and line.survey and line.survey.work < room]
+        lines = [line for line in hopeful if line.is_open]
         best = min(self._lines, key=lambda line: line.best, default=None)
         if best is not None and best.best < ROUGH:  # others must be able to catch up with it
             lines = [line for line in lines if line.may_reach(best.best, room)]
@@ -77,6 +78,8 @@ class Search:
             self._begin(start, self._origin(HOPELESS))
         elif leader is not None:
             leader.step(aim, room)
+        elif best and any(line is best for line in hopeful) and not self._is_met and best.best < ROUGH:
+            best.step(aim, room)  # setbacks or not, nothing else is left
         else:
             return False
         return True
@@ -94,9 +97,11 @@ class Search:
 
     def _goal(self) -> tuple[float, float]:
         """The error to aim at, and the work that may go into it."""
-        spare, least = _CHEAP * self._budget - self._spent, min((line.best for line in self._lines), default=math.inf)
+        spare = _CHEAP * self._budget - self._spent
         if self._asked or spare <= 0:
-            budget = self._budget * (_NEARLY if self._target < least < _NEARLY * self._target else 1)
+            needs = (line.work_for(self._target) for line in self._lines if not line.is_spent and line.best < ROUGH)
+            budget = self._budget * _PATIENT
+            budget /= _PATIENT if self._is_met or self._spent + min(needs, default=math.inf) > budget else 1
             return self._target * (1 if self._is_met else _MARGIN), budget - self._spent
         return _SPARE * self._target, 2 * spare if self._is_met else self._budget - self._spent
 
