@@ -265,16 +265,16 @@ class Line:
         if others.moves is None or {"region", "grids"} & set(pinned):
             return {}
         moves = others.moves * self._caution**2
-        if space.domain.frame is not None:
-            return {"region": self.mesh["region"] | {"reach": self.mesh["region"]["reach"] * (1 + 2 * moves.max())}}
         moves[:, [name in (pinned.get("bounds") or ()) for name in space.states.names]] = 0
-        lower, upper = space.domain.box
-        box = np.array([lower, upper]) + moves * np.outer([-1, 1], upper - lower)
         if not moves.any():
             return {}
         is_enough = others.is_enough and np.array_equal(moves, others.moves)
         feared = others.parts["region"] + 1e-300
         self._narrower = _Narrower(survey, self.candidates[-1], feared, self._misjudged, is_enough)
+        if space.domain.frame is not None:
+            return {"region": self.mesh["region"] | {"reach": self.mesh["region"]["reach"] * (1 + 2 * moves.max())}}
+        lower, upper = space.domain.box
+        box = np.array([lower, upper]) + moves * np.outer([-1, 1], upper - lower)
         return {"bounds": named_box(space, space.domain.states(box))} | self._mesher.on_box(survey, box)
 
     def _try(self, changes: Mesh, start: Solution | None, about: str, aim: float, room: float) -> None:
