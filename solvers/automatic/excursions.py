@@ -19,6 +19,7 @@ _ROUNDING = 1e-9  # of the width: a state this close to a face is on it
 _MOST_LEAPS, _LONGEST_LEAP = 40, 1000  # the second in periods
 _MINOR, _MINOR_FACE = 0.03, 0.15  # shares of the error: states and faces that cause less do not move the box
 _LEAST_MOVE, _FURTHEST = 0.25, 1.0  # widths: a shorter move does not pay for a solve, and a longer one starts poorly
+_TAIL_WIDTH = 1.5  # what counts as a width for those, where a step of 1 multiplies the distance by e
 _FOLLOWED = 120  # places outside the box
 _TRIED = 32  # states on a new face
 
@@ -223,7 +224,9 @@ def widening(
         order = np.argsort(-np.abs(beyond[:, k]) * (shares > 0), kind="stable")
         harms = np.cumsum((shares * leak.harm)[order])
         needed = abs(beyond[order[(harms > _MINOR * harms[-1]).argmax()], k])
-        tried = np.minimum([max(2 * needed, _LEAST_MOVE), needed], _FURTHEST * (1 + domain.logs[k]))
+        unit = _TAIL_WIDTH / (upper[k] - lower[k]) if domain.tails[k] else 1.0
+        far = max(needed + min(needed, unit / 2), _LEAST_MOVE * unit)
+        tried = np.minimum([far, needed], _FURTHEST * unit * (1 + (domain.logs | domain.tails)[k]))
         places = domain.coordinates(survey.sample.states[:_TRIED]).clip(lower, upper)
         places[:, k] = domain.box[side][k] + (2 * side - 1) * tried[0] * (upper[k] - lower[k])
         on_face = Sample(domain.states(places), survey.sample.pieces[:_TRIED] % len(system.problem.space.chain))

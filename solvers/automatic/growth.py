@@ -20,6 +20,7 @@ from sparsegrid.solvers.automatic.mesher import Mesh, Mesher, Surveyed
 from sparsegrid.solvers.iteration.bases import described, regular_grid, top_level
 from sparsegrid.solvers.iteration.sums import basis_sums
 from sparsegrid.solvers.iteration.system import Sample
+from sparsegrid.solvers.specification.domain import Domain
 
 _ROUNDS = 4  # generations of children
 _EXPLORED = 3.0  # children that are solved, for each that may be kept
@@ -45,20 +46,25 @@ def grown(mesher: Mesher, survey: Surveyed, gain: float, most: int) -> Mesh:
     return {"grids": [described(grid) for grid in grids], **_REGULAR} if more else {}
 
 
-def regridded(mesher: Mesher, survey: Surveyed, box: FloatArray) -> Mesh:
-    """Piecewise grids on another box of the same coordinates, which resolve the solution about as well as its own."""
-    grids, domain, columns = [], survey.problem.space.domain, mesher.resolved(survey.problem)
+def regridded(mesher: Mesher, survey: Surveyed, domain: Domain) -> Mesh:
+    """Piecewise grids on another domain, which resolve the solution about as well as its own."""
+    grids, before, columns = [], survey.problem.space.domain, mesher.resolved(survey.problem)
     for index, piece in enumerate(survey.policy):
 
-        def sizes(f: Interpolant, index: int = index) -> FloatArray:
+        def sizes(f: Interpolant, domain: Domain, index: int = index) -> FloatArray:
             sample = Sample(domain.states(f.grid.points), np.full(len(f.grid), index))
             relative = np.abs(f.surpluses / mesher.stored_scales(survey, sample, f.values))[:, columns].max(axis=1)
-            return relative * np.sqrt(f.grid.support_volumes() * np.prod(f.grid.upper - f.grid.lower))
+            volumes = f.grid.support_volumes() * np.prod(f.grid.upper - f.grid.lower)
+            return relative * np.sqrt(
+                volumes * (domain.per_position(sample.states) / before.per_position(sample.states)).prod(axis=1)
+            )
 
-        old, least = piece.grid, 3 * np.median(sizes(piece)[~piece.grid.has_children()])
-        grid = Grid(box[0], box[1], min(top_level(old), 5 if old.dimensions <= 2 else 3), old.basis, old.degree)
+        old, least = piece.grid, 3 * np.median(sizes(piece, before)[~piece.grid.has_children()])
+        grid = Grid(*domain.box, min(top_level(old), 5 if old.dimensions <= 2 else 3), old.basis, old.degree)
         while len(grid) < len(old):
-            finer = _refined(grid, sizes(grid.fit(piece)) > least)
+            finer = _refined(
+                grid, sizes(grid.fit(piece(before.coordinates(domain.states(grid.points)))), domain) > least
+            )
             if len(finer) == len(grid):
                 break
             grid = finer

@@ -4,16 +4,21 @@ Logs straighten powers and products, and keep a variable positive. But they bend
 for the variables that the model itself raises to a power, divides by, or takes the logarithm of.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from sparsegrid.solvers.arrays import BoolArray
 from sparsegrid.solvers.automatic.mesher import Surveyed
 from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
 from sparsegrid.solvers.equilibrium.region import linear_moments
+from sparsegrid.solvers.specification.domain import Domain
 
 _DEVIATIONS = 2.5  # an unknown whose mean is this many of them above a bound of 0 is taken not to reach it
 _CLEAR = 0.1  # of its mean size: a variable that stays above this is clear of 0
 _WIDE = 20.0  # a range whose ends are this many times apart calls for logs, whatever else is known
+_SPREAD = 3.0  # times the declared width
+_CORNERS = 32
 _FAR = 1e4  # standard deviations: a shock that is added to a state then takes it below 0
 
 
@@ -25,10 +30,11 @@ def logs_on_box(problem: EquilibriumProblem, survey: Surveyed | None) -> tuple[s
     elif linear is not None and linear.slopes is not None:
         x = problem.linear_guess(states, markov)
     else:
-        return wide_states(problem)
+        return wide(problem)
     clear = x.min(axis=0) > _CLEAR * np.abs(x).mean(axis=0)
     clear |= (problem.typical_unknowns() > 0) & np.isinf(_lower_bounds(problem))
-    return _names(problem, np.concatenate([space.lower > 0, clear]), _curved(problem))
+    spans = _spans(problem)
+    return _names(problem, np.concatenate([space.lower > 0, clear]) | spans, _curved(problem) | spans)
 
 
 def logs_on_cloud(problem: EquilibriumProblem, survey: Surveyed | None, bold: bool = False) -> tuple[str, ...]:
@@ -49,10 +55,32 @@ def logs_on_cloud(problem: EquilibriumProblem, survey: Surveyed | None, bold: bo
     return _names(problem, positive, _curved(problem) | bold)
 
 
-def wide_states(problem: EquilibriumProblem) -> tuple[str, ...]:
-    space = problem.space
-    wide = np.append((space.lower > 0) & (space.upper > _WIDE * space.lower), np.zeros_like(problem.logs))
-    return _names(problem, wide, wide)
+def wide(problem: EquilibriumProblem) -> tuple[str, ...]:
+    return _names(problem, spans := _spans(problem), spans)
+
+
+def _spans(problem: EquilibriumProblem) -> BoolArray:
+    """The states whose ends are many times apart, and the unknowns whose guesses are."""
+    space, random = problem.space, np.random.default_rng(0)
+    ends = np.array([space.lower, space.upper])
+    corners = np.where(random.integers(2, size=(_CORNERS, len(space.lower))), *ends)
+    x = problem.guess(corners, np.arange(_CORNERS) % len(space.chain))
+    least, most = np.hstack([ends, [x.min(axis=0), x.max(axis=0)]])
+    return (least > 0) & (most > _WIDE * least)
+
+
+def affording(problem: EquilibriumProblem, wider: Domain) -> Domain:
+    """This widened domain, with logs for the states that go far: towards 0, or well beyond the declared box."""
+    space, old, declared = problem.space, problem.space.domain, problem.space.declared_box
+    even = ~(old.logs | old.tails | space.linear)
+    falls = even & (old.lower > 0) & (wider.lower < old.lower / 2)
+    falls &= np.isin(space.states.names, _names(problem, *[np.append(falls, np.zeros_like(problem.logs))] * 2))
+    spreads = even & ~falls & (wider.upper - wider.lower > _SPREAD * (declared.upper - declared.lower))
+    if not (falls | spreads).any():
+        return wider
+    cores = np.where(spreads, [declared.lower, declared.upper], np.nan if old.cores is None else old.cores)
+    lower = np.where(falls, np.maximum(wider.lower, old.lower / _WIDE), wider.lower)
+    return replace(wider, lower=lower, origins=np.where(falls, 0.0, old.origins), cores=cores)
 
 
 def _curved(problem: EquilibriumProblem) -> BoolArray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,7 +23,7 @@ from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
 from sparsegrid.solvers.equilibrium.stability import doubt
 from sparsegrid.solvers.equilibrium.system import EquilibriumSystem, is_large
 from sparsegrid.solvers.equilibrium.units import largest_terms
-from sparsegrid.solvers.iteration.bases import described, regular_grid
+from sparsegrid.solvers.iteration.bases import described, full_grid, regular_grid
 from sparsegrid.solvers.iteration.posing import in_logs
 from sparsegrid.solvers.iteration.system import Sample
 from sparsegrid.solvers.parallel.team import Team
@@ -87,11 +88,11 @@ class EquilibriumMesher(Mesher):
             yield _Way("leja")
         elif self._suits_expectations():
             yield _Way("leja", expectations=True)
-        smoother = _Way("boundary" if few else "modified", 2, expectations=True, logs=logs.wide_states(problem))
+        smoother = _Way("boundary" if few else "modified", 2, expectations=True, logs=logs.wide(problem))
         if not few and self._is_kinked(best()) and self._suits_expectations():
             yield smoother
         yield _Way("boundary" if few else "modified", 2)
-        yield _Way("boundary" if few else "modified", 2, logs=logs.wide_states(problem))
+        yield _Way("boundary" if few else "modified", 2, logs=logs.wide(problem))
         if self._is_kinked(best()) and self._suits_expectations():
             yield smoother
         if few:
@@ -144,6 +145,8 @@ class EquilibriumMesher(Mesher):
     def _first_grid(self, way: _Way, domain: Domain) -> Any:
         """Polynomials start with degree 2, though in many states without its cross terms."""
         d, most = len(domain.lower), self.max_points
+        if way.basis == "boundary" and d <= 3 and len(grid := full_grid(domain, way.degree)) <= most:
+            return grid
         if way.basis != "leja":
             levels = range(5 if d == 1 else 4 if d == 2 else 3 if d < 25 else 2, 0, -1)
             return next(
@@ -159,7 +162,14 @@ class EquilibriumMesher(Mesher):
         return grown(self, survey, gain, most)
 
     def on_box(self, survey: Surveyed, box: FloatArray) -> Mesh:
-        return regridded(self, survey, box) if survey.policy[0].grid.kind == "local" else {}
+        space, changes = survey.problem.space, dict[str, Any]()
+        wider = replace(space.domain, lower=space.domain.states(box[0]), upper=space.domain.states(box[1]))
+        if "log_scale" not in self.pinned and (scaled := logs.affording(survey.problem, wider)) is not wider:
+            wider, scales = scaled, survey.solution.record.options.get("log_scale") or {}
+            new = {space.states.names[k]: wider.scale_of(k) for k in np.flatnonzero(wider.logs | wider.tails).tolist()}
+            new |= {name: 0.0 for name in logs.logs_on_box(self.problem, survey) if name not in space.states.names}
+            changes = {"log_scale": scales | new, "bounds": named_box(space, np.array([wider.lower, wider.upper]))}
+        return changes | (regridded(self, survey, wider) if survey.policy[0].grid.kind == "local" else {})
 
     def moved(self, survey: Surveyed, mesh: Mesh) -> Mesh:
         if "region" in self.pinned or survey.visited is None or not isinstance(region := mesh.get("region"), dict):

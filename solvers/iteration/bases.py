@@ -13,7 +13,7 @@ from sparsegrid.limits import MAX_TOTAL_LEVEL
 from sparsegrid.solvers.arrays import Metadata
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.specification.domain import Domain
-from sparsegrid.solvers.specification.integers import integer_grid
+from sparsegrid.solvers.specification.integers import integer_grid, levels_along
 
 
 def regular_grid(domain: Domain, level: int | Sequence[int], basis: str, degree: int = 1) -> Any:
@@ -24,6 +24,14 @@ def regular_grid(domain: Domain, level: int | Sequence[int], basis: str, degree:
     if domain.integers:
         return integer_grid(domain, as_levels(level, len(domain.lower), "level", MAX_TOTAL_LEVEL), degree)
     return Grid(*domain.box, level=level, basis=basis, degree=degree)
+
+
+def full_grid(domain: Domain, degree: int) -> Any:
+    """Every combination of a few values. Straight pieces on it never overshoot, as those on a sparse grid can."""
+    d = len(domain.lower)
+    level = 5 if d == 1 else 4 if d == 2 else 3
+    grid = Grid(*domain.box, level=d * (level - 1) + 1, degree=degree)
+    return grid.subset(levels_along(grid).max(axis=1) <= level)
 
 
 def default_level(dimensions: int, basis: str) -> int:
