@@ -74,7 +74,8 @@ def options_on(options: Metadata, space: StateSpace) -> Metadata:
     index, moved = {name: k for k, name in enumerate(space.states.names)}, dict(options)
     if options.get("bounds") and space.domain.frame is None:
         moved["bounds"] = {
-            name: [space.lower.item(index[name]), space.upper.item(index[name])] for name in moved["bounds"]
+            name: [space.lower.item(index[name]), space.upper.item(index[name])] if name in index else pair
+            for name, pair in moved["bounds"].items()
         }
     if isinstance(scales := options.get("log_scale"), dict):
         moved["log_scale"] = scales | {name: space.domain.scale_of(index[name]) for name in scales if name in index}

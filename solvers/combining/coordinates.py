@@ -52,7 +52,7 @@ class Coordinates:
         """From the user's states to the grid's."""
         recorder = Recorder(self.expressions.inputs)
         today = {name: recorder.input(name) for name in TODAY}
-        found = dict(zip((each.pivot for each in self.combined), self._values(recorder, today), strict=True))
+        found = dict(zip((each.pivot for each in self.combined), self.values(recorder, today), strict=True))
         return recorder.finish({"value": [found.get(k, today["state"][k]) for k in self.places]})
 
     def backward(self, held: Callable[[Any], Any] | None = None) -> Tape:
@@ -63,7 +63,7 @@ class Coordinates:
         state = [given.get(k, x) for k, x in enumerate(held(today["state"]) if held else self.box.centre.tolist())]
         lower, upper, pivots = self.box.lower.tolist(), self.box.upper.tolist(), [each.pivot for each in self.combined]
         at_ends = ([end[k] if k in pivots else x for k, x in enumerate(state)] for end in (lower, upper))
-        for k, low, high in zip(pivots, *(self._values(recorder, today | {"state": s}) for s in at_ends), strict=True):
+        for k, low, high in zip(pivots, *(self.values(recorder, today | {"state": s}) for s in at_ends), strict=True):
             state[k] = lower[k] + (given[k] - low) * ((upper[k] - lower[k]) / (high - low))
         return recorder.finish({"value": state})
 
@@ -79,7 +79,7 @@ class Coordinates:
             missed |= differ(tape.evaluate(**sample)["value"], tape.evaluate(**moved)["value"])
         return missed
 
-    def _values(self, recorder: Recorder, today: dict[str, Any]) -> list[Any]:
+    def values(self, recorder: Recorder, today: dict[str, Any]) -> list[Any]:
         values = recorder.replay(only(self.expressions, [each.step for each in self.combined]), **today)["value"]
         return [x if each.sign > 0 else -x for x, each in zip(values, self.combined, strict=True)]
 

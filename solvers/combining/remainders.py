@@ -21,7 +21,7 @@ from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.solvers.tracing.templates import by_structure
 from sparsegrid.solvers.tracing.traced import Recorder
 
-_OWN = ("state", "markov", "unknown")
+OWN = ("state", "markov", "unknown")  # the inputs of one period
 
 
 def with_remainders(
@@ -52,7 +52,7 @@ def with_remainders(
 def _sums(tape: Tape) -> list[int]:
     """The innermost of those that are a divisor, a base or a logarithm's argument, and that need only one period."""
     unknowns, found, holds = depending(tape, "unknown"), [], list[bool]()
-    other = tape.reached({name: name not in _OWN for name in tape.inputs})
+    other = tape.reached({name: name not in OWN for name in tape.inputs})
     bent = {b if op == "divide" else a for op, a, b in tape.steps if op in ("divide", "power", "log", "sqrt")}
     for step, (op, a, b) in enumerate(tape.steps):
         within = op not in LEAVES and (holds[a] or holds[b])

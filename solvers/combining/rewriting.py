@@ -8,22 +8,22 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from sparsegrid.solvers.arrays import BoolArray, FloatArray
+from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.combining.coordinates import Coordinates, Inputs, differ, fewest
 from sparsegrid.solvers.combining.expressions import TODAY, read_by
-from sparsegrid.solvers.combining.remainders import with_remainders
+from sparsegrid.solvers.combining.ranges import Range, between, ranges, stretched
+from sparsegrid.solvers.combining.remainders import OWN, with_remainders
 from sparsegrid.solvers.expectation.slots import renamed
 from sparsegrid.solvers.runtime.problem import Problem
 from sparsegrid.solvers.specification.declarations import State
 from sparsegrid.solvers.specification.domain import Domain
 from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.specification.specification import Combination, Specification
-from sparsegrid.solvers.tracing.derivatives import jacobian
 from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.solvers.tracing.templates import by_structure
 from sparsegrid.solvers.tracing.traced import Recorder
@@ -31,17 +31,22 @@ from sparsegrid.solvers.tracing.values import select
 
 _ALONG_PATHS = ("tracked", "opening")  # tapes that no solve reads
 _LOOSE = ("guess", "restarts", "derived")  # tapes, and outputs, on which the solution does not depend
-_TOMORROW = {
-    f"{a}{name}": f"{b}{name}" for name in ("state", "markov", "unknown") for a, b in (("next_", ""), ("", "past_"))
-}
+_TOMORROW = {f"next_{name}": name for name in OWN} | {name: f"past_{name}" for name in OWN}
 _SAMPLE = 256  # states, or as many as have each Markov state in each period
 
 
-def with_fewer_states(kind: type[Problem], whole: Specification, kept: Collection[str] = ()) -> Specification | None:
-    """None if no states can be combined. Those that are `kept` never are."""
+def with_fewer_states(
+    kind: type[Problem], whole: Specification, kept: Collection[str] = (), bounds: Any = None
+) -> Specification | None:
+    """None if no states can be combined. Those that are `kept` never are. `bounds` are those of the option."""
+    names = whole.space.states.names
+    given = {name: pair for name, pair in bounds.items() if name in names} if isinstance(bounds, Mapping) else {}
+    if given:
+        whole = replace(whole, space=whole.space.declaring(given, False).with_bounds(given))
     if (found := _coordinates(whole, whole.space.chain.table, kept)) is None:
         return None
-    return _in(found, replace(whole, space=kind(whole).first_region()) if whole.space.unbounded.any() else whole)
+    whole = replace(whole, space=kind(whole).first_region()) if whole.space.unbounded.any() else whole
+    return _in(found, whole, None, tuple(given))
 
 
 def combined_like(solved: Specification, whole: Specification) -> Specification | None:
@@ -49,13 +54,17 @@ def combined_like(solved: Specification, whole: Specification) -> Specification 
     if (old := solved.combination) is None:
         return whole
     space, last = whole.space, old.whole.space
-    if space.states != last.states or (np.isinf(space.limits) != np.isinf(last.limits)).any():
+    if space.states != last.states:
+        return None
+    limits = np.where(np.isin(space.states.names, old.bounded), last.limits, space.limits)
+    lower, upper = np.where(np.isinf(limits), [last.lower, last.upper], limits)
+    box = replace(space.box, lower=lower, upper=upper)
+    whole = replace(whole, space=replace(space, limits=limits, declared=limits, box=box, domain=box))
+    if (np.isinf(limits) != np.isinf(last.limits)).any() or (lower >= upper).any():
         return None
     if (found := _coordinates(whole, space.chain.table, solved.space.states.names, old)) is None:
         return None
-    ends = np.where(np.isinf(space.limits), [last.lower, last.upper], space.limits)
-    box = replace(space.box, lower=ends[0], upper=ends[1])
-    fewer = _in(found, replace(whole, space=replace(space, box=box, domain=box)), old.visited)
+    fewer = _in(found, whole, old.visited, old.bounded)
     return fewer if fewer.space.states == solved.space.states else None
 
 
@@ -67,15 +76,11 @@ def dated_like(solved: Specification, tapes: dict[str, Tape], tables: FloatArray
     if (found := _coordinates(whole, table, solved.space.states.names, old)) is None:
         return None
     ours, theirs = (_samples(whole, rows)[0] for rows in (tables[-1], old.whole.space.chain.table))
-    now, before = found.forward().evaluate(**ours)["value"], old.coordinates.evaluate(**theirs)["value"]
-    if now.shape != before.shape or differ(before, now).any():
+    fewer, new = _restated(found, whole, table, ranges(found, whole, ours))
+    now, before = new.coordinates.evaluate(**ours)["value"], old.coordinates.evaluate(**theirs)["value"]
+    if fewer.variables != solved.variables or now.shape != before.shape or differ(before, now).any():
         return None
-    fewer = _restated(found, whole, table, old.visited)[0]
-    return (
-        replace(solved, tapes=fewer.tapes, combination=fewer.combination)
-        if fewer.variables == solved.variables
-        else None
-    )
+    return replace(solved, tapes=fewer.tapes, combination=new._replace(visited=old.visited))
 
 
 def _coordinates(
@@ -96,30 +101,34 @@ def _coordinates(
     return _oriented(found, samples()[0], old) if found.combined else None
 
 
-def _in(found: Coordinates, whole: Specification, visited: FloatArray | None = None) -> Specification:
-    fewer, forward, limits = _restated(found, whole, whole.space.chain.table, visited)
-    return replace(fewer, space=_space(found, forward, whole.space, limits))
+def _in(
+    found: Coordinates, whole: Specification, visited: FloatArray | None, bounded: tuple[str, ...]
+) -> Specification:
+    table = whole.space.chain.table
+    spans = ranges(found, whole, _samples(whole, table)[0])
+    fewer, combination = _restated(found, whole, table, spans)
+    space = _space(found, combination.coordinates, whole.space, {k: span.limits for k, span in spans.items()})
+    return replace(fewer, space=space, combination=combination._replace(visited=visited, bounded=bounded))
 
 
 def _restated(
-    found: Coordinates, whole: Specification, table: FloatArray, visited: FloatArray | None
-) -> tuple[Specification, Tape, dict[int, list[float]]]:
-    """The model in these coordinates, but for its space; the way to them; and their limits."""
-    (inside, wide), forward, reads_apart = _samples(whole, table), found.forward(), False
+    found: Coordinates, whole: Specification, table: FloatArray, spans: Mapping[int, Range]
+) -> tuple[Specification, Combination]:
+    """The model in these coordinates, but for its space."""
+    (inside, wide), reads_apart = _samples(whole, table), False
     model = replace(whole, tapes={name: tape for name, tape in whole.tapes.items() if name not in _ALONG_PATHS})
 
     def fits(tape: Tape) -> bool:
-        return not found.missed(read_by((tape,), forward.inputs), wide).any()
+        return not found.missed(read_by((tape,), found.expressions.inputs), wide).any()
 
     if "expected" in model.tapes:
         model = with_remainders(model, _as_today(model.tapes["expected"]), inside, fits)
         reads_apart = not fits(_as_today(model.tapes["expected"]))
-    least, most, limits = _extremes(found, forward, whole, inside)
-    example = found.backward(lambda own: _between(found, own, least, most))
-    maps = {"forward": forward, "backward": found.backward(), "example": example}
-    maps["within"] = _clipped(example, whole.space.box)
+    own = stretched(found, spans, inside)
+    maps = {"forward": own.forward(), "backward": own.backward(), "example": own.backward(partial(between, own, spans))}
+    maps["within"] = _clipped(maps["example"], whole.space.box)
     tapes = _rewritten(model.tapes, maps, whole.settings.get("horizon"), reads_apart)
-    return replace(model, tapes=tapes, combination=Combination(whole, forward, example, visited)), forward, limits
+    return replace(model, tapes=tapes), Combination(whole, maps["forward"], maps["example"])
 
 
 def _as_today(expected: Tape) -> Tape:
@@ -162,44 +171,6 @@ def _oriented(found: Coordinates, sample: Inputs, old: Combination | None) -> Co
         values = values * (before - before.mean(axis=0))
     signs = dict(zip(found.places, np.where(values.mean(axis=0) < 0, -1.0, 1.0).tolist(), strict=True))
     return replace(found, combined=[each._replace(sign=signs[each.pivot]) for each in found.combined])
-
-
-def _extremes(
-    found: Coordinates, forward: Tape, whole: Specification, sample: Inputs
-) -> tuple[dict[int, Any], dict[int, Any], dict[int, list[float]]]:
-    """By pivot: the least value in the box and its state; the same of the most; and the limits that they imply.
-
-    A limit is infinite if it rests on a bound that was left out, of a state that agents steer.
-    """
-    space, ends, limits = whole.space, (dict[int, Any](), dict[int, Any]()), dict[int, list[float]]()
-    steered: BoolArray = np.logical_or.reduce(
-        [tape.depends("value", "unknown") for name, tape in whole.tapes.items() if name.startswith("transition")]
-    )
-    for each in found.combined:
-        tape = replace(forward, outputs={"value": [forward.outputs["value"][found.places.index(each.pivot)]]})
-        slopes = jacobian(tape := tape.select("value"), "value", "state", **sample)[:, 0]
-        for side, sign in enumerate((-1, 1)):
-            corners = np.where(sign * slopes > 0, space.upper, space.lower)
-            states = np.vstack([corners, sample["state"]])
-            both = {name: np.vstack([rows, rows]) for name, rows in sample.items()} | {"state": states}
-            values = tape.evaluate(**both)["value"][:, 0]
-            best = int(np.argmax(np.where(np.isfinite(values), sign * values, -np.inf)))
-            ends[side][each.pivot] = values.item(best), states[best].tolist()
-            is_open = (np.isinf(space.limits) & (states[best] == [space.lower, space.upper])).any(axis=0)
-            is_open &= steered & tape.uses("state")
-            limits.setdefault(each.pivot, []).append(sign * np.inf if is_open.any() else values.item(best))
-    return *ends, limits
-
-
-def _between(found: Coordinates, own: Any, least: Mapping[int, Any], most: Mapping[int, Any]) -> list[Any]:
-    """States that move from one extreme corner of the box to the other, as their coordinate does."""
-    state: list[Any] = found.box.centre.tolist()
-    for each in found.combined:
-        (low, first), (high, last) = least[each.pivot], most[each.pivot]
-        share = np.minimum(np.maximum((own[found.places.index(each.pivot)] - low) / (high - low), 0), 1)
-        for k in each.states:
-            state[k] = first[k] + share * (last[k] - first[k])
-    return state
 
 
 def _clipped(example: Tape, box: Domain) -> Tape:

@@ -39,6 +39,7 @@ _GONE = 0.9  # of the time: a state that is outside its bounds so often has left
 _NO_BOX = 30  # states, beyond which a smooth model gains nothing on a box, and judging its edges is dear
 _SMALL = 160  # points, for the first grid
 _SHRINKAGE, _LEAST_REACH = 0.55, 0.15  # of a cloud on which no solution is found
+_TAILS = 1.5  # the reach of pieces in few states: a kink makes a long tail, and few points go where few paths do
 _KINKS = (*TESTS, "maximum", "minimum", "fabs", "sign", "floor", "ceil")
 
 
@@ -136,7 +137,8 @@ class EquilibriumMesher(Mesher):
             frame = clouds.first_cloud(EquilibriumProblem(scaled), visited)
             if frame is None:
                 return {}
-            mesh["region"], domain = clouds.as_option(frame, 1.0), domain.around(frame)
+            reach = _TAILS if way.basis != "leja" and len(space.states) <= 3 else 1.0
+            mesh["region"], domain = clouds.as_option(frame, reach), domain.around(frame)
         elif way.share < 1:
             middle = space.box.positions(problem.typical_state())
             mesh["bounds"] = named_box(space, space.box.states(middle + way.share * (np.array(space.box.box) - middle)))

@@ -27,7 +27,7 @@ def posed(kind: type[P], specification: Specification, options: Options) -> P:
         if options.basis != "boundary":
             raise ValueError(f"{what}, which needs the basis 'boundary', not {options.basis!r}")
     if options.bounds is not None:
-        space = space.with_bounds(options.bounds)
+        space = space.with_bounds(specification.own_bounds(options.bounds))
     if options.quadrature is not None:
         if not space.shocks.normals or "quadrature" not in kind.posing_options:
             raise ValueError("quadrature is a rule for Normal shocks, and this model has none")

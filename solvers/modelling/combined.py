@@ -16,6 +16,7 @@ from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.results.views import for_user, posed_as
 from sparsegrid.solvers.specification.specification import Specification
 
+_FAR_OFF = 2.5  # times the target
 _MARGIN = 0.2  # of the range of the states that were visited, on each side
 _PERIODS = 10  # of a horizon, in which those are looked at
 _ROUNDING = 1e-9  # of the box's width
@@ -24,18 +25,27 @@ _ROUNDING = 1e-9  # of the box's width
 def combined(solver: type[Mesher], whole: Specification, chosen: Mapping[str, Any]) -> Specification | None:
     """The model in fewer states, if it has such a form and the options allow it.
 
-    By default, a state that an option names stays. With `combine_states=True`, the options name the grid's states.
+    By default, a state stays if an option gives its scale. With `combine_states=True`, options name the grid's states.
     """
+    bounds = chosen.get("bounds")
     if (asked := chosen.get("combine_states")) is not None:
-        if (found := with_fewer_states(solver.problem_class, whole) if asked else None) is None and asked:
+        if (found := with_fewer_states(solver.problem_class, whole, (), bounds) if asked else None) is None and asked:
             raise ModelError(f"combine_states is True, but no states of {whole.name} matter only through fewer")
         return found
     shaping = (set(GRID_OPTIONS) - {"max_points"}) | {"region"}
     if not is_automatic(chosen) or any(chosen.get(name) is not None for name in shaping):
         return None
-    given = (chosen.get(option) or () for option in ("bounds", "log_scale", "integer_states"))
+    given = (chosen.get(option) or () for option in ("log_scale", "integer_states"))
     named = [name for names in given for name in ([names] if isinstance(names, str) else names)]
-    return with_fewer_states(solver.problem_class, whole, named)
+    return with_fewer_states(solver.problem_class, whole, named, bounds)
+
+
+def doubtful(solution: Solution) -> float:
+    """The error of a search's result if that is so poor that the user's own states may do better, and else 0."""
+    verdict = solution.record.verdict
+    if verdict is None or verdict.trouble or not solution.converged:
+        return np.inf
+    return verdict.error if verdict.error > _FAR_OFF * verdict.target else 0.0
 
 
 def finished(solver: type[Mesher], solution: Solution, team: Team) -> Solution:

@@ -26,7 +26,7 @@ from sparsegrid.solvers.iteration.jacobian import fits
 from sparsegrid.solvers.iteration.options import Options, is_automatic, plain
 from sparsegrid.solvers.iteration.posing import posed
 from sparsegrid.solvers.messages import ModelError, NotSettled, abridged, warn
-from sparsegrid.solvers.modelling.combined import combined, finished
+from sparsegrid.solvers.modelling.combined import combined, doubtful, finished
 from sparsegrid.solvers.modelling.model import Model, call, call_for_dict
 from sparsegrid.solvers.modelling.unused import hidden_results, unused_methods, unused_options
 from sparsegrid.solvers.parallel.joining import join_team
@@ -181,7 +181,7 @@ class _Solves:
             warn(message)
 
     def _solve(self, model: Model) -> Solution:
-        """In fewer states if it can. If that was not asked for and fails, the model gets its own."""
+        """In fewer states if it can. If that was not asked for and ends badly, the model's own get a try too."""
         declared, last = model._specify(), self._last
         if last is not None:
             fewer = combined_like(last.problem.inner.specification, declared)
@@ -191,14 +191,25 @@ class _Solves:
             fewer = None
         if fewer is None or self._options.combine_states or last is not None:
             return self._solve_as(model, fewer or declared, declared)
-        try:
-            return self._solve_as(model, fewer, declared)
-        except (ModelError, NotSettled):
+        found: list[Solution] = []
+        for specification in (fewer, declared):
+            try:
+                found.append(self._solve_as(model, specification, declared))
+            except (ModelError, NotSettled):
+                if specification is declared and not found:
+                    raise
+            if found and (self._is_kept or not doubtful(found[-1])):
+                return found[-1]
             self._last, self._is_afresh = None, True
-            return self._solve_as(model, declared, declared)
+        best = min(found, key=doubtful)
+        self._specification, self._has_missed = declared if best.problem.inner is best.problem else fewer, True
+        Checkpoint(best.problem, self._options, self._team, ()).save(
+            lambda: unfinished(best) if self._several else best
+        )
+        return self._kept(model, best)
 
     def _solve_as(self, model: Model, specification: Specification, declared: Specification) -> Solution:
-        space = specification.space.declaring(self._options.bounds, self._options.fit_bounds)
+        space = specification.space.declaring(specification.own_bounds(self._options.bounds), self._options.fit_bounds)
         specification = replace(specification, space=space)
         require_same_model(self._team, specification)
         self._specification, near = specification, None
@@ -282,7 +293,9 @@ class _Solves:
     def _solve_in_box(self, model: Model, specification: Specification) -> Solution:
         """The bounds that the model leaves out are fitted to a simulation, as all are with `fit_bounds`."""
         options, space = self._options, specification.space
-        free = np.isinf((space if options.bounds is None else space.with_bounds(options.bounds)).limits)
+        free = np.isinf(
+            (space if options.bounds is None else space.with_bounds(specification.own_bounds(options.bounds))).limits
+        )
         free |= bool(options.fit_bounds)
         fitting = bool(free.any()) and options.region == "box" and options.grids is None
         self._several |= fitting

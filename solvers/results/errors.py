@@ -115,7 +115,7 @@ def measure_errors(
     else:
         values = np.abs(problem.errors(policy, states, markov, outputs))
     outside = problem.leaving(policy, states, markov)
-    period = problem.horizon and problem.horizon - len(policy) // len(problem.space.chain)
+    period = problem.horizon and problem.period_of(policy)
     return Errors(problem.variables["error"].names, states, values, sample, resolve, outside, period)
 
 
@@ -134,6 +134,10 @@ def draw_states(
     check_memory(8 * samples * (len(space.states) + problem.stored_count), f"{samples:,} samples", "take fewer")
     states = space.box.draw(random, samples)
     markov = random.integers(len(space.chain), size=samples)
+    if problem.inner is not problem and space.unbounded.any():  # most of a box that was found is then far off the grid
+        states = problem.example_states(
+            problem.inner.space.box.draw(random, samples), markov, problem.period_of(policy)
+        )
     return states, markov, problem.evaluate(policy, states, markov)
 
 

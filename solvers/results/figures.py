@@ -21,8 +21,8 @@ from sparsegrid.solvers.results.simulation import BURN_IN, Simulation, draw_path
 from sparsegrid.solvers.results.table import Table
 from sparsegrid.solvers.results.variables import Solved, known_name, values_of
 from sparsegrid.solvers.runtime.problem import Problem
-from sparsegrid.solvers.specification.domain import Domain
 
+_COVERED = 1 + 1e-9  # the distance of the grid's faces
 _SAMPLES = 300  # along an axis
 _PATHS = 100
 _MARGIN = 0.1  # of the range that the economy visits, on each side
@@ -122,7 +122,7 @@ def _policy(
     if len(indices) > 1 and y is not None:
         raise ValueError("lines can stand for Markov states or for values of y, but not both; give one markov_state")
     if len(indices) <= 1 and other is not None and (len(shown) == 1 or y is not None):
-        span, seen = _span(space.domain, base, other), np.array(levels)[:, other]
+        span, seen = _span(solution.problem, base, other, lines[0][2], period), np.array(levels)[:, other]
         values = np.clip(seen, *span) if np.isfinite(seen).all() else np.interp([0.1, 0.5, 0.9], [0, 1], span)
         values = np.unique(values.round(1 - int(np.floor(np.log10(np.ptp(values) or 1))))) + 0.0
         states = np.where(np.arange(len(names)) == other, values[:, None], base)
@@ -130,7 +130,7 @@ def _policy(
     curves = []
     for style, (whose, each) in enumerate(shown.items()):
         for colour, (label, state, index) in enumerate(lines):
-            span = _span(each.problem.space.domain, state, across)
+            span = _span(each.problem, state, across, index, period)
             ends = np.clip([low[across], high[across]], *span)
             first, last = ends if ends[0] < ends[1] else span
             axis = (np.geomspace if space.box.logs[across] else np.linspace)(first, last, _SAMPLES)
@@ -207,7 +207,7 @@ def _grid(
     }
     mesh = dict(zip(axes, (part.ravel() for part in np.meshgrid(*axes.values())), strict=True))
     states = _varied(base, mesh)
-    covered = np.full(len(states), True) if space.domain.frame is None else space.domain.distance(states) <= 1
+    covered = solution.problem.distance(states, markov_state, period) <= _COVERED
     values = np.full(len(states), np.nan)
     values[covered] = _variables(solution, states[covered], markov_state, period)[name]
     if up is None:
@@ -385,14 +385,16 @@ def _two_states(solution: Drawable, x: str | None, y: str | None, held: Mapping[
     return names.index(x), None if y is None else names.index(y)
 
 
-def _span(domain: Domain, state: FloatArray, k: int) -> tuple[float, float]:
+def _span(problem: Problem, state: FloatArray, k: int, markov_state: int, period: int) -> tuple[float, float]:
     """How far state k can move, with the others held, before it leaves what the grid covers."""
-    if domain.frame is None or domain.distance(state) >= 1:
-        return domain.lower[k], domain.upper[k]
-    with np.errstate(divide="ignore"):
-        moves = np.sort((np.array(domain.box) - domain.coordinates(state)) / domain.frame.matrix[:, k], axis=0)
-    ends = domain.positions(state) + np.outer([moves[0].max(), moves[1].min()], np.arange(len(state)) == k)
-    return tuple(domain.from_positions(ends)[:, k])
+    ends = whole = problem.space.domain.lower[k], problem.space.domain.upper[k]
+    if problem.distance(state[None], markov_state, period) >= 1:
+        return whole
+    for _ in range(2):  # the second look is between the first one's nearest misses
+        axis = np.sort(np.append(np.linspace(*ends, _SAMPLES), state[k]))
+        inside = np.flatnonzero(problem.distance(_varied(state, {k: axis}), markov_state, period) <= _COVERED)
+        ends = axis[max(inside[0] - 1, 0)], axis[min(inside[-1] + 1, len(axis) - 1)]
+    return axis[inside[0]], axis[inside[-1]]
 
 
 def _varied(state: FloatArray, columns: Mapping[int, FloatArray]) -> FloatArray:

@@ -93,9 +93,7 @@ def warn_of_reach(problem: Problem, record: Record, given: GivenStates) -> None:
 
 
 def _distances(problem: Problem, given: GivenStates) -> FloatArray:
-    """From the centre of what the grid covers, whose faces are at 1."""
-    states = problem.inner_states(given.states, 0 if given.markov is None else given.markov, given.period)
-    return np.nan_to_num(problem.inner.space.domain.distance(states), nan=np.inf)
+    return problem.distance(given.states, 0 if given.markov is None else given.markov, given.period)
 
 
 def _left_out(problem: Problem, record: Record, given: GivenStates) -> str:

@@ -95,6 +95,10 @@ class Problem(ABC):
         """For the inner problem's states, some of this one's that they stand for."""
         return states
 
+    def distance(self, states: FloatArray, markov: Any, period: Any = 0) -> FloatArray:
+        """From the centre of what the grid covers, whose faces are at 1."""
+        return np.nan_to_num(self.inner.space.domain.distance(self.inner_states(states, markov, period)), nan=np.inf)
+
     def inner_outputs(self, states: FloatArray, markov: Any, outputs: FloatArray) -> FloatArray:
         """The inner problem's begin with these, and may be more. The `states` are that problem's."""
         return outputs

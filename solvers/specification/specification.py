@@ -53,6 +53,7 @@ class Combination(NamedTuple):
     coordinates: Tape  # from the user's states to the grid's
     example: Tape  # back, to one of the states that have these coordinates
     visited: FloatArray | None = None  # (2, d): a box around the user's states that a solution goes to
+    bounded: tuple[str, ...] = ()  # the states whose bounds were given to the solve, and follow no parameter
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,13 @@ class Specification:
     tapes: dict[str, Tape]  # at least "derived"
     settings: Settings
     combination: Combination | None = None  # if these states are not the user's: see combining/
+
+    def own_bounds(self, bounds: Any) -> Any:
+        """The option `bounds`, without the states that were combined: theirs are in the coordinates' already."""
+        if self.combination is None or not isinstance(bounds, Mapping):
+            return bounds
+        gone = set(self.combination.bounded) - set(self.space.states.names)
+        return {name: pair for name, pair in bounds.items() if name not in gone}
 
     def fault(
         self, method: str, what: str, inputs: Mapping[str, FloatArray], row: int, advice: str, origin: str | None = None
@@ -154,9 +162,10 @@ class Specification:
         }
         arrays = space_arrays | tape_arrays
         if self.combination is not None:
-            whole, coordinates, example, visited = self.combination
+            whole, coordinates, example, visited, bounded = self.combination
             maps = {"coordinates": coordinates, "example": example}
             metadata["whole"], own = replace(whole, tapes=whole.tapes | maps).pack()
+            metadata["bounded"] = list(bounded)
             arrays |= {_WHOLE + name: array for name, array in own.items()}
             arrays |= {} if visited is None else {"visited": visited}
         return metadata, arrays
@@ -174,13 +183,13 @@ class Specification:
             cast(Settings, dict(metadata["settings"])),
         )
         specification._check_inputs()
-        return specification if "whole" not in metadata else specification._with_whole(metadata["whole"], arrays)
+        return specification if "whole" not in metadata else specification._with_whole(metadata, arrays)
 
     def _with_whole(self, metadata: Metadata, arrays: Arrays) -> Specification:
         own = {name.removeprefix(_WHOLE): array for name, array in arrays.items() if name.startswith(_WHOLE)}
-        tapes = dict(metadata["tapes"])
+        tapes, bounded = dict(metadata["whole"]["tapes"]), tuple(map(str, metadata["bounded"]))
         maps = unpack_tapes({name: tapes.pop(name) for name in ("coordinates", "example")}, own)
-        whole = Specification.unpack(metadata | {"tapes": tapes}, own)
+        whole = Specification.unpack(metadata["whole"] | {"tapes": tapes}, own)
         sizes = len(whole.space.states), len(self.space.states)
         for tape, (before, after) in zip(maps.values(), (sizes, sizes[::-1]), strict=True):
             inputs = {"state": before, "markov": len(self.space.chain.variables), "period": 1}
@@ -192,7 +201,7 @@ class Specification:
         if whole.kind != self.kind or whole.combination is not None or not begins:
             raise ValueError(_MISFIT)
         visited = arrays["visited"].astype(np.float64).reshape(2, sizes[0]) if "visited" in arrays else None
-        return replace(self, combination=Combination(whole, maps["coordinates"], maps["example"], visited))
+        return replace(self, combination=Combination(whole, maps["coordinates"], maps["example"], visited, bounded))
 
     def require_shapes(self, shapes: Mapping[str, tuple[Collection[str], dict[str, int]]]) -> None:
         """For each tape: the inputs that it may have, and the sizes of its outputs."""

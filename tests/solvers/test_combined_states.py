@@ -228,6 +228,52 @@ def test_files_options_and_starts(planner, in_three, states, tmp_path):
         assert found.options["combine_states"] and found(states) == pytest.approx(planner(states), rel=1e-3)
 
 
+def test_bounds_of_a_solve_are_the_users_states(planner, states):
+    bounds = {"h": (0.05, 2.0)}
+    wider = Planner().solve(bounds=bounds, **QUIET)
+    assert wider.pieces[0].grid.dimensions == 1 and wider.summary()["bounds"]["h"] == bounds["h"]
+    far, near = [0.3, 1.9, 0], [0.3 * (1 + 0.3 * 1.4 / 0.3**0.3) ** (1 / 0.3), 0.5, 0]  # they have the same wealth
+    with pytest.warns(solvers.SolveWarning, match="outside the box"):
+        assert wider(far) == pytest.approx(wider(near))
+    again = Planner().solve(**wider.options, **QUIET)
+    assert again(far) == pytest.approx(wider(far), rel=1e-4) and wider(states) == pytest.approx(
+        planner(states), rel=1e-3
+    )
+    assert wider.at(beta=0.61)(far) == pytest.approx(Planner(beta=0.61).solve(bounds=bounds, **QUIET)(far), rel=1e-3)
+
+
+def test_the_grid_covers_the_box_and_no_more():
+    """With the highest income, the least cash of the other Markov state would not meet the limit."""
+
+    @dataclass(frozen=True)
+    class Borrower(BellmanModel):
+        def states(self):
+            return {"a": (-0.5, 10), "y": (0.8, 1.2)}
+
+        def shocks(self):
+            return {"e": Discrete([0.8, 1.2], [0.5, 0.5])}
+
+        def markov(self):
+            return MarkovChain([[0.9, 0.1], [0.1, 0.9]], z=[0.4, 1.4], limit=[-0.5, 0])
+
+        def discount_factor(self, s):
+            return 0.9
+
+        def controls(self, s):
+            return {"saved": Unknown(s.limit, lower=s.limit, upper=1.02 * s.a + s.z * s.y - 1e-3)}
+
+        def reward(self, s, x):
+            return np.log(1.02 * s.a + s.z * s.y - x.saved)
+
+        def transition(self, s, x, e):
+            return {"a": x.saved, "y": e.e}
+
+    ours, theirs = (Borrower().solve(combine_states=each, **QUIET) for each in (True, False))
+    corners = np.array([[-0.5, 0.8], [-0.5, 1.2], [10, 0.8], [10, 1.2]] * 2), np.arange(8) // 4
+    assert ours.accurate and ours(*corners) == pytest.approx(theirs(*corners), rel=5e-3, abs=5e-3)
+
+
+@pytest.mark.filterwarnings("ignore:the (box is too small|solution is explosive)")  # wealth grows for ever
 def test_other_parameters_move_the_coordinate(tmp_path):
     solution, states = Investor().solve(**QUIET), np.array([[0.3, 0.9], [0.9, 0.4]])
     assert solution.pieces[0].grid.dimensions == 1 and solution.pieces[0].values.shape[1] == 3  # c is stored too
