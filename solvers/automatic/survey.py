@@ -11,6 +11,7 @@ from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.automatic.mesher import Afresh, Mesher
 from sparsegrid.solvers.automatic.work import SETTING_UP, point_work, solve_work
 from sparsegrid.solvers.automatic.yardstick import Yardstick
+from sparsegrid.solvers.combining.problem import in_users_states
 from sparsegrid.solvers.iteration.central import Leap
 from sparsegrid.solvers.iteration.system import Sample, shared
 from sparsegrid.solvers.parallel.team import Team
@@ -136,9 +137,10 @@ class Survey:
 
     def where(self, errors: FloatArray, rows: IntArray | slice = slice(None)) -> str:
         """The worst variable, and the state at which it is worst."""
-        column, space = errors.mean(axis=0).argmax(), self.problem.space
+        column, space = errors.mean(axis=0).argmax(), (shown := in_users_states(self.problem)).space
         state, piece = self.sample.at(rows).at(errors[:, column].argmax())
         period, markov = divmod(int(piece), len(space.chain))
+        state = shown.example_states(state[None], markov, period)[0]
         place = space.describe(state, markov) + (f", in period {period}" if self.problem.horizon else "")
         return f"in {self.mesher.names()[column]}, which is worst at {place}"
 

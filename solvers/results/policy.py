@@ -28,11 +28,12 @@ class Solved(Protocol):
 def in_words(problem: Problem, policy: Policy) -> str:
     """What approximates the solution, and where."""
     gone = [name for name in problem.space.states.names if name not in problem.inner.space.states.names]
-    problem = problem.inner
+    problem, outputs = problem.inner, problem.variables["output"].names
     domain, settings, degree = problem.space.domain, problem.settings, getattr(policy[0].grid, "degree", 1)
     pieces = {1: "linear pieces", 2: "quadratic pieces", 3: "cubic pieces"}
     logs = [name for name, is_log in zip(problem.space.states.names, domain.logs | domain.tails, strict=True) if is_log]
     logs += [name for name, scale in settings.get("scales", {}).items() if scale == "log" and name not in logs]
+    logs = [name for name in logs if name not in problem.variables["output"].names[len(outputs) :]]
     return (
         (pieces[degree] if policy[0].grid.kind == "local" else "polynomials")
         + (
