@@ -271,6 +271,8 @@ def finer_quadratures(nodes: FloatArray, kinks: bool) -> list[Quadrature]:
     Once one shock has many nodes, a kink that it moves is smooth for the others, so they seldom need more.
     """
     count, shocks = nodes.shape
+    if not shocks:
+        return []
     if (own := _as_product(nodes)) is not None:
         more = [max(3 * n, _MOST_GAUSS + 6) if kinks else 2 * n - 1 + 2 * (n < 3) for n in own.nodes]
         return _variants(own, [(k, more[k], own.reach[k]) for k in range(shocks)])
