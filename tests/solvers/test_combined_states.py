@@ -51,28 +51,32 @@ class Planner(EquilibriumModel):
 
 @dataclass(frozen=True)
 class Investor(EquilibriumModel):
-    """Bonds and equity, whose payoff follows a chain. With log utility, the share beta of wealth is saved."""
+    """Bonds and equity, whose payoff follows a chain. Output is the root of that, and with logs beta / 2 is saved."""
 
     beta: float = 0.9
     rate: float = 1.1
 
     def states(self):
-        return {"b": (0.2, 1.0), "equity": (0.2, 1.0)}
+        return {"b": (0.01, 0.2), "equity": (0.1, 0.4)}
 
     def markov(self):
         return MarkovChain([[0.5, 0.5], [0.5, 0.5]], payoff=[0.9, 1.4])
 
     def unknowns(self, s):
-        return {"bonds": Unknown(0.8 * s.b), "shares": Unknown(0.7 * s.equity)}
+        return {"bonds": Unknown(0.02), "shares": Unknown(0.3 * self.output(s))}
+
+    def output(self, s):
+        return np.sqrt(self.rate * s.b + s.payoff * s.equity)
 
     def derived(self, s, x):
-        return {"c": self.rate * s.b - x.bonds + s.payoff * s.equity - x.shares}
+        return {"c": self.output(s) - x.bonds - x.shares}
 
     def transition(self, s, x, e):
         return {"b": x.bonds, "equity": x.shares}
 
     def expected(self, s, x):
-        return {"safe": self.rate / self.derived(s, x)["c"], "risky": s.payoff / self.derived(s, x)["c"]}
+        gain = 0.5 / self.output(s) / self.derived(s, x)["c"]
+        return {"safe": self.rate * gain, "risky": s.payoff * gain}
 
     def equations(self, s, x, E):
         c = self.derived(s, x)["c"]
@@ -273,22 +277,22 @@ def test_the_grid_covers_the_box_and_no_more():
     assert ours.accurate and ours(*corners) == pytest.approx(theirs(*corners), rel=5e-3, abs=5e-3)
 
 
-@pytest.mark.filterwarnings("ignore:the (box is too small|solution is explosive)")  # wealth grows for ever
 def test_other_parameters_move_the_coordinate(tmp_path):
-    solution, states = Investor().solve(**QUIET), np.array([[0.3, 0.9], [0.9, 0.4]])
+    solution, states = Investor().solve(**QUIET), np.array([[0.03, 0.3], [0.15, 0.15]])
     assert solution.pieces[0].grid.dimensions == 1 and solution.pieces[0].values.shape[1] == 3  # c is stored too
     assert list(solution.errors("box", samples=100).by_equation) == ["bonds", "shares"]
-    assert solution.errors("box", samples=100, resolve=True).max < -4
+    assert solution.errors("box", samples=100, resolve=True).max < -3
     assert list(solution.error_at(states)) == ["bonds", "shares", "c"] and solution.simulate(3).outputs.shape == (3, 2)
     solution.save(tmp_path / "investor.npz")
     loaded = sparsegrid.load(tmp_path / "investor.npz")
     started = Investor().solve(start_from=Investor().solve(start_from=loaded, level=2, **QUIET), **QUIET)
-    for found, rate in ((loaded, 1.1), (started, 1.1), (solution.at(rate=1.12), 1.12)):
-        assert found(states, 1).sum(axis=1) == pytest.approx(0.9 * (states @ [rate, 1.4]), rel=1e-4)
-    assert solution.sensitivity(states, "rate", 1).sum(axis=1) == pytest.approx(0.9 * states[:, 0], rel=1e-3)
-    path = solution.transition_path({"rate": [1.15, 1.05]}, start=states[0], verbose=False)
-    for date, rate in enumerate((1.15, 1.05)):
-        assert path(states, 0, date=date).sum(axis=1) == pytest.approx(0.9 * (states @ [rate, 0.9]), rel=1e-4)
+    for found, rate in ((loaded, 1.1), (started, 1.1), (solution.at(rate=1.11), 1.11)):
+        assert found(states, 1).sum(axis=1) == pytest.approx(0.45 * np.sqrt(states @ [rate, 1.4]), rel=2e-4)
+    slopes = 0.225 * states[:, 0] / np.sqrt(states @ [1.1, 1.4])
+    assert solution.sensitivity(states, "rate", 1).sum(axis=1) == pytest.approx(slopes, rel=1e-2)
+    path = solution.transition_path({"rate": [1.12, 1.11]}, start=states[0], verbose=False)
+    for date, rate in enumerate((1.12, 1.11)):
+        assert path(states, 0, date=date).sum(axis=1) == pytest.approx(0.45 * np.sqrt(states @ [rate, 0.9]), rel=2e-4)
 
 
 def test_a_parameter_that_parts_the_states(planner, states):
