@@ -24,6 +24,8 @@ Inputs = dict[str, FloatArray]
 
 _SAME = 1e-9  # of an expression's size
 _DEFINED = 1 / 4  # of the sample: in so much of it, an expression must be a number
+_NUDGE = 1e-6  # of the box's width
+_DEPENDENT = 1e-4  # a singular value of slopes whose largest is 1 in each expression
 _FLATTEST = 1e-6  # of a coordinate's steepest slope by its pivot
 
 
@@ -93,7 +95,11 @@ def fewest(expressions: Tape, kept: BoolArray, box: Domain, drawn: Callable[[], 
             free -= sum(alone)
         if not (waiting := sorted((k for k in read if masks[k] & free), key=lambda k: (masks[k] & free).bit_count())):
             return Coordinates(expressions, [], box)
-        samples, chosen, taken, pivots = samples or drawn(), list[Combined](), 0, 0
+        if samples is None:
+            samples = drawn()
+            free &= _traded(only(expressions, waiting), _bits(free), box, samples[0])
+            continue
+        chosen, taken, pivots = list[Combined](), 0, 0
         for step in (k for k in waiting if not masks[k] & pivots):
             own = masks[step] & free
             order = sorted(_bits(own & ~taken), key=lambda k: sum(masks[each] >> k & 1 for each in waiting))
@@ -109,6 +115,23 @@ def fewest(expressions: Tape, kept: BoolArray, box: Domain, drawn: Callable[[], 
             if not (failed := [masks[k] & free for k, so in zip(waiting, missed, strict=True) if so]):
                 return found
         free -= failed[0] & ~taken or failed[0]
+
+
+def _traded(expressions: Tape, states: list[int], box: Domain, sample: Inputs) -> int:
+    """A bit for each of these states whose move the others can make up for, by the slopes at one state.
+
+    That rules out at once a model in which every state matters, though each expression has many.
+    """
+    at = {name: rows[:1] for name, rows in sample.items()}
+    moves = _NUDGE * np.diag(box.upper - box.lower)[states]
+    above, below = (expressions.evaluate(**at | {"state": at["state"] + move})["value"] for move in (moves, -moves))
+    with np.errstate(invalid="ignore"):
+        sizes = np.abs(above - below).max(axis=0)
+        moved = sizes > _NUDGE * _DEPENDENT * np.abs(above).max(axis=0)
+    slopes = (above - below)[:, moved] / sizes[moved]
+    squares, directions = np.linalg.eigh(slopes @ slopes.T)
+    shares = np.linalg.norm(directions[:, squares < _DEPENDENT**2], axis=1)
+    return sum(1 << k for k, share in zip(states, shares.tolist(), strict=True) if share > _SAME)
 
 
 def _bits(mask: int) -> list[int]:
