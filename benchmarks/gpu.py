@@ -1,30 +1,35 @@
-"""Check a GPU's results against the CPU's, and measure the speed-up.
+"""Check a GPU's results against the CPU's, and measure the speed-up of whole solves of the IRBC model.
 
-    python benchmarks/gpu.py [COUNTRIES ...]
+    python benchmarks/gpu.py [CASE ...]
 
-With --without-device, the kernels run on the tests' stand-in for a GPU and their time is left out. That gives the share
-of a solve's work that stays on the CPU, and so a bound on the speed-up from any GPU.
+A case is level3, smooth or kinked, and a number of countries, as in smooth-75. With --without-device, the kernels run
+on the tests' stand-in for a GPU, and their time is left out. That gives the share of one core's work that stays on the
+CPU, and so a bound on the speed-up from any GPU. The stand-in is slow: it takes five to ten times the core's time.
 """
 
 import argparse
+import os
 import sys
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
-from common import CORES, header, row  # isort: skip
+from common import CORES, header, row, timed  # isort: skip
 
 import numpy as np
 
 import sparsegrid as sg
-from sparsegrid.gpu.device import gpu
+from sparsegrid.gpu import device
 from sparsegrid.models import IRBC
-from sparsegrid.solvers import SolveWarning
-from sparsegrid.solvers.equilibrium.method import TimeIteration
 from sparsegrid.solvers.parallel import team
+from sparsegrid.solvers.tracing.gpu.program import kernels
 
-AGREEMENT = 1e-6  # both solves stop at a change of 1e-9, but may stop an iteration apart
+# The model's parameters, the solve's options, and how far two solves may differ.
+CASES: dict[str, tuple[dict[str, Any], dict[str, Any], float]] = {
+    "level3": ({}, {"level": 3}, 1e-5),
+    "smooth": ({}, {"accuracy": 1e-5}, 1e-5),
+    "kinked": ({"irreversible": True}, {"accuracy": 1.5e-4}, 3e-4),
+}
 
 
 def check_interpolants() -> float:
@@ -36,49 +41,56 @@ def check_interpolants() -> float:
     return worst
 
 
-def timed_solve(countries: int, device: str, on_host: bool, **options: Any) -> tuple[Any, float]:
-    """The solution, and the mean time of an iteration but the first, which compiles."""
-    driver, step, times = gpu().driver, TimeIteration.step, []
+def use_stand_in() -> None:
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support/fake_cuda"))
+    os.environ.setdefault("FAKE_NVCC_FLAGS", "-O3")
+    from pycuda import driver
 
-    def stamped(self: TimeIteration, iterate: Any) -> Any:
-        times.append(time.process_time() - driver.kernel_seconds if on_host else time.perf_counter())
-        return step(self, iterate)
+    driver.is_thorough, driver.memory = False, 2 << 30
+    team._LONGEST_PIECE = float("inf")  # a sweep is cut into pieces by the clock, which here counts the stand-in
 
-    TimeIteration.step = stamped  # type: ignore[method-assign]
-    try:
-        threads = 1 if on_host else CORES
-        solution = IRBC(countries=countries).solve(level=3, device=device, threads=threads, verbose=False, **options)
-    finally:
-        TimeIteration.step = step  # type: ignore[method-assign]
-    return solution, (times[-1] - times[1]) / (len(times) - 2)
+
+def timed_solve(model: IRBC, where: str, on_host: bool, **options: Any) -> tuple[Any, float]:
+    def clock() -> float:
+        return time.process_time() - device.gpu().driver.kernel_seconds if on_host else time.perf_counter()
+
+    began = clock()
+    solution = model.solve(device=where, threads=1 if on_host else CORES, verbose=False, **options)
+    return solution, clock() - began
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("countries", type=int, nargs="*", default=[20])
+    parser.add_argument("cases", nargs="*", default=["level3-20", "smooth-40"])
     parser.add_argument("--without-device", action="store_true", dest="on_host")
-    parser.add_argument("--iterations", type=int, help="stop each solve after so many")
     asked = parser.parse_args()
-    if asked.iterations:
-        warnings.simplefilter("ignore", SolveWarning)
     if asked.on_host:
-        sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support/fake_cuda"))
-        team._LONGEST_PIECE = float("inf")  # a sweep is cut into pieces by the clock, which here counts the stand-in
+        use_stand_in()
     try:
-        print(f"On {gpu().name}, interpolants differ from the CPU's by {(worst := check_interpolants()):.1g}.")
+        gpu, starting = timed(device.gpu)
+        with gpu.current():
+            starting += timed(kernels)[1]
+        print(f"{gpu.name} started in {starting:.1f} s, with any compiling.")
+        print(f"Its interpolants differ from the CPU's by {(worst := check_interpolants()):.1g}.")
     except ValueError as error:
         print(error, file=sys.stderr)
         return 2
     right = worst < 1e-12
-    options = {"tol": 1e-9, **({"max_iterations": asked.iterations} if asked.iterations else {})}
+    IRBC(countries=12).solve(verbose=False)  # so that neither side pays for imports
     gain = "Stays on the CPU" if asked.on_host else f"Speed-up over {CORES} cores"
-    header("Countries", "Points", "Difference", "ms an iteration, CPU", "With the GPU", gain)
-    for countries in asked.countries:
-        (ours, slow), (theirs, fast) = (timed_solve(countries, on, asked.on_host, **options) for on in ("cpu", "gpu"))
-        difference = np.abs(ours.policy[0].values - theirs.policy[0].values).max()
-        right &= difference < AGREEMENT and ours.converged == theirs.converged
-        gained = f"{fast / slow:.1%}" if asked.on_host else slow / fast
-        row(countries, ours.points, difference, 1e3 * slow, 1e3 * fast, gained)
+    header("Case", "Points", "Difference", "Seconds, CPU", "With the GPU", gain)
+    for case in asked.cases:
+        kind, _, countries = case.partition("-")
+        parameters, options, agreement = CASES[kind]
+        model = IRBC(countries=int(countries), **parameters)
+        theirs, fast = timed_solve(model, "gpu", asked.on_host, **options)  # it comes first, so it traces and compiles
+        ours, slow = timed_solve(model, "cpu", asked.on_host, **options)
+        states = np.random.default_rng(0).uniform(-0.02, 0.02, (100, 2 * model.countries)) + np.repeat(
+            [1, 0], model.countries
+        )
+        difference = np.abs(ours(states) - theirs(states)).mean(axis=0).max()
+        right &= difference < agreement and ours.converged == theirs.converged
+        row(case, ours.points, difference, slow, fast, f"{fast / slow:.1%}" if asked.on_host else slow / fast)
     print("\nThe results agree." if right else "\nTHE RESULTS DIFFER: do not use this device, and please report it.")
     return int(not right)
 
