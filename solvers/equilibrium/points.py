@@ -112,9 +112,11 @@ class PointSolver:
         """How far each unknown is from solving the equations, by one step. The Jacobians are written too, if given."""
         states, x, expected = (np.ascontiguousarray(part) for part in (states, x, expected))
         markov = np.ascontiguousarray(markov, np.int32)
+        in_turn = self.expectation.nodes if self._exact else 1  # a GPU takes exact slopes one node at a time
         steps = self.expectation.offloaded(
             lambda there: self.gpu.steps(there, states, markov, x, expected, self._exact, self.units, jacobians),
-            len(x),
+            len(x) if len(x) >= in_turn else 0,
+            times=1 / in_turn,
         )
         if steps is None:
             self._newton.measure_all(states, markov, x, expected, self._exact, steps := np.empty_like(x), jacobians)

@@ -118,7 +118,7 @@ class Expectation:
         return out
 
     def offloaded(
-        self, job: Callable[[GpuExpectation], T], rows: int, times: int = 1, device: Device | None = None
+        self, job: Callable[[GpuExpectation], T], rows: int, times: float = 1, device: Device | None = None
     ) -> T | None:
         """What a job gives on the GPU, if that is to do it. It takes so many rows' expectations, so many `times`."""
         if (tables := self._tables) is None or not rows:

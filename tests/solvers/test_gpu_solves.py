@@ -112,7 +112,7 @@ def test_expectations_are_the_sums_over_the_nodes_in_batches_of_any_size(name, t
 
 @dataclass(frozen=True)
 class Contagious(EquilibriumModel):
-    """In a corner of the box, one state's shock moves the other too."""
+    """In a corner of the box, one state's shock moves the other too. Its branches would hide a NaN."""
 
     def states(self):
         return {"z": State(-1, 1, size=2)}
@@ -130,19 +130,22 @@ class Contagious(EquilibriumModel):
         return {"z": 0.5 * s.z + e.e + np.where(s.z > 0.9, e.e[::-1], 0)}
 
     def expected(self, s, x):
-        return {"y": x.x}
+        return {"y": np.where(x.x > -9, x.x, 0)}
 
     def equations(self, s, x, E):
-        return {"x": x.x - E.y}
+        return {"x": x.x - np.where(E.y > -9, E.y, 0)}
 
 
 def test_a_query_whose_nodes_leave_their_axes_goes_to_the_cpu(any_gpu, monkeypatch):
     policy = [sg.LejaGrid([-1, -1], 1, 3).fit(lambda z: z[:, :1] * z[:, 1:])]
-    expectation = EquilibriumProblem.traced(Contagious()).point_solver(policy).expectation
-    z, left = np.full((40, 2), 0.2), left_to_the_cpu(monkeypatch, Expectation)
+    solver = EquilibriumProblem.traced(Contagious()).point_solver(policy)
+    z, markov, left = np.full((40, 2), 0.2), np.zeros(40, int), left_to_the_cpu(monkeypatch, Expectation)
     z[1, 0] = 1
-    found = expectation(z, np.zeros(40, int), z[:, :1], "gpu")[:, 0]
-    assert_allclose(found, z.prod(axis=1) / 4 + 0.01 * (z[:, 0] > 0.9))
+    with solving_on("gpu"):
+        x, expected = solver.solve(z, markov, z[:, :1])[0], solver.expectation(z, markov, z[:, :1])
+        stepped = solver.stepped(z, markov, z[:, :1], np.ones((1, 1, 1)))
+    for found in (x, expected, stepped):
+        assert_allclose(found[:, 0], z.prod(axis=1) / 4 + 0.01 * (z[:, 0] > 0.9))
     assert left == [1]
 
 

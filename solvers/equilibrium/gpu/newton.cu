@@ -236,3 +236,14 @@ KERNEL step_freely(const Guess job) {
     for (int i = 0; i < job.n; i++) x[i] += step[i];
     job.progress.at(self.row)[STATUS] = SOLVED;
 }
+
+/* Expectations that could not be taken here are all NaN. A branch in the equations must not hide that. */
+struct Residuals {
+    int64_t rows, tasks;
+    View expected, residuals;
+};
+
+KERNEL keep_nan(const Residuals job) {
+    const Thread self(job.rows, 1);
+    if (!self.absent && isnan(job.expected.at(self.row)[0])) job.residuals.at(self.row)[0] = NAN;
+}

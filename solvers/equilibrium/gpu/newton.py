@@ -143,7 +143,10 @@ class GpuNewton:
             slopes, values = Array.zeros(count, self._n, self._n), self._slopes(inputs, count)
             self._by_unknown.add(slopes.joined(), values[0])
             self._by_expected.add(slopes, values[1], by_unknown)
-        return self._equations(inputs, count)[0], slopes
+        residuals = self._equations(inputs, count)[0]
+        if expected.shape[2]:
+            kernels().launch("keep_nan", count, 1, expected=expected, residuals=residuals)
+        return residuals, slopes
 
     def _advance(self, job: dict[str, Any], points: IntArray, residuals: Array, slopes: Array | None) -> None:
         assert len(residuals) == len(points) and len(job["factors"]) >= (len(points) if job["once"] else len(job["x"]))

@@ -1,6 +1,6 @@
-/* Task t is a node that should differ from the centre of the rule along the grid's axis axes[t] alone. Its shift is by
- * how much, or NaN if it is off that axis. Row a of `turn` takes positions to the coordinate a, and row a of `directions`
- * is the move in positions that raises that alone by 1. */
+/* Task t is a node that should differ from the centre of the rule along the grid's axis axes[t] alone. It gets two
+ * `shifts`: how far along that axis it lies; and 0, or NaN if it is off the axis. Row a of `turn` takes positions to the
+ * coordinate a, and row a of `directions` is the move in positions that raises that alone by 1. */
 struct Batch {
     int64_t rows, tasks, states;
     const int32_t *axes;
@@ -17,5 +17,6 @@ KERNEL find_shifts(const Batch job) {
     for (int k = 0; k < job.states; k++)
         if (turn[k] != 0.0) along += turn[k] * (y[k] - centre[k]);
     for (int k = 0; k < job.states; k++) near &= fabs(y[k] - centre[k] - along * direction[k]) <= job.tolerances.at(0)[k];
-    job.shifts.at(self.row, self.task)[0] = near ? along : NAN;
+    const Vector shifts = job.shifts.at(self.row, self.task);
+    shifts[0] = along, shifts[1] = near ? 0.0 : NAN;
 }

@@ -37,13 +37,13 @@ class ResidentFrame:
         rest = moves - np.take_along_axis(along, axes[None, :, None], axis=2) * frame.axes[axes]
         return np.where((np.abs(rest) <= frame.tolerance / 2).all(axis=(0, 2)), axes, -1)
 
-    def shifts(self, positions: Array, centres: Array, axes: Axes) -> Array:
-        """How far along its axis each node lies from the centre. NaN if it is off that axis."""
+    def shifts(self, positions: Array, centres: Array, axes: Axes) -> tuple[Array, Array]:
+        """How far along its axis each node lies from the centre. And 0 for each, but NaN if it is off that axis."""
         count, nodes, d = positions.shape
         assert nodes == axes.length and centres.shape == (count, 1, d) and d == len(self._domain.lower)
-        fields = {"positions": positions, "centres": centres, "shifts": Array.empty(count, nodes, 1)}
+        fields = {"positions": positions, "centres": centres, "shifts": Array.empty(count, nodes, 2)}
         kernels().launch("find_shifts", count, nodes, states=d, axes=axes.memory, **fields, **self._resident)
-        return fields["shifts"]
+        return fields["shifts"][:, :, :1], fields["shifts"][:, :, 1:]
 
     @cached_property
     def _frame(self) -> Frame:

@@ -36,6 +36,7 @@ class _Nodes(NamedTuple):
     shocks: Array
     weights: FloatArray
     axes: Axes
+    on_axes: Sparse  # the sum over those
     mean: Sparse
     resident_weights: Array
 
@@ -115,6 +116,8 @@ class GpuExpectation:
             weighed = {name: array[:, : len(nodes.weights)] for name, array in given.items()}
             terms = self._programs["integrand"](weighed, count, len(nodes.weights))[0]
             nodes.mean.add(expected.transposed(0, 2, 1), nodes.resident_weights, terms.transposed(0, 2, 1), chances)
+            if "astray" in given:  # a NaN among the integrand's inputs could be lost in a branch
+                nodes.on_axes.add(expected.transposed(0, 2, 1), given["astray"].transposed(0, 2, 1), None, chances)
             if by_unknown is not None:
                 self._add_slopes(there, centre, factors, chances, by_unknown)
         return expected, by_unknown
@@ -152,7 +155,7 @@ class GpuExpectation:
         factors, inputs = factors.at(slice(-count, None)), inputs | {"position": positions, "stored": stored}
         last = {name: array[:, -1:] for name, array in inputs.items()}
         if axes and near:
-            shifts = self.frame.shifts(positions[:, :near], last["position"], axes)
+            shifts, inputs["astray"] = self.frame.shifts(positions[:, :near], last["position"], axes)
             there.move(factors, last["stored"], axes, shifts, stored[:, :near])
         return inputs, last, factors
 
@@ -178,7 +181,7 @@ class GpuExpectation:
             self._nodes.axes,
         )
         d, m, moving = there.dimensions, there.outputs, len(self._moving)
-        floats = nodes * (d + m + self.expectations + 2 * there.depth + 1) + (nodes - near.length) * (d + there.floats)
+        floats = nodes * (d + m + self.expectations + 2 * there.depth + 2) + (nodes - near.length) * (d + there.floats)
         floats += sum(sum(program.sizes) for program in self._programs.values()) + 2 * len(self._chain)
         return floats + slopes * ((d + moving) * m + (moving + self._unknowns) * self.expectations + there.floats)
 
@@ -196,8 +199,9 @@ class GpuExpectation:
             axes = self.frame.axes_of(positions[:, :-1], positions[:, -1:])
         order = np.argsort(axes < 0, kind="stable")
         weights = np.append(weights[~central][order], [weights[central].sum()] * bool(central.any()))
-        shocks, mean = np.vstack([shocks[order], self._centre]), Sparse.sum(len(weights))
-        nodes = _Nodes(self._rule, Array.of(shocks[None]), weights, Axes.of(axes[axes >= 0]), mean, Array.of(weights))
+        listed, near = Array.of(np.vstack([shocks[order], self._centre])[None]), Axes.of(axes[axes >= 0])
+        sums = Sparse.sum(near.length), Sparse.sum(len(weights))
+        nodes = _Nodes(self._rule, listed, weights, near, *sums, Array.of(weights))
         self._known = [*self._known[1 - _KEPT_RULES :], nodes]
         return nodes
 

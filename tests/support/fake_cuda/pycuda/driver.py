@@ -1,6 +1,7 @@
 """Device memory is host memory. As on a device, work on a stream happens later: when the stream is waited for.
 
-New memory is full of NaN, and ends at a page that cannot be touched, so a kernel that goes beyond it ends the process.
+New memory is full of NaN. It ends, or now and then begins, at a page that cannot be touched, so a kernel that goes
+beyond it ends the process. FAKE_NVCC_FLAGS goes to the C++ compiler, as for its sanitizers.
 """
 
 import ctypes
@@ -11,6 +12,7 @@ import threading
 import time
 import weakref
 from contextlib import contextmanager
+from itertools import count
 
 import numpy as np
 
@@ -21,7 +23,7 @@ is_thorough = True  # if not, one thread does the work of a block that has barri
 launches_left = float("inf")  # before the device fails, for good
 leaked = []  # what was dropped in a thread without the context, which PyCUDA cannot free
 _allocations, _pinned, _contexts = weakref.WeakSet(), weakref.WeakValueDictionary(), threading.local()
-_libc = ctypes.CDLL(None)
+_libc, _turns = ctypes.CDLL(None), count()
 
 
 class Error(Exception):
@@ -100,11 +102,12 @@ class Stream:
 class DeviceAllocation:
     def __init__(self, size):
         with _in_the_devices_place():
-            whole = -(-size // mmap.PAGESIZE) * mmap.PAGESIZE
-            pages = np.frombuffer(mmap.mmap(-1, whole + mmap.PAGESIZE, mmap.MAP_PRIVATE), np.uint8)
-            pages[:whole] = 0xFF
-            assert _libc.mprotect(ctypes.c_void_p(pages.ctypes.data + whole), mmap.PAGESIZE, 0) == 0
-        self.bytes = pages[whole - size : whole]
+            page, whole = mmap.PAGESIZE, -(-size // mmap.PAGESIZE) * mmap.PAGESIZE
+            pages = np.frombuffer(mmap.mmap(-1, whole + 2 * page, mmap.MAP_PRIVATE), np.uint8)
+            pages[page:-page] = 0xFF
+            for guard in (pages[:page], pages[-page:]):
+                assert _libc.mprotect(ctypes.c_void_p(guard.ctypes.data), page, 0) == 0
+        self.bytes = pages[page:-page][:size] if next(_turns) % 7 == 0 else pages[page:-page][-size:]
         self.start = self.bytes.ctypes.data
 
     def __int__(self):
@@ -171,11 +174,11 @@ def pagelocked_empty(shape, dtype, order="C", mem_flags=0):
     return array
 
 
-def memset_d8(dest, data, count):
-    assert type(dest) is int and type(count) is int and count > 0
-    address = _address(dest, np.empty(count, np.uint8))
+def memset_d8(dest, data, size):
+    assert type(dest) is int and type(size) is int and size > 0
+    address = _address(dest, np.empty(size, np.uint8))
     with _in_the_devices_place():
-        ctypes.memset(address, data, count)
+        ctypes.memset(address, data, size)
 
 
 def memcpy_htod(dest, src):
@@ -206,4 +209,5 @@ def _address(pointer, array):
     with _in_the_devices_place():
         start, inside = int(pointer), list(_allocations)
         assert any(each.start <= start <= each.start + each.bytes.size - array.nbytes for each in inside)
+    assert isinstance(pointer, int), "PyCUDA does not take NumPy's integers"
     return start
