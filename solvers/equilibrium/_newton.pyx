@@ -27,6 +27,7 @@ cdef extern from "expectation/lu.h" nogil:
     bint sg_lu_factor(int n, double *a, double *scale, int32_t *pivots)
     void sg_lu_solve(int n, const double *a, const double *scale, const int32_t *pivots, double *b)
     void sg_add_multiple(int count, double multiple, const double *row, double *to)
+    double sg_dot(int count, const double *a, const double *b)
     bint sg_all_finite(Py_ssize_t count, const double *values)
 
 
@@ -68,6 +69,10 @@ cdef struct Point:
     int32_t *pivots
     int32_t *held      # for each unknown: FREE, AT_LOWER or AT_UPPER
     int32_t *factored  # the `held` that the factors belong to; its first entry is -1 when there are none
+    int32_t *rows      # the equations, and their unknowns, in the order of solving
+    int32_t *columns
+    int first, last    # where the core begins and ends in that order
+    double *core       # its right-hand side
     double *residual
     double *step
     double *trial
@@ -85,6 +90,14 @@ cdef inline double *take(double **room, Py_ssize_t count) noexcept nogil:
     return room[0] - (count + 7) // 8 * 8
 
 
+def _structure(n, routines):
+    """Which unknowns (columns) may move each equation, at once or through the expectations."""
+    structure, (direct, expected) = np.zeros((n, n), dtype=bool), routines["equations_slopes"].patterns
+    moving = np.append(routines["transition_slopes"].patterns[0][1], routines["integrand_slopes"].patterns[2][1])
+    structure[direct] = structure[np.ix_(np.unique(expected[0]), np.unique(moving))] = True
+    return structure
+
+
 cdef class NewtonKernel(Corrector):
     cdef ExpectationKernel expectation
     cdef Arena arena
@@ -92,6 +105,8 @@ cdef class NewtonKernel(Corrector):
     cdef Pattern by_unknown, by_expected
     cdef Point *points  # LANES for each thread
     cdef int n
+    cdef const int32_t *only_unknown   # of each equation, or -1
+    cdef const int32_t *only_equation  # of each unknown, or -1
     cdef double *floors
     cdef double *magnitudes
 
@@ -104,9 +119,12 @@ cdef class NewtonKernel(Corrector):
         self.equations_slopes = as_routine(arena, routines["equations_slopes"])
         self.by_unknown = as_pattern(arena, routines["equations_slopes"].patterns[0])
         self.by_expected = as_pattern(arena, routines["equations_slopes"].patterns[1])
+        structure = _structure(n, routines)
+        self.only_unknown = <int32_t *> arena.hold(np.where(structure.sum(1) == 1, structure.argmax(1), -1), np.int32)
+        self.only_equation = <int32_t *> arena.hold(np.where(structure.sum(0) == 1, structure.argmax(0), -1), np.int32)
         self.points = <Point *> arena.zeros(expectation.threads * LANES, sizeof(Point))
         cdef Py_ssize_t count = expectation.expectations, index
-        cdef Py_ssize_t size = (count + 2 * n + 12) * n + count + 8 * 18
+        cdef Py_ssize_t size = (count + 2 * n + 15) * n + count + 8 * 21
         size += self.by_unknown.count + self.by_expected.count
         cdef double *room
         cdef Point *point
@@ -117,7 +135,8 @@ cdef class NewtonKernel(Corrector):
             point.residual, point.step, point.trial = take(&room, n), take(&room, n), take(&room, n)
             point.trial_residual, point.trial_step, point.inside = take(&room, n), take(&room, n), take(&room, n)
             point.pivots, point.held = <int32_t *> take(&room, n), <int32_t *> take(&room, n)
-            point.factored = <int32_t *> take(&room, n)
+            point.factored, point.core = <int32_t *> take(&room, n), take(&room, n)
+            point.rows, point.columns = <int32_t *> take(&room, n), <int32_t *> take(&room, n)
             point.by_unknown = take(&room, self.by_unknown.count)
             point.by_expected = take(&room, self.by_expected.count)
             point.expected, point.expected_slopes = take(&room, count), take(&room, count * n)
@@ -326,25 +345,68 @@ cdef class NewtonKernel(Corrector):
         point.factored[0] = -1
         return sg_all_finite(n * n, point.jacobian)
 
+    cdef bint factor(self, Point *point) noexcept nogil:
+        """Pair the equations with the unknowns, in the order of solving. False if the system is singular.
+
+        A bound that is held, or an equation in one unknown, comes first. An unknown that is in one equation, as a
+        multiplier is, comes last. Only the core between them needs a factorization.
+        """
+        cdef int n = self.n, first = 0, last = n, i, j, count
+        cdef int32_t *rows = point.rows
+        cdef int32_t *columns = point.columns
+        cdef int32_t *taken = point.pivots  # bit 0 for an equation, and bit 1 for an unknown
+        memset(taken, 0, n * sizeof(int32_t))
+        for i in range(n):
+            j = i if point.held[i] != FREE else self.only_unknown[i]
+            if j >= 0:
+                if taken[j] & 2:
+                    return False
+                rows[first], columns[first], first = i, j, first + 1
+                taken[i] |= 1
+                taken[j] |= 2
+        for j in range(n):
+            i = self.only_equation[j]
+            if i >= 0 and not taken[j] & 2 and not taken[i] & 1:
+                last -= 1
+                rows[last], columns[last] = i, j
+                taken[i] |= 1
+                taken[j] |= 2
+        point.first, point.last, count, j = first, last, first, first
+        for i in range(n):
+            if not taken[i] & 1:
+                rows[count], count = i, count + 1
+            if not taken[i] & 2:
+                columns[j], j = i, j + 1
+        count = last - first
+        for i in range(count):
+            for j in range(count):
+                point.factors[i * count + j] = point.jacobian[rows[first + i] * n + columns[first + j]]
+        return sg_lu_factor(count, point.factors, point.scale, point.pivots)
+
     cdef bint step_with_held(self, Point *point, const double *x, const double *residual, double *step) noexcept nogil:
         """The Newton step that puts the held unknowns on their bounds. False if the system is singular."""
-        cdef int n = self.n, i
+        cdef int n = self.n, i, j, k
         if memcmp(point.held, point.factored, n * sizeof(int32_t)):
-            memcpy(point.factors, point.jacobian, n * n * sizeof(double))
-            for i in range(n):
-                if point.held[i] != FREE:
-                    memset(point.factors + i * n, 0, n * sizeof(double))
-                    point.factors[i * n + i] = 1
             point.factored[0] = -1
-            if not sg_lu_factor(n, point.factors, point.scale, point.pivots):
+            if not self.factor(point):
                 return False
             memcpy(point.factored, point.held, n * sizeof(int32_t))
-        for i in range(n):
+        memset(step, 0, n * sizeof(double))
+        for k in range(point.first):
+            i, j = point.rows[k], point.columns[k]
             if point.held[i] == FREE:
-                step[i] = -residual[i]
+                step[j] = -residual[i] / point.jacobian[i * n + j]
             else:
                 step[i] = (point.lower[i] if point.held[i] == AT_LOWER else point.upper[i]) - x[i]
-        sg_lu_solve(n, point.factors, point.scale, point.pivots, step)
+        for k in range(point.first, point.last):
+            i = point.rows[k]
+            point.core[k] = -residual[i] - (sg_dot(n, point.jacobian + i * n, step) if point.first else 0)
+        sg_lu_solve(point.last - point.first, point.factors, point.scale, point.pivots, point.core + point.first)
+        for k in range(point.first, point.last):
+            step[point.columns[k]] = point.core[k]
+        for k in range(point.last, n):
+            i, j = point.rows[k], point.columns[k]
+            step[j] = -(residual[i] + sg_dot(n, point.jacobian + i * n, step)) / point.jacobian[i * n + j]
         return True
 
     cdef double find_step(self, Point *point, const double *x, const double *residual, double *step) noexcept nogil:
@@ -369,7 +431,7 @@ cdef class NewtonKernel(Corrector):
         self, Point *point, const double *x, const double *residual, double *step, int bold
     ) noexcept nogil:
         """Switch bounds on and off, from those that are held: all that need it in the first `bold` turns."""
-        cdef int n = self.n, i, j, turn, switched, wanted
+        cdef int n = self.n, i, turn, switched, wanted
         cdef double predicted
         for turn in range(10 + 2 * n):
             if not self.step_with_held(point, x, residual, step):
@@ -385,9 +447,7 @@ cdef class NewtonKernel(Corrector):
                     if not point.lower[i] <= predicted <= point.upper[i]:
                         wanted = AT_LOWER if predicted < point.lower[i] else AT_UPPER
                 elif point.lower[i] < point.upper[i]:
-                    predicted = residual[i]
-                    for j in range(n):
-                        predicted += point.jacobian[i * n + j] * step[j]
+                    predicted = residual[i] + sg_dot(n, point.jacobian + i * n, step)
                     if predicted < 0 if wanted == AT_LOWER else predicted > 0:
                         wanted = FREE
                 # Switching all at once is quick but may cycle. Switching only the first (Murty's rule) does not.

@@ -96,6 +96,8 @@ SG_INLINE double sg_inner(int count, const double *a, const double *b) {
     return sum;
 }
 
+SG_DENSE double sg_dot(int count, const double *a, const double *b) { return sg_inner(count, a, b); }
+
 /* Replace b by the solution of a x = b. */
 SG_DENSE void sg_lu_solve(int n, const double *a, const double *scale, const int32_t *pivots, double *b) {
     for (int64_t i = 0; i < n; i++) b[i] *= scale[i];
