@@ -172,11 +172,13 @@ class _ManyStates(_Growth):
 
     Many small terms can add up to an error of low degree, and that lasts the longest. So a term's size is its share
     in the error after all periods, by the central slopes, and the outputs with the largest errors count the most.
+
+    At a kink, a point on one side of the centre misleads without one on the other side. So degrees then rise by twos.
     """
 
     def __init__(self, mesher: Mesher, survey: Surveyed) -> None:
         super().__init__(mesher, survey)
-        self._sweep = self._system.updated if mesher.has_kinks(survey) else self._system.estimated
+        self._sweep = self._system.estimated if survey.is_smooth_and_large else self._system.updated
         self._units = (self._scales / np.sqrt(self._shares)[:, None])[:, self._system.columns].ravel()
         self._amplifiers: dict[int, FloatArray] = {}
 
@@ -204,7 +206,7 @@ class _ManyStates(_Growth):
         sizes = self._survey.team.sweep(len(pairs), 1, work)[:, 0]
         order = np.argsort(sizes, kind="stable")
         needed = order[np.cumsum(sizes[order]) > (_LEFT_OUT * gain * self._survey.least_error) ** 2]
-        pairs = pairs[np.sort(needed[-2 * most :])]
+        pairs = pairs[np.sort(needed[-(2 * most if self._survey.is_smooth_and_large else most // 2 + 1) :])]
         more = offsets[-1] + 2 * np.arange(1, len(pairs) + 1), pairs, np.ones(pairs.size, np.int64)
         finer = grid.from_sparse_degrees(
             grid.lower, grid.upper, *map(np.append, (offsets, dims, degrees), more), grid.weight
@@ -215,8 +217,17 @@ class _ManyStates(_Growth):
     def _updated(self, sample: Sample) -> FloatArray:
         return self._sweep(sample, self._system.stored(sample))
 
+    def _solve(
+        self, grids: list[Any], finer: list[Any], values: list[FloatArray]
+    ) -> tuple[list[Any], list[FloatArray]]:
+        return super()._solve(grids, finer if self._survey.is_smooth_and_large else [_evened(finer[0])], values)
+
     def _sizes(self, grids: Sequence[Any], values: list[FloatArray]) -> list[FloatArray]:
-        return [self._survey.team.on_master(lambda: self._shares_of_error(grids[0], values))]
+        sizes = self._survey.team.on_master(lambda: self._shares_of_error(grids[0], values))
+        if self._survey.is_smooth_and_large:
+            return [sizes[:, None]]
+        blocks = _blocks(grids[0])
+        return [(np.bincount(blocks, sizes) / np.bincount(blocks))[blocks, None]]
 
     def _shares_of_error(self, grid: Any, values: list[FloatArray]) -> FloatArray:
         def amplified(table: FloatArray, transposed: bool = False) -> FloatArray:
@@ -231,7 +242,7 @@ class _ManyStates(_Growth):
         errors = amplified(grid.orthonormal(new))
         weights = (squares := np.einsum("nk,nk->k", errors, errors)) / (squares.max() or 1)
         together = np.einsum("nk,nk->n", new, grid.orthonormal(amplified(errors * weights, True), True))
-        return np.maximum(together, amplified(surpluses) ** 2 @ weights * grid.norms() ** 2)[:, None]
+        return np.maximum(together, amplified(surpluses) ** 2 @ weights * grid.norms() ** 2)
 
     def _side_by_side(self, surpluses: list[FloatArray]) -> FloatArray:
         return np.hstack([own[:, self._system.columns] for own in surpluses]) / self._units
@@ -245,6 +256,22 @@ class _ManyStates(_Growth):
                 found = found + fading * product(found, leap.weights)
             self._amplifiers[degree] = found * self._units[:, None] / self._units
         return self._amplifiers[degree]
+
+
+def _evened(grid: Any) -> Any:
+    """With one degree more wherever a term's is odd."""
+    while len(finer := grid.deepened(np.flatnonzero(grid.sparse_degrees().degrees % 2))) > len(grid):
+        grid = finer
+    return grid
+
+
+def _blocks(grid: Any) -> IntArray:
+    """A number for each term, which it shares with those that are the same once odd degrees are rounded up."""
+    offsets, dims, degrees = grid.sparse_degrees()
+    owners = np.repeat(np.arange(len(grid)), np.diff(offsets))
+    keys = np.zeros((len(grid), np.diff(offsets).max()), np.int64)
+    keys[owners, np.arange(len(dims)) - offsets[owners]] = dims + grid.dimensions * ((degrees + 1) // 2)
+    return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
 
 
 def _refined(grid: Grid, mask: BoolArray) -> Grid:

@@ -309,6 +309,8 @@ class Line:
         self.spent += survey.work
         if direct is not None:
             residual, where, self._amplification = survey.summary(*direct), survey.where(*direct), np.ones(2)
+            if self._anchor and not (old := self._anchor[1]).is_measured:  # its residual was all that was known
+                old.parts["grid"], self._history = np.maximum(old.parts["grid"], residual / _PROGRESS), []
         elif reference is not None:
             misfits = survey.distances(reference.problem, reference.policy) * reference.factor
             misfits = np.fmax(

@@ -62,6 +62,13 @@ class Survey:
         return self.mesher.system(self.problem, self.policy)
 
     @cached_property
+    def is_smooth_and_large(self) -> bool:
+        """Whether a step by the slopes at the centre can stand for solving today's problem."""
+        return (
+            self.system.is_large and self.system.width == self.problem.stored_count and not self.mesher.has_kinks(self)
+        )
+
+    @cached_property
     def leaps(self) -> list[Leap]:
         return self.team.on_master(self.system.leaps) if self.system and self.system.is_large else []
 

@@ -21,7 +21,7 @@ from sparsegrid.solvers.equilibrium.large import true_errors
 from sparsegrid.solvers.equilibrium.method import TimeIteration
 from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
 from sparsegrid.solvers.equilibrium.stability import doubt
-from sparsegrid.solvers.equilibrium.system import EquilibriumSystem, is_large
+from sparsegrid.solvers.equilibrium.system import MANY_STATES, EquilibriumSystem, is_large
 from sparsegrid.solvers.equilibrium.units import largest_terms
 from sparsegrid.solvers.iteration.bases import described, full_grid, regular_grid
 from sparsegrid.solvers.iteration.posing import in_logs
@@ -84,6 +84,8 @@ class EquilibriumMesher(Mesher):
 
     def _on_box(self, best: Callable[[], Surveyed | None]) -> Iterator[_Way]:
         problem, few = self.problem, len(self.problem.space.states) <= 3
+        if len(problem.space.states) > MANY_STATES and self._has_multipliers() and self._suits_expectations():
+            yield _Way("leja", expectations=True)  # some constraint binds in nearly all of such a box
         yield _Way("leja", logs=logs.logs_on_box(problem, best()))
         if not self._is_kinked(best()):
             yield _Way("leja")
@@ -155,7 +157,7 @@ class EquilibriumMesher(Mesher):
                 g for g in (regular_grid(domain, each, way.basis, way.degree) for each in levels) if len(g) <= most
             )
         weight = "normal" if way.cloud else "extended"
-        if (d + 1) * (d + 2) / 2 <= min(_SMALL, most):
+        if (d + 1) * (d + 2) / 2 <= min(_SMALL, most) and not (way.expectations and d > MANY_STATES):
             return LejaGrid(*domain.box, 3, weight)
         linear = LejaGrid(*domain.box, 2 if d < most else 1, weight)
         return linear.deepened(np.arange(d)) if 2 * d < most else linear
@@ -281,6 +283,11 @@ class EquilibriumMesher(Mesher):
 
     def _is_sound_and_smooth(self, survey: Surveyed | None) -> bool:
         return survey is not None and not (survey.trouble or survey.covers_box or self.has_kinks(survey))
+
+    def _has_multipliers(self) -> bool:
+        """Whether an unknown is on its bound in the steady state."""
+        x, bounds = self.problem.typical_unknowns(), self.problem.declared(self.problem.typical_state()[None], 0)
+        return bool((np.isclose(x, bounds["lower"]) | np.isclose(x, bounds["upper"])).any())
 
     def _suits_expectations(self) -> bool:
         return bool(self.problem.space.shocks.spread.any()) and not self.problem.post_decision.obstacle

@@ -16,11 +16,11 @@ from sparsegrid.solvers.equilibrium.look_ahead import ErrorRefinement
 from sparsegrid.solvers.equilibrium.points import PointSolver
 from sparsegrid.solvers.equilibrium.problem import UNIT_SAMPLES, EquilibriumProblem
 from sparsegrid.solvers.equilibrium.stability import repels
-from sparsegrid.solvers.equilibrium.system import EquilibriumSystem, updated
+from sparsegrid.solvers.equilibrium.system import EquilibriumSystem, is_large, updated
 from sparsegrid.solvers.equilibrium.units import Units
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.iteration.anderson import Anderson
-from sparsegrid.solvers.iteration.central import CentralJacobian
+from sparsegrid.solvers.iteration.central import CentralJacobian, CentralNewton
 from sparsegrid.solvers.iteration.fixed_point import FixedPoint
 from sparsegrid.solvers.iteration.iterate import Iterate, Points, Step
 from sparsegrid.solvers.iteration.jacobian import Jacobian, fits
@@ -37,8 +37,8 @@ _FEW_FAILURES = 40  # with more, a try starts them again from the model's guess 
 _SWEEPS_EACH = 2  # for each unknown: about what a Jacobian costs, so the cheaper acceleration gets as many first
 _COLD = 15  # more sweeps if the change is not yet `_NEAR`: from further off, Newton's method may go astray
 _NEAR = 0.01
-_BRISK, _LEEWAY = 0.6, 6  # central slopes must shrink the change by this factor a sweep, but for so many sweeps
 _LOCAL = 100.0  # times the mean change: what a few points may chatter by, next to a kink
+_AGAIN = (2, 5, 10, 20)  # sweeps after which central slopes are taken again, if a poor start made them useless
 _SETTLED = 1e-4  # at this change, the fixed point is near enough to ask whether it repels
 
 
@@ -51,8 +51,7 @@ class TimeIteration(FixedPoint):
         self._anchor: tuple[FloatArray, FloatArray] | None = None  # where the acceleration began, and the plain step
         self._retreat: FloatArray | None = None
         self._newton: Newton | None = None
-        self._central: CentralJacobian | None = None
-        self._allowed = np.inf  # the change at which it is given up
+        self._central: CentralNewton | None = None
         self._tries_central = options.grids is not None and options.accelerate and options.point_solver == "newton"
         self._hasty, self._impatient = options.trying and not options.thorough, options.trying and options.accelerate
 
@@ -95,11 +94,17 @@ class TimeIteration(FixedPoint):
         self._newton_from = _SWEEPS_EACH * system.width if chosen and fits(system, iterate.points.grids) else np.inf
         self._least, self._idle, self._failures, self._is_newton_fresh = np.inf, 0, len(iterate.points), True
         self._rates, self._anchor, self._asked = np.ones((self.share.stop - self.share.start, 1)), None, False
-        self._central, system = None, EquilibriumSystem(self._problem, iterate.policy if self._tries_central else ())
-        if self._tries_central and system.is_large and (leaps := self.team.on_master(system.leaps)):
-            self._central = CentralJacobian(iterate.points.grids[0], leaps, self.team)
-            self._slopes = self.team.on_master(lambda: system.central_slopes)
-            self._anderson = Anderson(iterate.values.shape, self._scale, 0, self.team)
+        self._begin_central(iterate)
+
+    def _begin_central(self, iterate: Iterate) -> None:
+        self._central = None
+        if not (self._tries_central and is_large(self._problem, iterate.points.grids[0])):
+            return
+        system = EquilibriumSystem(self._problem, iterate.policy)
+        if system.is_large and (leaps := self.team.on_master(system.leaps)):
+            jacobian = CentralJacobian(iterate.points.grids[0], leaps, self.team)
+            self._central = CentralNewton(jacobian, system.columns, iterate.values, self._scale, self.team)
+            self._slopes, self._newton = self.team.on_master(lambda: system.central_slopes), None
 
     def _solver(self, tables: Tables, points: Points, values: FloatArray) -> PointSolver:
         """With units that are measured again whenever an unknown's size has halved or doubled."""
@@ -134,10 +139,8 @@ class TimeIteration(FixedPoint):
             if problem.solves_queries:
                 new, seen = updated(problem, tables, states, markov, old, error), rates
             elif self._central:
-                new, seen = (
-                    problem.as_stored(solver.stepped(states, markov, problem.from_stored(old), self._slopes)),
-                    rates,
-                )
+                x = solver.stepped(states, markov, problem.from_stored(old), self._slopes)
+                new, seen = problem.as_stored(x), rates
             else:
                 guesses = (lambda row: self._other_guesses(iterate, rows.start + row)) if nearby else None
                 start, how, hasty = problem.from_stored(old), self.options.point_solver, self._hasty
@@ -158,8 +161,8 @@ class TimeIteration(FixedPoint):
 
     def step(self, iterate: Iterate) -> Step:
         step = super().step(iterate)
-        if self._central:
-            return replace(step, exact=True)  # a short step by those slopes is a short one by any
+        if self._central:  # a short step by those slopes is a short one by any
+            return replace(step, exact=step.exact or not self._problem.solves_queries)
         if self._impatient and not step.trouble and (trouble := self._hopeless(step)):
             return replace(step, trouble=trouble)
         if step.trouble and len(step.failed) and self._problem.logs.any():
@@ -215,27 +218,22 @@ class TimeIteration(FixedPoint):
         return self._newton is not None or self._central is not None or super().is_tentative
 
     def accelerate(self, iterate: Iterate, step: Step) -> FloatArray:
-        if self._central:
-            return self._by_central(self._central, iterate, step)
+        if central := self._central:
+            if (found := central.advance(iterate.values, step)) is not None:
+                return found
+            self._central, self._tries_central = None, central.steps == 0
+            self._anderson = Anderson(iterate.values.shape, self._scale, _AGAIN[-2], self.team)
+            return self.team.table(len(central.best), central.best[self.share])
+        if self._tries_central and self._age in _AGAIN and not len(step.failed):
+            self._begin_central(step.result)
+            if self._central:
+                return step.result.values
         if self._newton_from < np.inf and (found := self._by_newton(iterate, step)) is not None:
             return self.team.table(len(found), found[self.share])
         values = super().accelerate(iterate, step)
         if self._anchor is None and self._anderson.accelerated:
             self._anchor = np.array(step.result.values), step.result.values - iterate.values
         return values
-
-    def _by_central(self, central: CentralJacobian, iterate: Iterate, step: Step) -> FloatArray:
-        """Anderson's method makes up for how the slopes differ from the centre's. If that is slow, the usual sweeps
-        take over from the best values.
-        """
-        values, result, failed = iterate.values, step.result.values, len(step.failed) > 0
-        self._allowed = step.change / _BRISK**_LEEWAY if self._age == 1 else self._allowed * _BRISK
-        if self._age == 1 or (step.change < self._best[0] and not failed):
-            self._best = step.change, np.array(values), result
-        if failed or not step.change <= self._allowed:
-            self._tries_central, self._points = False, None
-            return self.team.table(len(values), self._best[1][self.share])
-        return self._anderson.advance(values, values + central.solve(result - values))
 
     def _by_newton(self, iterate: Iterate, step: Step) -> FloatArray | None:
         """Newton's method starts from the best step so far. If it gives up, Anderson's goes on from the best."""

@@ -17,7 +17,9 @@ from sparsegrid.solvers.specification.domain import REACH
 from sparsegrid.solvers.specification.quadrature import Rule
 from sparsegrid.solvers.tracing.derivatives import jacobian
 
-_MANY_STATES, _WIDEST = 10, 2000  # the second in values of all Markov states
+MANY_STATES = 10
+
+_WIDEST = 2000  # values of all Markov states
 _NEGLIGIBLE = 1e-12  # of the largest variance
 _HOPED_RATE = 0.01  # by which a point's steps shrink
 _LINKS_FOR_CHORDS = 10_000  # of a sweep, from which they save more than NumPy takes for them
@@ -45,7 +47,7 @@ def updated(
 def is_large(problem: EquilibriumProblem, grid: Any) -> bool:
     """See `System.is_large`."""
     is_narrow = problem.stored_count * len(problem.space.chain) <= _WIDEST
-    return grid.kind == "leja" and grid.dimensions > _MANY_STATES and is_narrow and not problem.solves_queries
+    return grid.kind == "leja" and grid.dimensions > MANY_STATES and is_narrow
 
 
 class EquilibriumSystem(System):

@@ -18,9 +18,13 @@ import numpy as np
 
 from sparsegrid.fused.product import product
 from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.iteration.anderson import Anderson
+from sparsegrid.solvers.iteration.iterate import Step
 from sparsegrid.solvers.parallel.team import Team
 
 _MOST_DOUBLINGS = 12
+_BRISK, _LEEWAY = 0.6, 6  # Newton's steps must shrink the change by this factor each, but for so many of them
+_FAR = 0.25  # of a value's size: a longer step is not to be believed
 _FADED = 0.1  # of W: what is left after the last doubling
 
 
@@ -71,6 +75,33 @@ class CentralJacobian:
             return product(later(places) + risk, leap.weights)
 
         return self._team.sweep(len(grid), leap.weights.shape[1], work)
+
+
+class CentralNewton:
+    """Newton's steps by that J⁻¹. Anderson's method makes up for how the slopes differ from the centre's."""
+
+    def __init__(
+        self, jacobian: CentralJacobian, columns: slice, start: FloatArray, scale: FloatArray, team: Team
+    ) -> None:
+        """Only the `columns` are unknown. `scale` holds the typical size of each value."""
+        self._jacobian, self._columns, self._scale, self._team = jacobian, columns, scale, team
+        self._anderson, self._first, self._least = Anderson(start.shape, scale, 0, team), np.inf, np.inf
+        self.best, self.steps = np.array(start), 0
+
+    def advance(self, values: FloatArray, step: Step) -> FloatArray | None:
+        """The next values. None if it gives up, since it is slow or goes too far: go on from the `best`."""
+        self._first = self._first if self.steps else step.change
+        if len(step.failed) or not step.change <= self._first * _BRISK ** (self.steps - _LEEWAY):
+            return None
+        if step.change < self._least:
+            self._least, self.best = step.change, np.array(step.result.values)
+        stepped, own = np.array(step.result.values), np.s_[:, self._columns]
+        stepped[own] = values[own] + self._jacobian.solve(stepped[own] - values[own])
+        share = self._team.share(len(values))
+        if not self._team.maximum([np.abs((stepped[share] - values[share]) / self._scale).max(initial=0)]) < _FAR:
+            return None
+        self.steps += 1
+        return self._anderson.advance(values, stepped)
 
 
 def summed_residuals(

@@ -7,6 +7,7 @@ import pytest
 
 from sparsegrid import LejaGrid
 from sparsegrid.fused.product import product
+from sparsegrid.models import IRBC
 from sparsegrid.solvers import EquilibriumModel, Normal, State, Unknown
 from sparsegrid.solvers.iteration.central import CentralJacobian, Leap, summed_residuals
 from sparsegrid.solvers.parallel.team import Team
@@ -114,3 +115,15 @@ def test_no_row_of_a_product_depends_on_the_others():
     rows, matrix = random.random((21, 37)) * (random.random((21, 37)) < 0.4), random.random((37, 13))
     assert product(rows, matrix) == pytest.approx(rows @ matrix)
     assert np.array_equal(product(rows, matrix), [product(row, matrix) for row in rows])
+
+
+def test_kinks_in_many_states_are_judged_without_a_finer_grid():
+    """Against a solution that has every product of two states, with degrees up to 2 in each."""
+    model = IRBC(6, irreversible=True)
+    solution = model.solve(verbose=False)
+    assert solution.accurate and solution.record.options["interpolate"] == "expectation"
+    assert len(solution.record.tries) == 2
+    better = model.solve(level=3, basis="smolyak", interpolate="expectation", start_from=solution, verbose=False)
+    states = np.random.default_rng(0).uniform(*solution.problem.space.box.box, (500, 12))
+    distance = np.abs(solution(states)[:, :7] / better(states)[:, :7] - 1).mean(axis=0).max()
+    assert distance / 1.6 < solution.record.verdict.error < 2.5 * distance
