@@ -24,11 +24,14 @@ from sparsegrid.solvers.tracing.library import find_compiler, load_library
 from sparsegrid.solvers.tracing.operations import LEAVES, SPECIAL
 from sparsegrid.solvers.tracing.source import c_file, c_function, with_runs_marked
 from sparsegrid.solvers.tracing.tape import Step, Tape
+from sparsegrid.solvers.tracing.vectors import VectorProgram, alike_steps, vector_program
 
 __all__ = ["Request", "Routine", "cache_folder", "compile_routines", "find_compiler"]
 
 _LONGEST_COMPILED = 50_000  # steps; a longer routine would take the compiler many seconds, and is interpreted
 _LONGEST_SELDOM = 300  # the same, for a routine that takes little of the time
+_LONG_VECTOR = 12  # steps, on average
+_INTERPRETER = "sparsegrid.solvers.tracing._interpreter"
 _REMEMBERED = 256  # programs, so that a new calibration is not differentiated again
 
 
@@ -69,6 +72,19 @@ class _Program:
     def c(self) -> tuple[str, int]:
         return c_function(self.tape)
 
+    @cached_property
+    def _alike(self) -> list[list[int]]:
+        return alike_steps(self.tape)
+
+    @cached_property
+    def is_regular(self) -> bool:
+        """Whether its vector operations are so long that the interpreter beats compiled code."""
+        return len(self.tape.steps) > _LONG_VECTOR * (len(self._alike) + 2)
+
+    @cached_property
+    def vectors(self) -> VectorProgram:
+        return vector_program(self.tape, self._alike, require(_INTERPRETER).CODES)
+
     def constants(self, request: Request) -> FloatArray:
         return np.concatenate([request.tape.constants, self.tape.constants[len(request.tape.constants) :]])
 
@@ -83,7 +99,9 @@ def compile_routines(requests: Mapping[str, Request]) -> dict[str, Routine]:
     longest = {
         name: min(_LONGEST_COMPILED, _LONGEST_SELDOM) if r.seldom else _LONGEST_COMPILED for name, r in requests.items()
     }
-    short = list(dict.fromkeys(p for name, p in programs.items() if len(p.tape.steps) <= longest[name]))
+    short = list(
+        dict.fromkeys(p for name, p in programs.items() if len(p.tape.steps) <= longest[name] and not p.is_regular)
+    )
     try:
         library = load_library(c_file([program.c[0] for program in short])) if short else None
     except OSError as error:
@@ -149,11 +167,7 @@ def _as_floats(addresses: list[int]) -> FloatArray:
 
 def _interpreted(program: _Program, constants: FloatArray) -> Routine:
     """The interpreter finds its steps through an address, which goes before the constants."""
-    interpreter, tape = require("sparsegrid.solvers.tracing._interpreter"), program.tape
-    steps = [("input", len(tape.inputs), a + 1, 0) if op == "constant" else (op, a, b, 0) for op, a, b in tape.steps]
-    for group, ids in enumerate(tape.outputs.values()):
-        steps += [("output", group, element, step) for element, step in enumerate(ids)]
-    code = np.array([len(steps), *(n for op, *rest in steps for n in (interpreter.CODES[op], *rest))], dtype=np.int32)
-    passed = np.concatenate([_as_floats([code.ctypes.data]), constants])
-    address = interpreter.ENTRIES[len(tape.inputs)]
-    return Routine(address, passed, len(tape.steps), program.patterns, code, (program.plain, constants))
+    code, work, chosen, integers = program.vectors
+    passed = np.concatenate([_as_floats([code.ctypes.data]), np.append(constants, integers)[chosen]])
+    address = require(_INTERPRETER).ENTRIES[len(program.tape.inputs)]
+    return Routine(address, passed, work, program.patterns, code, (program.plain, constants))

@@ -5,6 +5,7 @@ import ctypes
 import numpy as np
 import pytest
 import scipy.special
+import tapes
 
 from sparsegrid.solvers.messages import SolveWarning
 from sparsegrid.solvers.tracing.compiler import Request, compile_routines
@@ -145,3 +146,25 @@ def test_a_tape_is_saved_as_data_and_a_damaged_one_is_refused():
     assert (Tape.unpack(metadata, arrays, "t.").evaluate(v=row)["value"] == tape.evaluate(v=row)["value"]).all()
     with pytest.raises(ValueError, match="damaged"):
         Tape.unpack(metadata | {"operations": ["system"] * len(metadata["operations"])}, arrays, "t.")
+
+
+@pytest.mark.parametrize("in_a_loop", [False, True])
+def test_alike_steps_run_as_vectors_and_round_as_compiled_code_does(in_a_loop, monkeypatch):
+    random = np.random.default_rng(0)
+    weights, order, rows = random.random(40), random.permutation(40), random.uniform(-2, 2, (5, 41))
+    rows[0, 3] = 800  # beyond the quick exponential
+
+    def function(v):
+        if in_a_loop:
+            return [np.exp(v[i]) * weights[i] + np.maximum(v[order[i]], v[40]) ** 2 for i in range(40)], v[7], 1.5
+        return np.exp(v[:40]) * weights + np.maximum(v[order], v[40]) ** 2, v[7], 1.5
+
+    requests = {"f": Request(tapes.trace(function, 41))}
+    vectors = tapes.routines(requests)["f"]
+    assert isinstance(vectors.owner, np.ndarray) and vectors.owner[0] < 20  # instructions
+    monkeypatch.setattr("sparsegrid.solvers.tracing.compiler._Program.is_regular", property(lambda _: False))
+    assert np.array_equal(tapes.call(vectors, rows), tapes.call(tapes.routines(requests)["f"], rows))
+    with np.errstate(over="ignore"):
+        assert tapes.call(vectors, rows) == pytest.approx(
+            np.array([np.hstack(function(row)) for row in rows]), rel=1e-14
+        )
