@@ -243,6 +243,7 @@ def _solver_options(add: Any) -> None:
     add("--region", choices=("box", "linear"), help="cover the declared bounds, or where the linearized model goes")
     add("--integer-states", action="extend", nargs="+", metavar="NAME", help="states that stay on whole numbers")
     add("--combine-states", action=argparse.BooleanOptionalAction, help="solve in fewer states, such as net worth")
+    add("--endogenous-points", action=argparse.BooleanOptionalAction, help="insist on that method, or rule it out")
     add("--interpolate", choices=("policy", "expectation"), help="with expectation, constraints hold exactly")
     add("--quadrature", metavar="RULE", help="for the normal shocks, such as 'GaussHermite(9)'")
     add("--keep-bounds", action=argparse.BooleanOptionalAction, help="hold tomorrow's unknowns within their bounds")

@@ -15,6 +15,7 @@ import numpy as np
 
 from sparsegrid.solvers.again.calibrations import differing, halfway, size_change
 from sparsegrid.solvers.again.correctors import Corrected, corrected
+from sparsegrid.solvers.again.curves import CurveFamily
 from sparsegrid.solvers.again.moving import on_domain, on_mesh, options_on
 from sparsegrid.solvers.again.trail import Trail
 from sparsegrid.solvers.again.watch import Service, Watch
@@ -22,6 +23,7 @@ from sparsegrid.solvers.automatic.mesher import Mesher
 from sparsegrid.solvers.combining.problem import in_users_states
 from sparsegrid.solvers.combining.rewriting import combined_like
 from sparsegrid.solvers.iteration.iterate import Points
+from sparsegrid.solvers.knots.policy import curves_of
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.record import Deferred
 from sparsegrid.solvers.results.solution import Solution
@@ -141,8 +143,9 @@ class Family:
             return None
 
 
-def member_of(kind: type[Mesher], solution: Solution, is_named: bool, team: Team) -> Member | None:
+def member_of(kind: type[Mesher], solution: Solution, is_named: bool, team: Team) -> Any:
     """A solution that is not yet in a family founds one."""
     if solution.member is None or (solution.member and solution.member.model is not solution.model):
-        solution.member = Family(kind, solution, is_named).founder(team) or False
+        family = CurveFamily(kind, solution) if curves_of(solution.pieces) else Family(kind, solution, is_named)
+        solution.member = family.founder(team) or False
     return solution.member or None

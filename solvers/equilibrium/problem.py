@@ -25,7 +25,9 @@ from sparsegrid.solvers.equilibrium.tracked import TrackedPaths, tracked_shapes
 from sparsegrid.solvers.equilibrium.units import Units
 from sparsegrid.solvers.expectation.gpu.kernel import GpuExpectation
 from sparsegrid.solvers.expectation.simulator import simulate, simulator_requests
+from sparsegrid.solvers.expectation.slots import compile_in_slots
 from sparsegrid.solvers.expectation.tables import Tables
+from sparsegrid.solvers.knots.policy import curves_of
 from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.results.starts import translated
 from sparsegrid.solvers.runtime.problem import Paths, Policy, Problem
@@ -451,11 +453,17 @@ class EquilibriumProblem(Problem):
         return chances_at(self.specification, today)
 
     def stepping(self, policy: Policy) -> tuple[Mapping[str, Any], Any]:
+        if curves_of(policy):
+            return self._step, None
         solver = self.point_solver(policy)
         if self._trusted is not None:
             beyond = require("sparsegrid.solvers.expectation._paths").BeyondBox
             return solver.expectation.routines, beyond(solver.corrector, *self._trusted, self.logs)
         return solver.expectation.routines, solver.corrector if self.solves_queries else None
+
+    @cached_property
+    def _step(self) -> Mapping[str, Any]:
+        return compile_in_slots(simulator_requests(self.space, self.step_tape()))
 
     def simulate(self, policy: Policy, start: FloatArray, markov: IntArray, shocks: FloatArray) -> Paths:
         (routines, corrector), markov = self.stepping(policy), self.begun(policy, markov)

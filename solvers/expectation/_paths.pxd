@@ -1,2 +1,2 @@
 cdef class Corrector:
-    cdef void correct(self, int thread, const double *state, int markov, double *stored) noexcept nogil
+    cdef void correct(self, int thread, const double *state, int piece, double *stored) noexcept nogil

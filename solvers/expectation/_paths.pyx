@@ -19,7 +19,7 @@ import numpy as np
 cdef class Corrector:
     """Improves on what was interpolated at a state, before the agents act on it. This one leaves it as it is."""
 
-    cdef void correct(self, int thread, const double *state, int markov, double *stored) noexcept nogil:
+    cdef void correct(self, int thread, const double *state, int piece, double *stored) noexcept nogil:
         pass
 
 
@@ -151,7 +151,8 @@ cdef class PathKernel:
         cdef Traveller *one = &self.travellers[thread]
         cdef Scratch *scratch = &one.scratch
         cdef int markov = paths.markov[lanes[0] * paths.periods + t], i
-        cdef const sg_trie *trie = &self.tries[min(t, self.periods_solved - 1) * self.markov_states + markov]
+        cdef int piece = min(t, self.periods_solved - 1) * self.markov_states + markov
+        cdef const sg_trie *trie = &self.tries[piece]
         cdef double *results[3]
         cdef double *position
         cdef double *state
@@ -173,7 +174,7 @@ cdef class PathKernel:
                 sg_fused_begin(trie, &scratch.walker, position)
                 sg_fused_value(trie, &scratch.walker, position, scratch.stored)
             memcpy(one.interpolated, scratch.stored, trie.width * sizeof(double))
-            self.corrector.correct(thread, state, markov, scratch.stored)
+            self.corrector.correct(thread, state, piece, scratch.stored)
             if isnan(scratch.stored[0]):
                 memcpy(scratch.stored, one.interpolated, trie.width * sizeof(double))
             scratch.slots[STATE], scratch.slots[SHOCK] = state, paths.shocks + row * self.shocks

@@ -40,6 +40,14 @@ def _requests(scales: Scales, step: Tape) -> dict[str, Request]:
     return requests | ({"chances": Request(step.select("chances"))} if "chances" in step.outputs else {})
 
 
+def as_read(policy: Sequence[Interpolant], corrector: Any) -> tuple[Tables, Any]:
+    """The tables and the corrector for a kernel. Curves need only a corrector: see knots/policy.py."""
+    if (reading := getattr(policy[0], "for_simulator", None)) is None:
+        return Tables.of(policy), corrector
+    blank, corrector = reading()
+    return Tables.of([blank] * len(policy)), corrector
+
+
 def simulate(
     space: StateSpace,
     routines: Mapping[str, Routine],
@@ -51,7 +59,8 @@ def simulate(
     corrector: Any = None,
 ) -> tuple[FloatArray, IntArray, FloatArray]:
     """States, Markov states and outputs (paths, periods, ...), for Markov states or lots and the shocks after them."""
-    tables, varying = Tables.of(policy[: markov.shape[1] * len(space.chain)]), np.ones(len(space.states), dtype=bool)
+    tables, corrector = as_read(policy[: markov.shape[1] * len(space.chain)], corrector)
+    varying = np.ones(len(space.states), dtype=bool)
     is_plain = corrector is None and "chances" not in routines
     if is_plain and (found := offloaded_paths(space, routines, tables, start, markov, shocks, first_period)):
         return found[0], markov, found[1]

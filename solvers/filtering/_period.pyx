@@ -181,7 +181,7 @@ cdef class PeriodKernel:
         w.particle, w.markov = particle, markov
         w.period, w.scratch.slots[MARKOV] = self.period - self.moving, self.markov_table + markov * self.markov_width
         self.expand(w, trie, particle, 1)
-        self.interpolate(w, trie, 0, particle, markov, w.stored)
+        self.interpolate(w, trie, 0, particle, w.stored)
         return w
 
     cdef const sg_trie *trie(self, int period, int markov) noexcept nogil:
@@ -198,7 +198,7 @@ cdef class PeriodKernel:
             sg_fused_expand(trie, &w.scratch.block, count, SG_VALUES)
 
     cdef void interpolate(
-        self, Worker *w, const sg_trie *trie, int lane, const double *state, int markov, double *stored
+        self, Worker *w, const sg_trie *trie, int lane, const double *state, double *stored
     ) noexcept nogil:
         cdef const double *position = w.scratch.block.positions + lane * self.dimensions
         if trie.expansion.bounds != NULL:
@@ -210,7 +210,7 @@ cdef class PeriodKernel:
             w.scratch.slots[STATE] = state
             run(&self.combine, &w.scratch, &w.combined)
             state = w.combined
-        self.corrector.correct(w - self.workers, state, markov, stored)
+        self.corrector.correct(w - self.workers, state, trie - self.tries, stored)
 
     cdef void evaluate(self, Worker *w, int count) noexcept nogil:
         """The first rows of `outcomes`, from those of `shocks`."""
@@ -235,7 +235,7 @@ cdef class PeriodKernel:
         results[0], results[1] = w.next_outputs, w.unused
         for i in range(count):
             scratch.slots[STATE] = outcome = w.outcomes + i * self.width
-            self.interpolate(w, trie, i, outcome, w.next_markov, scratch.stored)
+            self.interpolate(w, trie, i, outcome, scratch.stored)
             run(&self.step, scratch, results)
             memcpy(w.unused, outcome, self.states * sizeof(double))
             # As in state_space.py.

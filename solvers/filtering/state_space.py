@@ -8,7 +8,7 @@ import numpy as np
 from sparsegrid.compiled import require
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.expectation.expectation import trie_on
-from sparsegrid.solvers.expectation.tables import Tables
+from sparsegrid.solvers.expectation.simulator import as_read
 from sparsegrid.solvers.runtime.problem import Policy, Problem
 from sparsegrid.solvers.tracing.compiler import Request, compile_routines
 from sparsegrid.solvers.tracing.tape import Tape
@@ -58,7 +58,7 @@ class StateSpaceForm:
         self.width = self.size + len(self.shown)
         routines, corrector = problem.stepping(policy)
         observe = compile_routines({"observe": Request(_outcome_tape(problem, self.carried, self.shown))})
-        tables, varying = Tables.of(policy), np.ones(len(problem.inner.space.states), dtype=bool)
+        (tables, corrector), varying = as_read(policy, corrector), np.ones(len(problem.inner.space.states), dtype=bool)
         tries = {grid: trie_on(problem.inner.space.domain, grid, varying) for grid in set(tables.grids)}
         self.kernel: PeriodKernel = require("sparsegrid.solvers.filtering._period").PeriodKernel(
             space,

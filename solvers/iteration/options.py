@@ -26,6 +26,7 @@ _CHOICES = {
 }
 _COUNTS = ("max_level", "max_points", "max_iterations", "threads")
 _FLAGS = ("accelerate", "fit_bounds", "keep_bounds", "verbose")
+_FLAGS_OR_NONE = ("combine_states", "endogenous_points")
 
 # A call that gives one of these names its grid, and gets it.
 GRID_OPTIONS = ("level", "refine", "max_level", "max_points", "criterion", "basis", "degree", "grids")
@@ -70,6 +71,7 @@ class SolveOptions(TypedDict, total=False):
     keep_bounds: bool
     integer_states: Sequence[str] | None
     combine_states: bool | None
+    endogenous_points: bool | None
     tol: float
     max_iterations: int
     point_solver: Literal["newton", "ipopt"]
@@ -106,6 +108,7 @@ class Options:
     keep_bounds: bool = False
     integer_states: Sequence[str] | None = None
     combine_states: bool | None = None
+    endogenous_points: bool | None = None
     tol: float = 1e-6
     max_iterations: int = 3000
     point_solver: str = "newton"
@@ -155,7 +158,7 @@ class Options:
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in choices:
                 raise ValueError(f"{name} is {getattr(self, name)!r}; choose from {', '.join(map(str, choices))}")
-        for name in _FLAGS + ("combine_states",) * (self.combine_states is not None):
+        for name in (*_FLAGS, *(name for name in _FLAGS_OR_NONE if getattr(self, name) is not None)):
             if not (np.ndim(getattr(self, name)) == 0 and getattr(self, name) in (True, False)):
                 raise ValueError(f"{name} is {getattr(self, name)!r}; it must be True or False")
         if not callable(self.criterion) and not isinstance(self.criterion, str):

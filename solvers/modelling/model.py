@@ -187,6 +187,9 @@ class Model:
         combine_states : bool
             Put the grid on fewer expressions, such as net worth, if the states matter only through those. By default
             that is done unless you name the grid. With True, the other options name the grid's states.
+        endogenous_points : bool
+            By default, endogenous grid points are used where they apply, unless an option is for a sparse grid. False
+            rules them out. True raises an error, with the reason, where they do not apply.
         tol : float
             Stop when an iteration changes no value by this share of its size.
         max_iterations : int

@@ -1,7 +1,9 @@
 """What happens around a solve: the checks before it, the team, a model's outer loop, and the warnings after it."""
 
+import os
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,6 +19,7 @@ from sparsegrid.solvers.automatic.search import Search, mesh_of
 from sparsegrid.solvers.automatic.tries import Tries
 from sparsegrid.solvers.combining.problem import in_users_states
 from sparsegrid.solvers.combining.rewriting import combined_like
+from sparsegrid.solvers.endogenous import solutions as endogenous
 from sparsegrid.solvers.ipopt import prepare_ipopt
 from sparsegrid.solvers.iteration.agreement import as_on_master, require_same_model, require_same_options
 from sparsegrid.solvers.iteration.bases import default_level
@@ -25,6 +28,8 @@ from sparsegrid.solvers.iteration.driver import drive, unfinished
 from sparsegrid.solvers.iteration.jacobian import fits
 from sparsegrid.solvers.iteration.options import Options, is_automatic, plain
 from sparsegrid.solvers.iteration.posing import posed
+from sparsegrid.solvers.iteration.progress import Progress
+from sparsegrid.solvers.knots.policy import curves_of
 from sparsegrid.solvers.messages import ModelError, NotSettled, abridged, warn
 from sparsegrid.solvers.modelling.combined import combined, doubtful, finished
 from sparsegrid.solvers.modelling.model import Model, call, call_for_dict
@@ -164,7 +169,12 @@ class _Solves:
         require_same_model(self._team, None)
         if (solution := self._last) is None:
             raise ModelError(f"{type(model).__name__}.outer_loop() never solved the model; call solve(self) in it")
-        if self._several and is_automatic(self._chosen) and solution.converged and not message and not self._is_kept:
+        if curves_of(solution.pieces):
+            if self._several and not message and not solution.accurate:  # on a mesh that was only thought to serve
+                again = partial(endogenous.solve, self._solver, solution.model._specify(), self._chosen, solution)
+                found = self._team.on_master(lambda: again(self._started, lambda line: None))
+                solution = self._kept(solution.model, found or solution)
+        elif self._several and is_automatic(self._chosen) and solution.converged and not message and not self._is_kept:
             share = _IN_A_LOOP**2 if self._has_missed else _IN_A_LOOP
             final = Search(self._tries(self._specification), share).run(solution)  # the verdict that counts
             final.model, solution = solution.model, final
@@ -181,8 +191,56 @@ class _Solves:
             warn(message)
 
     def _solve(self, model: Model) -> Solution:
+        """By endogenous grid points if they suit the model. If they miss the target, the search is their rival."""
+        declared = model._specify()
+        asked = self._options.endogenous_points
+        is_tried = is_automatic(self._chosen) if asked is None else asked
+        found = self._by_endogenous_points(model, declared) if is_tried else None
+        if found is None or (found.record.caveat and not self._several and not asked):
+            # Curves have no mesh for a search to go on from.
+            self._is_afresh |= bool(self._saved and curves_of(self._saved.pieces))
+            self._last, self._near = (
+                None if each and curves_of(each.pieces) else each for each in (self._last, self._near)
+            )
+            with suppress(*(ModelError, NotSettled) if found else ()):
+                searched = self._on_sparse_grids(model, declared)
+                if found is None or _error_of(searched) < _error_of(found):
+                    return searched
+        assert found is not None
+        self._save(found)
+        return self._kept(model, found)
+
+    def _by_endogenous_points(self, model: Model, declared: Specification) -> Solution | None:
+        """Not after a solve, or from a start, that was on sparse grids."""
+        options, team, last = self._options, self._team, self._last or self._earlier(model)
+        start = last or self._near or self._saved or _start_with_curves(options, team)
+        if not (curves_of(start.pieces) if start else options.start_from is None):
+            if options.endogenous_points:
+                raise ValueError("endogenous_points is True, so the start or the checkpoint must be such a solution")
+            return None
+        require_same_model(team, declared)
+        if self._last is None and options.checkpoint is not None:
+            self._tries(replace(declared, space=declared.space.declaring(options.bounds, False))).resume()
+        found, serves = None, False
+        if last is not None:
+            found, serves = on_kept_mesh(self._solver, last, model, declared, self._chosen, team, self._started)
+        if not serves:
+            say = Progress(1.0, self._started, enabled=options.verbose and team.rank == 0 and self._last is None).say
+            search = partial(endogenous.solve, self._solver, declared, self._chosen, found or start, self._started, say)
+            if (found := team.on_master(search)) is not None:
+                found.rank, found.record = team.rank, replace(found.record, ranks=team.size)
+        for doubt in unused_methods(model) if found and self._last is None else ():
+            self.warn(doubt)
+        return found
+
+    def _save(self, solution: Solution) -> None:
+        if self._options.checkpoint is not None:
+            saved = unfinished(solution) if self._several else solution
+            Checkpoint(solution.problem, self._options, self._team, []).save(lambda: saved)
+
+    def _on_sparse_grids(self, model: Model, declared: Specification) -> Solution:
         """In fewer states if it can. If that was not asked for and ends badly, the model's own get a try too."""
-        declared, last = model._specify(), self._last
+        last = self._last
         if last is not None:
             fewer = combined_like(last.problem.inner.specification, declared)
         elif self._saved is None or self._saved.problem.specification.combination or self._options.combine_states:
@@ -215,7 +273,8 @@ class _Solves:
         self._specification, near = specification, None
         if self._has_missed and (last := self._alike(self._last)) and (solution := self._on_last_mesh(last)):
             return self._kept(model, solution)
-        if (last := self._last or self._earlier(model)) is not None and self._keeps_mesh_of(last):
+        last = self._last or self._earlier(model)
+        if last is not None and not curves_of(last.pieces) and self._keeps_mesh_of(last):
             near, serves = on_kept_mesh(self._solver, last, model, declared, self._chosen, self._team, self._started)
             self._is_kept = serves and (self._is_kept or self._last is None)
             if near is not None and serves:
@@ -332,6 +391,16 @@ class _Solves:
         if not solution.converged:
             raise NotSettled
         return solution
+
+
+def _start_with_curves(options: Options, team: Team) -> Solution | None:
+    start = options.start_from
+    return saved_checkpoint(start, team) if isinstance(start, Solution | str | os.PathLike) else None
+
+
+def _error_of(solution: Solution) -> float:
+    verdict = solution.record.verdict
+    return np.inf if verdict is None or verdict.trouble else verdict.error
 
 
 def check(model: Any, kind: type[Model], solver: type[Mesher], given: Mapping[str, Any]) -> str:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from sparsegrid import Interpolant
 from sparsegrid.interpolant import Outside, as_queries
 from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.knots.policy import curves_of
 from sparsegrid.solvers.messages import abridged
 from sparsegrid.solvers.results.queries import read_queries, warn_of_reach
 from sparsegrid.solvers.results.record import Record
@@ -27,6 +28,8 @@ class Solved(Protocol):
 
 def in_words(problem: Problem, policy: Policy) -> str:
     """What approximates the solution, and where."""
+    if curves_of(policy):
+        return "cubic pieces between endogenous grid points"
     gone = [name for name in problem.space.states.names if name not in problem.inner.space.states.names]
     problem, outputs = problem.inner, problem.variables["output"].names
     domain, settings, degree = problem.space.domain, problem.settings, getattr(policy[0].grid, "degree", 1)
@@ -48,7 +51,7 @@ def in_words(problem: Problem, policy: Policy) -> str:
 
 
 def policy_of(solution: Solved, index: int) -> PlainPolicy | PolicyInStates:
-    if not solution.problem.stores_plainly:
+    if not solution.problem.stores_plainly or curves_of(solution.pieces):
         return PolicyInStates(solution, index)
     piece = solution.pieces[index]
     policy = PlainPolicy.adopt(piece.grid, piece.surpluses, piece.stopped_at)

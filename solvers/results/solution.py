@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from sparsegrid import Interpolant, files
 from sparsegrid.arrays import as_flag, as_integer
 from sparsegrid.solvers.arrays import Arrays, BoolArray, FloatArray, IntArray, Metadata
+from sparsegrid.solvers.knots.policy import Piece
 from sparsegrid.solvers.messages import abridged, warn
 from sparsegrid.solvers.results.box import box_of, paths_trouble, runaway, too_small
 from sparsegrid.solvers.results.comparison import Comparison, compare
@@ -102,7 +103,7 @@ class Solution:
     @property
     def points(self) -> int:
         """The number of grid points, over all Markov states and periods."""
-        return sum(len(piece.grid) for piece in self.pieces)
+        return sum(piece.point_count if isinstance(piece, Piece) else len(piece.grid) for piece in self.pieces)
 
     @property
     def failed_points(self) -> int:

@@ -15,6 +15,7 @@ from sparsegrid import Interpolant
 from sparsegrid.interpolant import pack_interpolant, unpack_interpolant
 from sparsegrid.solvers.arrays import Arrays, FloatArray, IntArray, Metadata
 from sparsegrid.solvers.combining.problem import in_users_states
+from sparsegrid.solvers.knots.policy import Piece, pack_curves, unpack_curves
 from sparsegrid.solvers.results.error_bars import Judgement
 from sparsegrid.solvers.results.record import Record
 from sparsegrid.solvers.results.verdict import Verdict
@@ -42,6 +43,8 @@ def judge_of(kind: str) -> Callable[[Any], Judgement]:
 
 
 def _judged(judge: Callable[[Any], Judgement], solution: Any) -> Judgement:
+    if isinstance(solution.pieces[0], Piece):
+        return pkgutil.resolve_name("sparsegrid.solvers.endogenous.solutions:judged")(solution)
     found, problem = judge(for_solver(solution)), solution.problem
 
     def errors(states: FloatArray, markov: IntArray, period: int) -> FloatArray:
@@ -64,7 +67,10 @@ def varying() -> Any:
 
 def pack_parts(problem: Problem, policy: Sequence[Interpolant], record: Record) -> tuple[Metadata, Arrays]:
     specification, arrays = problem.inner.specification.pack()
-    pieces = [pack_interpolant(piece, f"policy.{index}.") for index, piece in enumerate(policy)]
+    if isinstance(first := policy[0], Piece):
+        pieces = [pack_curves(first)]
+    else:
+        pieces = [pack_interpolant(piece, f"policy.{index}.") for index, piece in enumerate(policy)]
     for _, piece_arrays in pieces:
         arrays |= piece_arrays
     fields = {field.name: getattr(record, field.name) for field in dataclasses.fields(Record)}
@@ -77,7 +83,10 @@ def unpack_parts(metadata: Metadata, arrays: Arrays) -> tuple[Problem, list[Inte
     specification = Specification.unpack(metadata["problem"], arrays)
     problem = in_users_states(inner := problem_class(specification.kind)(specification))
     problem.check_shapes()
-    policy = _unpack_policy(metadata["policy"], arrays)
+    if has_curves := "curves.knots" in arrays:
+        policy = unpack_curves(specification, metadata["policy"][0], arrays)
+    else:
+        policy = _unpack_policy(metadata["policy"], arrays)
     history = [(int(points), change, seconds) for points, change, seconds in arrays["record.history"].tolist()]
     fields = dict(metadata["record"])
     verdict = fields.pop("verdict", None)
@@ -86,7 +95,7 @@ def unpack_parts(metadata: Metadata, arrays: Arrays) -> tuple[Problem, list[Inte
         flaw := _model_flaw(inner)
         or _model_flaw(problem)
         or _record_flaw(record)
-        or _policy_flaw(inner, policy, record)
+        or (not has_curves and _policy_flaw(inner, policy, record))
     ):
         raise ValueError(f"the solution in it is damaged: {flaw}")
     return problem, policy, record

@@ -138,6 +138,13 @@ def jacobian(tape: Tape, output: str, by: str, /, **inputs: ArrayLike) -> FloatA
     return dense
 
 
+def slopes_of(value: Any, by: str, builder: Builder) -> list[Traced]:
+    """Of a number that is being traced, by each element of an input."""
+    step = step_of(builder, value)
+    found = _slopes(builder, [step], list(builder.sizes).index(by), {})[step]
+    return [Traced(builder, found.get(element, ZERO)) for element in range(builder.sizes[by])]
+
+
 def _slopes(builder: Builder, wanted: list[int], group: int, known: dict[int, Slopes]) -> dict[int, Slopes]:
     """Add the slopes of the wanted steps, and of all that they need, to `known`."""
     needed, waiting = set(), list(wanted)

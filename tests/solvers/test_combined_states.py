@@ -303,7 +303,11 @@ def test_a_parameter_that_parts_the_states(planner, states):
 
 
 def test_a_life_cycle_with_choices_matches_brute_force():
-    solution, scales, shares = Worker().solve(**QUIET), [1.0, 1.5, 0.7], np.linspace(0, 0.9, 901)
+    solution, scales, shares = (
+        Worker().solve(endogenous_points=False, **QUIET),
+        [1.0, 1.5, 0.7],
+        np.linspace(0, 0.9, 901),
+    )
     assert solution.pieces[0].grid.dimensions == 1
     cash, value = np.geomspace(0.3, 12, 600), None
     for period in (2, 1, 0):

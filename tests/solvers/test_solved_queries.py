@@ -45,7 +45,7 @@ STATES = np.random.default_rng(0).uniform([0.05, 0.5], [4, 2], (500, 2))
 
 
 def test_a_kink_along_no_axis_is_met_and_its_error_is_stated():
-    solution = Saver().solve(verbose=False)
+    solution = Saver().solve(endogenous_points=False, verbose=False)
     assert solution.accurate and solution.options["interpolate"] == "expectation"
     error = np.abs(solution(STATES)[:, 1] / consumption(STATES) - 1).mean()
     assert error < min(2 * solution.record.verdict.error, 2e-3)

@@ -184,7 +184,8 @@ class Cake(BellmanModel):
 
     def exact(self, states, markov=0, period=0):
         kept = (self.beta * np.exp(((1 - self.gamma) * self.sigma) ** 2 / 2)) ** (1 / self.gamma)
-        return {"c": (1 - kept) * states[:, 0]}
+        worth = (1 - kept) ** -self.gamma * states[:, 0] ** (1 - self.gamma) / (1 - self.gamma)
+        return {"c": (1 - kept) * states[:, 0], "value": worth + self.constant / (1 - self.beta)}
 
 
 @dataclass(frozen=True)

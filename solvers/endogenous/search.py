@@ -1,0 +1,240 @@
+"""Enlarge a mesh of endogenous grid points until its error is small enough.
+
+A mesh can grow in several *directions*: more knots, a wider region, more nodes for a shock, more lines along a state.
+The error that each causes is the distance from the solution on a mesh that has grown in that direction alone.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.endogenous.checks import is_best
+from sparsegrid.solvers.endogenous.gauge import Gauge, Reading, read
+from sparsegrid.solvers.knots.mesh import OPEN, Axis, Lines, Mesh
+from sparsegrid.solvers.knots.solving import Solved, size_of, solved_on
+from sparsegrid.solvers.results.verdict import Verdict
+
+Direction = tuple[str, int]  # the part of a verdict, and the number of a shock or an axis; -1 for p
+KNOTS, REGION = ("grid", -1), ("region", -1)
+
+FACTOR = 1.25  # an error over that distance, since the larger mesh still has about a fifth of it
+_FIRST_CELLS, _CROWDING = 20, 6.0  # the second is the log of the last cell's width over the first's, by a limit
+_BY_THE_LIMIT = 3.0 ** np.arange(-4, 0)  # of the first cell: further knots, for where the poorest have next to nothing
+_NEARER = 1.4 ** np.arange(-12, 0)  # of the way from where nothing is feasible: the knots that widen the region
+_AXIS_CELLS, _LASTING_NODES = 12, 9
+_ORDER = 3  # the power of a cell's width at which its error is expected to fall: 4 if smooth, and 2 at a kink
+_MOST_PARTS = 6  # that one cell is split into at a time
+_WIDER, _WIDER_CELLS = 0.25, 5  # of the box, along an axis; and the cells in which the range of p doubles
+_UNSOLVED = 0.03  # of the aim: the error that an iteration may leave
+_READING, _SETTING_UP = 5e-8, 5e-4  # seconds of a nominal core, for each reading of a curve and each solve
+_MOST_ROUNDS = 60
+_BLUR = 3.0  # times a measured error
+_FULL = 0.15  # of the memory, for the last mesh that was compared with
+_V_MARGIN = 10.0  # times V's largest error in the sample
+
+
+class Unsuited(Exception):
+    """Endogenous grid points do not solve this model. The message says why."""
+
+
+class Measure(NamedTuple):
+    error: float
+    errors: FloatArray  # at the gauge's states
+    larger: Solved
+    reading: Reading  # of that
+    blur: float  # the knots' own error at the time
+
+
+def first_mesh(lines: Lines, nodes: tuple[int, ...]) -> Mesh:
+    assert lines.limits is not None
+    shares = np.linspace(0, 1, _FIRST_CELLS + 1)
+    if 0 < lines.limits.least < 1:
+        shares = lines.limits.least ** shares[::-1]
+    elif (lines.limits.ends[..., 0] != OPEN).any():
+        shares = np.expm1(_CROWDING * shares) / np.expm1(_CROWDING)
+        shares = np.insert(shares, 1, shares[1] * _BY_THE_LIMIT)
+    lasting = zip(nodes, lines.form.layout.lasting, strict=True)
+    nodes = tuple(max(count, _LASTING_NODES) if lasts else count for count, lasts in lasting)
+    return Mesh(shares, _wider_axes(lines, nodes), nodes)
+
+
+def first_axes(box: Any, own: int) -> tuple[Axis, ...]:
+    cells = np.where(box.whole, box.upper - box.lower, _AXIS_CELLS)
+    return tuple(Axis(int(count)) for count in np.delete(cells, own))
+
+
+def _wider_axes(lines: Lines, nodes: tuple[int, ...]) -> tuple[Axis, ...]:
+    """Towards where the states go from them."""
+    if not lines.axes:
+        return ()
+    (low, high), axes = lines.box.box, []
+    reach = np.nan_to_num((lines.box.positions(lines.matrices(nodes)[1]) - low) / (high - low), nan=-1.0)
+    for k, axis in zip(lines.others, lines.axes, strict=True):
+        beyond = np.array([-reach[0, k], reach[1, k] - 1]) * axis.cells - [axis.below, axis.above]
+        more = np.ceil(np.clip(beyond - 1e-9, 0, _WIDER * sum(axis))).astype(int).tolist()
+        axes.append(Axis(axis.cells, axis.below + more[0], axis.above + more[1]))
+    return tuple(axes)
+
+
+def split(shares: FloatArray, parts: Any) -> FloatArray:
+    """Each cell into so many equal parts."""
+    ends = np.append(0, np.cumsum(np.broadcast_to(parts, len(shares) - 1)))
+    return np.interp(np.arange(ends[-1] + 1), ends, shares)
+
+
+def thinned(solved: Solved) -> Solved | None:
+    """With every second knot, and the last. None if those make no curves."""
+    kept = np.append(np.arange(0, solved.curves.count - 1, 2), -1)
+    curves = solved.lines.curves(len(kept))
+    return solved._replace(curves=curves) if curves.adopt(solved.curves.knots[..., kept, :]) else None
+
+
+class Search:
+    def __init__(self, lines: Lines, aim: float) -> None:
+        self._lines, self.tol = {lines.axes: lines}, _UNSOLVED * aim
+        self._aim, self.work, self.history = aim, 0.0, list[tuple[int, float]]()
+        self._measures: dict[Direction, Measure] = {}
+        self._is_stalled = False
+
+    def begin(self, mesh: Mesh, start: Solved | None = None) -> None:
+        self.adopt(self.solve(mesh, start))
+
+    def adopt(self, solved: Solved) -> None:
+        self.solved, self.gauge = solved, Gauge(solved)
+        self.reading = read(solved, self.gauge.sample)
+
+    def solve(self, mesh: Mesh, start: Solved | None) -> Solved:
+        if mesh.axes not in self._lines:
+            known = next(iter(self._lines.values()))
+            self._lines[mesh.axes] = Lines(known.specification, known.form, mesh.axes)
+        if size_of(lines := self._lines[mesh.axes], mesh) > 1:
+            raise Unsuited("they would take too much memory")
+        if (solved := solved_on(lines, mesh, self.tol, start)) is None:
+            raise Unsuited("the first-order conditions have no solution of that form")
+        self.work += _SETTING_UP + _READING * solved.sweeps.work
+        self.history += [(solved.curves.knots[..., 0].size, change) for change in solved.sweeps.changes or [0.0]]
+        return solved
+
+    @property
+    def error(self) -> float:
+        return sum(measure.error for measure in self._measures.values())
+
+    def improve(self, target: float, spare: float, budget: float) -> None:
+        """Until the aim is met; or the `target`, once the work is above `spare`; or the work is above the `budget`."""
+        for _ in range(_MOST_ROUNDS):
+            self.measure_all()
+            aim, worst = self._aim if self.work < spare else target, self._worst
+            before, is_done = self._measures[worst], self.error <= aim or self.work > budget
+            if before.blur > _BLUR * before.error and self._measures[KNOTS].error < before.blur:
+                self.measure(worst)  # what was measured on few knots may have been their error
+            elif is_done or size_of(before.larger.lines, before.larger.mesh) > _FULL:
+                break
+            elif worst == KNOTS:
+                goal = max(0.7 * (aim - self.error + before.error), 0.3 * aim)
+                self._move(
+                    replace(self.solved.mesh, shares=split(self.solved.mesh.shares, self._parts(before, goal))), before
+                )
+                self.measure(KNOTS)
+                self._is_stalled = self._measures[KNOTS].error > 0.7 * before.error
+            else:
+                self._move(self.larger(self.solved, worst), before)
+                for direction in {worst, KNOTS} if worst == REGION else {worst}:  # the new cells may be too wide
+                    del self._measures[direction]
+        self.measure_all()
+
+    @property
+    def _worst(self) -> Direction:
+        return max(self._measures, key=lambda direction: self._measures[direction].error)
+
+    def _move(self, mesh: Mesh, known: Measure) -> None:
+        if _is_same(mesh, known.larger.mesh):
+            self.solved, self.reading = known.larger, known.reading
+        else:
+            self.solved = self.solve(mesh, known.larger if known is self._measures[KNOTS] else self.solved)
+            self.reading = read(self.solved, self.gauge.sample)
+
+    def directions(self) -> list[Direction]:
+        lines, layout = self.solved.lines, self.solved.lines.form.layout
+        shocks = np.flatnonzero(np.logical_or(layout.lasting, layout.passing) & (lines.space.shocks.std > 0)).tolist()
+        axes = [("grid", k) for k, state in enumerate(lines.others) if not lines.box.whole[state]]
+        return [KNOTS, REGION, *axes, *(("quadrature", k) for k in shocks)]
+
+    def larger(self, solved: Solved, direction: Direction) -> Mesh:
+        (part, k), mesh, lines = direction, solved.mesh, solved.lines
+        if direction == KNOTS:
+            return replace(mesh, shares=split(mesh.shares, 2))
+        if part == "quadrature":
+            return replace(mesh, nodes=(*mesh.nodes[:k], max(2 * mesh.nodes[k] - 1, 3), *mesh.nodes[k + 1 :]))
+        if part == "grid":
+            return replace(
+                mesh, axes=(*mesh.axes[:k], Axis(*(2 * count for count in mesh.axes[k])), *mesh.axes[k + 1 :])
+            )
+        assert lines.limits is not None
+        shares, is_open = mesh.shares, (lines.limits.ends == OPEN).reshape(-1, 2)
+        if (is_open.any(axis=0) != is_open.all(axis=0)).any():
+            raise Unsuited("a limit holds in some states only")
+        more = np.ptp(shares) * (2 ** (np.arange(1, _WIDER_CELLS + 1) / _WIDER_CELLS) - 1)
+        added = [shares[-1] + more] * is_open[0, 1:].sum()
+        unsolved = np.isnan(solved.curves.knots[..., 0]).sum(axis=-1)
+        if first := unsolved[unsolved < len(shares)].max(initial=0):  # nearer to where nothing is feasible
+            added.append(shares[first - 1] + (shares[first] - shares[first - 1]) * _NEARER)
+        elif is_open[0, 0] and shares[0] > 0:
+            added += [shares[0] * _NEARER, np.array([0, -shares[0]])]
+        elif is_open[0, 0]:
+            added.append(shares[0] - more / 2)
+        return replace(mesh, shares=np.sort(np.concatenate([shares, *added])), axes=_wider_axes(lines, mesh.nodes))
+
+    def measure_all(self) -> None:
+        for direction in self.directions():
+            if direction not in self._measures:
+                self.measure(direction)
+
+    def measure(self, direction: Direction) -> None:
+        gauge, larger, reading, mesh = self.gauge, self.solved, self.reading, self.larger(self.solved, direction)
+        if not _is_same(mesh, larger.mesh):
+            larger = self.solve(mesh, self.solved)
+            reading = read(larger, gauge.sample)
+        errors = np.minimum(FACTOR * gauge.errors(self.reading.values, reading.values), 1)
+        if direction == REGION:
+            errors[: gauge.boxed][self.reading.strays[: gauge.boxed]] = 1
+        blur = 0.0 if direction == KNOTS else self._measures[KNOTS].error
+        self._measures[direction] = Measure(gauge.summary(errors), errors, larger, reading, blur)
+
+    def _parts(self, measure: Measure, goal: float) -> Any:
+        """How many each cell is to be split into. Its own error is that of interpolating the finer knots across it."""
+        cells = len(self.solved.mesh.shares) - 1
+        if self._is_stalled or (rough := thinned(measure.larger)) is None:
+            return 2
+        reading = read(rough, self.gauge.sample)
+        errors = self.gauge.errors(reading.values, measure.reading.values).max(axis=1)
+        # Where another maximum takes over, the fault lies with any cell between the two.
+        both = reading.cells, measure.reading.cells // 2
+        first, last = np.minimum(*both), np.maximum(*both) + 1
+        errors /= last - first
+        own = np.cumsum(np.bincount(first, errors, cells + 1) - np.bincount(last, errors, cells + 1))[:-1].clip(0)
+        own = own / (own.sum() or 1) * measure.error
+        weights = own ** (1 / (_ORDER + 1))
+        parts = np.clip(np.round(weights * (weights.sum() / goal) ** (1 / _ORDER) + 0.2), 1, _MOST_PARTS).astype(int)
+        return parts if parts.max() > 1 else 2
+
+    def verdict(self, target: float) -> Verdict:
+        parts = dict.fromkeys(("grid", "quadrature", "region"), 0.0)
+        for (part, _), measure in self._measures.items():
+            parts[part] += measure.error
+        where = self.gauge.where(self._measures[self._worst].errors)
+        return Verdict(max(self.error, self.tol / 10), where, parts, work=self.work, target=target)
+
+    def check(self) -> None:
+        """Raise if a better maximum was missed."""
+        error = sum(float(measure.errors[: self.gauge.boxed, 0].max()) for measure in self._measures.values())
+        if not math.isfinite(error) or not is_best(self.solved, self.gauge.yardstick, _V_MARGIN * (error + self.tol)):
+            raise Unsuited("they miss a better choice")
+
+
+def _is_same(first: Mesh, second: Mesh) -> bool:
+    return (first.axes, first.nodes) == (second.axes, second.nodes) and np.array_equal(first.shares, second.shares)

@@ -1,0 +1,1 @@
+"""A policy as curves through endogenous grid points, and the compiled loops that find and read it."""

@@ -1,0 +1,650 @@
+"""Find the knots: by one sweep for each period of a horizon, or else by Newton's method on all of them at once.
+
+A sweep takes the expectations once for each value of p, and solves for the points that lead there. It notes where it
+read tomorrow's curves, as *links*. With each knot's response to its expectations, those make up the Jacobian.
+"""
+
+from libc.math cimport INFINITY, NAN, exp, fabs, hypot, isfinite, log, sqrt
+from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memcpy, memset
+
+from sparsegrid.solvers.knots._curves cimport (
+    AFTER, AT_LOWER, AT_UPPER, CHOICES, EXPECTED, LINE, NEXT_LINE, NEXT_POINT, OPEN, PERIOD, POINT, ROW, SHOCK, SIZE,
+    SLOT_COUNT, TERMS, Curve, Curves, Reading, run
+)
+
+import numpy as np
+
+cdef extern from *:
+    """
+    static inline double sg_dot(const double *a, const double *b, int count) {
+        double sums[4] = {0};
+        int i = 0;
+        for (; i + 4 <= count; i += 4) for (int k = 0; k < 4; k++) sums[k] += a[i + k] * b[i + k];
+        for (; i < count; i++) sums[0] += a[i] * b[i];
+        return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+    }
+    """
+    double sg_dot(const double *a, const double *b, int count) noexcept nogil
+
+cdef enum:
+    MOST_PASSES = 40  # of taking the expectations again, after a direct control has moved
+    MOST_SWEEPS = 2000
+    MOST_STEPS = 50  # of Newton's method
+    MOST_FAILURES = 7  # of Newton steps; each is followed by twice as many plain sweeps as the last
+    POWERS = 4  # of the Jacobian in each step of GMRES, which makes its own work small beside theirs
+    KEPT = 160  # directions, before GMRES starts again
+    RESTARTS = 4
+
+cdef double ROUGHLY = 1e-3  # a Newton step is solved for to this share of the residual
+
+cdef struct Link:
+    int32_t first  # of the four rows of a vector that it reads; a line has one for each knot, and one beyond each end
+    int32_t left  # of the two that V reads
+    double weights[4]
+    double chance, share
+
+
+cdef inline void add(double *target, double factor, const double *source, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(count):
+        target[i] += factor * source[i]
+
+
+cdef inline double weighted(const Link *link, const double *vector, int stride) noexcept nogil:
+    cdef const double *w = &link.weights[0]
+    vector += link.first * stride
+    return (w[0] * vector[0] + w[1] * vector[stride]) + (w[2] * vector[2 * stride] + w[3] * vector[3 * stride])
+
+
+cdef class Sweeps:
+    cdef const double[:, :, :, ::1] matrices  # (periods or 1, choices, lines, lines)
+    cdef const double[:, :, ::1] nodes  # (periods or 1, nodes, shocks and then the weight)
+    cdef const double[:, :, :, ::1] ranges  # (periods, choices, lines, 2): those of p
+    cdef const double[::1] shares  # of that range, at each knot
+    cdef double[:, :, ::1] means  # (lines, knots, terms + 1)
+    cdef int[:, :, ::1] near  # (lines, choices, nodes): the cell that was last read
+    cdef bint separable[CHOICES]
+    cdef double settled
+    cdef readonly double work  # readings of a curve
+    cdef readonly double lowest  # of tomorrow's states
+    cdef readonly list changes
+    # The Jacobian. The links of each line are in order of knots, lines of tomorrow and nodes.
+    cdef Link *links
+    cdef int64_t[::1] starts
+    cdef double[::1] slopes  # for each link, of the terms by tomorrow's controls
+    cdef double[:, :, ::1] responses, normals, moves  # (lines, knots + 2, ...): see `linearize`
+    cdef double[::1] scales, residuals, scaled
+    cdef double[:, ::1] basis, upper  # of GMRES
+    cdef object memory
+    cdef int n, terms, lines, count
+
+    def __init__(self, Curves curves, separable, matrices, nodes, ranges, shares, double settled):
+        """For curves like these. A direct control has `settled` when it moves by less than this share of its size."""
+        self.matrices, self.nodes, self.ranges, self.shares, self.settled = matrices, nodes, ranges, shares, settled
+        self.lowest = INFINITY
+        self.n, self.terms, self.lines, self.count = curves.n, curves.terms, curves.lines, curves.count
+        self.means, self.changes = np.empty((self.lines, self.count, self.terms + 1)), []
+        self.near = np.zeros((self.lines, curves.choices, nodes.shape[1]), dtype=np.intc)
+        for c, each in enumerate(separable):
+            self.separable[c] = each
+
+    cdef bint expect(
+        self, Curves today, const Curve *curve, Curves later, const Curve *tomorrow, int only, const double *row,
+        double *expected, double *by_point, Py_ssize_t link
+    ) noexcept nogil:
+        """The expectations at a row's p and point, over all of tomorrow's lines or `only` one; and their slopes.
+
+        Without curves for `tomorrow`, it has the terminal value. Links are noted from this `link` on, unless it is -1.
+        """
+        cdef const double *slots[SLOT_COUNT]
+        cdef double ahead[1 + SIZE]
+        cdef double v[TERMS * (1 + 2 * SIZE) + 1]
+        cdef double odds[CHOICES]
+        cdef Reading found[CHOICES]
+        cdef int n = self.n, size = n + 1, terms = self.terms, stride = 1 + 2 * size, t = curve.period
+        cdef int choices = today.choices if tomorrow != NULL else 1, line, node, c, best, i, k
+        cdef int own = (curve - today.curves) % self.lines, weight_column = self.nodes.shape[2] - 1
+        cdef const double *chances = &self.matrices[min(t, self.matrices.shape[0] - 1), curve.choice, own, 0]
+        cdef const double *term
+        cdef double weight, value, total
+        memset(expected, 0, (terms + 1) * sizeof(double))
+        if by_point != NULL:
+            memset(by_point, 0, terms * size * sizeof(double))
+        slots[POINT], slots[LINE], slots[PERIOD], slots[AFTER] = row, curve.line, curve.date, row + today.P
+        for line in range(max(only, 0), only + 1 if only >= 0 else self.lines):
+            slots[NEXT_LINE] = tomorrow[line].line if tomorrow != NULL else curve[line - own].line
+            for node in range(self.nodes.shape[1] if only >= 0 or chances[line] else 0):
+                slots[SHOCK] = &self.nodes[min(t, self.nodes.shape[0] - 1), node, 0]
+                weight = slots[SHOCK][weight_column] * (1 if only >= 0 else chances[line])
+                run(&today.routines[curve.choice].ahead, slots, ahead)
+                best, self.work, self.lowest = -1, self.work + choices, min(self.lowest, ahead[0])
+                for c in range(choices):
+                    if tomorrow == NULL:
+                        memset(found, 0, sizeof(Reading))
+                        found[0].point[0] = ahead[0]
+                    elif not later.read(
+                        tomorrow + c * self.lines + line, ahead[0], &self.near[line, c, node], found + c
+                    ):
+                        found[c].value = -INFINITY
+                        continue
+                    if best < 0 or found[c].value >= found[best].value:
+                        best = c
+                if best < 0:
+                    expected[0] = NAN
+                    return False
+                value, total = found[best].value, 0
+                for c in range(choices):
+                    odds[c] = exp((found[c].value - value) / today.taste) if today.taste else c == best
+                    total += odds[c]
+                for c in range(choices):
+                    if not odds[c]:
+                        continue
+                    slots[NEXT_POINT], odds[c] = found[c].point, odds[c] * weight / total
+                    run(&today.routines[curve.choice].terms[c if tomorrow != NULL else today.choices], slots, v)
+                    for i in range(terms):
+                        term = v + i * stride
+                        expected[i] += odds[c] * term[0]
+                        if by_point != NULL:
+                            value = term[1]
+                            for k in range(1, size):
+                                value += term[1 + k] * found[c].slopes[k]
+                            for k in range(size):
+                                by_point[i * size + k] += odds[c] * (term[1 + size + k] + value * ahead[1 + k])
+                        for k in range(n if link >= 0 else 0):
+                            self.slopes[(link * terms + i) * n + k] = weight * term[2 + k]
+                value = found[best].value + v[terms * stride] + (today.taste * log(total) if today.taste else 0)
+                expected[terms] += weight * value
+                if link >= 0:
+                    self.note(later, tomorrow + line, line, found, weight, self.links + link)
+                    link += 1
+        return isfinite(expected[0] + expected[terms])
+
+    cdef void note(
+        self, Curves curves, const Curve *curve, int line, const Reading *found, double chance, Link *link
+    ) noexcept nogil:
+        """How a reading moves with the knots around it. These are the weights of `Curves.cubics`."""
+        cdef int width = curves.width, base = line * (self.count + 2), j = found.cell
+        cdef const double *row = curve.rows + j * width
+        cdef double *w = link.weights
+        cdef double t = found.t, h, before = 1, after = 1, left, right, place
+        link.chance, w[0], w[1], w[2], w[3] = chance, 0, 0, 0, 0
+        if j < 0 or j == self.count - 1:
+            link.first, link.left, link.share = base + max(j - 1, 0), base + j + 1, j > 0
+            w[3 * (j > 0)] = 1
+            return
+        link.first, link.left, link.share, w[1], w[2] = base + j, base + j + 1, found.share, 1 - t, t
+        left, right, h = row[curves.BENDS], row[curves.BENDS + 1], row[width] - row[0]
+        if not 0 <= t <= 1:
+            return
+        if left >= 0:
+            before = (row[0] - row[-width]) / h
+        if right >= 0:
+            after = (row[2 * width] - row[width]) / h
+        place = 1 if left < 0 else 0 if right < 0 else (before + t) / (before + 1 + after)
+        left = max(left, 0) * (1 - place) * t * (t - 1) / (1 + before)
+        right = max(right, 0) * place * t * (t - 1) / (1 + after)
+        w[0], w[3] = left / before, right / after
+        w[1] += right - left - w[0]
+        w[2] += left - right - w[3]
+
+    cdef bint sweep(self, Curves today, int t, Curves later, const Curve *tomorrow, const Curve *start) noexcept nogil:
+        """The curves of period t, with the knots of `start` as a guess, if there are any."""
+        cdef double row[ROW]
+        cdef int terms = self.terms + 1, count = self.count, width = today.width, c, i, j, line
+        cdef const double *chances
+        cdef Curve *curves
+        cdef double *rows
+        cdef double *limits
+        for c in range(today.choices):
+            curves = today.curves + (t * today.choices + c) * self.lines
+            for i in range(self.lines):
+                limits = <double *> &self.ranges[t, c, i, 0]
+                for j in range(count):
+                    curves[i].rows[j * width + today.P] = limits[0] + (limits[1] - limits[0]) * self.shares[j]
+            # 1. Where the terms are the same from every line, their mean on each of tomorrow's.
+            for line in range(self.lines if self.separable[c] else 0):
+                for j in range(count):
+                    self.expect(
+                        today, curves, later, tomorrow, line, curves.rows + j * width, &self.means[line, j, 0], NULL,
+                        self.first_link(line, j)
+                    )
+            for i in range(self.lines):
+                # 2. Their expectation from this line.
+                rows, chances = curves[i].rows, &self.matrices[min(t, self.matrices.shape[0] - 1), c, i, 0]
+                for j in range(count - 1, -1, -1):
+                    memset(row, 0, terms * sizeof(double))
+                    for line in range(self.lines if self.separable[c] else 0):
+                        if chances[line]:
+                            add(row, chances[line], &self.means[line, j, 0], terms)
+                    memcpy(rows + j * width + today.E, row, terms * sizeof(double))
+                    # 3. The point that leads to each p.
+                    self.knot(today, curves + i, i, j, later, tomorrow, start + c * self.lines + i if start else NULL)
+                if not today.fit(curves + i):
+                    return False
+                if not (today.is_bellman or curves[i].rising):
+                    return False
+        return True
+
+    cdef inline Py_ssize_t first_link(self, int line, int j) noexcept nogil:
+        if self.links == NULL:
+            return -1
+        return self.starts[line] + j * ((self.starts[line + 1] - self.starts[line]) // self.count)
+
+    cdef void knot(
+        self, Curves today, const Curve *curve, int line, int j, Curves later, const Curve *tomorrow, const Curve *start
+    ) noexcept nogil:
+        """From where the knot was, or else from the one above it, or else from the model's guess."""
+        cdef double by_point[TERMS * SIZE]
+        cdef double before[SIZE]
+        cdef int size = self.n + 1, width = today.width, attempt, turn, k
+        cdef double *row = curve.rows + j * width
+        cdef double *responses = &self.responses[line, j + 1, 0] if self.links != NULL else NULL
+        cdef const bint *direct = today.direct[curve.choice]
+        cdef double gap = fabs(row[today.P] - row[today.P + (width if j == 0 else -width)]), moved, first
+        cdef bint is_direct = False, is_separable = self.separable[curve.choice]
+        for k in range(size):
+            is_direct |= direct[k]
+        for attempt in range(3):
+            if attempt == 0 and start != NULL:
+                memcpy(row, start.rows + j * width, size * sizeof(double))
+            elif attempt == 1 and j + 1 < self.count:
+                memcpy(row, row + width, size * sizeof(double))
+            elif attempt == 2:
+                row[0] = today.top
+                today.guess(curve, row)
+            else:
+                continue
+            if not isfinite(row[0]):
+                continue
+            for k in range(2, size if j == 0 and isfinite(row[width]) else 0):  # one who saves nothing has no portfolio
+                row[k] = row[k + width] if direct[k] else row[k]
+            for turn in range(MOST_PASSES):
+                if not is_separable:
+                    self.expect(
+                        today, curve, later, tomorrow, -1, row, row + today.E, by_point if is_direct else NULL,
+                        self.first_link(line, j)
+                    )
+                if not isfinite(row[today.E] + row[today.E + self.terms]):
+                    break
+                if today.is_bellman and row[today.E] <= 0 and self.is_worthless(today, curve, row):
+                    row[0] = INFINITY
+                    return
+                memcpy(before, row, size * sizeof(double))
+                first, moved, self.work = row[today.E], 0, self.work + 3
+                if not today.solve(curve, row, by_point if is_direct else NULL, OPEN, gap, responses):
+                    break
+                for k in range(2, size):
+                    if direct[k] and row[k] != before[k]:
+                        moved = max(moved, fabs(row[k] - before[k]) / max(fabs(row[k]), fabs(before[k])))
+                if direct[0] or direct[1]:
+                    moved = fabs(row[today.E] / first - 1)
+                if not moved > self.settled:
+                    return
+                for k in range(2, size if turn > 3 else 0):
+                    row[k] = (row[k] + before[k]) / 2 if direct[k] else row[k]
+        row[0] = NAN
+
+    cdef bint is_worthless(self, Curves today, const Curve *curve, const double *row) noexcept nogil:
+        """Where W does not rise with p, as below a floor: whether p has a cost, so that no s leads there."""
+        cdef const double *slots[SLOT_COUNT]
+        cdef double v[(SIZE + 2) * (1 + SIZE + TERMS) + 1]
+        cdef double expected[TERMS]
+        memset(expected, 0, sizeof(expected))
+        slots[POINT], slots[LINE], slots[PERIOD], slots[EXPECTED] = row, curve.line, curve.date, expected
+        expected[0] = 1
+        run(&today.routines[curve.choice].system, slots, v)
+        return row[today.E] == 0 or isfinite(v[0])
+
+    def backward(self, Curves curves, Curves start=None, Curves after=None):
+        """Solve each period, from the knots of `start` if given. The last is followed by the curves `after`, or else by
+        the terminal value. Whether it succeeded."""
+        cdef int each = curves.choices * self.lines, t
+        cdef const Curve *tomorrow = after.curves if after is not None else NULL
+        cdef const Curve *guess = NULL
+        cdef Curves later = after or curves
+        for t in range(curves.periods - 1, -1, -1):
+            if start is not None:
+                guess = start.curves + t * each
+            if not self.sweep(curves, t, later, tomorrow, guess):
+                return False
+            guess = tomorrow = curves.curves + t * each
+            later = curves
+        return True
+
+    def settle(self, Curves old, Curves new, int plain, double tol):
+        """The curves that a sweep does not move, by Newton's method from the `old` ones, after some `plain` sweeps.
+
+        They take the place of the old or the `new` ones. None if it fails. `tol` is a share of the expectations.
+        """
+        self.prepare()
+        cdef double[::1] step = np.empty(self.residuals.shape[0])
+        cdef double size, rate, last = 0, residual, before = INFINITY
+        cdef int failures = 0, most = len(self.changes) + MOST_STEPS
+        cdef bint is_good
+        kept = None  # the sweep that a Newton step has replaced
+        for _ in range(MOST_SWEEPS):
+            is_good = self.sweep(new, 0, old, old.curves, old.curves) and self.rises(new)
+            residual = self.linearize(old, new, False, tol) if is_good and plain <= 0 else INFINITY
+            if kept is not None and not residual < 2 * before + tol:
+                failures += 1
+                if failures > MOST_FAILURES or not old.adopt(kept):
+                    return None
+                kept, plain, last = None, 4 << failures, 0
+                continue
+            if not is_good or len(self.changes) > most:
+                return None
+            kept, plain = None, plain - 1
+            if residual < INFINITY:
+                kept, before = new.knots.copy(), residual
+                size = self.gmres(False, ROUGHLY * residual, step)
+                self.changes.append(size)
+                rate = max(min(size / last, 1), 10 * ROUGHLY) if last else 1
+                if self.advance(new, False, step) and size * rate < tol:
+                    if not new.is_bellman or self.revalue(old, new, tol, step):
+                        return new
+                last = size
+            old, new = new, old
+        return None
+
+    cdef bint revalue(self, Curves old, Curves new, double tol, double[::1] step):
+        """Once the policy is known, V is linear in itself, unless a cubic was held back. Whether it is done."""
+        cdef int i, j, at
+        for i in range(self.lines):  # the slopes of its cubics must have settled too
+            for j in range(new.curves[i].first, self.count):
+                at = j * new.width + new.MARGINAL
+                if fabs(new.curves[i].rows[at] - old.curves[i].rows[at]) > 10 * tol * fabs(new.curves[i].rows[at]):
+                    return False
+        self.linearize(old, new, True, tol)
+        cdef double size = self.gmres(True, tol / 10, step)
+        self.advance(new, True, step)
+        cdef bint was_clamped = old.clamped or new.clamped
+        return size < 100 * tol or (isfinite(size) and not was_clamped)
+
+    cdef bint rises(self, Curves curves) noexcept nogil:
+        cdef int i
+        for i in range(self.lines):
+            if not curves.curves[i].rising:
+                return False
+        return True
+
+    cdef prepare(self):
+        cdef int rows = self.count + 2, n = self.n, terms = self.terms + 1
+        reached = np.ones(self.lines, int) if self.separable[0] else np.count_nonzero(self.matrices[0, 0], axis=1)
+        self.starts = np.append(0, reached.cumsum()) * (self.count * self.nodes.shape[1])
+        cdef char[::1] memory = np.zeros(self.starts[self.lines] * sizeof(Link), dtype=np.byte)
+        self.memory, self.links = memory, <Link *> &memory[0]
+        self.slopes = np.zeros(self.starts[self.lines] * self.terms * n)
+        self.responses = np.zeros((self.lines, rows, (n + 3) * terms))
+        self.normals = np.zeros((self.lines, rows, n * terms))
+        self.basis, self.upper = np.empty((KEPT + 3, self.lines * rows * n)), np.empty((KEPT, KEPT + 1))
+        self.moves = np.zeros((self.lines, self.count, terms))
+        self.scales, self.residuals, self.scaled = np.zeros((3, self.lines * rows * n))
+
+    cdef double linearize(self, Curves old, Curves new, bint of_value, double tol) noexcept nogil:
+        """The residual's mean size, for the controls or else for V; infinite if the curves have other knots.
+
+        A vector holds how far each curve moves at a fixed s, at each knot and beyond each end. Its unit is how far the
+        curve would move if the expectations doubled. The `normals` say how it moves with each of them.
+        """
+        cdef double corner[ROW]
+        cdef int n = self.n, terms = self.terms + 1, count = self.count, width = new.width
+        cdef int columns = 1 if of_value else n, i, j, k, e, place, side, at
+        cdef const Curve *curve
+        cdef const double *row
+        cdef const double *was
+        cdef const double *cubic
+        cdef double *responses
+        cdef double *normals
+        cdef double gap, slope, scale, residual, total = 0
+        memset(&self.residuals[0], 0, self.residuals.shape[0] * sizeof(double))
+        memset(&self.scales[0], 0, self.scales.shape[0] * sizeof(double))
+        for i in range(self.lines):
+            curve = new.curves + i
+            if curve.first != old.curves[i].first or not old.curves[i].rising:
+                return INFINITY
+            for place in range(count + 2):
+                j, side = min(max(place - 1, 0), count - 1), 0 if place == 0 else 1 if place > count else -1
+                row, was = curve.rows + j * width, old.curves[i].rows + j * width
+                responses, normals = &self.responses[i, place, 0], &self.normals[i, place, 0]
+                if j < curve.first or (side >= 0 and curve.ends[side] == OPEN):
+                    continue
+                if side >= 0:
+                    memcpy(corner, row, new.RATE * sizeof(double))
+                    gap = fabs(row[new.P] - row[new.P + (1 - 2 * side) * width])
+                    if not new.solve(curve, corner, NULL, curve.ends[side], gap, responses):
+                        continue
+                if of_value:
+                    at, scale = i * (count + 2) + place, 0
+                    for e in range(terms - 1):
+                        scale += fabs(self.responses[i, j + 1, e] * row[new.E + e] * row[new.MARGINAL])
+                    normals[0], self.scales[at] = responses[(n + 2) * terms - 1], scale + 1e-12 / tol * fabs(row[new.VALUE])
+                    residual = row[n + 1] - was[n + 1] - (row[n + 2] + was[n + 2]) / 2 * (row[0] - was[0])
+                    self.residuals[at] = residual / self.scales[at]
+                    total += self.residuals[at] ** 2
+                    continue
+                for k in range(n):
+                    at, cubic = (i * (count + 2) + place) * n + k, row + new.CUBICS + 3 * (k + 1)
+                    if j + 1 < count:
+                        slope = cubic[0] / (row[width] - row[0])
+                    else:
+                        slope = (row[k + 1] - row[k + 1 - width]) / (row[0] - row[-width])
+                    residual = row[k + 1] - was[k + 1] - slope * (row[0] - was[0]) if side < 0 else 0
+                    scale = fabs(row[k + 1]) if k else 0
+                    for e in range(terms - 1):
+                        normals[k * terms + e] = responses[(k + 1) * terms + e] - slope * responses[e]
+                        scale += fabs(normals[k * terms + e] * row[new.E + e])
+                        residual += normals[k * terms + e] * (row[new.E + e] - was[new.E + e]) if side >= 0 else 0
+                    if scale > 0:
+                        self.scales[at], self.residuals[at] = scale, residual / scale
+                        total += self.residuals[at] ** 2
+        return sqrt(total / (self.lines * count * columns))
+
+    cdef void expectations(self, bint of_value, const double *vector) noexcept nogil:
+        """Put into `moves` how the expectations move with tomorrow's curves. Each knot has one number for V, or else
+        one for each term."""
+        cdef int n = self.n, terms = 1 if of_value else self.terms, count = self.count, line, i, _j, k, e
+        cdef Py_ssize_t each, _link
+        cdef double *moved = &self.scaled[0]
+        cdef double *means = &self.means[0, 0, 0] if self.separable[0] else &self.moves[0, 0, 0]
+        cdef const double *scales = &self.scales[0]
+        cdef const double *slopes = &self.slopes[0]
+        cdef const Link *own = self.links
+        cdef double total
+        for i in range(self.lines * (count + 2) * (1 if of_value else n)):
+            moved[i] = vector[i] * scales[i]
+        for line in range(self.lines):
+            each = (self.starts[line + 1] - self.starts[line]) // count
+            for _j in range(count):
+                total = 0
+                if of_value:
+                    for _link in range(each):
+                        total += own.chance * (moved[own.left] + own.share * (moved[own.left + 1] - moved[own.left]))
+                        own += 1
+                elif n == 1 and terms == 1:
+                    for _link in range(each):
+                        total += slopes[0] * weighted(own, moved, 1)
+                        own, slopes = own + 1, slopes + 1
+                else:
+                    memset(means, 0, terms * sizeof(double))
+                    for _link in range(each):
+                        for k in range(n):
+                            total = weighted(own, moved + k, n)
+                            for e in range(terms):
+                                means[e] += slopes[e * n + k] * total
+                        own, slopes = own + 1, slopes + terms * n
+                    total = means[0]
+                means[0] = total
+                means += terms
+        if self.separable[0]:
+            each, means, moved = count * terms, &self.means[0, 0, 0], &self.moves[0, 0, 0]
+            memset(moved, 0, self.lines * each * sizeof(double))
+            for i in range(self.lines):
+                for line in range(self.lines):
+                    if self.matrices[0, 0, i, line]:
+                        add(moved + i * each, self.matrices[0, 0, i, line], means + line * each, each)
+
+    cdef void apply(self, bint of_value, const double *vector, double *out) noexcept nogil:
+        """How a sweep moves with its start."""
+        cdef int n = 1 if of_value else self.n, terms = 1 if of_value else self.terms, count = self.count
+        cdef int stride = self.terms + 1, each = self.n * stride, i, place, k, e
+        cdef const double *scales = &self.scales[0]
+        cdef const double *normals = &self.normals[0, 0, 0]
+        cdef const double *moves
+        cdef double total
+        self.expectations(of_value, vector)
+        for i in range(self.lines):
+            for place in range(count + 2):
+                moves = &self.moves[0, 0, 0] + (i * count + min(max(place - 1, 0), count - 1)) * terms
+                for k in range(n):
+                    total = 0
+                    for e in range(terms):
+                        total += normals[k * stride + e] * moves[e]
+                    out[k] = total / scales[k] if scales[k] else 0
+                out, scales, normals = out + n, scales + n, normals + each
+
+    cdef double gmres(self, bint of_value, double tol, double[::1] step):
+        """Solve step = residual + apply(step) until the mean miss is within `tol`. It gives the largest entry."""
+        cdef int size = self.lines * (self.count + 2) * (1 if of_value else self.n), i, j, k, _k, used
+        cdef double[:, ::1] basis = self.basis, upper = self.upper
+        cdef double cosines[KEPT]
+        cdef double sines[KEPT]
+        cdef double right[KEPT + 1]
+        cdef double *first = &basis[KEPT + 1, 0]
+        cdef double *second = &basis[KEPT + 2, 0]
+        cdef double *column
+        cdef double norm, turned
+        tol *= sqrt(size)
+        step[:] = 0
+        memcpy(first, &self.residuals[0], size * sizeof(double))
+        for _ in range(RESTARTS):
+            norm = right[0] = sqrt(sg_dot(first, first, size))
+            used = 0
+            while used < KEPT and fabs(right[used]) > tol:
+                for i in range(size):
+                    basis[used, i] = first[i] = first[i] / norm
+                for _k in range(POWERS):
+                    self.apply(of_value, first, second)
+                    first, second = second, first
+                for i in range(size):
+                    first[i] = basis[used, i] - first[i]
+                column = &upper[used, 0]
+                for j in range(used + 1):
+                    column[j] = sg_dot(first, &basis[j, 0], size)
+                    add(first, -column[j], &basis[j, 0], size)
+                norm = sqrt(sg_dot(first, first, size))
+                for j in range(used):
+                    turned = cosines[j] * column[j] + sines[j] * column[j + 1]
+                    column[j], column[j + 1] = turned, cosines[j] * column[j + 1] - sines[j] * column[j]
+                cosines[used], sines[used] = column[used] / hypot(column[used], norm), norm / hypot(column[used], norm)
+                column[used], right[used + 1] = hypot(column[used], norm), -sines[used] * right[used]
+                right[used] *= cosines[used]
+                used += 1
+            memset(first, 0, size * sizeof(double))
+            for j in range(used - 1, -1, -1):
+                right[j] /= upper[j, j]
+                add(right, -right[j], &upper[j, 0], j)
+                add(first, right[j], &basis[j, 0], size)
+            for k in range(POWERS):  # the inverse of 1 - A is that of 1 - A^k, times 1 + A + ... + A^(k - 1)
+                add(&step[0], 1, first, size)
+                if k + 1 < POWERS:
+                    self.apply(of_value, first, second)
+                    first, second = second, first
+            self.work += (used + 1) * POWERS * (self.starts[self.lines] + size) / 25.0
+            if not fabs(right[used]) > tol:
+                break
+            self.apply(of_value, &step[0], first)
+            for i in range(size):
+                first[i] += self.residuals[i] - step[i]
+        else:
+            return INFINITY
+        norm = 0
+        for i in range(size):
+            norm = fabs(step[i]) if not fabs(step[i]) <= norm else norm
+        return norm
+
+    cdef bint advance(self, Curves new, bint of_value, const double[::1] step) noexcept nogil:
+        """Move each knot, at its own p, by its response to what this step does to the expectations."""
+        cdef int terms = 1 if of_value else self.terms, stride = self.terms + 1, skipped = self.terms * of_value
+        cdef int i, j, k, e
+        cdef const double *moves
+        cdef double *row
+        self.expectations(of_value, &step[0])
+        new.clamped = False
+        for i in range(self.lines):
+            for j in range(new.curves[i].first, self.count):
+                row, moves = new.curves[i].rows + j * new.width, &self.moves[0, 0, 0] + (i * self.count + j) * terms
+                for e in range(terms):
+                    row[new.E + skipped + e] += moves[e]
+                    for k in range(self.n + 3):
+                        row[k] += self.responses[i, j + 1, k * stride + skipped + e] * moves[e]
+            if not new.fit(new.curves + i):
+                return False
+        return self.rises(new)
+
+    def growth(self, int sweeps):
+        """After `settle`: the factor by which a disturbance grows over so many plain sweeps, once as many have passed.
+
+        Above 1, this is a root that iterating backwards would leave.
+        """
+        cdef double[:, ::1] both = np.ones((2, self.residuals.shape[0]))
+        cdef double sizes[2]
+        cdef int k
+        for k in range(2 * sweeps):
+            self.apply(False, &both[k % 2, 0], &both[1 - k % 2, 0])
+            sizes[k // sweeps] = sg_dot(&both[1 - k % 2, 0], &both[1 - k % 2, 0], both.shape[1])
+        return sqrt(sizes[1] / sizes[0]) if sizes[0] else 0.0
+
+    def trials(
+        self, Curves curves, const int64_t[:, ::1] places, const double[::1] states, const double[:, :, ::1] moves
+    ):
+        """At states on these (period, line), try other controls: each `moves` a share of the way to a bound.
+
+        For each state it gives what is read of V, and the most that a trial is worth. For an equilibrium model it gives
+        0, and then 1 if a limit is taken to bind, though the lead's equation pulls away from it.
+        """
+        cdef const double *slots[SLOT_COUNT]
+        cdef double[:, ::1] out = np.full((2, states.shape[0]), -INFINITY if curves.is_bellman else 0.0)
+        cdef double v[(SIZE + 2) * (1 + SIZE + TERMS) + 1]
+        cdef double bounds[3 * SIZE]
+        cdef double row[ROW]
+        cdef int n = self.n, stride = n + 3 + self.terms, each = curves.choices * self.lines, q, c, m, k, t, near = 0
+        cdef const Curve *curve
+        cdef const Curve *tomorrow
+        cdef Reading found
+        cdef double far
+        cdef bint is_found, is_last
+        slots[POINT], slots[EXPECTED] = row, row + curves.E
+        for q in range(states.shape[0]):
+            t = places[q, 0]
+            is_last = self.links == NULL and t + 1 == curves.periods
+            tomorrow = NULL if is_last else curves.curves + min(t + 1, curves.periods - 1) * each
+            for c in range(curves.choices):
+                curve, row[0] = curves.curves + t * each + c * self.lines + places[q, 1], states[q]
+                slots[LINE], slots[PERIOD] = curve.line, curve.date
+                run(&curves.routines[c].bounds, slots, bounds)
+                is_found = curves.read(curve, states[q], &near, &found)
+                if not is_found:
+                    memcpy(found.point + 1, bounds, n * sizeof(double))
+                elif curves.is_bellman:
+                    out[0, q] = max(out[0, q], found.value)
+                elif 0 <= found.cell < self.count - 1:
+                    continue
+                for m in range(moves.shape[1] if curves.is_bellman else is_found):
+                    for k in range(n):
+                        row[k + 1] = min(max(found.point[k + 1], bounds[n + k]), bounds[2 * n + k])
+                        far = bounds[n + k] if moves[q, m, k] < 0 else bounds[2 * n + k]
+                        far = fabs(far - row[k + 1]) if isfinite(far) else 4 * (fabs(row[k + 1]) + fabs(bounds[k]))
+                        row[k + 1] += moves[q, m, k] * far
+                    run(&curves.routines[c].system, slots, v)
+                    row[curves.P] = v[n * stride]
+                    if not (bounds[n] <= bounds[2 * n] and v[(n + 3) * stride] >= 0):
+                        continue
+                    if self.expect(curves, curve, curves, tomorrow, -1, row, row + curves.E, NULL, -1):
+                        run(&curves.routines[c].system, slots, v)
+                        k = curve.ends[found.cell > 0]
+                        if not curves.is_bellman:
+                            out[1, q] = (k == AT_LOWER and v[0] < 0) or (k == AT_UPPER and v[0] > 0)
+                        elif v[(n + 1) * stride] > out[1, q]:
+                            out[1, q] = v[(n + 1) * stride]
+        return np.asarray(out)
