@@ -11,7 +11,9 @@ import argparse
 import os
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 from common import CORES, header, row, timed  # isort: skip
@@ -41,22 +43,21 @@ def check_interpolants() -> float:
     return worst
 
 
-def use_stand_in() -> None:
+def use_stand_in() -> Callable[[], float]:
+    """Gives the processor's clock, which stops while the stand-in works."""
     sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support/fake_cuda"))
     os.environ.setdefault("FAKE_NVCC_FLAGS", "-O3")
     from pycuda import driver
 
     driver.is_thorough, driver.memory = False, 2 << 30
-    team._LONGEST_PIECE = float("inf")  # a sweep is cut into pieces by the clock, which here counts the stand-in
+    clock = SimpleNamespace(perf_counter=lambda: time.process_time() - driver.kernel_seconds)
+    vars(team)["time"] = clock  # by which a sweep is cut into pieces
+    return clock.perf_counter
 
 
-def timed_solve(model: IRBC, where: str, on_host: bool, **options: Any) -> tuple[Any, float]:
-    def clock() -> float:
-        return time.process_time() - device.gpu().driver.kernel_seconds if on_host else time.perf_counter()
-
+def timed_solve(model: IRBC, clock: Callable[[], float], **options: Any) -> tuple[Any, float]:
     began = clock()
-    solution = model.solve(device=where, threads=1 if on_host else CORES, verbose=False, **options)
-    return solution, clock() - began
+    return model.solve(verbose=False, **options), clock() - began
 
 
 def main() -> int:
@@ -64,8 +65,7 @@ def main() -> int:
     parser.add_argument("cases", nargs="*", default=["level3-20", "smooth-40"])
     parser.add_argument("--without-device", action="store_true", dest="on_host")
     asked = parser.parse_args()
-    if asked.on_host:
-        use_stand_in()
+    clock, threads = (use_stand_in(), 1) if asked.on_host else (time.perf_counter, CORES)
     try:
         gpu, starting = timed(device.gpu)
         with gpu.current():
@@ -83,8 +83,9 @@ def main() -> int:
         kind, _, countries = case.partition("-")
         parameters, options, agreement = CASES[kind]
         model = IRBC(countries=int(countries), **parameters)
-        theirs, fast = timed_solve(model, "gpu", asked.on_host, **options)  # it comes first, so it traces and compiles
-        ours, slow = timed_solve(model, "cpu", asked.on_host, **options)
+        (theirs, fast), (ours, slow) = (  # the first also traces the model
+            timed_solve(model, clock, device=where, threads=threads, **options) for where in ("gpu", "cpu")
+        )
         states = np.random.default_rng(0).uniform(-0.02, 0.02, (100, 2 * model.countries)) + np.repeat(
             [1, 0], model.countries
         )

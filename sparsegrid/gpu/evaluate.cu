@@ -2,7 +2,7 @@
 #include "arrays.cu"
 #include "terms.cu"
 
-#define SUMS 16   /* outputs of piecewise functions that a thread adds up, in registers */
+#define SUMS 32   /* outputs of piecewise functions that a thread adds up, in registers */
 #define TILE 4    /* rows of a matrix product that a thread has, */
 #define COLUMNS 8 /* and columns */
 
@@ -50,8 +50,16 @@ ON_DEVICE void add_row(const Terms &terms, const Share &share, int subspace, int
     if (row < 0) return;
     const double *surpluses = terms.surpluses + row * terms.width + share.first;
 #pragma unroll
-    for (int k = 0; k < SUMS; k++)
-        if (k < share.columns) sums[k] += weight * surpluses[k];
+    for (int first = 0; first < SUMS; first += COLUMNS) {
+        if (first + COLUMNS <= share.columns) {
+#pragma unroll
+            for (int k = first; k < first + COLUMNS; k++) sums[k] += weight * surpluses[k];
+        } else if (first < share.columns) {
+#pragma unroll
+            for (int k = first; k < first + COLUMNS; k++)
+                if (k < share.columns) sums[k] += weight * surpluses[k];
+        }
+    }
 }
 
 KERNEL add_pieces(const Sum job) {

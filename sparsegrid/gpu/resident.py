@@ -10,7 +10,7 @@ from sparsegrid.base import BASIS_NUMBERS, BaseGrid, FlatGrid
 from sparsegrid.gpu.arrays import COLUMNS, TILE, Array, indices
 from sparsegrid.gpu.device import Memory, gpu
 
-_SUMS = 16  # as in evaluate.cu
+_SUMS = 32  # as in evaluate.cu
 _BOUNDARY, _INTERIOR, _POLYNOMIAL = map(BASIS_NUMBERS.index, ("boundary", "interior", "smolyak"))
 _grids: WeakKeyDictionary[BaseGrid, dict[str, Any]] = WeakKeyDictionary()
 

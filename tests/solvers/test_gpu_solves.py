@@ -38,7 +38,7 @@ from sparsegrid.solvers.expectation.gpu import paths
 from sparsegrid.solvers.iteration import anderson, sums
 from sparsegrid.solvers.iteration.system import Sample
 from sparsegrid.solvers.parallel.team import Team
-from sparsegrid.solvers.tracing.gpu import program
+from sparsegrid.solvers.tracing.gpu import program, strands
 from sparsegrid.solvers.tracing.operations import OPERATIONS, SPECIAL
 from sparsegrid.solvers.tracing.traced import Recorder
 
@@ -93,8 +93,8 @@ def test_a_long_tape_is_cut_into_strands_or_has_its_slots_in_memory(shared, any_
     recorder, x = Recorder({"x": 150}), np.random.default_rng(0).normal(size=(130, 150))
     tape = recorder.finish({"value": function(recorder.input("x"))})
     assert_allclose(interpreted(tape, x), function(x), rtol=1e-13)
-    strands = program._strands[tape]
-    assert strands.slots > 150 if shared else strands.slots < 5 < len(strands.first)
+    found = program._strands[tape]
+    assert found.slots > 150 if shared else found.slots < 5 < len(found.first)
 
 
 @pytest.mark.parametrize(
@@ -206,8 +206,8 @@ def test_paths_are_the_cpus(name, turned, any_gpu, monkeypatch):
     random = np.random.default_rng(0)
     drawn = states, problem.space.chain.draw(random, 3, 7), problem.draw_shocks(random, (3, 7))
     on_cpu = problem.simulate(policy, *drawn)
-    for setting, value in (("LEAST_WORK", 0), ("_PERIODS", 4)):
-        monkeypatch.setattr(paths, setting, value)
+    for module, name, value in ((paths, "LEAST_WORK", 0), (paths, "_PERIODS", 4), (strands, "_SHORTEST", 1)):
+        monkeypatch.setattr(module, name, value)
     with solving_on("gpu"):
         on_gpu = problem.simulate(policy, *drawn)
     assert_allclose(np.dstack([on_gpu.states, on_gpu.outputs]), np.dstack([on_cpu.states, on_cpu.outputs]), atol=1e-11)
