@@ -146,6 +146,10 @@ class Line:
         assert self.survey is not None
         return self.survey.work * max(self._own_error / error, 1 / _LEAST_GAIN) ** (1 / self._rate) * self._odds
 
+    def work_alone(self, error: float) -> float:
+        """The same, once its place among the rivals no longer counts against it."""
+        return self.work_for(error) * (1 + self.setbacks) / self._odds
+
     def may_reach(self, error: float, work: float) -> bool:
         last = self.candidates[-1]
         return not last.trouble and last.parts["grid"].max() < _FAR_BEHIND * error and self.error_after(work) < error
