@@ -62,6 +62,12 @@ class Domain:
         return ~np.isnan(self.origins)
 
     @cached_property
+    def _logged(self) -> IntArray | slice:
+        """The same states. Where they follow each other, a slice is several times as quick to index by."""
+        own = np.flatnonzero(self.logs)
+        return slice(own[0], own[-1] + 1) if len(own) and own[-1] - own[0] < len(own) else own
+
+    @cached_property
     def tails(self) -> BoolArray:
         """The states that have a core."""
         return np.zeros_like(self.logs) if self.cores is None else ~np.isnan(self.cores[0])
@@ -127,7 +133,7 @@ class Domain:
         positions, (middle, half) = states.copy(), self._core
         with np.errstate(all="ignore"):
             if self.logs.any():
-                positions[..., self.logs] = np.log(states[..., self.logs] - self.origins[self.logs])
+                positions[..., self._logged] = np.log(states[..., self._logged] - self.origins[self._logged])
             if self.tails.any():
                 positions[..., self.tails] = np.arcsinh((states[..., self.tails] - middle) / half)
         return positions
@@ -138,7 +144,7 @@ class Domain:
         states, (middle, half) = positions.copy(), self._core
         with np.errstate(over="ignore"):
             if self.logs.any():
-                states[..., self.logs] = np.exp(positions[..., self.logs]) + self.origins[self.logs]
+                states[..., self._logged] = np.exp(positions[..., self._logged]) + self.origins[self._logged]
             if self.tails.any():
                 states[..., self.tails] = middle + half * np.sinh(positions[..., self.tails])
         return states
