@@ -49,15 +49,7 @@ class Kernels:
 
     def packed(self, name: str, fields: Mapping[str, Any]) -> bytes:
         """A field is an int64_t, a double, a pointer, an array as a View, or the bytes of a struct. None is null."""
-        parts = []
-        for field, kind in self._structs[name]:
-            value = fields[field]
-            if kind == "View" and not isinstance(value, bytes):
-                value = bytes(32) if value is None else value.view
-            elif kind in ("double", "int64_t", "pointer"):
-                value = struct.pack("d", value) if kind == "double" else struct.pack("q", int(value or 0))
-            parts.append(value)
-        return b"".join(parts)
+        return b"".join([pack(fields[field]) for field, pack in self._structs[name]])
 
     def _start(self, kernel: str, blocks: int, threads: int, stream: Any, fields: Mapping[str, Any]) -> None:
         if blocks > _MOST_BLOCKS:
@@ -71,7 +63,17 @@ def block_size(tasks: int) -> int:
     return min(-(-max(int(tasks), 1) // WARP) * WARP, THREADS)
 
 
-def _declared(statement: str) -> list[tuple[str, str]]:
-    """The name and the kind of each field, for a statement such as "const double *lower, *span"."""
+def _declared(statement: str) -> list[tuple[str, Callable[[Any], bytes]]]:
+    """The name of each field and what packs it, for a statement such as "const double *lower, *span"."""
     kind, _, names = statement.replace("const ", "").strip().partition(" ")
-    return [(name, "pointer" if star else kind) for star, name in re.findall(r"(\*?)(\w+)(?:\[\w+\])?", names)]
+    packers: dict[str, Callable[[Any], bytes]] = {"int64_t": _whole, "double": struct.Struct("d").pack, "View": _view}
+    fields = re.findall(r"(\*?)(\w+)(\[\w+\])?", names)
+    return [(name, _whole if star else bytes if many else packers.get(kind, bytes)) for star, name, many in fields]
+
+
+def _whole(value: Any) -> bytes:
+    return struct.pack("q", value or 0)
+
+
+def _view(array: Any) -> bytes:
+    return bytes(32) if array is None else array.view
