@@ -18,6 +18,7 @@ from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.bellman.composition import lagrangian
 from sparsegrid.solvers.bellman.decision import Decision
 from sparsegrid.solvers.bellman.feasibility import ROUNDING
+from sparsegrid.solvers.bellman.floors import crowded
 from sparsegrid.solvers.bellman.ipopt import Maximization
 from sparsegrid.solvers.bellman.units import first_guess, lesser_spread
 from sparsegrid.solvers.expectation.expectation import Expectation
@@ -64,8 +65,7 @@ class Choice:
         tapes = (transition, self._discount, *((self._bounds, self._restarts, self._payoff) if self.controls else ()))
         self.chances = problem.tapes.get(f"{CHANCES}{index}")
         self.used_states = np.any([tape.uses("state") for tape in (*tapes, self.chances) if tape], axis=0)
-        self.transition = transition
-        self.integrand = value = weighted(problem.specification, value, str(index))
+        self.value = value = weighted(problem.specification, value, str(index))
         self.identity = (
             index if self.controls or self.chances else (transition.structure, transition.constants.tobytes())
         )
@@ -79,9 +79,10 @@ class Choice:
         further = further if self.controls else {}
         matters = value.depends("value", "next_state", "stored").any()  # a terminal value may be a constant
         nodes, weights = _merged(space.shocks.rule, transition.uses("shock") & matters)
+        self._thin_rule = _merged(_thinned(space.shocks), transition.uses("shock") & matters)
+        self.transition, self.integrand = transition, value = crowded(transition, value, space.shocks, (nodes, weights))
         self._full = self._heavy = self._sketch = Expectation(space, transition, value, further, (nodes, weights))
         self.nodes, self.rule = len(weights), (nodes, weights)
-        self._thin_rule = _merged(_thinned(space.shocks), transition.uses("shock") & matters)
         order = np.argsort(-weights, kind="stable")
         heavy = order[: 1 + np.searchsorted(np.cumsum(weights[order]), _HEAVY_WEIGHT)]
         self.has_light_nodes = len(heavy) <= _HEAVY_SHARE * len(order) and (weights > 0).all()

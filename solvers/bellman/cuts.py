@@ -11,12 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparsegrid.solvers.arrays import BoolArray, FloatArray
+from sparsegrid.solvers.arrays import BoolArray
 from sparsegrid.solvers.tracing.operations import LEAVES
 from sparsegrid.solvers.tracing.tape import Tape
-
-_FLOORS = ("maximum", "less", "less_equal")  # a ceiling leaves the objective concave
-_SELDOM = 1e-3
 
 
 class Cut(NamedTuple):
@@ -82,13 +79,3 @@ def states_moved(transition: Tape) -> BoolArray:
     each = np.eye(transition.inputs["shock"], dtype=bool)
     moved = [transition.moved_by("value", {"shock": shock}) for shock in each]
     return np.array(moved, dtype=bool).reshape(len(each), transition.inputs["state"])
-
-
-def floor_shocks(transition: Tape, inputs: Mapping[str, FloatArray]) -> BoolArray:
-    """Those that decide, along with the controls, whether a floor is met. It must be, at some of these inputs."""
-    steered, values, floors = transition.reached({"unknown": True}), transition.step_values(**inputs), []
-    for k, (op, a, b) in enumerate(transition.steps):
-        if op in _FLOORS and steered[k] and _SELDOM < np.mean(values[a] < values[b]) < 1 - _SELDOM:
-            floors.append(k)
-    each = np.eye(transition.inputs["shock"], dtype=bool)
-    return np.array([np.array(transition.reached({"shock": shock}))[floors].any() for shock in each], dtype=bool)

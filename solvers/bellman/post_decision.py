@@ -21,6 +21,7 @@ from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.bellman.choice import Choice
 from sparsegrid.solvers.bellman.cuts import Cut, cut_of, states_moved
 from sparsegrid.solvers.bellman.decision import Decision
+from sparsegrid.solvers.bellman.floors import crowded
 from sparsegrid.solvers.bellman.units import Yardstick, first_guess
 from sparsegrid.solvers.expectation.expectation import Expectation
 from sparsegrid.solvers.expectation.tables import Tables
@@ -72,11 +73,11 @@ class PostDecision:
         self._following: tuple[tuple[Grid, ...], Grid] | None = None  # V's grids, and the guide's
         space = direct.expectation("all").space
         self._matrix, self._known = space.chain.matrix, dict[tuple[int, bytes], list[_Stage]]()
-        self._expectation = Expectation(space, cut.after, direct.integrand, rule=direct.rule)
+        self._expectation = Expectation(space, *crowded(cut.after, direct.value, space.shocks, direct.rule), rule=direct.rule)
         finest = np.argmax([len(np.unique(column)) for column in direct.rule[0].T] or [0])
         calm = ~states_moved(cut.after)[finest] if direct.rule[0].size else np.zeros(1, dtype=bool)
         self._calm = calm if calm.any() and not calm.all() else None  # the states that take few values tomorrow
-        recorder = Recorder(direct.integrand.inputs | {"stored": 1})
+        recorder = Recorder(direct.value.inputs | {"stored": 1})
         value = recorder.finish({"value": problem.scales.plain(recorder.input("stored"))})
         space = replace(space, domain=domain, chain=space.chain.with_values(np.eye(len(space.chain))))
         self._choice = Choice(problem, index, space, value, cut.before)
@@ -208,4 +209,5 @@ def _domain(problem: Decision, index: int, cut: Cut, kept: BoolArray) -> Domain 
         return None
     lower, upper = np.where(kept, domain.lower, after.min(axis=0)), np.where(kept, domain.upper, after.max(axis=0))
     origins = lower - (upper - lower) * (domain.lower - domain.origins) / (domain.upper - domain.lower)
-    return Domain(lower, upper, np.where(used, origins, np.nan), integers=domain.integers)
+    cores = None if domain.cores is None else np.where(used, domain.cores, np.nan)
+    return Domain(lower, upper, np.where(used, origins, np.nan), integers=domain.integers, cores=cores)

@@ -59,7 +59,7 @@ class Continuations:
         self._matrix, exogenous = space.chain.matrix, _exogenous_states(transitions)
         self._exogenous = exogenous if exogenous.any() and not exogenous.all() and not space.domain.frame else None
         self._exogenous = None if space.domain.whole.all() else self._exogenous
-        self._shocks = {} if self._exogenous is None else {id(t): _shocks_behind(t, exogenous) for t in transitions}
+        self._moves: dict[tuple[Choice, int], int] = {}  # the exogenous states' futures, under a rule of so many nodes
         self.grids: Sequence[Any] = ()  # tomorrow's
 
     def of(
@@ -104,8 +104,9 @@ class Continuations:
         count = len(queries.distinct(choice.used_states, not pooled)[0]) * len(places)
         if count < _FEWEST_FOR_SECTIONS:
             return None
-        moves = len(np.unique(places * self._shocks[id(choice.transition)], axis=0))
-        groups = len(queries.distinct(choice.used_states & self._exogenous, not pooled)[0]) * moves
+        if (key := (choice, len(places))) not in self._moves:
+            self._moves[key] = len(np.unique(places * _shocks_behind(choice.transition, self._exogenous), axis=0))
+        groups = len(queries.distinct(choice.used_states & self._exogenous, not pooled)[0]) * self._moves[key]
         largest = sections_of(max(self.grids, key=len), self._exogenous)
         return self._exogenous if largest.save_work(count, groups) else None
 
