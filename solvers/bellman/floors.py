@@ -76,11 +76,6 @@ def crowded(transition: Tape, integrand: Tape, shocks: Shocks, rule: Rule) -> tu
     return following, recorder.finish({"value": factor * recorder.replay(integrand, **given)["value"]})
 
 
-def is_crowded(transition: Tape, shock: int) -> bool:
-    """Whether enough evenly spaced nodes of this shock would be."""
-    return bool(_path_to_floor(transition, shock))
-
-
 def _path_to_floor(transition: Tape, shock: int) -> list[tuple[str, int, int]]:
     """From a floor down to a shock that moves one state: each operation, the side that leads on, and the other operand."""
     source = {"shock": np.arange(transition.inputs["shock"]) == shock}

@@ -50,7 +50,7 @@ _SHORT = 20  # periods
 _RARE = 0.2  # a choice that is taken in a smaller share of the states counts for less
 _ESCAPING = 0.75  # of the states
 _LOOKUP = 2e-7  # the work of finding one of tomorrow's states in a table
-_FLOOR_NODES, _OTHER_NODES = 61, 5  # a floor that only rare shocks reach has few nodes near it
+_FLOOR_NODES, _OTHER_NODES = 61, 5
 _ONE_READ = 5.0  # nodes, which a search's step costs as much as if it reads W alone
 _DERIVATIVES = 2.0  # times the payoff's work: with its slopes and its curvature
 _SEARCH_STEPS = 3  # for each control
@@ -82,11 +82,17 @@ class BellmanMesher(Mesher):
         if count <= self.max_points and count * len(space.chain) * (self.problem.horizon or 1) <= _MOST_STATES:
             mesh = {"integer_states": self._integers or None, "level": int(np.sum(depths(domain) - 1)) + 1}
             yield Start("every state, since all are whole numbers", mesh)
+        has_interpolated = False
         for scales, degree in self._ways(best):
             scales = {} if "log_scale" in self.pinned else scales
             if (scales, degree) not in tried:
                 tried.append((scales, degree))
-                yield self._start(scales, degree, best())
+                # Solving at each query needs far fewer points, but slows a simulation. So it comes second there.
+                if not (degree and self._has_curves) or not (self.problem.horizon or has_interpolated):
+                    has_interpolated |= bool(degree)
+                    yield self._start(scales, degree, best(), self.problem.solves_queries)
+                if degree and self._has_curves:
+                    yield self._start(scales, degree, best(), True)
 
     def _ways(self, best: Callable[[], Surveyed | None]) -> Iterator[tuple[dict[str, float], int]]:
         """Which variables are in logs, and the degree of the pieces; 0 for polynomials."""
@@ -111,21 +117,21 @@ class BellmanMesher(Mesher):
             yield scales or {}, 1
 
     @property
-    def _solves_queries(self) -> bool:
+    def _has_curves(self) -> bool:
         """In one state, a grid can close in on each kink of a control. In more, the kinks are curves, and it cannot."""
         problem = self.problem
         has_curves = problem.is_constrained and np.count_nonzero(~problem.space.box.whole) > 1
-        return problem.solves_queries or bool(has_curves and problem.horizon and "interpolate" not in self.pinned)
+        return bool(has_curves and problem.has_controls and "interpolate" not in self.pinned)
 
     def _with_outputs(self, states: dict[str, float]) -> dict[str, float]:
         value = [] if self.problem.settings.get("value_limit") is None else ["value"]
         outputs = [*value, *steepness.positive_controls(self.problem)]
         return states | {name: 0.0 for name in outputs if name not in self.problem.space.states.names}
 
-    def _start(self, scales: dict[str, float], degree: int, known: Surveyed | None) -> Start:
+    def _start(self, scales: dict[str, float], degree: int, known: Surveyed | None, solves_queries: bool) -> Start:
         problem, space, states = self.problem, self.problem.space, len(self.problem.space.states)
         mesh: Mesh = {"log_scale": scales or None, "integer_states": self._integers or None}
-        mesh |= {"interpolate": "expectation"} if self._solves_queries else {}
+        mesh |= {"interpolate": "expectation"} if solves_queries else {}
         if problem.has_kinks and len(space.shocks.normal_weights) < (nodes := _KINK_NODES.get(space.shocks.normals, 0)):
             mesh["quadrature"] = quadrature_for_kinks(space.shocks.normals, nodes).describe()
         if rule := self._nodes_for_floors():
@@ -141,7 +147,7 @@ class BellmanMesher(Mesher):
             level -= 1
         switches, whole = int(problem.switches.sum()), [space.states.names[k] for k in space.box.integers]
         first = _FIRST_POINTS * min(states - switches, 3) ** 2 * (2 if switches else 1)
-        head_start = _HEAD_START if problem.horizon and (problem.has_jumps or self._solves_queries) else 1
+        head_start = _HEAD_START if problem.horizon and (problem.has_jumps or solves_queries) else 1
         first *= head_start
         mesh |= {"level": level, "degree": degree, "criterion": "error", "refine": _FIRST_REFINE / head_start}
         mesh |= {"max_level": 20 + states, "max_points": int(min(max(points, first), self.max_points))}
@@ -149,7 +155,8 @@ class BellmanMesher(Mesher):
             f"{('straight', 'quadratic', 'cubic')[degree - 1]} pieces"
             + f", with {', '.join(scales)} in logs" * bool(scales)
         )
-        return Start(about + f", with {' and '.join(whole)} on whole numbers" * bool(whole), mesh)
+        about += f", with {' and '.join(whole)} on whole numbers" * bool(whole)
+        return Start(about + ", and a search at each query" * solves_queries, mesh)
 
     def finer(self, survey: Surveyed, mesh: Mesh, gain: float, most: int) -> Mesh:
         """Pieces are refined within the solve, period by period, so it takes only a lower threshold."""
@@ -263,7 +270,9 @@ class BellmanMesher(Mesher):
 
     @property
     def sample_size(self) -> int:
-        return _SOLVED_QUERIES[(self.problem.horizon or 1) > _SHORT] if self._solves_queries else super().sample_size
+        if not (self._has_curves or self.problem.solves_queries):
+            return super().sample_size
+        return _SOLVED_QUERIES[(self.problem.horizon or np.inf) > _SHORT]
 
     @property
     def searches(self) -> float:
@@ -277,18 +286,14 @@ class BellmanMesher(Mesher):
         return max(POINTS_SHARE / _steps(c) / self.searches + _ONE_READ / c.nodes for c in choices)
 
     def _nodes_for_floors(self) -> Product | None:
-        """A fine rule for a shock that meets a floor, if that is cheap. It smooths the kink for the other shocks."""
+        """A fine rule for a shock that meets a floor: see floors.py. It smooths the kink for the other shocks."""
         problem, normal = self.problem, self.problem.space.shocks.std > 0
-        cuts = [standing_cut(problem, index, _FLOOR_NODES) for index in range(problem.choice_count)]
-        if not (self._solves_queries and all(cuts) and 0 < normal.sum() <= 2):
+        if not (kinked := problem.floor_shocks[normal]).any() or normal.sum() > 2:
             return None
         moves = [problem.tapes[f"transition{index}"] for index in range(problem.choice_count)]
-        kinked = problem.floor_shocks[normal]
         moved = np.any([states_moved(tape) for tape in moves], axis=0)[normal].sum(axis=1)
         passing = np.arange(len(kinked)) == np.where(kinked, moved, np.inf).argmin()
-        others = len(problem.space.chain) * len(problem.space.shocks.outcomes)  # their nodes fall between each other's
-        count = min(2 * _FLOOR_NODES // others, _FLOOR_NODES) | 1
-        return Product(tuple(np.where(passing, max(count, _KINK_NODES[2]), _OTHER_NODES))) if kinked.any() else None
+        return Product(tuple(np.where(passing, _FLOOR_NODES, _OTHER_NODES)))
 
     @property
     def iteration_work(self) -> float:
