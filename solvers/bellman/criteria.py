@@ -74,7 +74,7 @@ def _finer(grid: Grid, sizes: FloatArray, problem: BellmanProblem, options: Opti
             along = np.tile(np.arange(grid.dimensions) == k, (len(finer), 1))
             finer = on_integers(finer.refined(levels_along(finer)[:, k] == 1, MAX_TOTAL_LEVEL, along), domain)
         if len(finer) <= (options.max_points or MAX_POINTS):
-            return finer
+            return finer if len(finer) > len(grid) else grid  # which keeps all that was built for it
         order = np.flatnonzero(large)[np.argsort(-sizes[large], kind="stable")]  # the largest mistakes come first
         large[order[len(order) * 2 // 3 :]] = False
     return grid

@@ -15,7 +15,7 @@ from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.automatic.growth import grown
 from sparsegrid.solvers.automatic.judging import judged
 from sparsegrid.solvers.automatic.mesher import Afresh, Mesh, Mesher, Start, Surveyed
-from sparsegrid.solvers.automatic.work import node_work
+from sparsegrid.solvers.automatic.work import node_work, solve_work
 from sparsegrid.solvers.automatic.yardstick import Yardstick, spread
 from sparsegrid.solvers.bellman import steepness
 from sparsegrid.solvers.bellman.backward import BackwardInduction
@@ -46,6 +46,7 @@ _HEAD_START = 5  # times as fine: until a grid has found the jumps or the curves
 _KINK_NODES = {1: 17, 2: 60}  # to begin with: few nodes turn one kink into several, which pass for an error of the grid
 _MOST_STATES = 4e6  # whole numbers, Markov states and periods in all, which may be solved one by one
 _SOLVED_QUERIES = 800, 1600  # states to judge at, if each takes a search: under a short horizon, and a long one
+_DEAR = 2.0  # seconds of a nominal core
 _SHORT = 20  # periods
 _RARE = 0.2  # a choice that is taken in a smaller share of the states counts for less
 _ESCAPING = 0.75  # of the states
@@ -53,7 +54,7 @@ _LOOKUP = 2e-7  # the work of finding one of tomorrow's states in a table
 _FLOOR_NODES, _OTHER_NODES = 61, 5
 _ONE_READ = 5.0  # nodes, which a search's step costs as much as if it reads W alone
 _DERIVATIVES = 2.0  # times the payoff's work: with its slopes and its curvature
-_SEARCH_STEPS = 3  # for each control
+_SEARCH_STEPS, _MOST_STEPS = 3, (6, 12)  # for each control; and in all, without a horizon and with one
 
 
 class BellmanMesher(Mesher):
@@ -82,17 +83,11 @@ class BellmanMesher(Mesher):
         if count <= self.max_points and count * len(space.chain) * (self.problem.horizon or 1) <= _MOST_STATES:
             mesh = {"integer_states": self._integers or None, "level": int(np.sum(depths(domain) - 1)) + 1}
             yield Start("every state, since all are whole numbers", mesh)
-        has_interpolated = False
         for scales, degree in self._ways(best):
             scales = {} if "log_scale" in self.pinned else scales
             if (scales, degree) not in tried:
                 tried.append((scales, degree))
-                # Solving at each query needs far fewer points, but slows a simulation. So it comes second there.
-                if not (degree and self._has_curves) or not (self.problem.horizon or has_interpolated):
-                    has_interpolated |= bool(degree)
-                    yield self._start(scales, degree, best(), self.problem.solves_queries)
-                if degree and self._has_curves:
-                    yield self._start(scales, degree, best(), True)
+                yield self._start(scales, degree, best())
 
     def _ways(self, best: Callable[[], Surveyed | None]) -> Iterator[tuple[dict[str, float], int]]:
         """Which variables are in logs, and the degree of the pieces; 0 for polynomials."""
@@ -128,10 +123,12 @@ class BellmanMesher(Mesher):
         outputs = [*value, *steepness.positive_controls(self.problem)]
         return states | {name: 0.0 for name in outputs if name not in self.problem.space.states.names}
 
-    def _start(self, scales: dict[str, float], degree: int, known: Surveyed | None, solves_queries: bool) -> Start:
+    def _start(self, scales: dict[str, float], degree: int, known: Surveyed | None) -> Start:
         problem, space, states = self.problem, self.problem.space, len(self.problem.space.states)
         mesh: Mesh = {"log_scale": scales or None, "integer_states": self._integers or None}
-        mesh |= {"interpolate": "expectation"} if solves_queries else {}
+        solves_queries = problem.solves_queries or bool(known and known.problem.solves_queries)
+        if solves_queries := solves_queries or (self._has_curves and bool(problem.horizon)):
+            mesh["interpolate"] = "expectation"
         if problem.has_kinks and len(space.shocks.normal_weights) < (nodes := _KINK_NODES.get(space.shocks.normals, 0)):
             mesh["quadrature"] = quadrature_for_kinks(space.shocks.normals, nodes).describe()
         if rule := self._nodes_for_floors():
@@ -168,8 +165,17 @@ class BellmanMesher(Mesher):
         if mesh.get("criterion") != "error":
             refine, deepest = float(survey.residual.max()) * gain, 20 + grid.dimensions
             return {"criterion": "error", "refine": refine, "max_level": deepest, "max_points": most, "grids": None}
+        if self._would_be_dear(survey):
+            return {"interpolate": "expectation", "refine": float(f"{mesh['refine'] * 0.1:.1e}"), "max_points": most}
         cut_short = len(grid) > 0.7 * (mesh.get("max_points") or np.inf)
         return {"refine": float(f"{mesh['refine'] * max(gain, 0.3 if cut_short else 0.1):.1e}"), "max_points": most}
+
+    def _would_be_dear(self, survey: Surveyed) -> bool:
+        """To go on interpolating the controls. A search at each query needs far fewer points, but slows a simulation."""
+        record, target = survey.solution.record, self.pinned.get("accuracy") or self.accuracy
+        may_change = self._has_curves and not survey.problem.solves_queries and record.about and not record.verdict
+        shortfall = survey.residual.max() / target
+        return bool(may_change and shortfall > 1 and solve_work(self, survey.solution) * shortfall > _DEAR)
 
     def on_box(self, survey: Surveyed, box: FloatArray) -> Mesh:
         """A grid that had every state is to have them on the wider box too."""
@@ -277,13 +283,14 @@ class BellmanMesher(Mesher):
     @property
     def searches(self) -> float:
         """Under a horizon, every search looks for other maxima too, if there is a sign of any."""
-        return 1.0 if not self.problem.has_controls else 7.0 if self.problem.horizon and self.problem.has_kinks else 2.0
+        problem = self.problem
+        return 1.0 if not problem.has_controls else 2.0 if not problem.horizon else 7.0 if problem.has_kinks else 3.0
 
     def shortcut(self, problem: BellmanProblem) -> float:
         choices = problem.operator().choices
         if not (problem.solves_queries and all(standing_cut(problem, k, c.nodes) for k, c in enumerate(choices))):
             return 1.0
-        return max(POINTS_SHARE / _steps(c) / self.searches + _ONE_READ / c.nodes for c in choices)
+        return max(POINTS_SHARE / _steps(problem, c) / self.searches + _ONE_READ / c.nodes for c in choices)
 
     def _nodes_for_floors(self) -> Product | None:
         """A fine rule for a shock that meets a floor: see floors.py. It smooths the kink for the other shocks."""
@@ -305,21 +312,25 @@ class BellmanMesher(Mesher):
         if has_every_state(grid, problem.space.domain) and not problem.has_controls:
             return _LOOKUP * following * sum(choice.nodes for choice in problem.operator().choices)
         total, alone = 0.0, Grid(np.zeros(grid.dimensions), 1, level=1)
+        # A query meets a point in few of an adaptive grid's subspaces, though queries crowd where it is fine.
+        met = (grid.support_volumes().sum() / grid.subspace_count) ** 0.5 if grid.kind == "local" else 1.0
         for index, choice in enumerate(problem.operator().choices):
             # Along the states that no shock moves, an interpolant is summed once for all nodes. The links of
             # policy iteration save nothing so.
             whole, least = node_work(grid, 1, choice.transition), node_work(alone, 1, choice.transition)
+            whole = least + (whole - least) * met
             calm = 1 - choice.transition.depends("value", "shock").mean()
             share = grid.subspace_count**-calm if grid.kind == "local" and problem.horizon else 1.0
             expectation = following * (whole + (choice.nodes - 1) * (least + (whole - least) * share))
             today = _DERIVATIVES * node_work(alone, 0, problem.tapes[f"payoff{index}"]) + 1e-7 * choice.controls
-            total += (expectation + today * bool(choice.controls)) * _steps(choice)
+            total += (expectation + today * bool(choice.controls)) * _steps(problem, choice)
         return float(total)
 
 
-def _steps(choice: Choice) -> int:
-    """How many whole expectations a search takes."""
-    return 1 if not choice.controls else 2 if choice.has_light_nodes else _SEARCH_STEPS * (1 + choice.controls)
+def _steps(problem: BellmanProblem, choice: Choice) -> int:
+    """How many whole expectations a search takes. After a sweep, it starts closer than after another period."""
+    steps = min(_SEARCH_STEPS * (1 + choice.controls), _MOST_STEPS[bool(problem.horizon)])
+    return 1 if not choice.controls else 2 if choice.has_light_nodes else steps
 
 
 judge = partial(judged, BellmanMesher)
