@@ -10,7 +10,7 @@ from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.bellman.units import first_guess
 
 _SAMPLE = 256
-_RICHES = (1e60, 1e120)  # the states are multiplied by these, to see whether the reward has a limit
+_RICHES = np.array([1e60, 1e120])  # the states are multiplied and divided by these, to see whether the reward has a limit
 _TINY = 1e-6  # of the rewards' distance from their limit
 
 
@@ -26,28 +26,44 @@ def value_limit(problem: BellmanProblem) -> list[float] | None:
     moves = rewards.any() or any(values.all() for values in final)  # else V may be 0
     if moves and ceiling is not None and not any((values > max(ceiling, 0)).any() for values in final):
         return [ceiling, -1.0]
-    in_poverty = _rewards(problem, today | {"state": states / _RICHES[0]})
-    vanishes = len(in_poverty) and np.abs(in_poverty).min() <= _TINY * rewards.min()
-    positive = all((values >= 0).all() for values in (rewards, *final)) and any(map(np.all, (rewards, *final)))
-    return [0.0, 1.0] if vanishes and positive else None
+    floor = _limit(problem, today, rewards, 1 / _RICHES)
+    if floor is None or (floor and (problem.horizon or (problem.space.lower <= 0).any())):
+        return None
+    if not np.isfinite(lowest := _for_ever(problem, today, floor)):
+        return None
+    gaps = [rewards - floor, *(values - lowest for values in final)]
+    return [lowest, 1.0] if all((each >= 0).all() for each in gaps) and any(map(np.all, gaps)) else None
 
 
 def _ceiling(problem: BellmanProblem, today: dict[str, FloatArray], rewards: FloatArray) -> float | None:
-    """What the reward's limit in infinite riches is worth for ever; or else 0, if no reward is positive."""
-    rich, richer = (_rewards(problem, today | {"state": today["state"] * factor}) for factor in _RICHES)
-    limit = 0.0
-    if len(rich) and len(richer):
-        negligible = _TINY * (richer.max() - rewards.max())
-        limit = float(richer.max()) if abs(richer.max() - rich.max()) < negligible < abs(richer.max()) else 0.0
-    if rewards.max() > limit:
+    """What the reward's limit in infinite riches is worth for ever; or else 0, if no reward is positive even there."""
+    limit = _limit(problem, today, rewards, _RICHES)
+    if limit is None and (_rewards(problem, today | {"state": today["state"] * _RICHES[0]}) > 0).any():
         return None
-    limit += problem.taste_scale * float(np.log(problem.choice_count))
+    if rewards.max() > (limit := limit or 0.0):
+        return None
+    ceiling = _for_ever(problem, today, limit + problem.taste_scale * float(np.log(problem.choice_count)))
+    return ceiling if np.isfinite(ceiling) else None
+
+
+def _limit(
+    problem: BellmanProblem, today: dict[str, FloatArray], rewards: FloatArray, factors: FloatArray
+) -> float | None:
+    """Of the highest reward as the states grow, or of the lowest as they vanish. None if there is none."""
+    near, far = (_rewards(problem, today | {"state": today["state"] * factor}) for factor in factors)
+    if not len(near) or not len(far):
+        return None
+    usual, first, limit = ((np.max if factors[0] > 1 else np.min)(each) for each in (rewards, near, far))
+    negligible = _TINY * abs(limit - usual)
+    return None if abs(limit - first) > negligible else float(limit) if abs(limit) > negligible else 0.0
+
+
+def _for_ever(problem: BellmanProblem, today: dict[str, FloatArray], reward: float) -> float:
+    """The most that it is worth in any period."""
     beta = float(problem.tapes["discount_factor"].evaluate(**today)["value"].max())
-    if not limit:
-        return 0.0
     if problem.horizon is None:
-        return limit / (1 - beta) if beta < 1 else None
-    return max(limit, limit * float(np.sum(beta ** np.arange(problem.horizon))))
+        return reward and (reward / (1 - beta) if beta < 1 else np.inf)
+    return max(reward, reward * float(np.sum(beta ** np.arange(problem.horizon))))
 
 
 def _rewards(problem: BellmanProblem, today: dict[str, FloatArray]) -> FloatArray:
