@@ -33,7 +33,7 @@ class Cake(BellmanModel):
         return {"w": s.w - x.c}
 
 
-@pytest.mark.parametrize(("gamma", "shift"), [(5.0, 0.0), (1.5, 2.0), (0.5, 0.0)])
+@pytest.mark.parametrize(("gamma", "shift"), [(5.0, 0.0), (1.5, 2.0), (0.5, 0.0), (0.5, -4.0)])
 def test_steep_values_match_their_closed_form(gamma, shift, tmp_path):
     Cake(gamma, shift).solve(verbose=False).save(tmp_path / "cake.npz")
     solution, w, share = sg.load(tmp_path / "cake.npz"), np.geomspace(2e-3, 2.5, 9), 1 - 0.96 ** (1 / gamma)

@@ -139,3 +139,14 @@ def test_a_regulator_in_four_states():
     solution, x = Regulator().solve(accuracy=1e-3, verbose=False), np.random.default_rng(0).uniform(-1, 1, (50, 4))
     assert solution.accurate
     assert_allclose(solution(x), np.column_stack([-(x @ riccati * x).sum(axis=1), -x @ riccati[0]]), atol=5e-3)
+
+
+def test_a_clipped_control_keeps_to_its_limits_between_the_points():
+    class Capped(Investor):
+        def controls(self, s, dV):
+            free = super().controls(s, dV)
+            return free | {"c": np.minimum(free["c"], 0.2)}
+
+    solution = Capped().solve(level=5, degree=2, criterion="product", max_points=17, refine=1, verbose=False)
+    c = solution(np.linspace(0.5, 10, 2001))[:, solution.output_names.index("c")]
+    assert c.max() == 0.2 > c.min()

@@ -15,8 +15,9 @@ from sparsegrid.solvers.parallel.queue import chunk_ends
 SOLVES = """
     import os
     import numpy as np
+    from firms import NAMED
     from sparsegrid.models import *
-    cases = {
+    cases = NAMED | {
         "large": (IRBC(16), dict(level=3, tol=1e-4)),  # its tables are shared among the ranks
         "adaptive": (IRBC(irreversible=True), dict(refine=2e-2)),
         "by_errors": (IRBC(irreversible=True), dict(criterion="error", max_points=50)),
@@ -55,7 +56,7 @@ def test_any_number_of_ranks_gives_the_same_solutions(ranks, compute_nodes, case
     show: tables shared within each compute node, more ranks than points, and a search across compute nodes.
     """
     every = [path.stem for path in alone.glob("*.npz")]
-    assert len(every) == 14
+    assert len(every) == 17
     names = cases.split() or every
     done = run_script(SOLVES, tmp_path, ranks, timeout=400, MPIR_CVAR_NUM_CLIQUES=compute_nodes, CASES=" ".join(names))
     output_of(done)
