@@ -7,8 +7,8 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
-from sparsegrid.solvers.bellman.floors import floor_shocks
 from sparsegrid.solvers.bellman.feasibility import is_allowed
+from sparsegrid.solvers.bellman.floors import floor_shocks
 from sparsegrid.solvers.bellman.scales import Scales
 from sparsegrid.solvers.bellman.units import Units, Yardstick, first_guess
 from sparsegrid.solvers.runtime.problem import Problem

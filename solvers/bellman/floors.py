@@ -57,9 +57,11 @@ def crowded(transition: Tape, integrand: Tape, shocks: Shocks, rule: Rule) -> tu
 
     def moved(recorder: Recorder) -> tuple[dict[str, Any], Any]:
         """The inputs with the shock g(t), and the factor of its weight."""
-        given = {name: recorder.input(name) for name in recorder.sizes}
+        given: dict[str, Any] = {name: recorder.input(name) for name in recorder.sizes}
         others = [other for _, _, other in path]
-        needed, *values = recorder.replay(replace(transition, outputs={"value": others}).select("value"), **given)["value"]
+        needed, *values = recorder.replay(replace(transition, outputs={"value": others}).select("value"), **given)[
+            "value"
+        ]
         for (op, side, _), value in zip(path[1:], values, strict=True):
             needed = _UNDO[op][side](needed, value)
         node = (given["shock"][shock] - mean) / std
@@ -77,7 +79,7 @@ def crowded(transition: Tape, integrand: Tape, shocks: Shocks, rule: Rule) -> tu
 
 
 def _path_to_floor(transition: Tape, shock: int) -> list[tuple[str, int, int]]:
-    """From a floor down to a shock that moves one state: each operation, the side that leads on, and the other operand."""
+    """From a floor down to a shock that moves one state: each operation, the side that leads on, and the other one."""
     source = {"shock": np.arange(transition.inputs["shock"]) == shock}
     moved = transition.reached(source)
     floors = [k for k, (op, _, _) in enumerate(transition.steps) if op in _FLOORS and moved[k]]

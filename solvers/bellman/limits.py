@@ -10,7 +10,9 @@ from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.bellman.units import first_guess
 
 _SAMPLE = 256
-_RICHES = np.array([1e60, 1e120])  # the states are multiplied and divided by these, to see whether the reward has a limit
+_RICHES = np.array(
+    [1e60, 1e120]
+)  # the states are multiplied and divided by these, to see whether the reward has a limit
 _TINY = 1e-6  # of the rewards' distance from their limit
 
 

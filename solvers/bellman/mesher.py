@@ -171,7 +171,7 @@ class BellmanMesher(Mesher):
         return {"refine": float(f"{mesh['refine'] * max(gain, 0.3 if cut_short else 0.1):.1e}"), "max_points": most}
 
     def _would_be_dear(self, survey: Surveyed) -> bool:
-        """To go on interpolating the controls. A search at each query needs far fewer points, but slows a simulation."""
+        """To go on interpolating the controls. A search at each query needs fewer points, but slows a simulation."""
         record, target = survey.solution.record, self.pinned.get("accuracy") or self.accuracy
         may_change = self._has_curves and not survey.problem.solves_queries and record.about and not record.verdict
         shortfall = survey.residual.max() / target

@@ -85,7 +85,8 @@ class ValueIteration(FixedPoint):
     def scales(self, values: FloatArray) -> FloatArray:
         plain = self._problem.from_stored(values)
         yardstick = self._yardstick.at(plain)
-        return (yardstick + _ROUNDING / self.options.tol * np.abs(plain)) / self._problem.scales.slopes(plain)
+        with np.errstate(divide="ignore"):  # at V's limit, where the point has failed
+            return (yardstick + _ROUNDING / self.options.tol * np.abs(plain)) / self._problem.scales.slopes(plain)
 
     def begin_stage(self, iterate: Iterate) -> None:
         super().begin_stage(iterate)

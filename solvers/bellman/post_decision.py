@@ -73,7 +73,9 @@ class PostDecision:
         self._following: tuple[tuple[Grid, ...], Grid] | None = None  # V's grids, and the guide's
         space = direct.expectation("all").space
         self._matrix, self._known = space.chain.matrix, dict[tuple[int, bytes], list[_Stage]]()
-        self._expectation = Expectation(space, *crowded(cut.after, direct.value, space.shocks, direct.rule), rule=direct.rule)
+        self._expectation = Expectation(
+            space, *crowded(cut.after, direct.value, space.shocks, direct.rule), rule=direct.rule
+        )
         finest = np.argmax([len(np.unique(column)) for column in direct.rule[0].T] or [0])
         calm = ~states_moved(cut.after)[finest] if direct.rule[0].size else np.zeros(1, dtype=bool)
         self._calm = calm if calm.any() and not calm.all() else None  # the states that take few values tomorrow

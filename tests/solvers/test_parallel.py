@@ -2,7 +2,9 @@
 
 import sys
 import time
+from pathlib import Path
 
+import firms
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -13,7 +15,8 @@ from sparsegrid.solvers import ipopt
 from sparsegrid.solvers.parallel.queue import chunk_ends
 
 SOLVES = """
-    import os
+    import os, sys
+    sys.path.append(SUPPORT)
     import numpy as np
     from firms import NAMED
     from sparsegrid.models import *
@@ -38,7 +41,7 @@ SOLVES = """
         solution = model.solve(**options)
         assert solution.converged and np.isfinite(solution(solution.problem.space.centre)).all()
         solution.save(f"{name}.npz")
-"""
+""".replace("SUPPORT", repr(str(Path(firms.__file__).parent)))
 
 
 @pytest.fixture(scope="module")
