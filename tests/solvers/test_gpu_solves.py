@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from drifting import CALM, by_hand, case
 from numpy.testing import assert_allclose
-from processes import output_of, run
+from processes import FAKE_CUDA, output_of, run, run_script
 from scipy import special
 from scipy.sparse import bsr_array
 
@@ -359,6 +359,34 @@ def test_auto_keeps_the_solve_whenever_the_gpu_fails(share, fake_gpu, eager, mon
     monkeypatch.setattr(fake_gpu, "launches_left", share * sum(kind == "launch" for kind, _ in fake_gpu.log))
     with pytest.warns(RuntimeWarning, match="the GPU failed .*launch failure.* the CPU does this work"):
         assert_allclose(solve(), whole, atol=1e-7)
+
+
+def test_a_search_in_many_states_finds_the_cpus_solution_and_verdict(any_gpu, request, real_device, monkeypatch):
+    if real_device is None:
+        monkeypatch.setattr(request.getfixturevalue("fake_gpu"), "is_thorough", False)
+    ours, theirs = (IRBC(countries=6).solve(device=where, verbose=False) for where in ("cpu", "gpu"))
+    states = ours.simulate(50).states
+    assert_allclose(theirs(states), ours(states), rtol=1e-7)
+    assert_allclose(theirs.record.verdict.error, ours.record.verdict.error, rtol=0.5)  # rounding turns its random draws
+    assert theirs.accurate and {"step_freely", "advance"} <= set(any_gpu)
+
+
+def test_ranks_keep_in_step_when_one_loses_its_gpu(fake_driver, tmp_path):
+    script = """
+        import warnings
+        from mpi4py import MPI
+        from pycuda import driver
+        from sparsegrid.gpu import device
+        from sparsegrid.models import IRBC
+        from sparsegrid.solvers.iteration import anderson
+        device.AUTO_WORK = device.AUTO_QUERIES = device.AUTO_START = anderson.FEWEST_ON_GPU = driver.is_thorough = 0
+        driver.launches_left = 1500 if MPI.COMM_WORLD.rank else float("inf")
+        with warnings.catch_warnings(record=True) as warned:
+            both = [IRBC().solve(level=3, tol=1e-9, device=where, verbose=False) for where in ("auto", "cpu")]
+        assert both[0].converged and abs(both[0].policy[0].values - both[1].policy[0].values).max() < 1e-7
+        assert sum("the GPU failed" in str(each.message) for each in warned) == both[0].rank
+    """
+    output_of(run_script(script, tmp_path, 2, PYTHONPATH=FAKE_CUDA))
 
 
 def test_a_second_model_compiles_nothing_for_the_gpu(fake_gpu):
