@@ -128,9 +128,11 @@ class Expectation:
             self._gpu.update(tables, self.rule, self.centre, self.kernel.period)
             return job(self._gpu)
 
-        return offloaded(
-            prepared, rows * self.nodes, lambda: times * work_of_a_query(self.routines, tables, self.nodes), device
-        )
+        def each() -> float:
+            """A GPU takes every query to every Markov state, so it gains the less the fewer can follow."""
+            return times * work_of_a_query(self.routines, tables, self.nodes) * float((self._matrix != 0).mean())
+
+        return offloaded(prepared, rows * self.nodes, each, device)
 
     @cached_property
     def _gpu(self) -> GpuExpectation:

@@ -12,6 +12,7 @@ from sparsegrid.arrays import FloatArray
 from sparsegrid.gpu.arrays import Array
 from sparsegrid.gpu.device import Device, gpu, keeping_memory, wants_gpu
 from sparsegrid.gpu.launch import GpuFailure
+from sparsegrid.threads import thread_count
 
 T = TypeVar("T")
 
@@ -41,13 +42,15 @@ def offloaded(
 ) -> T | None:
     """The job's result, with the GPU current; or None if the CPU is to do it. So a job must change nothing else.
 
-    `each` query is so many multiply-adds, which must be at `least` so many whatever the device. Under "auto" a failure
-    only warns, and the rest of the solve is on the CPU.
+    `each` query is so many multiply-adds. They must be at `least` so many, and under "auto" as many for each of the
+    CPU's threads. There a failure only warns, and the rest of the solve is on the CPU.
     """
     solve = _of_the_solve.get()
     if device is None or (device == "auto" and solve):
         device = solve or "cpu"
-    if device == "cpu" or (work := each()) < least or not wants_gpu(device, queries, work):
+    if device == "cpu" or (work := each()) < least * (thread_count() if device == "auto" else 1):
+        return None
+    if not wants_gpu(device, queries, work):
         return None
     try:
         with gpu().current():
