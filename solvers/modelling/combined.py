@@ -25,7 +25,8 @@ _ROUNDING = 1e-9  # of the box's width
 def combined(solver: type[Mesher], whole: Specification, chosen: Mapping[str, Any]) -> Specification | None:
     """The model in fewer states, if it has such a form and the options allow it.
 
-    By default, a state stays if an option gives its scale. With `combine_states=True`, options name the grid's states.
+    By default, a state stays if an option gives its scale, or if it is found to keep to whole numbers. With
+    `combine_states=True`, options name the grid's states.
     """
     bounds = chosen.get("bounds")
     if (asked := chosen.get("combine_states")) is not None:
@@ -37,7 +38,12 @@ def combined(solver: type[Mesher], whole: Specification, chosen: Mapping[str, An
         return None
     given = (chosen.get(option) or () for option in ("log_scale", "integer_states"))
     named = [name for names in given for name in ([names] if isinstance(names, str) else names)]
-    return with_fewer_states(solver.problem_class, whole, named, bounds)
+    found = with_fewer_states(solver.problem_class, whole, named, bounds)
+    if found is None or found.combination is None:
+        return None
+    space = solver(solver.problem_class(found.combination.whole), chosen).problem.space
+    integers = [space.states.names[k] for k in space.box.integers]  # on those alone, a solution is exact
+    return with_fewer_states(solver.problem_class, whole, named + integers, bounds) if integers else found
 
 
 def doubtful(solution: Solution) -> float:

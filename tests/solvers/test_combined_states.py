@@ -176,6 +176,29 @@ def test_a_whole_number_and_a_state_in_a_bound_stay():
         Planner(scrap=0.01).solve(combine_states=True, **QUIET)
 
 
+def test_states_that_keep_to_whole_numbers_are_solved_on_those():
+    @dataclass(frozen=True)
+    class Queue(BellmanModel):
+        def states(self):
+            return {"old": (0, 3), "new": (0, 3)}
+
+        def shocks(self):
+            return {"arrivals": Discrete([0, 3], [0.5, 0.5])}
+
+        def discount_factor(self, s):
+            return 0.5
+
+        def reward(self, s, x):
+            return -np.floor(0.7 * s.old + s.new)
+
+        def transition(self, s, x, e):
+            return {"old": 3 - e.arrivals, "new": e.arrivals}
+
+    solution = Queue().solve(**QUIET)
+    assert grid_states(Queue()) == ("old_and_new",) and solution.options["integer_states"] == ["old", "new"]
+    assert solution([3, 1])[0] == pytest.approx(-3 - 2.5, abs=1e-4)
+
+
 @pytest.fixture(scope="module")
 def planner():
     return Planner().solve(**QUIET)
