@@ -12,11 +12,12 @@ import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.equilibrium.check import check_equations, check_guess
+from sparsegrid.solvers.equilibrium.chords import steps_serve
 from sparsegrid.solvers.equilibrium.look_ahead import ErrorRefinement
 from sparsegrid.solvers.equilibrium.points import PointSolver
 from sparsegrid.solvers.equilibrium.problem import UNIT_SAMPLES, EquilibriumProblem
 from sparsegrid.solvers.equilibrium.stability import repels
-from sparsegrid.solvers.equilibrium.system import EquilibriumSystem, is_large, updated
+from sparsegrid.solvers.equilibrium.system import MANY_STATES, EquilibriumSystem, is_large, updated
 from sparsegrid.solvers.equilibrium.units import Units
 from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.iteration.anderson import Anderson
@@ -26,6 +27,7 @@ from sparsegrid.solvers.iteration.iterate import Iterate, Points, Step
 from sparsegrid.solvers.iteration.jacobian import Jacobian, fits
 from sparsegrid.solvers.iteration.newton import Newton
 from sparsegrid.solvers.iteration.options import Options
+from sparsegrid.solvers.iteration.system import Sample
 from sparsegrid.solvers.parallel.team import Team
 
 _AGEING = 1.1  # a rate that was not measured again grows by this factor in each sweep, so that in time it is
@@ -39,6 +41,7 @@ _COLD = 15  # more sweeps if the change is not yet `_NEAR`: from further off, Ne
 _NEAR = 0.01
 _LOCAL = 100.0  # times the mean change: what a few points may chatter by, next to a kink
 _AGAIN = (2, 5, 10, 20)  # sweeps after which central slopes are taken again, if a poor start made them useless
+_DEAR, _CHECKED = 20_000, 15  # values, from which such slopes save more than checking them costs, at so many points
 _SETTLED = 1e-4  # at this change, the fixed point is near enough to ask whether it repels
 
 
@@ -52,7 +55,12 @@ class TimeIteration(FixedPoint):
         self._retreat: FloatArray | None = None
         self._newton: Newton | None = None
         self._central: CentralNewton | None = None
-        self._tries_central = options.grids is not None and options.accelerate and options.point_solver == "newton"
+        self._slopes: FloatArray | None = (
+            None  # of the equations at the centre, while they stand for those at all points
+        )
+        self._furthest = 0  # the point that the last sweep moved the furthest
+        self._is_free = options.accelerate and options.point_solver == "newton"
+        self._tries_central = self._is_free and options.grids is not None
         self._hasty, self._impatient = options.trying and not options.thorough, options.trying and options.accelerate
 
     def guess(self, points: Points) -> FloatArray:
@@ -94,17 +102,31 @@ class TimeIteration(FixedPoint):
         self._newton_from = _SWEEPS_EACH * system.width if chosen and fits(system, iterate.points.grids) else np.inf
         self._least, self._idle, self._failures, self._is_newton_fresh = np.inf, 0, len(iterate.points), True
         self._rates, self._anchor, self._asked = np.ones((self.share.stop - self.share.start, 1)), None, False
+        self._furthest = 0
         self._begin_central(iterate)
 
     def _begin_central(self, iterate: Iterate) -> None:
-        self._central = None
+        self._central, self._slopes = None, None
         if not (self._tries_central and is_large(self._problem, iterate.points.grids[0])):
             return
         system = EquilibriumSystem(self._problem, iterate.policy)
         if system.is_large and (leaps := self.team.on_master(system.leaps)):
             jacobian = CentralJacobian(iterate.points.grids[0], leaps, self.team)
             self._central = CentralNewton(jacobian, system.columns, iterate.values, self._scale, self.team)
-            self._slopes, self._newton = self.team.on_master(lambda: system.central_slopes), None
+            self._slopes = None if self._problem.solves_queries else self.team.on_master(lambda: system.central_slopes)
+            self._newton = None
+
+    def _check_slopes(self, iterate: Iterate, tables: Tables) -> None:
+        """Without central steps, a large grid may still be swept by the slopes at the centre, if a sample says so."""
+        problem, points, values = self._problem, iterate.points, iterate.values
+        is_dear = len(problem.space.states) > MANY_STATES and values.size > _DEAR and not problem.solves_queries
+        if self._slopes is None and self._is_free and is_dear and self._age in (0, *_AGAIN):
+            self._slopes = self.team.on_master(lambda: EquilibriumSystem(problem, tables.interpolants).central_slopes)
+        if (slopes := self._slopes) is not None:
+            rows = np.append(np.random.default_rng(self._age).integers(len(points), size=_CHECKED), self._furthest)
+            at, start = Sample(points.states[rows], points.markov[rows]), problem.from_stored(values[rows])
+            solver = self._solver(tables, points, values)
+            self._slopes = slopes if self.team.on_master(lambda: steps_serve(solver, at, start, slopes)) else None
 
     def _solver(self, tables: Tables, points: Points, values: FloatArray) -> PointSolver:
         """With units that are measured again whenever an unknown's size has halved or doubled."""
@@ -127,19 +149,23 @@ class TimeIteration(FixedPoint):
     def sweep(self, iterate: Iterate, error: float, last_resort: bool) -> tuple[FloatArray, IntArray]:
         problem, points, values = self._problem, iterate.points, iterate.values
         tables = Tables.fit(points.grids, values, self.team)
-        solver = self._solver(tables, points, values)
+        if not self._central:
+            self._check_slopes(iterate, tables)
+        solver, slopes = self._solver(tables, points, values), self._slopes
         if self._newton or self._age > _SLOW or len(points) < _SMALL:
             error *= 1e-3  # an error in the points that is small beside the step still hides the slowest directions
         nearby = last_resort and (not self._hasty or self._failures <= _FEW_FAILURES)
-        last_rates = self.team.table(len(points), self._rates)[:, 0] if error else None
+        last_rates = self.team.table(len(points), self._rates)[:, 0] if error and slopes is None else None
 
         def work(rows: slice) -> FloatArray:
             states, markov, old = points.states[rows], points.markov[rows], values[rows]
             rates = np.ones(len(old)) if last_rates is None else np.fmin(_AGEING * last_rates[rows], 1.0)
             if problem.solves_queries:
                 new, seen = updated(problem, tables, states, markov, old, error), rates
-            elif self._central:
-                x = solver.stepped(states, markov, problem.from_stored(old), self._slopes)
+            elif slopes is not None:
+                x = solver.stepped(states, markov, start := problem.from_stored(old), slopes)
+                if (lost := np.isnan(x[:, 0])).any():
+                    x[lost] = problem.solved(solver, states[lost], markov[lost], start[lost], error)
                 new, seen = problem.as_stored(x), rates
             else:
                 guesses = (lambda row: self._other_guesses(iterate, rows.start + row)) if nearby else None
@@ -157,12 +183,18 @@ class TimeIteration(FixedPoint):
         solved = self.team.sweep_share(len(points), values.shape[1] + 1, work)
         failed = self.team.rows_where(len(points), np.isnan(solved[:, -1]))
         self._rates, self._failures = solved[:, -1:].clip(1e-6), len(failed)
+        if slopes is not None and not self._central:
+            moves = np.abs((solved[:, :-1] - values[self.share]) / self._scale).max(axis=1)
+            own = np.flatnonzero(moves == self.team.maximum([moves.max(initial=0)])) + self.share.start
+            self._furthest = self.team.largest(int(own.max(initial=0)))[0]
         return np.ascontiguousarray(solved[:, :-1]), failed
 
     def step(self, iterate: Iterate) -> Step:
         step = super().step(iterate)
-        if self._central:  # a short step by those slopes is a short one by any
-            return replace(step, exact=step.exact or not self._problem.solves_queries)
+        if self._slopes is not None:  # a short step by those is a short one by any
+            step = replace(step, exact=True)
+        if self._central:
+            return step
         if self._impatient and not step.trouble and (trouble := self._hopeless(step)):
             return replace(step, trouble=trouble)
         if step.trouble and len(step.failed) and self._problem.logs.any():
@@ -221,7 +253,7 @@ class TimeIteration(FixedPoint):
         if central := self._central:
             if (found := central.advance(iterate.values, step)) is not None:
                 return found
-            self._central, self._tries_central = None, central.steps == 0
+            self._central, self._slopes, self._tries_central = None, None, central.steps == 0
             self._anderson = Anderson(iterate.values.shape, self._scale, _AGAIN[-2], self.team)
             return self.team.table(len(central.best), central.best[self.share])
         if self._tries_central and self._age in _AGAIN and not len(step.failed):

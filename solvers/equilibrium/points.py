@@ -143,7 +143,9 @@ class PointSolver:
         self, states: FloatArray, markov: IntArray, start: FloatArray, jacobians: FloatArray
     ) -> FloatArray:
         x, markov = np.array(start, dtype=np.float64, order="C"), np.ascontiguousarray(markov, dtype=np.int32)
-        self._newton.step_all(np.ascontiguousarray(states), markov, x, jacobians)
+        order = self.expectation.order(states := np.ascontiguousarray(states), markov, x)
+        self._newton.step_all(states[order], markov[order], moved := x[order], jacobians)
+        x[order] = moved
         return x
 
     def solve(
