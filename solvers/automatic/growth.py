@@ -6,7 +6,7 @@ Griebel 2003). Piecewise functions have a grid for each, since their kinks lie a
 """
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -41,7 +41,7 @@ def grown(mesher: Mesher, survey: Surveyed, gain: float, most: int) -> Mesh:
         finer = regular_grid(survey.problem.space.domain, level := top_level(old[0]) + 1, "smolyak")
         return {"level": level, "grids": None, "basis": "smolyak"} if len(finer) <= 1.5 * most else {}
     kind = _ManyStates if survey.system.is_large else _Growth
-    grids = kind(mesher, survey).grids(gain, most - max(map(len, old)))
+    grids = kind(mesher, survey, gain).grids(most - max(map(len, old)))
     more = sum(map(len, grids)) * len(old) // len(grids) > sum(map(len, old))
     return {"grids": [described(grid) for grid in grids], **_REGULAR} if more else {}
 
@@ -76,15 +76,15 @@ _REGULAR = {"refine": None, "max_points": None, "criterion": "surplus"}
 
 
 class _Growth:
-    def __init__(self, mesher: Mesher, survey: Surveyed) -> None:
+    def __init__(self, mesher: Mesher, survey: Surveyed, gain: float) -> None:
         self._mesher, self._survey, self._problem, self._policy = mesher, survey, survey.problem, survey.policy
-        self._system: Any = survey.system
+        self._system, self._gain = survey.system, gain
         self._shared, self._coverage = survey.policy[0].grid.kind == "leja", 1.0 if survey.covers_box else _UNVISITED
         self._shares = survey.problem.space.chain.rough_shares() + self._coverage / len(survey.policy)
 
-    def grids(self, gain: float, most: int) -> list[Any]:
+    def grids(self, most: int) -> list[Any]:
         old = [piece.grid for piece in self._policy][: 1 if self._shared else None]
-        grids, values, fresh = self._opening(old, gain, most)
+        grids, values, fresh = self._opening(old, most)
         sizes, room = self._sizes(grids, values), int(_EXPLORED * most) + 8
         for done in range(_ROUNDS):
             limit = room if done == _ROUNDS - 1 else 2 * room // 3
@@ -95,9 +95,14 @@ class _Growth:
             grids, sizes = finer, self._sizes(finer, values)
             if room < most / 4 or not any(each.any() for each in fresh):
                 break
-        return self._survey.team.on_master(lambda: _chosen(old, grids, sizes, gain, most))
+        return self._survey.team.on_master(lambda: _chosen(old, grids, sizes, self._wanted, most))
 
-    def _opening(self, old: list[Any], gain: float, most: int) -> _Explored:
+    def _wanted(self, offered: FloatArray) -> int:
+        """How many of the new points, whose sizes these are, from the largest."""
+        left = np.cumsum(offered[::-1], axis=0)[::-1].max(axis=1)
+        return int((left > self._gain**2 * left[0]).sum())
+
+    def _opening(self, old: list[Any], most: int) -> _Explored:
         """The grids, their values, and the points whose children are to be tried."""
         return list(old), [piece.values for piece in self._policy], [np.ones(len(grid), dtype=bool) for grid in old]
 
@@ -171,18 +176,18 @@ class _ManyStates(_Growth):
     """Polynomials whose points are not solved: a smooth model's are only estimated, each from one residual.
 
     Many small terms can add up to an error of low degree, and that lasts the longest. So a term's size is its share
-    in the error after all periods, by the central slopes, and the outputs with the largest errors count the most.
+    in the error after all periods, by the central slopes.
 
     At a kink, a point on one side of the centre misleads without one on the other side. So degrees then rise by twos.
     """
 
-    def __init__(self, mesher: Mesher, survey: Surveyed) -> None:
-        super().__init__(mesher, survey)
+    def __init__(self, mesher: Mesher, survey: Surveyed, gain: float) -> None:
+        super().__init__(mesher, survey, gain)
         self._sweep = self._system.estimated if survey.is_smooth_and_large else self._system.updated
         self._units = (self._scales / np.sqrt(self._shares)[:, None])[:, self._system.columns].ravel()
         self._amplifiers: dict[int, FloatArray] = {}
 
-    def _opening(self, old: list[Any], gain: float, most: int) -> _Explored:
+    def _opening(self, old: list[Any], most: int) -> _Explored:
         """With products of two states. Few of those matter, but their parents do not tell which."""
         values, grid = [piece.values for piece in self._policy], old[0]
         values = self._swept(old, values, [np.arange(len(grid))] * len(values))  # a surplus is a difference of such
@@ -205,7 +210,7 @@ class _ManyStates(_Growth):
 
         sizes = self._survey.team.sweep(len(pairs), 1, work)[:, 0]
         order = np.argsort(sizes, kind="stable")
-        needed = order[np.cumsum(sizes[order]) > (_LEFT_OUT * gain * self._survey.least_error) ** 2]
+        needed = order[np.cumsum(sizes[order]) > (_LEFT_OUT * self._gain * self._survey.least_error) ** 2]
         pairs = pairs[np.sort(needed[-(2 * most if self._survey.is_smooth_and_large else most // 2 + 1) :])]
         more = offsets[-1] + 2 * np.arange(1, len(pairs) + 1), pairs, np.ones(pairs.size, np.int64)
         finer = grid.from_sparse_degrees(
@@ -223,13 +228,28 @@ class _ManyStates(_Growth):
         return super()._solve(grids, finer if self._survey.is_smooth_and_large else [_evened(finer[0])], values)
 
     def _sizes(self, grids: Sequence[Any], values: list[FloatArray]) -> list[FloatArray]:
-        sizes = self._survey.team.on_master(lambda: self._shares_of_error(grids[0], values))
-        if self._survey.is_smooth_and_large:
-            return [sizes[:, None]]
-        blocks = _blocks(grids[0])
-        return [(np.bincount(blocks, sizes) / np.bincount(blocks))[blocks, None]]
+        return [self._survey.team.on_master(lambda: self._needs(grids[0], values))]
 
-    def _shares_of_error(self, grid: Any, values: list[FloatArray]) -> FloatArray:
+    def _wanted(self, offered: FloatArray) -> int:
+        return int((offered >= 1).sum())
+
+    def _needs(self, grid: Any, values: list[FloatArray]) -> FloatArray:
+        """Each term's share in an output's error, over the least that this output cannot do without: the largest."""
+        is_new = self._policy[0].grid.find(grid) < 0
+        shares = self._shares_of_error(grid, values, is_new)
+        if not self._survey.is_smooth_and_large:
+            sums = np.zeros((counts := np.bincount(blocks := _blocks(grid))).shape + shares.shape[1:])
+            np.add.at(sums, blocks, shares)
+            shares = (sums / counts[:, None])[blocks]
+        if not is_new.any():
+            return shares.max(axis=1, keepdims=True)
+        rising = np.sort(shares[is_new].T, axis=1)
+        left = np.cumsum(rising, axis=1)
+        aim = self._gain**2 * left[:, -1].max()
+        least = np.where(left[:, -1] > aim, rising[np.arange(len(left)), (left > aim).argmax(axis=1)], aim)
+        return (shares / np.maximum(least, _ROUNDING**2)).max(axis=1, keepdims=True)
+
+    def _shares_of_error(self, grid: Any, values: list[FloatArray], is_new: BoolArray) -> FloatArray:
         def amplified(table: FloatArray, transposed: bool = False) -> FloatArray:
             found = np.empty_like(table)
             for level in np.unique(grid.levels):
@@ -238,11 +258,11 @@ class _ManyStates(_Growth):
             return found
 
         surpluses = self._side_by_side([grid.hierarchize(own) for own in values])
-        new = surpluses * (self._policy[0].grid.find(grid) < 0)[:, None]
-        errors = amplified(grid.orthonormal(new))
-        weights = (squares := np.einsum("nk,nk->k", errors, errors)) / (squares.max() or 1)
-        together = np.einsum("nk,nk->n", new, grid.orthonormal(amplified(errors * weights, True), True))
-        return np.maximum(together, amplified(surpluses) ** 2 @ weights * grid.norms() ** 2)
+        new = surpluses * is_new[:, None]
+        together = new * grid.orthonormal(amplified(amplified(grid.orthonormal(new)), True), True)
+        net = np.abs(together.sum(axis=0))  # terms that cancel each other must go in together, so signs do not count
+        together = np.abs(together, out=together) * (net / (together.sum(axis=0) + 1e-300))
+        return np.maximum(together, (amplified(surpluses) * grid.norms()[:, None]) ** 2)
 
     def _side_by_side(self, surpluses: list[FloatArray]) -> FloatArray:
         return np.hstack([own[:, self._system.columns] for own in surpluses]) / self._units
@@ -305,7 +325,9 @@ def _children(grid: Any, sizes: FloatArray, fresh: BoolArray, limit: int) -> Any
     return finer
 
 
-def _chosen(old: list[Any], grids: list[Any], sizes: list[FloatArray], gain: float, most: int) -> list[Any]:
+def _chosen(
+    old: list[Any], grids: list[Any], sizes: list[FloatArray], enough: Callable[[FloatArray], int], most: int
+) -> list[Any]:
     """The old points, and the largest of the new ones with their ancestors."""
     is_new = [before.find(grid) < 0 for before, grid in zip(old, grids, strict=True)]
     offered = np.vstack([own[mask] for own, mask in zip(sizes, is_new, strict=True)])
@@ -313,8 +335,7 @@ def _chosen(old: list[Any], grids: list[Any], sizes: list[FloatArray], gain: flo
     offered = offered[offered.max(axis=1) > _ROUNDING**2]
     if not len(offered):
         return old
-    left = np.cumsum(offered[::-1], axis=0)[::-1].max(axis=1)
-    wanted = max(int((left > gain**2 * left[0]).sum()), int(_LEAST_GROWTH * sum(map(len, old))), 1)
+    wanted = max(enough(offered), int(_LEAST_GROWTH * sum(map(len, old))), 1)
 
     def with_first(count: int) -> list[Any]:
         least = offered[count - 1].max() * (1 - 1e-6)  # terms that are equal but for rounding go in together

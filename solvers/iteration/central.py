@@ -25,6 +25,7 @@ from sparsegrid.solvers.parallel.team import Team
 _MOST_DOUBLINGS = 12
 _BRISK, _LEEWAY = 0.6, 6  # Newton's steps must shrink the change by this factor each, but for so many of them
 _FAR = 0.25  # of a value's size: a longer step is not to be believed
+_SLIGHT = 0.01  # of the region's width
 _FADED = 0.1  # of W: what is left after the last doubling
 
 
@@ -66,12 +67,17 @@ class CentralJacobian:
         return np.vstack(np.hsplit(total, count))
 
     def _ahead(self, later: Any, leap: Leap) -> FloatArray:
-        """The shocks add a constant, as they do to a quadratic."""
-        grid, centre = self._grid, self._centre + leap.drift
-        risk = (later(centre + np.vstack([leap.spread, -leap.spread])) - later(centre)).sum(axis=0) / 2
+        """The shocks add a constant, as they do to a quadratic, and so does a slight drift. Coordinates that then stay
+        at the centre cost nothing to interpolate.
+        """
+        grid, widths, mean = self._grid, self._grid.upper - self._grid.lower, self._centre + leap.drift
+        centre = np.where(np.abs(leap.drift) > _SLIGHT * widths, mean, self._centre)
+        motion = leap.motion * (np.abs(leap.motion) * widths[:, None] * len(widths) > _SLIGHT * widths)
+        found = later(np.vstack([centre, mean, mean + leap.spread, mean - leap.spread]))
+        risk = found[1] - found[0] + (found[2:] - found[1]).sum(axis=0) / 2
 
         def work(rows: slice) -> FloatArray:
-            places = centre + product(grid.points_at(rows) - self._centre, leap.motion)
+            places = centre + product(grid.points_at(rows) - self._centre, motion)
             return product(later(places) + risk, leap.weights)
 
         return self._team.sweep(len(grid), leap.weights.shape[1], work)
