@@ -80,6 +80,7 @@ class Jacobian:
             return self
         other = Jacobian(self._points, self._read, ())
         other._ahead, other._is_triangular, other._basis = self._ahead * factor, self._is_triangular, self._basis
+        other._times_ahead = lambda surpluses: factor * self._times_ahead(surpluses)
         return other
 
     def ahead(self, change: FloatArray) -> FloatArray:
@@ -219,10 +220,11 @@ class Jacobian:
 
         none = Entries(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, block[0] * block[1])))
         rows, columns, values = map(np.concatenate, zip(none, *parts, strict=True))
-        order, count = np.argsort(rows, kind="stable"), len(self._points)
+        order: Any = np.argsort(rows, kind="stable") if (np.diff(rows) < 0).any() else slice(None)
+        count = len(self._points)
         starts = np.append(0, np.cumsum(np.bincount(rows, minlength=count)))
         shape = count * block[0], count * block[1]
-        return bsr_array((values.take(order, axis=0).reshape(-1, *block), columns[order], starts), shape=shape)
+        return bsr_array((values[order].reshape(-1, *block), columns[order], starts), shape=shape)
 
 
 def _dense(matrix: FloatArray) -> Callable[[FloatArray], FloatArray]:
