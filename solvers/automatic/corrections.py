@@ -18,7 +18,7 @@ from sparsegrid.solvers.iteration.bases import is_polynomial_everywhere, top_lev
 from sparsegrid.solvers.iteration.central import CentralJacobian
 from sparsegrid.solvers.iteration.iterate import Points
 from sparsegrid.solvers.iteration.jacobian import Jacobian, fits, links_at
-from sparsegrid.solvers.iteration.system import Links, Sample, System, shared
+from sparsegrid.solvers.iteration.system import Links, Sample, System, shared, with_help
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.runtime.problem import Policy, Problem
 from sparsegrid.solvers.specification.quadrature import Quadrature, finer_quadratures, longer_quadratures
@@ -52,15 +52,16 @@ def corrections(survey: Survey) -> Corrections:
     sample, probes = Sample(points.states, points.markov), survey.sample.at(survey.probes[some])
     stored = system.stored(sample)
     scales, leak = mesher.stored_scales(survey, sample, stored)[:, system.columns], None
-    # Each rank does this alone, and the master's results are the ones that count.
     if (is_everywhere := is_polynomial_everywhere(survey.policy[0].grid)) and survey.leaps:
         jacobian: Jacobian | CentralJacobian = CentralJacobian(points.grids[0], survey.leaps, team)
     else:
-        links = Links.joined(list(links_at(system.within_bounds(), points, stored)))
+        links = with_help(team, system.within_bounds(), lambda own: Links.joined(list(links_at(own, points, stored))))
         if not is_everywhere:
             rough = _under(survey, mesher.problem.space.shocks) if system.links_each > _MANY_LINKS else system
             with np.errstate(all="ignore"):
-                leak = leakage(rough := rough.within_bounds(), links, scales, probes, survey)
+                leak = with_help(
+                    team, rough := rough.within_bounds(), lambda own: leakage(own, links, scales, probes, survey)
+                )
         jacobian = Jacobian(points, system.read, [links if leak is None else leak.links])
     lasting = np.broadcast_to(np.median(scales, axis=0), scales.shape)
     found.persistence = float(
@@ -105,7 +106,7 @@ def corrections(survey: Survey) -> Corrections:
         for face, change in changes.items():
             moved = problem.stored(points.fit(np.nan_to_num(change, posinf=0, neginf=0)), *probes)
             effects[face] = effects.get(face, 0) + float(np.fmin(np.abs(moved / own), 1).mean(axis=0).max())
-        found.moves, found.is_enough = team.on_master(lambda: widening(rough, leak, effects, survey))
+        found.moves, found.is_enough = with_help(team, rough, lambda own: widening(own, leak, effects, survey))
     return found
 
 

@@ -27,7 +27,7 @@ from sparsegrid.solvers.iteration.iterate import Iterate, Points, Step
 from sparsegrid.solvers.iteration.jacobian import Jacobian, fits
 from sparsegrid.solvers.iteration.newton import Newton
 from sparsegrid.solvers.iteration.options import Options
-from sparsegrid.solvers.iteration.system import Sample
+from sparsegrid.solvers.iteration.system import Sample, with_help
 from sparsegrid.solvers.parallel.team import Team
 
 _AGEING = 1.1  # a rate that was not measured again grows by this factor in each sweep, so that in time it is
@@ -279,18 +279,19 @@ class TimeIteration(FixedPoint):
                 return None
             self._idle, self._is_newton_fresh = self._idle * (not self._is_newton_fresh), False
             columns = EquilibriumSystem(self._problem, ()).columns
-            self._newton = Newton(partial(self._linearized, iterate.points), columns, self.scales(result)[:, columns])
+            self._newton = Newton(columns, self.scales(result)[:, columns])
             (_, values, result), failed = self._best, False
             self._anchor = self._anchor or (result, result - values)
-        newton = self._newton
-        if (found := self.team.on_master(lambda: newton.advance(values, result, failed))) is not None:
+        newton, points = self._newton, iterate.points
+
+        def advanced(system: EquilibriumSystem) -> FloatArray | None:
+            return newton.advance(values, result, failed, partial(Jacobian.of, system, points, result))
+
+        if (found := with_help(self.team, EquilibriumSystem(self._problem, points.fit(values)), advanced)) is not None:
             return found
         self._newton, self._newton_from = None, 3 * self._age
         self._anderson.restart()
         return self._best[2]
-
-    def _linearized(self, points: Points, values: FloatArray, result: FloatArray) -> Jacobian:
-        return Jacobian.of(EquilibriumSystem(self._problem, points.fit(values)), points, result)
 
     def refine(self, iterate: Iterate) -> list[Any]:
         if self.options.criterion != "error":

@@ -233,10 +233,14 @@ def linear_responses(
     slopes: FloatArray, held: BoolArray, sizes: FloatArray, pushes: FloatArray, if_singular: float
 ) -> FloatArray:
     """The moves (q, n, k) that undo `pushes` on equations with these slopes. One that is `held` moves by its own."""
-    own = np.eye(slopes.shape[1])
-    slopes = np.where(held[:, :, None], own, np.nan_to_num(slopes * sizes[:, None], posinf=0, neginf=0))
+    own, slopes = np.eye(slopes.shape[1]), slopes * sizes[:, None]
+    slopes[~np.isfinite(slopes)] = 0
+    slopes[held] = own[np.nonzero(held)[1]]
     rows = np.abs(slopes).max(axis=2, keepdims=True) + 1e-300
-    slopes, pushes = np.nan_to_num(slopes / rows), pushes / rows
-    singular = np.linalg.slogdet(slopes)[0] == 0
-    slopes[singular], pushes[singular] = own, if_singular
-    return -sizes[:, :, None] * np.linalg.solve(slopes, pushes)
+    slopes, pushes = np.divide(slopes, rows, out=slopes), pushes / rows
+    try:
+        return -sizes[:, :, None] * np.linalg.solve(slopes, pushes)
+    except np.linalg.LinAlgError:
+        singular = np.linalg.slogdet(slopes)[0] == 0
+        slopes[singular], pushes[singular] = own, if_singular
+        return -sizes[:, :, None] * np.linalg.solve(slopes, pushes)

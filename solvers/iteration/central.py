@@ -39,7 +39,7 @@ class Leap(NamedTuple):
 
     def doubled(self) -> Leap:
         weights, motion, drift, spread = self
-        both = np.linalg.qr(np.vstack([spread, spread @ motion]))[1]
+        both: Any = np.linalg.qr(np.vstack([spread, spread @ motion]), mode="r")
         return Leap(weights @ weights, motion @ motion, drift + drift @ motion, both)
 
     def doublings(self, scales: FloatArray) -> list[Leap]:
@@ -73,14 +73,16 @@ class CentralJacobian:
         grid, widths, mean = self._grid, self._grid.upper - self._grid.lower, self._centre + leap.drift
         centre = np.where(np.abs(leap.drift) > _SLIGHT * widths, mean, self._centre)
         motion = leap.motion * (np.abs(leap.motion) * widths[:, None] * len(widths) > _SLIGHT * widths)
-        found = later(np.vstack([centre, mean, mean + leap.spread, mean - leap.spread]))
-        risk = found[1] - found[0] + (found[2:] - found[1]).sum(axis=0) / 2
+        count, others = len(grid), np.vstack([centre, mean, mean + leap.spread, mean - leap.spread])
 
         def work(rows: slice) -> FloatArray:
-            places = centre + product(grid.points_at(rows) - self._centre, motion)
-            return product(later(places) + risk, leap.weights)
+            places = centre + product(grid.points_at(slice(rows.start, min(rows.stop, count))) - self._centre, motion)
+            more = others[max(rows.start - count, 0) : max(rows.stop - count, 0)]
+            return product(later(np.vstack([places, more])), leap.weights)
 
-        return self._team.sweep(len(grid), leap.weights.shape[1], work)
+        found = self._team.sweep(count + len(others), leap.weights.shape[1], work)
+        at_centre, at_mean, around = found[count], found[count + 1], found[count + 2 :]
+        return found[:count] + (at_mean - at_centre + (around - at_mean).sum(axis=0) / 2)
 
 
 class CentralNewton:

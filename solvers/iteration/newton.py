@@ -23,16 +23,16 @@ class Newton:
     _jacobian: Jacobian
     _slopes: Jacobian  # the same, discounted for the horizon
 
-    def __init__(
-        self, linearized: Callable[[FloatArray, FloatArray], Jacobian], columns: slice, scale: FloatArray
-    ) -> None:
-        """`linearized` takes values and T of them. Only the `columns` are unknown; `scale` holds their sizes."""
-        self._linearized, self._columns, self._scale = linearized, columns, scale
+    def __init__(self, columns: slice, scale: FloatArray) -> None:
+        """Only the `columns` are unknown; `scale` holds their sizes."""
+        self._columns, self._scale = columns, scale
         self._horizon, self._jacobians = np.inf, 0
         self._base = self._residual = self._step = np.zeros(0)
 
-    def advance(self, values: FloatArray, result: FloatArray, failed: bool) -> FloatArray | None:
-        """The next values, given `result` = T(`values`). None if it gives up."""
+    def advance(
+        self, values: FloatArray, result: FloatArray, failed: bool, linearized: Callable[[], Jacobian]
+    ) -> FloatArray | None:
+        """The next values, given `result` = T(`values`), and a way to its slopes there. None if it gives up."""
         residual, correction = (result - values)[:, self._columns], np.inf
         if self._jacobians:
             if not failed:
@@ -46,7 +46,7 @@ class Newton:
         if correction > _QUICK or self._slopes is not self._jacobian:
             if self._jacobians == _MOST_JACOBIANS:
                 return None
-            self._jacobian, self._jacobians = self._linearized(values, result), self._jacobians + 1
+            self._jacobian, self._jacobians = linearized(), self._jacobians + 1
         self._base, self._residual = np.array(result), residual
         self._base[:, self._columns] = values[:, self._columns]
         return self._trial()

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,6 +21,10 @@ from sparsegrid.solvers.runtime.problem import Policy, Problem
 from sparsegrid.solvers.specification.quadrature import Rule
 from sparsegrid.solvers.tracing.derivatives import jacobian
 from sparsegrid.solvers.tracing.tape import Tape
+
+T = TypeVar("T")
+
+_LINKS_FOR_A_RANK = 100  # fewer take less time than sending them
 
 
 class Sample(NamedTuple):
@@ -144,6 +149,41 @@ def shared(
     """The array whose rows `work` gives, by all the ranks together. Each takes few periods at a time."""
     order = np.argsort(sample.pieces // len(problem.space.chain), kind="stable")
     return team.sweep(len(order), width, lambda rows: work(order[rows]), kind=kind)[np.argsort(order)]
+
+
+def with_help(team: Team, system: System, action: Callable[[Any], T]) -> T:
+    """Run `action` on the master, with a system whose `links` and `updated` all the ranks work out together."""
+
+    def task(job: tuple[str, Sample, FloatArray]) -> Any:
+        with np.errstate(all="ignore"):
+            return getattr(system, job[0])(*job[1:])
+
+    return team.led(task, lambda each: action(_Helped(system, each, team.size)))
+
+
+class _Helped:
+    def __init__(self, system: System, each: Callable[[list[Any]], list[Any]], ranks: int) -> None:
+        self._system, self._each, self._ranks = system, each, ranks
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._system, name)
+
+    def updated(self, sample: Sample, start: FloatArray) -> FloatArray:
+        return np.concatenate([found for _, found in self._parts("updated", sample, start)])
+
+    def links(self, sample: Sample, stored: FloatArray) -> Links:
+        """In an order that does not depend on the ranks."""
+        parts = self._parts("links", sample, stored)
+        links = Links.joined([part._replace(rows=part.rows + first) for first, part in parts])
+        return links.at(np.lexsort((links.rows, links.places.pieces)))
+
+    def _parts(self, method: str, sample: Sample, values: FloatArray) -> list[tuple[int, Any]]:
+        count = int(min(self._ranks, len(values), len(values) * self._system.links_each / _LINKS_FOR_A_RANK))
+        if count < 2:
+            return [(0, getattr(self._system, method)(sample, values))]
+        ends = (np.arange(count + 1) * len(values) // count).tolist()
+        jobs = [(method, sample.at(slice(*rows)), values[slice(*rows)]) for rows in pairwise(ends)]
+        return list(zip(ends, self._each(jobs), strict=False))
 
 
 def by_period(problem: Problem, sample: Sample, function: Callable[[Any, IntArray, int], FloatArray]) -> FloatArray:

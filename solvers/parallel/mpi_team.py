@@ -96,6 +96,24 @@ class MPITeam(Team):
             raise failure
         return result
 
+    def led(self, task: Callable[[Any], Any], action: Callable[[Callable[[list[Any]], list[Any]]], T]) -> T:
+        def each(items: Any) -> Any:
+            if (items := self.on_master(lambda: items)) is None:
+                return None
+            own = list(map(task, items[self.place : self.place + 1]))
+            barrier(self._comm)
+            return [found for part in self._comm.gather(own) or () for found in part]
+
+        def leading() -> T:
+            try:
+                return action(each)
+            finally:
+                each(None)
+
+        while self.rank and each(None) is not None:
+            pass
+        return self.on_master(leading)
+
     def first_said(self, text: str) -> str:
         from_end = self.largest(self.size - self.place if text else 0)[0]
         return self._comm.bcast(text, self.size - from_end) if from_end else ""

@@ -111,6 +111,12 @@ class Team:
         """Run `action` on the master alone. Every rank gets its result, or its exception."""
         return action()
 
+    def led(self, task: Callable[[Any], Any], action: Callable[[Callable[[list[Any]], list[Any]]], T]) -> T:
+        """As `on_master`, but the others help. `action` gets a function that does the `task` for a list of items, of
+        which each rank takes one at most.
+        """
+        return action(lambda items: list(map(task, items)))
+
     def first_said(self, text: str) -> str:
         """The text of the first rank that has any."""
         return text
