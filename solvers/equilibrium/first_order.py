@@ -1,4 +1,4 @@
-"""The first-order solution around the steady state, by Klein's (2000) method, and its long-run distribution.
+"""The first-order solution around the steady state, and its long-run distribution.
 
 The Markov variables count as further states, which follow the autoregression that fits their chain best.
 """
@@ -13,12 +13,12 @@ from itertools import islice
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.equilibrium.klein import UNIT_ROOT, accumulated, count_stable, count_unit_roots, saddle_path
 from sparsegrid.solvers.equilibrium.steady_state import Deterministic, SteadyState
 from sparsegrid.solvers.specification.markov import MarkovChain
 from sparsegrid.solvers.specification.specification import Specification
 from sparsegrid.solvers.tracing.tape import Tape
 
-UNIT_ROOT = 1e-6  # an eigenvalue this close to 1 in modulus is a unit root, and counts as stable
 _MOST_ROOTS = 4
 
 
@@ -43,7 +43,7 @@ class FirstOrder:
 
     @property
     def stable(self) -> int | None:
-        return None if self.moduli is None else int(np.count_nonzero(self.moduli < 1 + UNIT_ROOT))
+        return None if self.moduli is None else count_stable(self.moduli)
 
     @property
     def is_indeterminate(self) -> bool:
@@ -51,7 +51,7 @@ class FirstOrder:
 
     @cached_property
     def covariance(self) -> FloatArray | None:
-        """Of y in the long run, by doubling. With a unit root, that after 2**20 periods: see `wanders`."""
+        """Of y in the long run. With a unit root, that after 2**20 periods: see `wanders`."""
         if self.motion is None or self.impact is None:
             return None
         return self._spread(20)
@@ -59,7 +59,7 @@ class FirstOrder:
     def wanders(self, loadings: FloatArray) -> FloatArray:
         """Whether each combination of y, a row, has a variance that grows without end."""
         assert self.moduli is not None and self.covariance is not None
-        if not (np.abs(self.moduli - 1) <= UNIT_ROOT).any():
+        if not count_unit_roots(self.moduli):
             return np.zeros(len(loadings), dtype=bool)
         late, early = (((loadings @ each) * loadings).sum(axis=1) for each in (self.covariance, self._spread(19)))
         return late > 1.2 * early
@@ -71,13 +71,8 @@ class FirstOrder:
 
     def _spread(self, doublings: int) -> FloatArray:
         assert self.motion is not None and self.impact is not None
-        total, power = self.impact @ self.impact.T, self.motion
-        for _ in range(doublings):
-            grown, power = total + power @ total @ power.T, power @ power
-            if np.array_equal(grown, total):
-                break
-            total = grown
-        return (total + total.T) / 2
+        root = accumulated(self.motion, self.impact, doublings)
+        return root @ root.T
 
 
 _known: weakref.WeakKeyDictionary[Tape, FirstOrder | None] = weakref.WeakKeyDictionary()
@@ -104,8 +99,6 @@ def first_order(specification: Specification) -> FirstOrder | None:
 
 
 def _solved(system: Deterministic, steady: SteadyState) -> FirstOrder:
-    from scipy.linalg import ordqz
-
     with np.errstate(all="ignore"):
         by, sizes, _, _ = system.expand(np.concatenate([steady.state, steady.unknowns]))
     d, (persistence, innovations, spread) = system.dimensions, _autoregression(system.chain)
@@ -118,23 +111,15 @@ def _solved(system: Deterministic, steady: SteadyState) -> FirstOrder:
 
     today, tomorrow = columns("today", "markov", persistence), columns("tomorrow", "next_markov", -np.eye(len(spread)))
     scale = np.concatenate([sizes[:d], spread, sizes[d:]])
-    pencil = [side * scale / scale[:, None] for side in (-today, tomorrow)]
-    try:
-        _, _, alpha, beta, _, basis = ordqz(*pencil, sort=lambda a, b: np.abs(a) < (1 + UNIT_ROOT) * np.abs(b))
-    except (ValueError, np.linalg.LinAlgError):  # not finite, or no order can be found
-        return FirstOrder(steady, system.fixed)
-    if (np.maximum(np.abs(alpha), np.abs(beta)) < 1e-11).any():
-        return FirstOrder(steady, system.fixed)
-    with np.errstate(divide="ignore"):
-        counted = FirstOrder(steady, system.fixed, np.sort(np.abs(alpha) / np.abs(beta)))
-    if counted.stable != known or np.linalg.cond(basis[:known, :known]) > 1e11:
-        return counted
-    slopes = np.linalg.solve(basis[:known, :known].T, basis[known:, :known].T).T * scale[known:, None] / scale[:known]
+    moduli, slopes = saddle_path(-today * scale / scale[:, None], tomorrow * scale / scale[:, None], known)
+    if slopes is None:
+        return FirstOrder(steady, system.fixed, moduli)
+    slopes = slopes * scale[known:, None] / scale[:known]
     shocks = np.pad(by["shock"][:d] @ _root(system.space.shocks.covariance), ((0, len(spread)), (0, len(spread))))
     shocks[d:, shocks.shape[1] - len(spread) :] = innovations
     moves = np.hstack([today[:known, :known] + today[:known, known:] @ slopes, shocks])
     motion, impact = np.split(np.linalg.solve(-tomorrow[:known, :known], moves), [known], axis=1)
-    return FirstOrder(steady, system.fixed, counted.moduli, slopes, motion, impact)
+    return FirstOrder(steady, system.fixed, moduli, slopes, motion, impact)
 
 
 def _autoregression(chain: MarkovChain) -> tuple[FloatArray, FloatArray, FloatArray]:

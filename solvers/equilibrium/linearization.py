@@ -6,7 +6,8 @@ import numpy as np
 
 from sparsegrid.arrays import as_integer
 from sparsegrid.solvers.arrays import FloatArray
-from sparsegrid.solvers.equilibrium.first_order import UNIT_ROOT, FirstOrder
+from sparsegrid.solvers.equilibrium.first_order import FirstOrder
+from sparsegrid.solvers.equilibrium.klein import UNIT_ROOT
 from sparsegrid.solvers.equilibrium.tracked import steady_tracked, with_tracked
 from sparsegrid.solvers.messages import ModelError, unknown_name
 from sparsegrid.solvers.results.table import Table

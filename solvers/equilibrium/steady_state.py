@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.equilibrium.roots import Local, newton
 from sparsegrid.solvers.equilibrium.units import largest_terms, measure_units
 from sparsegrid.solvers.specification.chances import CHANCES, chain_under, chances_at
 from sparsegrid.solvers.specification.markov import MarkovChain
@@ -14,9 +15,9 @@ from sparsegrid.solvers.specification.specification import Specification
 from sparsegrid.solvers.tracing.derivatives import differentiate
 from sparsegrid.solvers.tracing.traced import Recorder
 
-_FRACTIONS = 0.5 ** np.arange(30)[:, None]
 _INPUTS = ("today", "tomorrow", "markov", "next_markov", "shock")
 _MOST_STEPS = 80
+_ROUNDING = 1e-13  # a variable below this share of its size is 0
 _LARGEST_FIT = 100  # variables, for the slow search by least squares
 
 
@@ -125,28 +126,17 @@ class Deterministic:
                     x = np.where(np.isfinite(upper - lower), lower + (upper - lower) * size / (1 + size), x)
                 yield np.concatenate([state, np.where(absent, x, declared["guess"])])
 
-    def _newton(self, at: FloatArray) -> SteadyState | None:
-        """Damped least-squares steps. All step lengths are tried in one call."""
-        for _ in range(_MOST_STEPS):
-            slopes, sizes, weights, residual = self.expand(at)
-            residual = residual / sizes
-            matrix = (slopes["today"] + slopes["tomorrow"]) * sizes / sizes[:, None]
-            if np.abs(residual).max() < 1e-12:
-                at = np.where(np.abs(at) < 1e-14 * sizes, 0.0, at)
-                return SteadyState(at[: self.dimensions], at[self.dimensions :], sizes)
-            if not (np.isfinite(residual).all() and np.isfinite(matrix).all()):
-                return None
-            inverse = np.linalg.pinv(matrix, rcond=1e-11)
-            step = -inverse @ residual
-            trials = at + _FRACTIONS * step * sizes
-            next_lengths = np.linalg.norm(self.residuals(trials, weights) / sizes @ inverse.T, axis=1)
-            shorter = np.flatnonzero(next_lengths < (1 - _FRACTIONS[:, 0] / 4) * np.linalg.norm(step))
-            if not len(shorter):
-                return None
-            at = np.where(
-                np.abs(trials[shorter[0]]) < 1e-13 * sizes, 0.0, trials[shorter[0]]
-            )  # all but rounding is gone
-        return None
+    def _near(self, at: FloatArray) -> Local:
+        slopes, sizes, weights, residual = self.expand(at)
+        matrix = (slopes["today"] + slopes["tomorrow"]) * sizes / sizes[:, None]
+        return Local(residual / sizes, matrix, sizes, lambda rows: self.residuals(rows, weights) / sizes)
+
+    def _newton(self, start: FloatArray) -> SteadyState | None:
+        if (at := newton(self._near, start, _MOST_STEPS, _ROUNDING)) is None:
+            return None
+        sizes = self.expand(at).sizes
+        at = np.where(np.abs(at) < _ROUNDING * sizes, 0.0, at)
+        return SteadyState(at[: self.dimensions], at[self.dimensions :], sizes)
 
     def _least_squares(self, start: FloatArray) -> SteadyState | None:
         from scipy.optimize import least_squares

@@ -1,4 +1,4 @@
-"""The first-order solution of the whole file, by Klein's (2000) method. It is what Dynare computes."""
+"""The first-order solution of the whole file, in Dynare's timing and with its count of eigenvalues."""
 
 from __future__ import annotations
 
@@ -13,10 +13,7 @@ from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.dynare.algebra.slopes import Functions
 from sparsegrid.solvers.dynare.algebra.system import System
 from sparsegrid.solvers.dynare.expressions import Dated
-from sparsegrid.solvers.messages import ModelError
-
-UNIT_ROOT = 1e-6  # an eigenvalue this near 1 in modulus is a unit root, as in Dynare
-_NEGLIGIBLE = 1e-9
+from sparsegrid.solvers.equilibrium.klein import UNIT_ROOT, accumulated, count_stable, saddle_path
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,17 +32,13 @@ class FirstOrder:
     @property
     def explosive(self) -> int:
         """As Dynare counts them: there should be one for each variable with a lead."""
-        return self.forward + len(self.lagged) - int(np.count_nonzero(self.eigenvalues < 1 + UNIT_ROOT))
+        return self.forward + len(self.lagged) - count_stable(self.eigenvalues)
 
     @cached_property
     def spread(self) -> FloatArray:
         """The long-run distribution of (y(-1)[lagged], e) is this matrix times standard normals, unit roots aside."""
         basis, transition, _ = self._stationary
-        impact = basis.T @ (self.by_shock / self.scales[:, None])[self.lagged]
-        root = impact
-        for _ in range(40):  # doubling sums the moving average. As a square root, it keeps exact zeros to rounding
-            root = np.transpose(np.linalg.qr(np.hstack([root, transition @ root]).T, mode="r"))
-            transition = transition @ transition
+        root = accumulated(transition, basis.T @ (self.by_shock / self.scales[:, None])[self.lagged], 40)
         return linalg.block_diag(self.scales[self.lagged, None] * basis @ root, np.eye(self.by_shock.shape[1]))
 
     @cached_property
@@ -130,22 +123,14 @@ def _stable_solution(
     size, states = len(present), len(lagged)
     left = np.block([[np.zeros((states, states)), np.eye(size)[lagged]], [-past[:, lagged], -present]])
     right = linalg.block_diag(np.eye(states), future)
-    none = np.full((size, states), np.nan)
-    try:
-        *_, alpha, beta, _, basis = linalg.ordqz(left, right, lambda a, b: np.abs(a) < (1 + UNIT_ROOT) * np.abs(b))
-    except ValueError as error:
-        if np.linalg.matrix_rank(left - 0.7390851 * right) == len(left):
-            raise ModelError(f"the eigenvalues of the linearized model cannot be ordered: {error}") from None
+    (moduli, slopes), none = saddle_path(left, right, states), np.full((size, states), np.nan)
+    if moduli is None:
         return np.zeros(0), none, _SINGULAR
-    with np.errstate(all="ignore"):
-        moduli = np.sort(np.abs(alpha) / np.abs(beta))
-    if (np.abs(alpha) + np.abs(beta) < 1e-11).any():
-        return moduli, none, _SINGULAR
-    explosive = forward + states - np.count_nonzero(moduli < 1 + UNIT_ROOT)
+    if slopes is not None:
+        return moduli, slopes, ""
+    explosive = forward + states - count_stable(moduli)
     count = f"{explosive} eigenvalue(s) are larger than 1 in modulus, for {forward} forward-looking variable(s)"
-    if explosive != forward:
-        outcome = "no stable solution" if explosive > forward else "many stable solutions (indeterminacy)"
-        return moduli, none, f"the Blanchard-Kahn conditions fail: {count}, so the model has {outcome}"
-    if states and np.linalg.svd(basis[:states, :states], compute_uv=False)[-1] < _NEGLIGIBLE:
+    if explosive == forward:
         return moduli, none, f"the Blanchard-Kahn rank condition fails, although {count}"
-    return moduli, np.linalg.solve(basis[:states, :states].T, basis[states:, :states].T).T, ""
+    outcome = "no stable solution" if explosive > forward else "many stable solutions (indeterminacy)"
+    return moduli, none, f"the Blanchard-Kahn conditions fail: {count}, so the model has {outcome}"

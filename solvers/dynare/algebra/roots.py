@@ -10,9 +10,9 @@ from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.dynare.algebra.blocks import blocks
 from sparsegrid.solvers.dynare.algebra.slopes import Functions, positive_parts, terms
 from sparsegrid.solvers.dynare.expressions import ZERO, Dated, Node, Values, apply, number, substitute, variable
+from sparsegrid.solvers.equilibrium.roots import Local, newton
 from sparsegrid.solvers.messages import abridged
 
-_SOLVED = 1e-10  # the largest residual, relative to the size of its equation
 _SMALL = 1e-2  # a variable near 0 is measured against this
 _RANDOM_STARTS = 6
 _DYNARE_TOLERANCE, _DYNARE_STEPS = 6e-6, 50
@@ -78,15 +78,15 @@ def polish(residuals: Sequence[Node], start: Mapping[str, float]) -> dict[str, f
 
 def _dogleg_step(slopes: FloatArray, values: FloatArray, radius: float) -> FloatArray:
     """Down the gradient to the best point on it, then towards Newton's point, as far as the radius allows."""
-    newton: FloatArray = -linalg.lstsq(slopes, values, check_finite=False)[0]
+    full: FloatArray = -linalg.lstsq(slopes, values, check_finite=False)[0]
     downhill = -slopes.T @ values
-    if np.linalg.norm(newton) <= radius:
-        return newton
+    if np.linalg.norm(full) <= radius:
+        return full
     best = downhill * (np.linalg.norm(downhill) / np.linalg.norm(slopes @ downhill)) ** 2
     if not np.linalg.norm(best) < radius:
         return downhill * radius / np.linalg.norm(downhill)
-    a, b, c = (newton - best) @ (newton - best), best @ (newton - best), best @ best - radius**2
-    return best + (newton - best) * (np.sqrt(b * b - a * c) - b) / a
+    a, b, c = (full - best) @ (full - best), best @ (full - best), best @ best - radius**2
+    return best + (full - best) * (np.sqrt(b * b - a * c) - b) / a
 
 
 class _System:
@@ -186,27 +186,15 @@ class _System:
             yield np.where(start == 0, 0.5, start) * np.exp(0.5 * random.standard_normal(len(start)))
 
     def newton(self, at: FloatArray, steps: int) -> FloatArray | None:
-        """Steps are the shortest that solve the linear system, since a unit root leaves it singular."""
-        for _ in range(steps):
-            values, scales = self._residuals(at), np.abs(at) + _SMALL
-            slopes = np.nan_to_num(self._residuals.slopes(at), nan=0.0, posinf=0.0, neginf=0.0) * scales
-            sizes = np.abs(slopes).sum(axis=1) + self._sizes(at) + 1e-300
-            if not np.isfinite(errors := values / sizes).all():
-                return None
-            if (worst := np.abs(errors).max()) < 1e-14:
-                return at
-            inverse = np.linalg.pinv(slopes / sizes[:, None], rcond=1e-12) / sizes
-            step = -inverse @ values
-            for fraction in 0.5 ** np.arange(1 if worst < _SOLVED else 20):
-                trial = at + fraction * step * scales
-                if np.linalg.norm(inverse @ self._residuals(trial)) < (1 - fraction / 4) * np.linalg.norm(step):
-                    break
-            else:
-                return at if worst < _SOLVED else None
-            if worst < _SOLVED:
-                return trial if np.abs(step).max() < 1e-6 else at
-            at = trial
-        return None
+        return newton(self._near, at, steps)
+
+    def _near(self, at: FloatArray) -> Local:
+        scales = np.abs(at) + _SMALL
+        slopes = np.nan_to_num(self._residuals.slopes(at), nan=0.0, posinf=0.0, neginf=0.0) * scales
+        sizes = np.abs(slopes).sum(axis=1) + self._sizes(at) + 1e-300
+        return Local(
+            self._residuals(at) / sizes, slopes / sizes[:, None], scales, lambda rows: self._residuals.at_rows(rows) / sizes
+        )
 
     def _trust_region(self, at: FloatArray) -> FloatArray | None:
         try:

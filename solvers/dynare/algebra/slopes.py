@@ -22,7 +22,10 @@ class Functions:
         self._shape = (len(nodes), len(arguments))
 
     def __call__(self, at: FloatArray) -> FloatArray:
-        return self._tape.evaluate(at=at)["value"][0]
+        return self.at_rows(at)[0]
+
+    def at_rows(self, rows: FloatArray) -> FloatArray:
+        return self._tape.evaluate(at=rows)["value"]
 
     def slopes(self, at: FloatArray) -> FloatArray:
         tape, [pattern] = self._derivative

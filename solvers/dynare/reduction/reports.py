@@ -3,11 +3,12 @@
 import numpy as np
 
 from sparsegrid.solvers.dynare.algebra.blocks import blocks
-from sparsegrid.solvers.dynare.algebra.first_order import UNIT_ROOT, FirstOrder
+from sparsegrid.solvers.dynare.algebra.first_order import FirstOrder
 from sparsegrid.solvers.dynare.algebra.slopes import Functions, value_at
 from sparsegrid.solvers.dynare.expressions import Dated, number, shift
 from sparsegrid.solvers.dynare.language.equations import Equation
 from sparsegrid.solvers.dynare.reduction.core import Core
+from sparsegrid.solvers.equilibrium.klein import UNIT_ROOT
 
 
 def take_out_constants(core: Core, linear: FirstOrder) -> None:
