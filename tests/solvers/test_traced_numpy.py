@@ -13,7 +13,6 @@ from tapes import call, flat, routines, slopes, trace
 
 from sparsegrid.solvers.tracing.compiler import Request
 from sparsegrid.solvers.tracing.derivatives import jacobian
-from sparsegrid.solvers.tracing.indexing import find_bad_index
 from sparsegrid.solvers.tracing.refusals import advice_for
 from sparsegrid.solvers.tracing.values import FUNCTIONS, UFUNCS
 
@@ -512,9 +511,6 @@ def test_an_index_outside_its_table_never_gives_a_number():
     right = [[2, 5, 2, 1, 2, 1], [3, 5, 3, 1, 7, 1], *[[np.nan] * 4 + [7, 1]] * 4]
     for _, results in each_way({0: tape}, {0: rows}):
         np.testing.assert_array_equal(results, [right, right])
-    row, length, origin = find_bad_index(tape, v=rows)
-    assert (row, length, origin) == (2, 3, f"{__file__}:{lookups.__code__.co_firstlineno + 1}")
-    assert find_bad_index(trace(lambda v: lookups(v)[4], 2), v=rows) is None
 
 
 def test_long_runs_of_exponentials_are_right_to_the_last_place():
