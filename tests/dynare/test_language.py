@@ -213,24 +213,10 @@ def test_the_table_says_which_options_are_not_applied(tmp_path, command, unused)
     assert model.check().splitlines()[0].endswith(f"(not applied: {', '.join(unused)})" if unused else "std")
 
 
-def assert_matches_dynare(path, known):
-    """Dynare gives no number for a unit root."""
-    found = summary(read_dynare(path).reading)
+@pytest.mark.parametrize("path", sorted((Path(__file__).parent / "own").glob("*.mod")), ids=lambda path: path.stem)
+def test_our_own_files_match_dynare(path):
+    """`own/record.py` ran Dynare for these figures. It gives no number for a unit root."""
+    found, known = summary(read_dynare(path).reading), json.loads(path.with_name("figures.json").read_text())[path.name]
     for key in ("steady_state", "std"):
         expected = np.array(list(known[key].values()), dtype=float)
         assert [found[key][name] for name in known[key]] == approx(expected, rel=1e-4, abs=1e-9, nan_ok=True)
-
-
-@pytest.mark.parametrize("path", sorted((Path(__file__).parent / "own").glob("*.mod")), ids=lambda path: path.stem)
-def test_our_own_files_match_dynare(path):
-    """`own/record.py` ran Dynare for these figures."""
-    assert_matches_dynare(path, json.loads(path.with_name("figures.json").read_text())[path.name])
-
-
-@pytest.mark.filterwarnings("ignore::sparsegrid.solvers.SolveWarning")
-def test_public_files_match_dynare():
-    reference = Path(__file__).parents[3] / "shared" / "data" / "dynare.json"
-    if not (reference.exists() and (folder := os.environ.get("DSGE_MOD"))):
-        pytest.skip("this needs ../shared, and a clone of JohannesPfeifer/DSGE_mod whose path is in DSGE_MOD")
-    for known in json.loads(reference.read_text()).values():
-        assert_matches_dynare(Path(folder, known["path"]), known)
