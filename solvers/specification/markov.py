@@ -63,6 +63,13 @@ class MarkovChain:
     def __len__(self) -> int:
         return len(self.matrix)
 
+    @property
+    def values(self) -> dict[str, FloatArray]:
+        """Each variable's value in each state, by name. The probabilities are in `matrix`."""
+        return {
+            name: column for name, column in self.variables.split(self.table.copy()).items() if name != "markov_state"
+        }
+
     def _check_rows(self) -> None:
         for index, row in enumerate(self.matrix):
             if not (row >= 0).all():
@@ -133,9 +140,31 @@ class MarkovChain:
 
     def with_values(self, matrix: ArrayLike | None = None, **more: ArrayLike) -> MarkovChain:
         """Internal. A chain with the same variables, and with another `matrix` or `more` variables, or both."""
-        values = self.variables.split(self.table)
-        del values["markov_state"]
-        return MarkovChain(self.matrix if matrix is None and not self.endogenous else matrix, **values, **more)
+        return MarkovChain(self.matrix if matrix is None and not self.endogenous else matrix, **self.values, **more)
+
+    @staticmethod
+    def independent(first: MarkovChain, second: MarkovChain) -> MarkovChain:
+        """One chain for two that move independently, with the variables of both.
+
+        Parameters
+        ----------
+        first, second : MarkovChain
+            Their states i and j together are the state `i * len(second) + j`.
+
+        Returns
+        -------
+        MarkovChain
+            To return from a model's `markov()`.
+        """
+        if any(type(chain) is not MarkovChain or chain.endogenous for chain in (first, second)):
+            raise ModelError("only two of MarkovChain, each with its matrix, can be joined; write out the whole chain")
+        for name in sorted(first.values.keys() & second.values.keys())[:1]:
+            raise ModelError(f"both chains have a variable {name!r}; rename one")
+        if (count := len(first) * len(second)) > MAX_STATES:
+            raise ModelError(f"the two chains have {count:,} states together, and {MAX_STATES:,} is the most")
+        indices = zip((first, second), np.divmod(np.arange(count), len(second)), strict=True)
+        values = {name: column[rows] for chain, rows in indices for name, column in chain.values.items()}
+        return MarkovChain(np.kron(first.matrix, second.matrix), **values)
 
     @staticmethod
     def rouwenhorst(name: str, states: int, rho: float, sigma: float, mean: float = 0.0) -> MarkovChain:

@@ -153,3 +153,14 @@ def test_a_chain_uses_labels_and_layout_or_refuses_them():
             MarkovChain(matrix, **values)
     with pytest.raises(ModelError, match="transpose"):
         MarkovChain(chain.matrix.T)
+
+
+def test_two_independent_chains_keep_their_own_laws():
+    skill, job = MarkovChain.rouwenhorst("z", 3, 0.9, 0.1), MarkovChain([[0.9, 0.1], [0.4, 0.6]], employed=[1, 0])
+    both = MarkovChain.independent(skill, job)
+    z, employed = both.values["z"], both.values["employed"]
+    assert_allclose(both.matrix @ (z * employed), 0.9 * z * np.where(employed, 0.9, 0.4), atol=1e-15)
+    assert_allclose(both.stationary() @ (z**2 * employed), 0.1**2 / (1 - 0.9**2) * 0.8)
+    for other, reason in ((skill, "both chains have a variable 'z'"), (MarkovChain(sick=[0, 1]), "with its matrix")):
+        with pytest.raises(ModelError, match=reason):
+            MarkovChain.independent(skill, other)
