@@ -1,5 +1,6 @@
 """Declare a dynamic economic model in Python, and solve it globally."""
 
+from sparsegrid.differences import AssetPricing, Dirichlet, Neumann, Reflecting
 from sparsegrid.solvers.bellman.model import BellmanModel, value_iteration
 from sparsegrid.solvers.dynare.entry import read_dynare
 from sparsegrid.solvers.equilibrium.linearization import Linearization
@@ -33,7 +34,9 @@ from sparsegrid.solvers.specification.quadrature import (
 )
 
 __all__ = [
+    "AssetPricing",
     "BellmanModel",
+    "Dirichlet",
     "Discrete",
     "Distribution",
     "EquilibriumModel",
@@ -46,11 +49,13 @@ __all__ = [
     "MarkovChain",
     "ModelError",
     "Monomial",
+    "Neumann",
     "Normal",
     "NotSettled",
     "PoissonChain",
     "Product",
     "QuasiMonteCarlo",
+    "Reflecting",
     "Simulation",
     "Solution",
     "SolveWarning",
