@@ -6,7 +6,7 @@ The Markov variables count as further states, which follow the autoregression th
 from __future__ import annotations
 
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 
@@ -31,6 +31,7 @@ class FirstOrder:
 
     steady: SteadyState
     fixed: dict[str, FloatArray]  # the Markov variables and the shocks, at their means
+    chain_moduli: FloatArray  # of the eigenvalues that belong to the Markov variables
     moduli: FloatArray | None = None  # of the eigenvalues, in order; None if the linearized equations are singular
     slopes: FloatArray | None = None  # None unless there is exactly one stable solution
     motion: FloatArray | None = None
@@ -112,14 +113,15 @@ def _solved(system: Deterministic, steady: SteadyState) -> FirstOrder:
     today, tomorrow = columns("today", "markov", persistence), columns("tomorrow", "next_markov", -np.eye(len(spread)))
     scale = np.concatenate([sizes[:d], spread, sizes[d:]])
     moduli, slopes = saddle_path(-today * scale / scale[:, None], tomorrow * scale / scale[:, None], known)
+    counted = FirstOrder(steady, system.fixed, np.abs(np.linalg.eigvals(persistence)), moduli)
     if slopes is None:
-        return FirstOrder(steady, system.fixed, moduli)
+        return counted
     slopes = slopes * scale[known:, None] / scale[:known]
     shocks = np.pad(by["shock"][:d] @ _root(system.space.shocks.covariance), ((0, len(spread)), (0, len(spread))))
     shocks[d:, shocks.shape[1] - len(spread) :] = innovations
     moves = np.hstack([today[:known, :known] + today[:known, known:] @ slopes, shocks])
     motion, impact = np.split(np.linalg.solve(-tomorrow[:known, :known], moves), [known], axis=1)
-    return FirstOrder(steady, system.fixed, moduli, slopes, motion, impact)
+    return replace(counted, slopes=slopes, motion=motion, impact=impact)
 
 
 def _autoregression(chain: MarkovChain) -> tuple[FloatArray, FloatArray, FloatArray]:

@@ -7,7 +7,7 @@ import numpy as np
 from sparsegrid.arrays import as_integer
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.equilibrium.first_order import FirstOrder
-from sparsegrid.solvers.equilibrium.klein import UNIT_ROOT
+from sparsegrid.solvers.equilibrium.klein import UNIT_ROOT, count_stable, count_unit_roots
 from sparsegrid.solvers.equilibrium.tracked import steady_tracked, with_tracked
 from sparsegrid.solvers.messages import ModelError, unknown_name
 from sparsegrid.solvers.results.table import Table
@@ -25,7 +25,8 @@ class Linearization:
     eigenvalues : ndarray or None
         Their moduli, in order. None if the linearized equations do not determine the unknowns.
     stable, needed : int
-        How many are at most 1, and how many must be for there to be exactly one stable solution: one for each state.
+        How many are at most 1, and how many must be for there to be exactly one stable solution: one for each state
+        and Markov variable. As in Dynare, a unit root counts as stable.
     determinate : bool
         Whether there is exactly one. If not, `std` and `impulse_response` raise ModelError.
     """
@@ -142,14 +143,23 @@ class Linearization:
 
 
 def describe_count(linear: FirstOrder) -> str:
-    if linear.stable is None:
+    """The Markov variables bring eigenvalues of their own, which are left out."""
+    if linear.moduli is None:
         return "the linearized equations are singular, so the Blanchard-Kahn count cannot be taken"
-    count = f"the Blanchard-Kahn count is {linear.stable} stable eigenvalue(s) for {linear.needed} state(s)"
-    count = "with the Markov variables near their means, " * (len(linear.fixed["markov"]) > 1) + count
-    if linear.slopes is not None:
-        return f"{count}, so there is one stable solution near the steady state"
-    if linear.stable == linear.needed:
-        return f"{count}, but the rank condition fails"
-    if linear.stable < linear.needed:
+    states, markov = len(linear.steady.state), len(linear.chain_moduli)
+    stable = count_stable(linear.moduli) - markov
+    units = count_unit_roots(linear.moduli) - count_unit_roots(linear.chain_moduli)
+    count = f"the Blanchard-Kahn count is {stable - units} stable eigenvalue(s)"
+    count += f" and {units} unit root(s)" * (units > 0) + f" for {states} state(s)"
+    count = "with the Markov variables near their means, " * (markov > 0) + count
+    if stable < states:
         return f"{count}, so no solution stays near the steady state"
-    return f"{count}, so the model is indeterminate: many solutions stay near the steady state"
+    if stable - units > states:
+        return f"{count}, so the model is indeterminate: many solutions stay near the steady state"
+    if stable == states and linear.slopes is None:
+        return f"{count}, but the rank condition fails"
+    if units:
+        return (
+            f"{count}, so the count settles nothing: there may be many steady states, and paths need not return to one"
+        )
+    return f"{count}, so there is one stable solution near the steady state"

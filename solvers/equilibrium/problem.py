@@ -259,10 +259,13 @@ class EquilibriumProblem(Problem):
         return doubts
 
     def describe(self) -> str:
-        if self.space.chain.endogenous:
-            return super().describe()
-        if (linear := self.linear) is None:
-            return f"{super().describe()}\nsteady state: none was found"
+        if self.space.chain.endogenous or (linear := self.linear) is None:
+            why = (
+                "none is shown, since the chain depends on the economy"
+                if self.space.chain.endogenous
+                else "none was found"
+            )
+            return f"{super().describe()}\nsteady state: {why}; a solve does not need one"
         values = (
             self.space.states.describe(linear.steady.state),
             self.variables["unknown"].describe(linear.steady.unknowns),

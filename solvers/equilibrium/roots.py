@@ -1,7 +1,7 @@
 """Newton's method for a steady state. Equilibrium models and Dynare files share it.
 
 A unit root leaves the equations singular, so each step is the shortest that solves the linear system. It is halved
-until the next step, by the same matrix, would be shorter: a test that the equations' units cannot sway (Deuflhard 2004).
+until the next step, by the same matrix, would be shorter: a test that is free of units (Deuflhard 2004).
 """
 
 from collections.abc import Callable

@@ -31,6 +31,7 @@ _KINKS = ("maximum", "minimum", "fabs", "less", "less_equal")
 class HJBProblem(Problem):
     may_leave_box = False
     posing_options = ()
+    shocks_title = "Brownian motions"
     last_operators: GridOperators | None = None
 
     @cached_property

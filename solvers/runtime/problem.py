@@ -62,6 +62,7 @@ class Problem(ABC):
     may_leave_box: ClassVar[bool] = True  # False if the box's faces are part of the model
     # Those of region, interpolate, keep_bounds, quadrature, integer_states and log_scale for outputs that it takes.
     posing_options: ClassVar[tuple[str, ...]] = ("quadrature",)
+    shocks_title: ClassVar[str] = "shocks"
 
     def __init__(self, specification: Specification) -> None:
         self.specification = specification
@@ -297,7 +298,7 @@ class Problem(ABC):
         lines = {
             "states": [f"{name} in [{low:.6g}, {high:.6g}]" for name, low, high in box],
             "Markov states": [str(len(space.chain))] if len(space.chain) > 1 else [],
-            "shocks": space.shocks.variables.names,
+            self.shocks_title: space.shocks.variables.names,
             "outputs": self.variables["output"].names,
             "derived": self.variables["derived"].names,
         }

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sparsegrid.models import IRBC
-from sparsegrid.solvers import EquilibriumModel, ModelError, Normal, SolveWarning, Unknown
+from sparsegrid.solvers import EquilibriumModel, MarkovChain, ModelError, Normal, SolveWarning, Unknown
 
 
 class Exogenous(EquilibriumModel):
@@ -132,3 +132,34 @@ def test_the_answer_and_its_errors_are_the_same_in_any_units(options):
         assert_allclose(solution(states * [units[0], 1])[:, 0] / units[1], right, rtol=5e-5)
         errors.append(solution.errors(samples=500).mean)
     assert max(errors) < -5 and (np.ptp(errors) < 0.3 or max(errors) < -6)
+
+
+@pytest.mark.parametrize(
+    ("rho", "drift", "said"),
+    [
+        (0.5, 0, "1 stable eigenvalue(s) for 1 state(s), so there is one stable solution"),
+        (1.0, 0, "0 stable eigenvalue(s) and 1 unit root(s) for 1 state(s), so the count settles nothing"),
+        (1.0, 0.01, "steady state: none was found; a solve does not need one"),
+    ],
+)
+def test_the_count_leaves_out_markov_variables_and_names_a_unit_root(rho, drift, said):
+    class Walk(EquilibriumModel):
+        def states(self):
+            return {"k": (-1, 1)}
+
+        def markov(self):
+            return MarkovChain.rouwenhorst("z", 3, 0.9, 0.1)
+
+        def unknowns(self, s):
+            return {"p": Unknown(0.0)}
+
+        def transition(self, s, x, e):
+            return {"k": rho * s.k + drift}
+
+        def expected(self, s, x):
+            return {"p": x.p}
+
+        def equations(self, s, x, E):
+            return {"p": x.p - s.k - s.z - 0.9 * E.p}
+
+    assert said in Walk().check()
