@@ -138,7 +138,7 @@ class BellmanModel(Model):
         return 0.0
 
     def stopping_value(self, s: Any) -> Any:
-        """What stopping for good pays, if one may stop.
+        """What stopping for good pays, in place of this period's reward and all later ones.
 
         Parameters
         ----------

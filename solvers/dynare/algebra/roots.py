@@ -193,7 +193,10 @@ class _System:
         slopes = np.nan_to_num(self._residuals.slopes(at), nan=0.0, posinf=0.0, neginf=0.0) * scales
         sizes = np.abs(slopes).sum(axis=1) + self._sizes(at) + 1e-300
         return Local(
-            self._residuals(at) / sizes, slopes / sizes[:, None], scales, lambda rows: self._residuals.at_rows(rows) / sizes
+            self._residuals(at) / sizes,
+            slopes / sizes[:, None],
+            scales,
+            lambda rows: self._residuals.at_rows(rows) / sizes,
         )
 
     def _trust_region(self, at: FloatArray) -> FloatArray | None:
