@@ -10,7 +10,7 @@ class Corrector: ...
 class BeyondBox(Corrector):
     def __init__(self, inner: Corrector, lower: FloatArray, upper: FloatArray, logs: BoolArray) -> None: ...
 
-class PathKernel:
+class PolicyKernel:
     def __init__(
         self,
         space: StateSpace,
@@ -20,6 +20,8 @@ class PathKernel:
         corrector: Corrector | None,
         threads: int,
     ) -> None: ...
+
+class PathKernel(PolicyKernel):
     def settle_lots(self, chances: Routine) -> None: ...
     def follow_all(
         self, markov: IntArray, shocks: FloatArray, first_period: int, states: FloatArray, outputs: FloatArray

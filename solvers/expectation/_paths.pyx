@@ -76,17 +76,10 @@ cdef int drawn(int32_t lot, const double *chances, int count, int state) noexcep
     return state
 
 
-cdef class PathKernel:
-    cdef Arena arena
-    cdef Corrector corrector
-    cdef Routine locate, step, chances
-    cdef sg_trie *tries
-    cdef Traveller *travellers
-    cdef const double *markov_table
-    cdef int states, outputs, shocks, memory, markov_states, markov_width, periods_solved, threads
+cdef class PolicyKernel:
+    """What a loop needs to move an economy by a policy. Simulations and the particle filter derive from it."""
 
     def __init__(self, space, routines, tries, surpluses, Corrector corrector, int threads):
-        """There is a trie for each Markov state, and for each period if the policy changes with time."""
         cdef Arena arena = Arena()
         self.arena, self.corrector, self.threads = arena, corrector or Corrector(), threads
         self.locate, self.step = as_routine(arena, routines["locate"]), as_routine(arena, routines["step"])
@@ -98,15 +91,31 @@ cdef class PathKernel:
         cdef Py_ssize_t index
         for index, trie in enumerate(tries):
             self.tries[index] = arena.trie(trie, surpluses[index])
+
+    cdef int equip(self, Scratch *scratch, routines, tries, Py_ssize_t stored) except -1:
+        """Give one thread the memory to run the routines and to interpolate."""
+        scratch.work = self.arena.floats(max([routine.work for routine in routines.values()]))
+        scratch.walker = self.arena.walker(tries, stored)
+        scratch.block = self.arena.block(tries, stored, LANES, SG_VALUES)
+        scratch.stored = self.arena.floats(stored)
+        return 0
+
+
+cdef class PathKernel(PolicyKernel):
+    cdef Routine chances
+    cdef Traveller *travellers
+
+    def __init__(self, space, routines, tries, surpluses, Corrector corrector, int threads):
+        super().__init__(space, routines, tries, surpluses, corrector, threads)
+        cdef Arena arena = self.arena
+        cdef Py_ssize_t index, stored = surpluses[0].shape[1]
         cdef Traveller *one
         self.travellers = <Traveller *> arena.zeros(threads, sizeof(Traveller))
         for index in range(threads):
             one = &self.travellers[index]
-            one.scratch.work = arena.floats(max([routine.work for routine in routines.values()]))
-            one.scratch.walker = arena.walker(tries, surpluses[0].shape[1])
-            one.scratch.block = arena.block(tries, surpluses[0].shape[1], LANES, SG_VALUES)
-            one.scratch.position, one.scratch.stored = arena.floats(self.states), arena.floats(surpluses[0].shape[1])
-            one.next_state, one.interpolated = arena.floats(self.states), arena.floats(surpluses[0].shape[1])
+            self.equip(&one.scratch, routines, tries, stored)
+            one.scratch.position = arena.floats(self.states)
+            one.next_state, one.interpolated = arena.floats(self.states), arena.floats(stored)
             one.memory, one.next_memory = arena.floats(LANES * self.memory), arena.floats(self.memory)
             one.scratch.slots[PERIOD], one.scratch.slots[STORED] = &one.period, one.scratch.stored
 

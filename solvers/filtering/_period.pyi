@@ -1,21 +1,7 @@
-from collections.abc import Mapping, Sequence
-
-from sparsegrid.fused.trie import Trie
 from sparsegrid.solvers.arrays import FloatArray, IntArray
-from sparsegrid.solvers.expectation._paths import Corrector
-from sparsegrid.solvers.specification.space import StateSpace
-from sparsegrid.solvers.tracing.compiler import Routine
+from sparsegrid.solvers.expectation._paths import PolicyKernel
 
-class PeriodKernel:
-    def __init__(
-        self,
-        space: StateSpace,
-        routines: Mapping[str, Routine],
-        tries: Sequence[Trie],
-        surpluses: Sequence[FloatArray],
-        corrector: Corrector | None,
-        threads: int,
-    ) -> None: ...
+class PeriodKernel(PolicyKernel):
     def advance(
         self,
         period: int,

@@ -19,7 +19,7 @@ from sparsegrid.fused._walk cimport LANES, SG_VALUES, Arena, sg_fused_begin, sg_
 from sparsegrid.solvers.expectation._kernel cimport (
     MARKOV, MEMORY, NEXT_MARKOV, PERIOD, SHOCK, STATE, STORED, Routine, Scratch, as_routine, run
 )
-from sparsegrid.solvers.expectation._paths cimport Corrector
+from sparsegrid.solvers.expectation._paths cimport Corrector, PolicyKernel
 
 import numpy as np
 
@@ -68,20 +68,16 @@ cdef struct Worker:
     double *chances  # of each alternative
 
 
-cdef class PeriodKernel:
-    cdef Arena arena
-    cdef Corrector corrector
-    cdef Routine locate, combine, step, observe, moves  # the last, if the chain depends on the economy
-    cdef sg_trie *tries
+cdef class PeriodKernel(PolicyKernel):
+    cdef Routine combine, observe, moves  # the last, if the chain depends on the economy
     cdef Worker *workers
-    cdef const double *markov_table
     cdef const double *matrix
     cdef const double *events
     cdef const double *probabilities
     cdef const double *std
     cdef const int32_t *normal  # the place of each normal shock
     cdef int dimensions  # of the grids
-    cdef int states, width, outputs, shocks, k, markov_states, markov_width, event_count, periods_solved, threads
+    cdef int width, k, event_count
     # The period at hand.
     cdef int period, row_count
     cdef bint moving
@@ -89,41 +85,30 @@ cdef class PeriodKernel:
     cdef const double *aims
 
     def __init__(self, space, routines, tries, surpluses, Corrector corrector, int threads):
-        cdef Arena arena = Arena()
-        self.arena, self.corrector, self.threads = arena, corrector or Corrector(), threads
-        self.locate, self.step = as_routine(arena, routines["locate"]), as_routine(arena, routines["step"])
+        super().__init__(space, routines, tries, surpluses, corrector, threads)
+        cdef Arena arena = self.arena
         self.observe, self.width = as_routine(arena, routines["observe"]), len(routines["observe"].patterns[0][0])
-        self.outputs, self.states, memory = [len(rows) for rows, _ in routines["step"].patterns]
         self.dimensions = len(routines["locate"].patterns[0][0])
         if "combine" in routines:
             self.combine = as_routine(arena, routines["combine"])
         if "chances" in routines:
             self.moves = as_routine(arena, routines["chances"])
-        self.markov_states, self.markov_width = space.chain.table.shape
-        self.markov_table = <double *> arena.hold(space.chain.table, np.float64)
         self.matrix = <double *> arena.hold(space.chain.matrix, np.float64)
         (self.event_count, self.shocks), self.k = space.shocks.outcomes.shape, space.shocks.normals
         self.events = <double *> arena.hold(np.append(space.shocks.outcomes, 0), np.float64)
         self.probabilities = <double *> arena.hold(space.shocks.probabilities, np.float64)
         self.std = <double *> arena.hold(np.append(space.shocks.std, 0), np.float64)
         self.normal = <int32_t *> arena.hold(np.append(np.flatnonzero(space.shocks.std), 0), np.int32)
-        self.periods_solved = len(tries) // self.markov_states
-        self.tries = <sg_trie *> arena.zeros(len(tries), sizeof(sg_trie))
         cdef Py_ssize_t index, k = self.k, n = self.k + self.width, stored = surpluses[0].shape[1]
-        for index, trie in enumerate(tries):
-            self.tries[index] = arena.trie(trie, surpluses[index])
         cdef Worker *w
         self.workers = <Worker *> arena.zeros(threads, sizeof(Worker))
         for index in range(threads):
             w = &self.workers[index]
-            w.scratch.work = arena.floats(max([routine.work for routine in routines.values()]))
-            w.scratch.walker = arena.walker(tries, stored)
-            w.scratch.block = arena.block(tries, stored, LANES, SG_VALUES)
-            w.scratch.stored, w.stored = arena.floats(stored), arena.floats(stored)
-            w.combined = arena.floats(self.dimensions)
+            self.equip(&w.scratch, routines, tries, stored)
+            w.stored, w.combined = arena.floats(stored), arena.floats(self.dimensions)
             w.shocks, w.outputs = arena.floats(LANES * (self.shocks + 1)), arena.floats(LANES * self.outputs)
             w.outcomes, w.next_outputs = arena.floats(LANES * self.width), arena.floats(self.outputs)
-            w.unused, w.zeros = arena.floats(self.states + memory), arena.floats(memory)
+            w.unused, w.zeros = arena.floats(self.states + self.memory), arena.floats(self.memory)
             w.u, w.gap, w.last, w.scale = arena.floats(k), arena.floats(k), arena.floats(k), arena.floats(k)
             w.f, w.outcome, w.moves = arena.floats(n), arena.floats(self.width), arena.floats(self.markov_states)
             w.slopes, w.basis, w.square = arena.floats(k * n), arena.floats(k * n), arena.floats(k * k)
