@@ -39,6 +39,7 @@ cdef enum:
     AT_UPPER = 2
 
 cdef double QUICK = 0.25  # steps that shrink by this factor need no new Jacobian
+cdef double BESIDE = 0.01  # of an unknown's size
 cdef double SHORTEST_STEP = 1e-3
 cdef double LONGEST_ROUGH_STEP = 10  # without risk a portfolio is indeterminate, so the central Jacobian is singular
 cdef double LONGEST_STEP = 1e13  # times an unknown's size; a longer one comes of a singular system
@@ -412,12 +413,15 @@ cdef class NewtonKernel(Corrector):
     cdef double find_step(self, Point *point, const double *x, const double *residual, double *step) noexcept nogil:
         """Solve the linearized problem. Gives the step's relative length, or infinity if there is no step."""
         cdef int i
+        cdef double near
         cdef bint bounded = False
         for i in range(self.n):
-            if x[i] <= point.lower[i] and residual[i] >= 0:
+            # The problem may have several solutions. An unknown that is pressed to a bound just beside it starts there.
+            near = min(fabs(residual[i]) / self.magnitudes[i], BESIDE) * self.size(x, i)
+            if x[i] <= point.lower[i] + near and residual[i] >= 0:
                 point.held[i] = AT_LOWER
             else:
-                point.held[i] = AT_UPPER if x[i] >= point.upper[i] and residual[i] <= 0 else FREE
+                point.held[i] = AT_UPPER if x[i] >= point.upper[i] - near and residual[i] <= 0 else FREE
         cdef double length = self.pivot(point, x, residual, step, 6)
         if length < INFINITY:
             return length
