@@ -16,12 +16,15 @@ from sparsegrid.solvers.specification.specification import Specification
 
 
 class Multipliers:
-    """The unknowns that have a bound, but neither enter their own equation nor move a state."""
+    """The unknowns that have a bound, but neither enter their own equation nor move a state or an expectation."""
 
     def __init__(self, specification: Specification) -> None:
         tapes, equations = specification.tapes, specification.tapes["equations"]
         own = np.eye(len(specification.variables["unknown"]), dtype=bool)
-        bounded = np.flatnonzero(bounded_sides(specification).any(axis=0) & ~tapes["transition"].uses("unknown"))
+        moves = tapes["transition"].uses("unknown")
+        if "next_state" in tapes["expected"].inputs:  # else its unknowns are tomorrow's
+            moves = moves | tapes["expected"].uses("unknown")
+        bounded = np.flatnonzero(bounded_sides(specification).any(axis=0) & ~moves)
         self.columns = [int(i) for i in bounded if not equations.moved_by("value", {"unknown": own[i]})[i]]
         slacks = {"value": [equations.outputs["value"][i] for i in self.columns]}
         self._slacks = replace(equations, outputs=slacks).select("value")
