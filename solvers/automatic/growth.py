@@ -17,7 +17,7 @@ from sparsegrid.fused.product import product
 from sparsegrid.limits import MAX_TOTAL_LEVEL
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.automatic.mesher import Mesh, Mesher, Surveyed
-from sparsegrid.solvers.iteration.bases import described, regular_grid, top_level
+from sparsegrid.solvers.iteration.bases import continued, described, regular_grid, top_level
 from sparsegrid.solvers.iteration.sums import basis_sums
 from sparsegrid.solvers.iteration.system import Sample
 from sparsegrid.solvers.specification.domain import Domain
@@ -63,7 +63,7 @@ def regridded(mesher: Mesher, survey: Surveyed, domain: Domain) -> Mesh:
         grid = Grid(*domain.box, min(top_level(old), 5 if old.dimensions <= 2 else 3), old.basis, old.degree)
         while len(grid) < len(old):
             finer = _refined(
-                grid, sizes(grid.fit(piece(before.coordinates(domain.states(grid.points)))), domain) > least
+                grid, sizes(grid.fit(continued(piece, before.coordinates(domain.states(grid.points)))), domain) > least
             )
             if len(finer) == len(grid):
                 break

@@ -27,6 +27,7 @@ from sparsegrid.solvers.expectation.gpu.kernel import GpuExpectation
 from sparsegrid.solvers.expectation.simulator import simulate, simulator_requests
 from sparsegrid.solvers.expectation.slots import compile_in_slots
 from sparsegrid.solvers.expectation.tables import Tables
+from sparsegrid.solvers.iteration.bases import continued
 from sparsegrid.solvers.knots.policy import curves_of
 from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.results.starts import translated
@@ -127,10 +128,11 @@ class EquilibriumProblem(Problem):
             return self.stored_for(
                 lambda s, m: translated(earlier, policy, self, s, self.declared(s, m)["guess"]), states, markov
             )
+        chords: Any = [partial(continued, piece) for piece in policy]
         if earlier.solves_queries and self.stored_count == earlier.stored_count:
-            return earlier.stored(policy, states, markov)
+            return earlier.stored(chords, states, markov)
         if not earlier.solves_queries and not self.solves_queries:
-            return super().carried(earlier, policy, states, markov)
+            return super().carried(earlier, chords, states, markov)
         return self.stored_for(partial(earlier.evaluate, policy), states, markov)
 
     def in_units(self, policy: Policy, index: int, states: FloatArray) -> FloatArray:

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from sparsegrid import Grid, SmolyakGrid
+from sparsegrid import Grid, Interpolant, SmolyakGrid
 from sparsegrid.arrays import as_levels
 from sparsegrid.base import BaseGrid
 from sparsegrid.files import grid_class
 from sparsegrid.limits import MAX_TOTAL_LEVEL
-from sparsegrid.solvers.arrays import Metadata
+from sparsegrid.solvers.arrays import FloatArray, Metadata
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.specification.domain import Domain
 from sparsegrid.solvers.specification.integers import integer_grid, levels_along
@@ -73,6 +73,18 @@ def top_level(grid: Any) -> int:
 def is_polynomial_everywhere(grid: Any) -> bool:
     """Every other interpolant follows its tangent beyond the box."""
     return grid.kind == "leja" and grid.weight == "normal"
+
+
+def continued(piece: Interpolant, places: FloatArray) -> FloatArray:
+    """Beyond its box, a piecewise function goes on along a chord. Its tangent would magnify a ripple at the face."""
+    grid = piece.grid
+    faces = places.clip(grid.lower, grid.upper)
+    if grid.kind != "local" or not len(rows := np.flatnonzero((faces != places).any(axis=1))):
+        return piece(places)
+    found, beyond = piece(faces), (places - faces)[rows]
+    times = np.maximum(np.abs(beyond / (grid.upper - grid.lower)).max(axis=1, keepdims=True), 1)
+    found[rows] += times * (found[rows] - piece(faces[rows] - beyond / times))
+    return found
 
 
 def joined(regular: Any, earlier: Any, options: Options) -> Any:
