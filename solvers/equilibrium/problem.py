@@ -60,12 +60,13 @@ class EquilibriumProblem(Problem):
         return self.settings.get("keep_bounds", False)
 
     @cached_property
-    def _trusted(self) -> FloatArray | None:
-        """The box beyond which a state is solved for, if any. A tangent out there could hold a path for ever."""
+    def _margin(self) -> tuple[FloatArray, FloatArray] | None:
+        """Two boxes between which a state is solved for, if any. A tangent out there could hold a path for ever."""
         domain = self.space.domain
         if not self.keeps_bounds or self.solves_queries or domain.frame is not None:
             return None
-        return np.array([domain.lower, domain.upper]) + _ROUNDING * np.outer([-1, 1], domain.upper - domain.lower)
+        ends, widths = np.array([domain.lower, domain.upper]), np.outer([-1, 1], domain.upper - domain.lower)
+        return ends + _ROUNDING * widths, ends + widths
 
     @cached_property
     def logs(self) -> BoolArray:
@@ -311,8 +312,11 @@ class EquilibriumProblem(Problem):
 
     def evaluate(self, policy: Policy, states: FloatArray, markov: IntArray | int) -> FloatArray:
         x = self.interpolated(policy, states, markov)
-        if self._trusted is not None and (rows := (states != states.clip(*self._trusted)).any(axis=1)).any():
-            x[rows] = self.point_solver(policy).solve(states[rows], np.broadcast_to(markov, len(x))[rows], x[rows])[0]
+        if self._margin is not None:
+            near, far = ((states == states.clip(*box)).all(axis=1) for box in self._margin)
+            if (rows := far & ~near).any():
+                at = states[rows], np.broadcast_to(markov, len(x))[rows]
+                x[rows] = self.point_solver(policy).solve(*at, x[rows])[0]
         if not self.solves_queries:
             return self._with_slack_multipliers(policy, states, markov, x)
         solved = self.solved(self.point_solver(policy), states, markov, x)
@@ -461,9 +465,9 @@ class EquilibriumProblem(Problem):
         if curves_of(policy):
             return self._step, None
         solver = self.point_solver(policy)
-        if self._trusted is not None:
+        if self._margin is not None:
             beyond = require("sparsegrid.solvers.expectation._paths").BeyondBox
-            return solver.expectation.routines, beyond(solver.corrector, *self._trusted, self.logs)
+            return solver.expectation.routines, beyond(solver.corrector, *self._margin, self.logs)
         return solver.expectation.routines, solver.corrector if self.solves_queries else None
 
     @cached_property

@@ -24,21 +24,22 @@ cdef class Corrector:
 
 
 cdef class BeyondBox(Corrector):
-    """Has another correct the states outside a box. That one takes the levels of what is stored in `logs`."""
+    """Has another correct the states outside a box, short of a second box. That one takes the levels of the `logs`."""
 
     cdef Corrector inner
-    cdef const double[::1] lower, upper
+    cdef const double[:, ::1] near, far
     cdef const Py_ssize_t[::1] logs
 
-    def __init__(self, Corrector inner, lower, upper, logs):
-        self.inner, self.lower, self.upper, self.logs = inner, lower, upper, np.flatnonzero(logs)
+    def __init__(self, Corrector inner, near, far, logs):
+        self.inner, self.near, self.far, self.logs = inner, near, far, np.flatnonzero(logs)
 
     cdef void correct(self, int thread, const double *state, int markov, double *stored) noexcept nogil:
         cdef Py_ssize_t k
-        for k in range(self.lower.shape[0]):
-            if not self.lower[k] <= state[k] <= self.upper[k]:
-                break
-        else:
+        cdef bint is_near = True, is_far = False
+        for k in range(self.near.shape[1]):
+            is_near &= self.near[0, k] <= state[k] <= self.near[1, k]
+            is_far |= not self.far[0, k] <= state[k] <= self.far[1, k]
+        if is_near or is_far:
             return
         for k in range(self.logs.shape[0]):
             stored[self.logs[k]] = exp(stored[self.logs[k]])
