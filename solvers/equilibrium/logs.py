@@ -17,8 +17,8 @@ from sparsegrid.solvers.specification.domain import Domain
 _DEVIATIONS = 2.5  # an unknown whose mean is this many of them above a bound of 0 is taken not to reach it
 _CLEAR = 0.1  # of its mean size: a variable that stays above this is clear of 0
 _WIDE = 20.0  # a range whose ends are this many times apart calls for logs, whatever else is known
-_SPREAD = 3.0  # times the declared width
-_CORNERS = 32
+_SPREAD = 3.0  # times the first box's width
+_DRAWS = 32
 _FAR = 1e4  # standard deviations: a shock that is added to a state then takes it below 0
 
 
@@ -63,24 +63,38 @@ def _spans(problem: EquilibriumProblem) -> BoolArray:
     """The states whose ends are many times apart, and the unknowns whose guesses are."""
     space, random = problem.space, np.random.default_rng(0)
     ends = np.array([space.lower, space.upper])
-    corners = np.where(random.integers(2, size=(_CORNERS, len(space.lower))), *ends)
-    x = problem.guess(corners, np.arange(_CORNERS) % len(space.chain))
+    corners = np.where(random.integers(2, size=(_DRAWS, len(space.lower))), *ends)
+    x = problem.guess(corners, np.arange(_DRAWS) % len(space.chain))
     least, most = np.hstack([ends, [x.min(axis=0), x.max(axis=0)]])
     return (least > 0) & (most > _WIDE * least)
 
 
-def affording(problem: EquilibriumProblem, wider: Domain) -> Domain:
-    """This widened domain, with logs for the states that go far: towards 0, or well beyond the declared box."""
-    space, old, declared = problem.space, problem.space.domain, problem.space.declared_box
+def affording(survey: Surveyed, first: Domain, wider: Domain) -> Domain:
+    """This widened domain, with logs for the states that go far: towards 0, or well beyond the `first` box."""
+    problem = survey.problem
+    space, old = problem.space, problem.space.domain
     even = ~(old.logs | old.tails | space.linear)
     falls = even & (old.lower > 0) & (wider.lower < old.lower / 2)
     falls &= np.isin(space.states.names, _names(problem, *[np.append(falls, np.zeros_like(problem.logs))] * 2))
-    spreads = even & ~falls & (wider.upper - wider.lower > _SPREAD * (declared.upper - declared.lower))
+    for k in np.flatnonzero(falls):
+        falls[k] = _stays_positive(survey, int(k), old.lower[k] / _WIDE)
+    spreads = even & ~falls & (wider.upper - wider.lower > _SPREAD * (first.upper - first.lower))
     if not (falls | spreads).any():
         return wider
-    cores = np.where(spreads, [declared.lower, declared.upper], np.nan if old.cores is None else old.cores)
+    cores = np.where(spreads, [first.lower, first.upper], np.nan if old.cores is None else old.cores)
     lower = np.where(falls, np.maximum(wider.lower, old.lower / _WIDE), wider.lower)
     return replace(wider, lower=lower, origins=np.where(falls, 0.0, old.origins), cores=cores)
+
+
+def _stays_positive(survey: Surveyed, k: int, small: float) -> bool:
+    """For one period, from this small value of a state."""
+    problem, random = survey.problem, np.random.default_rng(0)
+    states, space = problem.space.domain.draw(random, _DRAWS), problem.space
+    states[:, k] = small
+    paths = problem.simulate(
+        survey.policy, states, space.chain.draw(random, _DRAWS, 2), space.shocks.draw(random, (_DRAWS, 2))
+    )
+    return not (paths.states[:, 1, k] <= 0).any()
 
 
 def _curved(problem: EquilibriumProblem) -> BoolArray:

@@ -168,7 +168,10 @@ class EquilibriumMesher(Mesher):
     def on_box(self, survey: Surveyed, box: FloatArray) -> Mesh:
         space, changes = survey.problem.space, dict[str, Any]()
         wider = replace(space.domain, lower=space.domain.states(box[0]), upper=space.domain.states(box[1]))
-        if "log_scale" not in self.pinned and (scaled := logs.affording(survey.problem, wider)) is not wider:
+        if (
+            "log_scale" not in self.pinned
+            and (scaled := logs.affording(survey, self.problem.space.box, wider)) is not wider
+        ):
             wider, scales = scaled, survey.solution.record.options.get("log_scale") or {}
             new = {space.states.names[k]: wider.scale_of(k) for k in np.flatnonzero(wider.logs | wider.tails).tolist()}
             new |= {name: 0.0 for name in logs.logs_on_box(self.problem, survey) if name not in space.states.names}
