@@ -112,6 +112,8 @@ class EquilibriumMesher(Mesher):
         yield _Way("leja", cloud=True)
         if self._is_kinked(best()):
             yield _Way("modified", 2, cloud=True)
+        if self._is_kinked(best()) and self._suits_expectations():
+            yield _Way("modified", 2, cloud=True, expectations=True)
 
     def _last_resorts(self, best: Callable[[], Surveyed | None]) -> Iterator[_Way]:
         yield _Way("boundary")
