@@ -34,7 +34,7 @@ def fits(system: System, grids: Sequence[Any]) -> bool:
     largest, points = max(grids, key=len), sum(map(len, grids))
     terms = largest.subspace_count if largest.kind == "local" else len(largest)
     in_a_row = min(system.links_each * terms, len(largest) * len(system.problem.space.chain), 8 * terms * len(grids))
-    widest = points * max(in_a_row, system.links_each) * system.width**2
+    widest = points * max(in_a_row * system.read.sum(), system.links_each * system.width) * system.width
     return bool(widest < _MOST_FLOATS and all(getattr(grid, "basis", "") != "interior" for grid in grids))
 
 
