@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray, IntArray
-from sparsegrid.solvers.automatic.excursions import leakage, stray_effects, widening
+from sparsegrid.solvers.automatic.excursions import is_held_in, leakage, overshoots, stray_effects, widening
 from sparsegrid.solvers.automatic.survey import Survey
 from sparsegrid.solvers.automatic.work import SETTING_UP, point_work
 from sparsegrid.solvers.iteration.bases import is_polynomial_everywhere, top_level, up_to_level
@@ -27,6 +27,7 @@ from sparsegrid.solvers.specification.shocks import Shocks
 _JUDGED = 300  # states: these errors are smooth, so few will do
 _ROUGHLY = 1e-2  # the tolerance of a linear solve
 _MANY_LINKS = 100  # with more, the model's own rule will do for the error outside
+_CONTAINED = 0.5  # widths of the box
 _SWEEPS = 3.0  # the Jacobian and the excursions cost about so many
 
 
@@ -56,7 +57,10 @@ def corrections(survey: Survey) -> Corrections:
         jacobian: Jacobian | CentralJacobian = CentralJacobian(points.grids[0], survey.leaps, team)
     else:
         links = with_help(team, system.within_bounds(), lambda own: Links.joined(list(links_at(own, points, stored))))
-        if not is_everywhere:
+        # A polynomial's errors far outside are huge, and cancel in their effect, so paths are the last resort.
+        if not is_everywhere and not team.on_master(
+            lambda: _is_self_contained(survey) and is_held_in(system, sample, links, scales)
+        ):
             rough = _under(survey, mesher.problem.space.shocks) if system.links_each > _MANY_LINKS else system
             with np.errstate(all="ignore"):
                 leak = with_help(
@@ -108,6 +112,14 @@ def corrections(survey: Survey) -> Corrections:
             effects[face] = effects.get(face, 0) + float(np.fmin(np.abs(moved / own), 1).mean(axis=0).max())
         found.moves, found.is_enough = with_help(team, rough, lambda own: widening(own, leak, effects, survey))
     return found
+
+
+def _is_self_contained(survey: Survey) -> bool:
+    """Whether it is a polynomial that the economy stays near, and that no kink outside can surprise."""
+    if getattr(survey.policy[0].grid, "weight", "") != "extended" or survey.visited is None:
+        return False
+    furthest = np.abs(overshoots(survey.problem.space.domain, survey.visited.states)).max()
+    return bool(furthest < _CONTAINED) and not survey.mesher.has_kinks(survey)
 
 
 def _moved(system: System, sample: Sample, stored: FloatArray, team: Team) -> FloatArray:

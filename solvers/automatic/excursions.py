@@ -6,6 +6,7 @@ are drawn by those weights too, since a price may rest on states that no simulat
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,9 @@ from sparsegrid.solvers.specification.domain import Domain
 
 _ROUNDING = 1e-9  # of the width: a state this close to a face is on it
 _MOST_LEAPS, _LONGEST_LEAP = 40, 1000  # the second in periods
+_STEEPER = 2.0  # times the largest weights of any point in the box
+_HELD = 3.0  # that exponent, for half a width
+_STEADY = 0.4  # the share by which a drift may change within a leap
 _MINOR, _MINOR_FACE = 0.03, 0.15  # shares of the error: states and faces that cause less do not move the box
 _LEAST_MOVE, _FURTHEST = 0.25, 1.0  # widths: a shorter move does not pay for a solve, and a longer one starts poorly
 _TAIL_WIDTH = 1.5  # what counts as a width for those, where a step of 1 multiplies the distance by e
@@ -55,6 +59,23 @@ def _on_faces(domain: Domain, states: FloatArray) -> FloatArray:
     return domain.states(domain.coordinates(states).clip(*domain.box))
 
 
+def is_held_in(system: System, points: Sample, links: Links, scales: FloatArray) -> bool:
+    """Whether the links' weights pull the outermost points back, so firmly that shocks seldom take them much further.
+
+    Against a drift m and a variance v, the chance of ever getting a distance L away is exp(-2 m L / v).
+    """
+    domain, sizes = system.problem.space.domain, _sizes(links, scales, system.read)
+    (lower, upper), places = domain.box, domain.coordinates(points.states)
+    steps, count = (domain.coordinates(links.places.states) - places[links.rows]) / (upper - lower), len(places)
+    chances = sizes / (np.bincount(links.rows, sizes, count) + 1e-300)[links.rows]
+    for k, side in itertools.product(range(len(lower)), (-1, 1)):
+        drift, square = (np.bincount(links.rows, chances * (side * steps[:, k]) ** n, count) for n in (1, 2))
+        outermost = side * places[:, k] == (side * places[:, k]).max()
+        if (outermost * (drift + _HELD * (square - drift**2))).sum() > _ROUNDING:
+            return False
+    return True
+
+
 def leakage(system: System, every: Links, scales: FloatArray, probes: Sample, survey: Survey) -> Leakage | None:
     """For `every` link of points with these `scales`. None if nothing is outside.
 
@@ -71,7 +92,8 @@ def leakage(system: System, every: Links, scales: FloatArray, probes: Sample, su
         return None
     copies = np.append(copies[drawn], np.ones(len(strays))).astype(np.int64)
     owners = np.repeat(np.arange(len(copies)), copies)
-    paths, returns = _excursions(system, start.at(owners), survey)
+    steepest = _STEEPER * np.bincount(every.rows, _sizes(every, scales, system.read)).max(initial=1)
+    paths, returns = _excursions(system, start.at(owners), survey, steepest)
     paths = Excursions(owners[paths.origins], paths.sample, paths.errors / copies[owners[paths.origins], None])
     errors, returns = np.zeros((len(copies), system.width)), np.bincount(owners, returns) / copies
     residuals: dict[tuple[int, int], FloatArray] = {}
@@ -111,8 +133,9 @@ def _nearest(system: System, places: Sample, known: Sample) -> IntArray:
     return np.concatenate([(part @ theirs.T - (theirs**2).sum(axis=1) / 2).argmax(axis=1) for part in parts])
 
 
-def _excursions(system: System, start: Sample, survey: Survey) -> tuple[Excursions, FloatArray]:
+def _excursions(system: System, start: Sample, survey: Survey, steepest: float) -> tuple[Excursions, FloatArray]:
     """Also the discount with which each path comes back. A state at which today's problem has no solution ends it.
+    So does one next to such states, which the `steepest` weights give away: no linearization holds there.
 
     Under a horizon, each path joins in when its period has come, since a call of the search takes one period.
     """
@@ -120,6 +143,7 @@ def _excursions(system: System, start: Sample, survey: Survey) -> tuple[Excursio
     domain, count, horizon = problem.space.domain, len(start.pieces), problem.horizon
     at, going = Sample(start.states.copy(), start.pieces.copy()), np.ones(count, dtype=bool)
     carried, discounts = np.tile(np.eye(system.width), (count, 1, 1)), np.ones(count)
+    drifts, lengths = np.zeros_like(at.states), np.ones(count)  # of each path's last leap
     for turn in range(horizon or _MOST_LEAPS):
         if (discounts * going).mean() < _MINOR / 3:
             break
@@ -137,9 +161,12 @@ def _excursions(system: System, start: Sample, survey: Survey) -> tuple[Excursio
         rows, here, stored = rows[solved], here.at(solved), updated[: len(rows)][solved]
         scales = survey.mesher.stored_scales(survey, here, stored)[:, system.columns]
         links = system.links(here, stored)
-        leap = _leap(domain, here, links, _sizes(links, scales, system.read), random, 1 if horizon else np.inf)
+        last = drifts[rows], lengths[rows]
+        sound = np.bincount(links.rows, sizes := _sizes(links, scales, system.read), len(rows)) <= steepest
+        leap = _leap(domain, here, links, sizes * sound[links.rows], random, last, 1 if horizon else _LONGEST_LEAP)
+        drifts[rows], lengths[rows] = leap.drifts, leap.periods
         halfway = carried[rows] @ _powers(leap.weights, (leap.periods - 1) // 2)
-        parts.append((rows, here, leap.periods[:, None] * (halfway @ errors[solved, :, None])[:, :, 0]))
+        parts.append((rows, here, (sound * leap.periods)[:, None] * (halfway @ errors[solved, :, None])[:, :, 0]))
         carried[rows] = halfway @ _powers(leap.weights, leap.periods // 2 + 1)
         discounts[rows] *= leap.discounts**leap.periods
         at.states[rows], at.pieces[rows] = leap.to
@@ -154,12 +181,22 @@ class _Leap(NamedTuple):
     periods: IntArray
     weights: FloatArray  # of one period: the sum of the links'
     discounts: FloatArray  # their largest eigenvalue
+    drifts: FloatArray
 
 
 def _leap(
-    domain: Domain, here: Sample, links: Links, sizes: FloatArray, random: np.random.Generator, most: float
+    domain: Domain,
+    here: Sample,
+    links: Links,
+    sizes: FloatArray,
+    random: np.random.Generator,
+    last: tuple[FloatArray, FloatArray],
+    most: int,
 ) -> _Leap:
-    """Along one link, drawn by its weight. Far outside, that step stands for as many as would halve the distance."""
+    """Along one link, drawn by its weight. Far outside, that step stands for as many as would halve the distance.
+
+    The drifts and the lengths of the `last` leaps show how soon a drift changes, as it does where a state dwindles.
+    """
     count, places = len(here.pieces), domain.coordinates(links.places.states)
     sizes = sizes * np.isfinite(places).all(axis=1)
     order = np.flatnonzero(sizes > 0)[np.argsort(links.rows[sizes > 0], kind="stable")]
@@ -167,6 +204,7 @@ def _leap(
     weights, periods = np.zeros((count, *links.weights.shape[1:])), np.ones(count, dtype=np.int64)
     np.add.at(weights, links.rows, links.weights)
     radii, to = np.abs(np.linalg.eigvals(weights)).max(axis=1), Sample(here.states.copy(), here.pieces.copy())
+    drifts, lengths = last
     rows, firsts = np.unique(links.rows, return_index=True)
     if len(rows):
         chances, start = sizes / np.bincount(links.rows, sizes)[links.rows], domain.coordinates(here.states[rows])
@@ -176,12 +214,15 @@ def _leap(
         mean = np.add.reduceat(chances[:, None] * places, firsts)
         variance = np.add.reduceat(chances[:, None] * (places - mean[np.searchsorted(rows, links.rows)]) ** 2, firsts)
         room = np.abs(start - start.clip(*domain.box)) / 2
-        each = np.where(room > 0, np.fmin(room / np.abs(mean - start), room**2 / variance), np.inf).min(axis=1)
-        periods[rows] = np.fmin(np.fmin(each, 0.5 / np.abs(1 - radii[rows])), min(most, _LONGEST_LEAP)).clip(1)
+        before, drifts[rows] = drifts[rows], mean - start
+        pull = np.fmax(np.abs(mean - start), np.sqrt(variance / lengths[rows, None]))
+        steady = _STEADY * lengths[rows, None] * pull / np.abs(mean - start - before)
+        each = np.where(room > 0, np.fmin(np.fmin(room / np.abs(mean - start), room**2 / variance), steady), np.inf)
+        periods[rows] = np.fmin(np.fmin(each.min(axis=1), 0.5 / np.abs(1 - radii[rows])), most).clip(1)
         times = np.where(room > 0, periods[rows, None], 1)
         moved = start + times * (mean - start) + np.sqrt(times) * (places[drawn] - mean)
         to.states[rows], to.pieces[rows] = domain.states(moved), links.places.pieces[drawn]
-    return _Leap(to, periods, weights, radii)
+    return _Leap(to, periods, weights, radii, drifts)
 
 
 def _sizes(links: Links, scales: FloatArray, read: BoolArray) -> FloatArray:

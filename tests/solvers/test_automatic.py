@@ -237,11 +237,18 @@ class FatTail(EquilibriumModel):
         return {"pd": x.pd - 0.99 * E.stock / s.Y}
 
 
-def test_the_region_grows_until_a_price_no_longer_rests_on_it():
+class BoxedFatTail(FatTail):
+    def states(self):
+        return {"Y": (20, 300)}
+
+
+@pytest.mark.parametrize(("model", "accuracy"), [(FatTail(), 1e-4), (BoxedFatTail(), 1e-3)], ids=["open", "boxed"])
+def test_the_region_grows_until_a_price_no_longer_rests_on_it(model, accuracy):
+    """On the box, polynomials settle on a bubble, with tiny residuals."""
     slope = 1 / (1 - 0.99 * 0.96)  # Y (1 + pd) is linear in Y
     y = np.array([25.0, 34.0, 50.0])
     exact = 0.99 * slope * 0.04 * 34 / (1 - 0.99) / y + slope - 1
-    np.testing.assert_allclose(FatTail().solve(verbose=False)(y)[:, 0], exact, rtol=2e-4)
+    np.testing.assert_allclose(model.solve(verbose=False, accuracy=accuracy)(y)[:, 0], exact, rtol=2 * accuracy)
 
 
 class Portfolio(EquilibriumModel):
