@@ -35,11 +35,14 @@ _LEAST_GAIN, _MOST_GAIN = 0.35, 0.02  # the share of the error that a finer grid
 _GROWTH = 3.5  # a grid grows at most so many times at once, since what it needs is only known once it is solved
 _AGAINST_GRID = {"grid": 1.0, "quadrature": 0.5, "region": 1.5}  # times the grid's part: from there, each is blamed
 _MISLED = 3.0  # a widening that moves the solution this many times as far as foretold discredits the forecast
+_BOLDER = 4.0
+_MOST_MISJUDGED = 1e3
 _FAR_BEHIND = 30.0  # times the error of another line: the rate at which it may fall is too unsure to make up for that
 _SHARED = 0.1  # of the other parts of an error, which would else send the work from one line to the next
 _MOST_SETBACKS, _LAST_SETBACK = 3, 6  # in a row: others then come first; and it is given up
 _MOST_MOVES = 4  # of a region after the economy: they need not settle
 _MOST_ITERATIONS = 400
+_LEEWAY = 30  # a try's tolerance is this many times as tight as its error needs
 _HOPED, _FASTEST = 1.5, 6.0  # powers of the points at which an error may be expected to fall
 _UNKNOWN = "its error could not be estimated, since no finer grid gave a better solution"
 
@@ -109,7 +112,7 @@ class Line:
         self._anchor: tuple[Survey, Candidate] | None = None  # a coarser grid, with the same region and rule
         self._amplification = np.full(2, _UNMEASURED)
         self._narrower: _Narrower | None = None
-        self._is_misled = False
+        self._is_misled = self._was_unsettled = False
         self._misjudged = np.ones(2)  # how many times the region's part is what paths outside say
         self._known: FloatArray | None = None  # the grid's part before the region or the rule last changed
         self._refused: Mesh = {}  # the last change, if it had no solution
@@ -223,7 +226,8 @@ class Line:
         parts = {name: float(pair.max()) for name, pair in last.parts.items()}
         # Few nodes make a kink ripple, which passes for the grid's error. But a coarse grid passes for a narrow box.
         least = min(aim, max(parts.values())) / 3 if last.error > aim and not grid_first else math.inf
-        blamed = {name for name, part in parts.items() if part > max(least, parts["grid"] * _AGAINST_GRID[name])}
+        against = _AGAINST_GRID | {"quadrature": _AGAINST_GRID["quadrature"] / (1 + 3 * self.setbacks)}
+        blamed = {name for name, part in parts.items() if part > max(least, parts["grid"] * against[name])}
         changes, words = dict[str, object](), []
         if others and others.rule and "quadrature" in blamed - set(pinned):
             shocks = survey.problem.space.shocks
@@ -268,7 +272,8 @@ class Line:
         space, pinned = survey.problem.space, self._mesher.pinned
         if others.moves is None or {"region", "grids"} & set(pinned):
             return {}
-        moves = others.moves * self._caution**2
+        # An extrapolation that feeds on itself leaves the iteration no end, until the region goes beyond it.
+        moves = others.moves * (_BOLDER if self._was_unsettled and self.setbacks == 1 else self._caution**2)
         moves[:, [name in (pinned.get("bounds") or ()) for name in space.states.names]] = 0
         if not moves.any():
             return {}
@@ -285,20 +290,26 @@ class Line:
         before, mesh = self.survey, self.mesh | changes
         persistence = self._others.persistence if self._others else 100.0
         limits: Mesh = {
-            "tol": float(f"{np.clip(max(aim, min(self.error, ROUGH) / 100) / persistence / 30, 1e-11, 1e-5):.0e}")
+            "tol": float(f"{np.clip(max(aim, min(self.error, ROUGH) / 100) / persistence / _LEEWAY, 1e-11, 1e-5):.0e}")
         }
         each = before.solving / before.solution.iterations * 2 if before else 0.0
         sweeps = int(np.clip(room / (each + 1e-300), _MOST_ITERATIONS / 8, _MOST_ITERATIONS))
         sweeps *= 1 if self._mesher.pinned.get("accelerate", True) and self._mesher.is_warm else 20
-        solution = self.tries.solve(
-            {"max_iterations": self._mesher.problem.horizon or sweeps} | mesh | limits, start, about
-        )
+        options = {"max_iterations": self._mesher.problem.horizon or sweeps} | mesh | limits
+        solution = self.tries.solve(options, start, about)
+        if solution and not solution.converged and not solution.record.failed_states:  # it may only chatter
+            usual = np.median([change for _, change, _ in solution.record.history])
+            if usual < (tol := _LEEWAY / 3 * limits["tol"]) and "tol" not in self._mesher.pinned:
+                self.spent += solve_work(self._mesher, solution)
+                solution = self.tries.solve(options | {"tol": tol}, start, "the same, less tightly")
         self.has_failed = solution is None or not solution.converged
+        self._was_unsettled = self.has_failed and solution is not None and not solution.record.failures
         if solution is None or self.has_failed:
             self.spent += SETTING_UP + (0 if solution is None else solve_work(self._mesher, solution))
             self.setbacks, self._caution = self.setbacks + 1, self._caution / 2
             self.tries.say(f"  {solution.record.message}" if solution else "")
             return
+        self._caution = min(1.5 * self._caution, 1.0)
         visited = before.visited if before and self.error < ROUGH / 10 else None
         self.mesh, self.survey = mesh, Survey(self._mesher, solution, self.tries.team, self.covers_box, visited)
         if before is not None and before.problem is not self.survey.problem:
@@ -331,7 +342,6 @@ class Line:
         if len(self._history) > 1:
             gained = self._history[-1][1] < _PROGRESS * min(error for _, error in self._history[:-1])
             self.setbacks = 0 if gained else self.setbacks + 1
-            self._caution = min(self._caution * (1 + gained), 1.0)
         if self._anchor and not np.array_equal(self._anchor[0].kinds, survey.kinds):  # judged at other states
             self._anchor = self._known = None
         if not new.is_sharp and self._anchor and residual.max() < _PROGRESS * self._anchor[0].residual.max():
@@ -381,22 +391,23 @@ class Line:
             return
         parts = dict(known.parts)
         if self._narrower is not None and "region" in parts:
-            parts["region"] = self._calibrated(parts["region"], self.survey, self._narrower)
+            parts["region"] = self._calibrated(parts["region"], self.survey, self._narrower, known.persistence)
         is_local = self.survey.policy[0].grid.kind == "local"  # polynomials differ widely beyond their box
         for each in self.candidates[-2:]:
             if each.solution.problem is self.survey.problem and (is_local or each is last or not each.is_whole):
                 each.parts, each.where, each.is_whole = each.parts | parts, each.where | known.where, True
 
-    def _calibrated(self, part: FloatArray, wide: Survey, narrower: _Narrower) -> FloatArray:
+    def _calibrated(self, part: FloatArray, wide: Survey, narrower: _Narrower, persistence: float) -> FloatArray:
         """Paths outside say where harm is done, but not well how much. What the last widening moved has shown that."""
         narrow, old, feared, factor, is_enough = narrower
         moved, both = wide.summary(wide.distances(narrow.problem, narrow.policy)), (old, self.candidates[-1])
         by_mesh = sum(pair for each in both for name, pair in each.parts.items() if name != "region")
         most = np.maximum(moved / feared, 0 if is_enough else 1)
-        least = (moved - 2 * by_mesh) / feared
-        self._misjudged = np.clip(factor, least, most)
+        unsure = sum(each.parts["grid"] * persistence / each.amplification for each in both if not each.is_measured)
+        least = (unexplained := moved - 2 * by_mesh - unsure) / feared
+        self._misjudged = np.clip(factor, least, most).clip(max=_MOST_MISJUDGED)
         self._is_misled |= bool(least.max() > _MISLED)
-        part = part * self._misjudged
+        judged = np.minimum(part * self._misjudged, 1.0)
         if self._is_misled:  # as by a price that is nearly a bubble: only another widening can tell
-            return np.maximum(part, moved / 2)
-        return np.minimum(part, moved / 2) if is_enough else part
+            return np.maximum(judged, np.minimum(unexplained / 2, _MOST_MISJUDGED * part))
+        return np.minimum(judged, moved / 2) if is_enough else judged
