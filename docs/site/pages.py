@@ -29,14 +29,17 @@ def short(path: str) -> str:
 
 
 def reference_text(path: str) -> str:
-    """MkDocs fills in the docstrings. A built-in model shows its parameters, not the methods that every model has."""
+    """MkDocs fills in the docstrings. A built-in model shows its parameters, not the methods that every model has.
+
+    A search lists these pages after those of the manual.
+    """
     value, members, table = PUBLIC[path], list(members_of(PUBLIC[path])), ""
     if path in GROUPS["sparsegrid.models"]:
         rows = [f"| `{each.name}` | {each.default} | {each.metadata['doc']} |" for each in parameter_fields(value)]
         members, table = [], "\n".join(["| Parameter | Default | Meaning |", "|---|---|---|", *rows])
     is_called = "\nParameters\n" in inspect.getdoc(value)
     options = {"members": members, "inherited_members": members, "merge_init_into_class": is_called}
-    return f"::: {path}\n    options: {json.dumps(options)}\n\n{table}"
+    return f"---\nsearch: {{boost: 0.05}}\n---\n::: {path}\n    options: {json.dumps(options)}\n\n{table}"
 
 
 def on_config(config: MkDocsConfig) -> None:
