@@ -58,9 +58,15 @@ def shared(groups: Sequence[Iterable[str]]) -> list[str]:
 
 
 def legend(figure: Any, handles: Mapping[str, Any], groups: int = 1) -> None:
-    if len(handles) > 1:
-        columns = len(handles) if len(handles) <= 4 else 3 if groups == 1 else groups
-        figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=columns, frameon=False)
+    """Under the panels, in as many columns as fit."""
+    most = len(handles) if len(handles) <= 4 else 3 if groups == 1 else groups
+    for columns in range(most, 0, -1) if len(handles) > 1 else ():
+        if columns % groups and columns > 1:  # each solution keeps to its own columns
+            continue
+        made = figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=columns, frameon=False)
+        if columns == 1 or made.get_window_extent().width <= figure.bbox.width:
+            return
+        made.remove()
 
 
 def over_time(lines: Sequence[Line], variables: Sequence[str] | None, across: str) -> Any:

@@ -193,6 +193,7 @@ def test_figures_show_several_solutions_where_they_go(saver):
     assert [text.get_text() for text in figure.legends[0].texts] == [
         f"{whose}, {who}" for whose in ("before", "after") for who in ("poor", "rich")
     ]
+    assert figure.legends[0].get_window_extent().width <= figure.bbox.width
     wealth, eaten = figure.axes[0].lines[3].get_data()
     assert_allclose(eaten, both["compare"]["after"].derived(wealth, 2)["c"])
     assert figure.axes[0].get_ylabel() == "Food" and wealth[0] == 0 and 3 < wealth[-1] < 9
