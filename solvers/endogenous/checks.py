@@ -1,4 +1,4 @@
-"""What first-order conditions cannot see: a jump in the model's formulas, and a better maximum elsewhere."""
+"""What first-order conditions cannot see: a jump or a gap in the model's formulas, and a better maximum elsewhere."""
 
 from __future__ import annotations
 
@@ -17,6 +17,24 @@ _JUMP = 1e-7  # of the change along a segment
 _STATES, _TRIALS = 32, 14  # and twice as many states for each further control or choice
 _SHORTEST = 3e-3  # of the way to a bound
 _LEAST_GAIN = 1e-7  # of V's yardstick
+
+
+def overruns_a_table(lines: Lines) -> bool:
+    """Whether a table has no entry for some period or Markov state. The NaN would pass for an infeasible choice."""
+    tapes, space = lines.specification.tapes, lines.space
+    for choice in range(len(lines.form.layout.orders)):
+        controls, payoff, transition = (tapes[f"{name}{choice}"] for name in ("controls", "payoff", "transition"))
+        if all(step[0] != "index" for tape in (controls, payoff, transition) for step in tape.steps):
+            continue
+        period, markov = np.indices((lines.periods, len(space.chain))).reshape(2, -1)
+        at = {"state": space.centre, "period": period[:, None].astype(float), "markov": space.chain.table[markov]}
+        declared = controls.evaluate(**at)
+        at |= {"unknown": declared["guess"], "shock": space.shocks.mean, "next_markov": at["markov"]}
+        found = np.hstack([declared["lower"], declared["upper"], payoff.evaluate(**at)["reward"]])
+        is_open = ~(declared["lower"] > declared["upper"]).any(axis=1) & ~np.isneginf(found[:, -1])
+        if np.isnan(np.hstack([found, transition.evaluate(**at)["value"]])[is_open]).any():
+            return True
+    return False
 
 
 def has_jumps(lines: Lines) -> bool:

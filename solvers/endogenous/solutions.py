@@ -13,7 +13,7 @@ import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.automatic.mesher import Mesher
-from sparsegrid.solvers.endogenous.checks import has_jumps
+from sparsegrid.solvers.endogenous.checks import has_jumps, overruns_a_table
 from sparsegrid.solvers.endogenous.gauge import read
 from sparsegrid.solvers.endogenous.search import FACTOR, Search, Unsuited, first_axes, first_mesh
 from sparsegrid.solvers.iteration.options import Options, plain
@@ -80,6 +80,8 @@ def lines_of(
         raise Unsuited("no limit binds, so polynomials serve better")
     if form.layout.is_bellman and has_jumps(lines):
         raise Unsuited("the reward or the transition jumps")
+    if form.layout.is_bellman and overruns_a_table(lines):
+        raise Unsuited("a formula is NaN in some period or Markov state")
     return lines
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sparsegrid.solvers import BellmanModel, ModelError
+from sparsegrid.solvers import BellmanModel, ModelError, Unknown
 
 
 def life(wage):
@@ -42,3 +42,22 @@ def test_a_lookup_gives_numpys_element(wage, value):
 def test_a_table_that_is_too_short_is_refused():
     with pytest.raises(ModelError):
         life(lambda s: np.take([1.0, 2.0, 3.0], s.period)).solve(level=2, verbose=False)
+
+
+@pytest.mark.parametrize("options", [{}, {"level": 3}], ids=["automatic", "named"])
+def test_a_short_table_does_not_pass_for_an_infeasible_choice(options):
+    class Worker(type(life(None))):
+        def choices(self):
+            return ["work", "rest"]
+
+        def controls(self, s):
+            return {"saving": Unknown(s.k / 2, lower=0, upper=s.k + 0.5)}
+
+        def reward(self, s, x):
+            return np.log(s.k + (np.take([1.0, 2.0, 3.0], s.period) if s.choice == "work" else 0.7) - x.saving)
+
+        def transition(self, s, x, e):
+            return {"k": x.saving}
+
+    with pytest.raises(ModelError, match=r"it is nan .* in period 3"):
+        Worker().solve(verbose=False, **options)
