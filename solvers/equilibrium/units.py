@@ -1,8 +1,8 @@
 """Find the sizes against which steps and residuals are large or small, whatever units a model is written in.
 
 An equation's *magnitude* is the size of the terms that cancel in it. An unknown is measured against itself, but never
-against less than its *floor*: the least change in it that moves some equation by that magnitude. So a multiplier that
-is 0, or a net position that changes sign, is measured against the terms that it is added to.
+against less than its *floor*: the least change in it that moves some equation by that magnitude. A multiplier is often
+0, so a relative error would mean nothing. Its floor is then the size of the other terms in its equation.
 """
 
 from collections.abc import Mapping

@@ -90,8 +90,11 @@ class Model:
     def default_options(self) -> Mapping[str, Any]:
         """Solver options that suit this model. Those given to the solver win over them.
 
-        Any but `criterion` may be a function of the dict of given options. A grid that is named here turns the verdict
-        off. Options in a dict under "named_grid" do not: they only complete a grid that the caller names.
+        To let an option depend on the call, give a function that takes the call's options as a dict. That does not work
+        for `criterion`, which may itself be a function.
+
+        A grid that is named here turns the verdict off. Options in a dict under "named_grid" apply only when the
+        caller names a grid.
         """
         return {}
 
