@@ -25,7 +25,7 @@ from sparsegrid.solvers.results.verdict import Verdict
 from sparsegrid.solvers.specification.specification import Specification
 
 _UNSOLVED, _OF_THE_MOVE = 0.03, 1e-5  # what an iteration may leave: of the error, and of the parameters' change
-_FINEST = 1e-11
+_FINEST, _SETTLED = 1e-11, 1e-9
 _FAR = 0.05  # of the policy: after so large a move, the errors of the quadrature and the region are not known
 _SLACK = 1.2  # times an error that was at the target, or above it
 _V_MARGIN = 30.0  # times the mean error: V's largest one
@@ -61,7 +61,7 @@ class CurveFamily:
     def founder(self, team: Team) -> CurveMember | None:
         """The first solution, solved to rounding. What it lacks of that is added to every other one too."""
         first = self._first
-        if (root := solved_on(first.lines, first.mesh, _FINEST, first)) is None:
+        if (root := solved_on(first.lines, first.mesh, _FINEST, first)) is None or root.unsettled > _SETTLED:
             return None
         with np.errstate(invalid="ignore"):
             self._offset = np.nan_to_num(first.curves.knots - root.curves.knots, posinf=0, neginf=0)

@@ -94,6 +94,7 @@ def _jumps(tape: Tape, tests: list[int], lines: Lines, controls: Tape) -> bool:
         return bool((np.abs(after - before) > _JUMP * (np.abs(last - first) + np.abs(before))).any())
 
 
+@np.errstate(invalid="ignore")
 def is_best(solved: Solved, yardstick: Yardstick, error: float) -> bool:
     """Whether, at fresh states, none of many other controls is worth more than V, by more than V's largest `error`.
 

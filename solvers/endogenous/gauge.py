@@ -57,7 +57,7 @@ def visits(solved: Solved) -> Sample:
     chain, has_horizon = lines.space.chain, bool(lines.specification.settings.get("horizon"))
     length = lines.periods if has_horizon else _LENGTH
     paths = max(_STEPS // length, 8)
-    states, markov = np.empty((paths, length, len(lines.box.lower))), np.empty((paths, length), dtype=np.int64)
+    states, markov = np.empty((paths, length, len(lines.box.lower))), np.zeros((paths, length), dtype=np.int64)
     states[:, 0], markov[:, 0], low = lines.box.draw(random, paths), np.arange(paths) % len(chain), lines.box.lower
     states[:, 0, lines.own] += (low - states[:, 0])[:, lines.own] * (1 - random.random(paths) ** 3)
     shocks = lines.space.shocks.draw(random, markov.shape) if len(lines.space.shocks.std) else np.zeros_like(states)

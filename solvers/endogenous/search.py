@@ -203,7 +203,8 @@ class Search:
         if direction == REGION:
             errors[: gauge.boxed][self.reading.strays[: gauge.boxed]] = 1
         blur = 0.0 if direction == KNOTS else self._measures[KNOTS].error
-        self._measures[direction] = Measure(gauge.summary(errors), errors, larger, reading, blur)
+        unsettled = self.solved.unsettled * (direction == KNOTS)
+        self._measures[direction] = Measure(max(gauge.summary(errors), unsettled), errors, larger, reading, blur)
 
     def _parts(self, measure: Measure, goal: float) -> Any:
         """How many each cell is to be split into. Its own error is that of interpolating the finer knots across it."""

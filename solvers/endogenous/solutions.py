@@ -21,7 +21,7 @@ from sparsegrid.solvers.iteration.system import Sample
 from sparsegrid.solvers.knots.form import form_of
 from sparsegrid.solvers.knots.mesh import OPEN, Lines, has_independent_parts, with_nodes
 from sparsegrid.solvers.knots.policy import curves_of, pieces_of
-from sparsegrid.solvers.knots.solving import Solved
+from sparsegrid.solvers.knots.solving import Solved, is_solved_on
 from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.results.error_bars import Judgement
 from sparsegrid.solvers.results.record import Record
@@ -74,8 +74,10 @@ def lines_of(
     lines = Lines(specification, form, axes if like is None or _size(like.lines)[0] != axes else like.mesh.axes)
     if like is not None and _size(like.lines) != _size(lines):
         raise Unsuited("the model has changed its form")
-    if lines.limits is None or lines.box.whole[lines.own] or not _discounts(lines):
-        raise Unsuited("tomorrow's state does not rise smoothly with that number, or the future is not discounted")
+    if lines.limits is None or lines.box.whole[lines.own]:
+        raise Unsuited("tomorrow's state does not rise smoothly with the post-decision state")
+    if form.layout.is_bellman and not settings["horizon"] and not (lines.discounts < 1).all():
+        raise Unsuited("the future is not always discounted")
     if not (form.layout.is_bellman or lines.limits.may_bind or chosen.get("endogenous_points") or like):
         raise Unsuited("no limit binds, so polynomials serve better")
     if form.layout.is_bellman and has_jumps(lines):
@@ -97,14 +99,7 @@ def _size(lines: Lines) -> tuple[Any, ...]:
     )
 
 
-def _discounts(lines: Lines) -> bool:
-    """Whether V is sure to be a sum that converges."""
-    if (tape := lines.specification.tapes.get("discount_factor")) is None or lines.specification.settings["horizon"]:
-        return True
-    factors = tape.evaluate(state=lines.states, markov=lines.space.chain.table[lines.markov])["value"]
-    return bool((factors < 1).all())
-
-
+@np.errstate(all="ignore")  # what is infeasible is NaN or infinite
 def solve(
     kind: type[Mesher],
     specification: Specification,
@@ -168,7 +163,7 @@ def covered_box(solved: Solved, visited: Sample) -> FloatArray:
     """The declared box, and where the agents go from it, as far as there is a solution."""
     lines = solved.lines
     declared, own = np.array([lines.box.lower, lines.box.upper]), lines.own
-    if np.isnan(visited.states).any() or not _is_solved_on(solved, declared):
+    if np.isnan(visited.states).any() or not is_solved_on(solved, declared):
         raise Unsuited("some states have no feasible choice")
     reach = np.array([visited.states.min(axis=0), visited.states.max(axis=0)])
     leaves = _shares_outside(visited, declared) > _OUTSIDE
@@ -176,7 +171,7 @@ def covered_box(solved: Solved, visited: Sample) -> FloatArray:
     if (lowest := solved.sweeps.lowest) < declared[0, own] - _ROUNDING * np.ptp(declared[:, own]):
         box[0, own] = max(box[0, own], lowest) if leaves[0, own] else lowest
     for side in (1, 0):
-        if not ((box[0] > 0) | ~lines.box.logs).all() or not _is_solved_on(solved, box):
+        if not ((box[0] > 0) | ~lines.box.logs).all() or not is_solved_on(solved, box):
             box[1 - side] = declared[1 - side]
     return box
 
@@ -184,26 +179,13 @@ def covered_box(solved: Solved, visited: Sample) -> FloatArray:
 def is_covered(solved: Solved, visited: Sample, box: FloatArray) -> bool:
     """Whether such a box from other parameters still serves."""
     has_horizon = bool(solved.lines.specification.settings.get("horizon"))
-    return _is_solved_on(solved, box) and (has_horizon or _shares_outside(visited, box).max() <= 2 * _OUTSIDE)
+    return is_solved_on(solved, box) and (has_horizon or _shares_outside(visited, box).max() <= 2 * _OUTSIDE)
 
 
 def _shares_outside(visited: Sample, box: FloatArray) -> FloatArray:
     """Below it and above, (2, d)."""
     leeway = _ROUNDING * (box[1] - box[0])
     return np.array([~(visited.states >= box[0] - leeway), visited.states > box[1] + leeway]).mean(axis=1)
-
-
-def _is_solved_on(solved: Solved, box: FloatArray) -> bool:
-    """At its corners."""
-    count, pieces = box.shape[1], solved.lines.periods * len(solved.lines.space.chain)
-    corners = np.where(np.indices([2] * count).reshape(count, -1).T, box[1], box[0])
-    return bool(
-        np.isfinite(
-            solved.curves.evaluate(
-                np.ascontiguousarray(np.tile(corners, (pieces, 1))), np.arange(pieces).repeat(len(corners))
-            )[0]
-        ).all()
-    )
 
 
 def _own_nodes(lines: Lines) -> tuple[int, ...]:
@@ -226,6 +208,7 @@ def _pays(solved: Solved) -> bool:
     return not lines.axes or bool((binds & (lines.limits.ends != OPEN)).any())
 
 
+@np.errstate(all="ignore")
 def judged(solution: Solution) -> Judgement:
     """The other solution is on a mesh that has grown in every direction."""
     solved, verdict = curves_of(solution.pieces), solution.record.verdict

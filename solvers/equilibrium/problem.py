@@ -324,7 +324,7 @@ class EquilibriumProblem(Problem):
 
     def _with_slack_multipliers(self, policy: Policy, states: FloatArray, markov: Any, x: FloatArray) -> FloatArray:
         """Changes the interpolated unknowns x in place; see multipliers.py."""
-        if (multipliers := self._multipliers) is None:
+        if curves_of(policy) or (multipliers := self._multipliers) is None:
             return x
         rows = np.flatnonzero(multipliers.are_active(self.today(states, markov) | {"unknown": x}))
         if len(rows):

@@ -2,7 +2,7 @@ from libc.stdint cimport int32_t
 
 from sparsegrid.solvers.expectation._kernel cimport Routine
 
-cdef enum:  # SLOTS in form.py
+cdef enum:  # SLOTS in choice.py
     POINT, LINE, PERIOD, AFTER, SHOCK, NEXT_POINT, NEXT_LINE, EXPECTED, CONSTANTS, SLOT_COUNT
 
 cdef enum:  # the most that there is room for; all scratch is on the stack, so any thread may read
@@ -58,7 +58,7 @@ cdef class Curves:
     cdef readonly object knots
     cdef readonly int periods, choices, lines, count, stored
     cdef int n, terms, states, own, columns, markov_states
-    cdef readonly bint is_bellman
+    cdef readonly bint is_bellman, is_endless
     cdef bint clamped  # whether a cubic of V was held back
     cdef bint vanishes  # whether V nears 0 with the reward, in great riches
     cdef bint direct[CHOICES][SIZE]

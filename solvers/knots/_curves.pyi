@@ -10,6 +10,7 @@ class Curves:
     count: int
     stored: int
     is_bellman: bool
+    is_endless: bool
     def __init__(
         self,
         form: Form,

@@ -81,6 +81,7 @@ cdef class Curves:
         self.own, self.is_bellman = layout.own, layout.is_bellman
         self.axes, self.orders = axes, np.array(layout.orders, dtype=np.int32)
         self.count, self.unit, self.top, self.states = count, unit, top, len(axes) + 1
+        self.is_endless = not settings.get("horizon")
         self.taste, self.vanishes = settings.get("taste_scale", 0), settings.get("value_limit") == [0, -1]
         self.columns, self.stored = table.shape[2], self.choices * (self.n + self.is_bellman)
         self.VALUE, self.MARGINAL, self.P, self.E = self.n + 1, self.n + 2, self.n + 3, self.n + 4
@@ -178,6 +179,7 @@ cdef class Curves:
             leeway = 2 * SETTLED * gap + 1e-12 * (fabs(p[0]) + fabs(trial[1] * p[2]))
             excess = larger(larger(low - p[0], p[0] - high), 0)
             is_fit &= larger(lower[1] - trial[1], trial[1] - upper[1]) * fabs(p[2]) <= 2 * excess + leeway
+            is_fit &= v[(n + 3) * stride] >= -leeway or excess > 0 or held != OPEN
             merit = fabs(p[0] - row[self.P]) * scales[n]
             for i in range(held != OPEN, n):
                 merit += fabs(v[i * stride]) * scales[i]
@@ -310,7 +312,7 @@ cdef class Curves:
         cdef int width = self.width
         cdef const double *row = curve.rows + cell * width
         cdef const double *slope = row + self.E
-        if not (self.is_bellman and self.periods > 1 and curve.first < cell < curve.count - 2):
+        if not (self.is_bellman and (self.choices > 1 or not self.is_endless) and curve.first < cell < curve.count - 2):
             return False
         return (
             slope[-width] > slope[0] < slope[width] > slope[2 * width]

@@ -9,7 +9,7 @@ from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy, memset
 
 from sparsegrid.solvers.knots._curves cimport (
-    AFTER, AT_LOWER, AT_UPPER, CHOICES, EXPECTED, LINE, NEXT_LINE, NEXT_POINT, OPEN, PERIOD, POINT, ROW, SHOCK, SIZE,
+    AFTER, AT_UPPER, CHOICES, EXPECTED, LINE, NEXT_LINE, NEXT_POINT, OPEN, PERIOD, POINT, ROW, SHOCK, SIZE,
     SLOT_COUNT, TERMS, Curve, Curves, Reading, run
 )
 
@@ -29,13 +29,17 @@ cdef extern from *:
 
 cdef enum:
     MOST_PASSES = 40  # of taking the expectations again, after a direct control has moved
-    MOST_SWEEPS = 2000
+    MOST_SWEEPS = 1200
+    MOST_UNSETTLED = 60  # sweeps after which other knots have a solution than before
     MOST_STEPS = 50  # of Newton's method
     MOST_FAILURES = 7  # of Newton steps; each is followed by twice as many plain sweeps as the last
+    SMOOTHING = 10  # plain sweeps after a step that was no shorter than the last
     POWERS = 4  # of the Jacobian in each step of GMRES, which makes its own work small beside theirs
     KEPT = 160  # directions, before GMRES starts again
     RESTARTS = 4
 
+cdef double STALLED, NEAR  # a Newton step's share of the last one, and its size
+STALLED, NEAR = 0.8, 0.03
 cdef double ROUGHLY = 1e-3  # a Newton step is solved for to this share of the residual
 
 cdef struct Link:
@@ -242,6 +246,7 @@ cdef class Sweeps:
         cdef double *responses = &self.responses[line, j + 1, 0] if self.links != NULL else NULL
         cdef const bint *direct = today.direct[curve.choice]
         cdef double gap = fabs(row[today.P] - row[today.P + (width if j == 0 else -width)]), moved, first
+        gap *= min(self.settled / ROUGHLY / 10, 1)  # for a finer tolerance
         cdef bint is_direct = False, is_separable = self.separable[curve.choice]
         for k in range(size):
             is_direct |= direct[k]
@@ -320,7 +325,7 @@ cdef class Sweeps:
         self.prepare()
         cdef double[::1] step = np.empty(self.residuals.shape[0])
         cdef double size, rate, last = 0, residual, before = INFINITY
-        cdef int failures = 0, most = len(self.changes) + MOST_STEPS
+        cdef int failures = 0, unsettled = 0, stalls = 0, most = len(self.changes) + MOST_STEPS
         cdef bint is_good
         kept = None  # the sweep that a Newton step has replaced
         for _ in range(MOST_SWEEPS):
@@ -332,7 +337,8 @@ cdef class Sweeps:
                     return None
                 kept, plain, last = None, 4 << failures, 0
                 continue
-            if not is_good or len(self.changes) > most:
+            unsettled += plain <= 0 and not residual < INFINITY
+            if not is_good or len(self.changes) > most or unsettled > MOST_UNSETTLED:
                 return None
             kept, plain = None, plain - 1
             if residual < INFINITY:
@@ -340,8 +346,11 @@ cdef class Sweeps:
                 size = self.gmres(False, ROUGHLY * residual, step)
                 self.changes.append(size)
                 rate = max(min(size / last, 1), 10 * ROUGHLY) if last else 1
-                if self.advance(new, False, step) and size * rate < tol:
-                    if not new.is_bellman or self.revalue(old, new, tol, step):
+                if rate > STALLED and size < NEAR:  # by a kink, steps may go to and fro, which sweeps do not
+                    add(&step[0], -0.5, &step[0], step.shape[0])
+                    kept, plain, stalls = None, SMOOTHING, stalls + (size < ROUGHLY)
+                if self.advance(new, False, step) and size * rate < tol * (1 + stalls):
+                    if not new.is_bellman or self.revalue(old, new, tol * (1 + stalls), step):
                         return new
                 last = size
             old, new = new, old
@@ -617,7 +626,7 @@ cdef class Sweeps:
         slots[POINT], slots[EXPECTED] = row, row + curves.E
         for q in range(states.shape[0]):
             t = places[q, 0]
-            is_last = self.links == NULL and t + 1 == curves.periods
+            is_last = not curves.is_endless and t + 1 == curves.periods
             tomorrow = NULL if is_last else curves.curves + min(t + 1, curves.periods - 1) * each
             for c in range(curves.choices):
                 curve, row[0] = curves.curves + t * each + c * self.lines + places[q, 1], states[q]
@@ -638,13 +647,13 @@ cdef class Sweeps:
                         row[k + 1] += moves[q, m, k] * far
                     run(&curves.routines[c].system, slots, v)
                     row[curves.P] = v[n * stride]
-                    if not (bounds[n] <= bounds[2 * n] and v[(n + 3) * stride] >= 0):
+                    if not (bounds[n] <= bounds[2 * n] and v[(n + 3) * stride] >= -1e-12 * fabs(row[1])):
                         continue
                     if self.expect(curves, curve, curves, tomorrow, -1, row, row + curves.E, NULL, -1):
                         run(&curves.routines[c].system, slots, v)
                         k = curve.ends[found.cell > 0]
                         if not curves.is_bellman:
-                            out[1, q] = (k == AT_LOWER and v[0] < 0) or (k == AT_UPPER and v[0] > 0)
+                            out[1, q] = v[0] > 0 if k == AT_UPPER else v[0] < 0
                         elif v[(n + 1) * stride] > out[1, q]:
                             out[1, q] = v[(n + 1) * stride]
         return np.asarray(out)

@@ -74,6 +74,12 @@ class Lines:
         self.table = np.hstack([self.states, self.space.chain.table[self.markov]])[None]
         self._matrices: dict[tuple[int, ...], tuple[FloatArray, FloatArray]] = {}
 
+    @cached_property
+    def discounts(self) -> FloatArray:
+        """Of a Bellman model without a horizon, on each line."""
+        markov = self.space.chain.table[self.markov]
+        return self.specification.tapes["discount_factor"].evaluate(state=self.states, markov=markov)["value"][:, 0]
+
     def probed(self, choice: int, states: FloatArray, nudged: Any = 0.0) -> FloatArray:
         """The tape of limits at these values of s, (states, periods or 1, lines, outputs)."""
         tape, (dates, lines, _) = self.form.limits[str(choice)], self.table.shape

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,13 +16,14 @@ from sparsegrid.interpolant import Outside
 from sparsegrid.solvers.arrays import Arrays, FloatArray, Metadata
 from sparsegrid.solvers.knots.form import form_of
 from sparsegrid.solvers.knots.mesh import Axis, Lines, Mesh
-from sparsegrid.solvers.knots.solving import Solved
+from sparsegrid.solvers.knots.solving import Solved, is_solved_on
 from sparsegrid.solvers.specification.domain import Domain
 from sparsegrid.solvers.specification.integers import depths
 from sparsegrid.solvers.specification.specification import Specification
 
 _FIRST_LEVEL, _DEEPEST = 5, 28
 _MOST_POINTS, _LEAST_POINTS = 60_000, 500  # of the sparse grids of all pieces, and of one
+_PATHS = 1024
 _NEAR_ZERO = 0.1  # of a value's median size
 _DAMAGED = "the solution in it is damaged: its curves do not fit its model"
 
@@ -63,9 +65,28 @@ class Piece(Interpolant):
     def _surpluses(self) -> FloatArray:  # type: ignore[override]
         return self._fitted.surpluses
 
+    @property
+    def _reach(self) -> Domain:
+        """The domain, and as far past it as one period leads, where there is a solution: expectations look there."""
+        domain, lines, random = self.domain, self.solved.lines, np.random.default_rng(0)
+        box, count, chain = np.array([domain.lower, domain.upper]), len(domain.lower), lines.space.chain
+        corners = np.where(np.indices([2] * count).reshape(count, -1).T, box[1], box[0])
+        states, markov = np.empty((_PATHS, 2, count)), random.integers(len(chain), size=(_PATHS, 2))
+        states[:, 0], shocks = (
+            np.resize(corners, (_PATHS, count)),
+            np.zeros((_PATHS, 2, len(lines.space.shocks.std) + 1)),
+        )
+        shocks[..., :-1] = lines.space.shocks.draw(random, (_PATHS, 2))
+        self.solved.curves.follow(chain.matrix, random.random((_PATHS, 2)), shocks, markov, states)
+        for side, end in enumerate((np.nanmin(states, axis=(0, 1)), np.nanmax(states, axis=(0, 1)))):
+            wider = np.where(np.outer(np.arange(2) == side, ~domain.whole), end, box)
+            if np.isfinite(domain.positions(wider)).all() and is_solved_on(self.solved, wider):
+                box = wider
+        return replace(domain, lower=box[0], upper=box[1])
+
     @cached_property
     def _fitted(self) -> Interpolant:
-        domain, lines = self.domain, self.solved.lines
+        domain, lines = self._reach, self.solved.lines
         deepest = np.where(domain.whole, depths(domain), _DEEPEST)
         most = max(_MOST_POINTS // (lines.periods * len(lines.space.chain)), _LEAST_POINTS * len(deepest))
 
