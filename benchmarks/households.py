@@ -131,7 +131,7 @@ def life_cycle(goal: float = 2.5e-4) -> None:
     model, random = file["LifeCyclePortfolio"](), np.random.default_rng(0)
     cash, periods = random.uniform(*model.states()["m"], (80, 200)), np.arange(80)
 
-    def peer(points: int, shares: int, nodes: int) -> list[Any]:
+    def peer(points: int, shares: int, nodes: int = 3) -> list[Any]:
         """With Gauss-Hermite nodes, which are far better than its own."""
         normal, weights = np.polynomial.hermite_e.hermegauss(nodes)
         atoms = np.array(list(itertools.product(normal, repeat=3))).T
@@ -167,10 +167,10 @@ def life_cycle(goal: float = 2.5e-4) -> None:
 
     exact = consumption(solve(5e-5))
     ours = partial(solve, loosest(ACCURACIES, solve, error, goal))
-    tried = sorted(itertools.product((32, 48, 64, 96, 128), (10, 15, 25), (3, 4)), key=lambda n: n[0] * n[1] * n[2] ** 2)
+    tried = sorted(itertools.product((96, 128, 160, 200), (25, 35, 50)), key=np.prod)
     theirs = partial(peer, *(grid := loosest(tried, lambda each: peer(*each), error, goal)))
     times = milliseconds(ours), milliseconds(theirs)
-    size = "{} x {}, {} nodes".format(*grid)
+    size = "{} x {}".format(*grid)
     row("Life cycle", error(ours()), ours().record.verdict.error, times[0], size, error(theirs()), times[1], times[1] / times[0])
 
 

@@ -15,7 +15,7 @@ _GRID = (
 _SOLVERS = (
     *("tracing._interpreter", "expectation._kernel", "expectation._paths"),
     *("iteration._sums", "equilibrium._newton", "bellman._maximize", "hjb._ilu", "results.transitions._endogenous"),
-    *("filtering._period", "knots._curves", "knots._sweeps"),
+    *("filtering._period", "knots._curves", "knots._linear", "knots._sweeps"),
 )
 MODULES = (*(f"sparsegrid.{name}" for name in _GRID), *(f"sparsegrid.solvers.{name}" for name in _SOLVERS))
 

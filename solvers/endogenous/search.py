@@ -28,14 +28,16 @@ _BY_THE_LIMIT = 3.0 ** np.arange(-4, 0)  # of the first cell: further knots, for
 _NEARER = 1.4 ** np.arange(-12, 0)  # of the way from where nothing is feasible: the knots that widen the region
 _AXIS_CELLS, _LASTING_NODES = 12, 9
 _ORDER = 3  # the power of a cell's width at which its error is expected to fall: 4 if smooth, and 2 at a kink
+_LEAST_KEPT, _MOST_KEPT = (1 / 3, 1 / 6), 1 / 2  # of the error, on twice the knots: if the policy jumps, and if not
 _MOST_PARTS = 6  # that one cell is split into at a time
 _WIDER, _WIDER_CELLS = 0.25, 5  # of the box, along an axis; and the cells in which the range of p doubles
 _UNSOLVED = 0.03  # of the aim: the error that an iteration may leave
 _READING, _SETTING_UP = 5e-8, 5e-4  # seconds of a nominal core, for each reading of a curve and each solve
+_MARGIN = 0.8  # the error is itself an estimate, so aim a little below a default target
 _MOST_ROUNDS = 60
 _BLUR = 3.0  # times a measured error
 _FULL = 0.15  # of the memory, for the last mesh that was compared with
-_V_MARGIN = 10.0  # times V's largest error in the sample
+_V_MARGIN = 20.0  # times V's largest error in the sample
 
 
 class Unsuited(Exception):
@@ -91,7 +93,8 @@ def thinned(solved: Solved) -> Solved | None:
     """With every second knot, and the last. None if those make no curves."""
     kept = np.append(np.arange(0, solved.curves.count - 1, 2), -1)
     curves = solved.lines.curves(len(kept))
-    return solved._replace(curves=curves) if curves.adopt(solved.curves.knots[..., kept, :]) else None
+    mesh = replace(solved.mesh, shares=solved.mesh.shares[kept])
+    return solved._replace(mesh=mesh, curves=curves) if curves.adopt(solved.curves.knots[..., kept, :]) else None
 
 
 class Search:
@@ -99,7 +102,8 @@ class Search:
         self._lines, self.tol = {lines.axes: lines}, _UNSOLVED * aim
         self._aim, self.work, self.history = aim, 0.0, list[tuple[int, float]]()
         self._measures: dict[Direction, Measure] = {}
-        self._is_stalled = False
+        self._is_stalled = self._takes_finer = False
+        self._own, self._blur = np.zeros(0), 0.0
 
     def begin(self, mesh: Mesh, start: Solved | None = None) -> None:
         self.adopt(self.solve(mesh, start))
@@ -122,20 +126,26 @@ class Search:
 
     @property
     def error(self) -> float:
-        return sum(measure.error for measure in self._measures.values())
+        errors = np.minimum(sum(measure.errors for measure in self._measures.values()), 1)
+        return max(self.gauge.summary(errors), self._measures[KNOTS].error)
 
     def improve(self, target: float, spare: float, budget: float) -> None:
-        """Until the aim is met; or the `target`, once the work is above `spare`; or the work is above the `budget`."""
+        """Until the aim is met; or the `target`, once the work is above `spare`; or the work is above the `budget`.
+
+        It ends on the finer knots that the last ones were compared with, so it is their error that it estimates.
+        """
+        self._takes_finer = True
         for _ in range(_MOST_ROUNDS):
             self.measure_all()
-            aim, worst = self._aim if self.work < spare else target, self._worst
-            before, is_done = self._measures[worst], self.error <= aim or self.work > budget
-            if before.blur > _BLUR * before.error and self._measures[KNOTS].error < before.blur:
+            aim, worst = self._aim if self.work < spare else max(self._aim, _MARGIN * target), self._worst
+            before, error = self._measures[worst], self.error
+            is_done = error <= aim or self.work > budget
+            if before.blur > _BLUR * before.error and self._blur < before.blur / _BLUR:
                 self.measure(worst)  # what was measured on few knots may have been their error
             elif is_done or size_of(before.larger.lines, before.larger.mesh) > _FULL:
                 break
             elif worst == KNOTS:
-                goal = max(0.7 * (aim - self.error + before.error), 0.3 * aim)
+                goal = max(0.7 * (aim - error + before.error), 0.3 * aim)
                 self._move(
                     replace(self.solved.mesh, shares=split(self.solved.mesh.shares, self._parts(before, goal))), before
                 )
@@ -146,6 +156,7 @@ class Search:
                 for direction in {worst, KNOTS} if worst == REGION else {worst}:  # the new cells may be too wide
                     del self._measures[direction]
         self.measure_all()
+        self._move(self.larger(self.solved, KNOTS), self._measures[KNOTS])
 
     @property
     def _worst(self) -> Direction:
@@ -155,7 +166,9 @@ class Search:
         if _is_same(mesh, known.larger.mesh):
             self.solved, self.reading = known.larger, known.reading
         else:
-            self.solved = self.solve(mesh, known.larger if known is self._measures[KNOTS] else self.solved)
+            is_nearer = (known.larger.mesh.axes, known.larger.mesh.nodes) == (mesh.axes, mesh.nodes)
+            is_nearer &= len(known.larger.mesh.shares) > len(self.solved.mesh.shares)
+            self.solved = self.solve(mesh, known.larger if is_nearer else self.solved)
             self.reading = read(self.solved, self.gauge.sample)
 
     def directions(self) -> list[Direction]:
@@ -199,36 +212,56 @@ class Search:
         if not _is_same(mesh, larger.mesh):
             larger = self.solve(mesh, self.solved)
             reading = read(larger, gauge.sample)
-        errors = np.minimum(FACTOR * gauge.errors(self.reading.values, reading.values), 1)
+        factor, blur = FACTOR, self._blur
+        if direction == KNOTS and self._takes_finer:
+            self._own, kept = self._own_errors(larger, reading)
+            factor, blur = kept / (1 - kept), 0.0
+        errors = np.minimum(factor * gauge.errors(self.reading.values, reading.values), 1)
         if direction == REGION:
             errors[: gauge.boxed][self.reading.strays[: gauge.boxed]] = 1
-        blur = 0.0 if direction == KNOTS else self._measures[KNOTS].error
-        unsettled = self.solved.unsettled * (direction == KNOTS)
-        self._measures[direction] = Measure(max(gauge.summary(errors), unsettled), errors, larger, reading, blur)
+        error = gauge.summary(errors)
+        if direction == KNOTS:
+            self._blur, error = error / factor, max(error, larger.unsettled)
+        self._measures[direction] = Measure(error, errors, larger, reading, blur)
+
+    def _own_errors(self, finer: Solved, reading: Reading) -> tuple[FloatArray, float]:
+        """What each cell loses by skipping the `finer` knot in it. And the share of that which the finer cells are
+        likely to lose, going by what cells twice as wide do."""
+        cells, rough = len(self.solved.mesh.shares) - 1, thinned(finer)
+        if rough is None or (rougher := thinned(rough)) is None:
+            return np.zeros(cells), _MOST_KEPT
+        first, second = (read(each, self.gauge.sample) for each in (rough, rougher))
+        errors = self.gauge.errors(first.values, reading.values).max(axis=1)
+        kept = errors.sum() / (self.gauge.errors(second.values, first.values).max(axis=1).sum() or np.nan)
+        # Where another maximum takes over, the fault lies with any cell between the two.
+        both = first.cells, reading.cells // 2
+        lowest, highest = np.minimum(*both), np.maximum(*both) + 1
+        errors /= highest - lowest
+        own = np.cumsum(np.bincount(lowest, errors, cells + 1) - np.bincount(highest, errors, cells + 1))[:-1]
+        is_regular = (np.diff(finer.curves.knots[..., 0]) <= 0).sum() == 0 and finer.curves.choices == 1
+        return own.clip(0), float(np.fmin(np.maximum(kept, _LEAST_KEPT[int(is_regular)]), _MOST_KEPT))
 
     def _parts(self, measure: Measure, goal: float) -> Any:
-        """How many each cell is to be split into. Its own error is that of interpolating the finer knots across it."""
-        cells = len(self.solved.mesh.shares) - 1
-        if self._is_stalled or (rough := thinned(measure.larger)) is None:
+        """How many each cell is to be split into, for this error.
+
+        A cell's own error counts for more where agents stay long, which the whole error there shows.
+        """
+        if self._is_stalled or not self._own.any():
             return 2
-        reading = read(rough, self.gauge.sample)
-        errors = self.gauge.errors(reading.values, measure.reading.values).max(axis=1)
-        # Where another maximum takes over, the fault lies with any cell between the two.
-        both = reading.cells, measure.reading.cells // 2
-        first, last = np.minimum(*both), np.maximum(*both) + 1
-        errors /= last - first
-        own = np.cumsum(np.bincount(first, errors, cells + 1) - np.bincount(last, errors, cells + 1))[:-1].clip(0)
-        own = own / (own.sum() or 1) * measure.error
-        weights = own ** (1 / (_ORDER + 1))
+        whole = np.bincount(self.reading.cells, measure.errors.max(axis=1), len(self._own))
+        own = np.sqrt(self._own / self._own.sum() * np.maximum(whole / (whole.sum() or 1), self._own / self._own.sum()))
+        weights = (own / own.sum() * measure.error) ** (1 / (_ORDER + 1))
         parts = np.clip(np.round(weights * (weights.sum() / goal) ** (1 / _ORDER) + 0.2), 1, _MOST_PARTS).astype(int)
         return parts if parts.max() > 1 else 2
 
     def verdict(self, target: float) -> Verdict:
         parts = dict.fromkeys(("grid", "quadrature", "region"), 0.0)
+        error = max(self.error, self.tol / 10)
+        total = sum(measure.error for measure in self._measures.values()) or 1.0
         for (part, _), measure in self._measures.items():
-            parts[part] += measure.error
+            parts[part] += error * measure.error / total
         where = self.gauge.where(self._measures[self._worst].errors)
-        return Verdict(max(self.error, self.tol / 10), where, parts, work=self.work, target=target)
+        return Verdict(error, where, parts, work=self.work, target=target)
 
     def check(self) -> None:
         """Raise if a better maximum was missed."""

@@ -15,7 +15,7 @@ from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.automatic.mesher import Mesher
 from sparsegrid.solvers.endogenous.checks import has_jumps, overruns_a_table
 from sparsegrid.solvers.endogenous.gauge import read
-from sparsegrid.solvers.endogenous.search import FACTOR, Search, Unsuited, first_axes, first_mesh
+from sparsegrid.solvers.endogenous.search import FACTOR, Search, Unsuited, first_axes, first_mesh, thinned
 from sparsegrid.solvers.iteration.options import Options, plain
 from sparsegrid.solvers.iteration.system import Sample
 from sparsegrid.solvers.knots.form import form_of
@@ -114,7 +114,8 @@ def solve(
     try:
         with suppress(Unsuited):
             lines = start and lines_of(kind, specification, chosen, start)
-        start, lines = start if lines else None, lines or lines_of(kind, specification, chosen)
+        start = thinned(start) if start and lines else None  # a search ends on twice its knots
+        lines = lines if start and lines else lines_of(kind, specification, chosen)
         mesh = start.mesh if start else first_mesh(lines, _own_nodes(lines))
         say("trying endogenous grid points")
         search = Search(lines, asked or _SPARE * kind.accuracy)
@@ -160,7 +161,7 @@ def solution_on(solved: Solved, box: FloatArray, record: Record, tolerance: floa
 
 
 def covered_box(solved: Solved, visited: Sample) -> FloatArray:
-    """The declared box, and where the agents go from it, as far as there is a solution."""
+    """The declared box, and where the agents go from it, as far as there are knots."""
     lines = solved.lines
     declared, own = np.array([lines.box.lower, lines.box.upper]), lines.own
     if np.isnan(visited.states).any() or not is_solved_on(solved, declared):
@@ -168,6 +169,8 @@ def covered_box(solved: Solved, visited: Sample) -> FloatArray:
     reach = np.array([visited.states.min(axis=0), visited.states.max(axis=0)])
     leaves = _shares_outside(visited, declared) > _OUTSIDE
     box = np.where(leaves, reach + _MARGIN * (reach - declared) * ~lines.box.whole, declared)
+    last = solved.curves.knots[..., -1, 0]
+    box[1, own] = max(declared[1, own], min(box[1, own], last[np.isfinite(last)].min(initial=np.inf)))
     if (lowest := solved.sweeps.lowest) < declared[0, own] - _ROUNDING * np.ptp(declared[:, own]):
         box[0, own] = max(box[0, own], lowest) if leaves[0, own] else lowest
     for side in (1, 0):

@@ -2,8 +2,10 @@ from collections.abc import Sequence
 
 from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.knots._curves import Curves
+from sparsegrid.solvers.knots._linear import Linear
 
 class Sweeps:
+    linear: Linear
     work: float
     lowest: float
     changes: list[float]
@@ -19,5 +21,4 @@ class Sweeps:
     ) -> None: ...
     def backward(self, curves: Curves, start: Curves | None = None, after: Curves | None = None) -> bool: ...
     def settle(self, old: Curves, new: Curves, plain: int, tol: float) -> Curves | None: ...
-    def growth(self, sweeps: int) -> float: ...
     def trials(self, curves: Curves, places: IntArray, states: FloatArray, moves: FloatArray) -> FloatArray: ...

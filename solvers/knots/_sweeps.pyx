@@ -4,7 +4,7 @@ A sweep takes the expectations once for each value of p, and solves for the poin
 read tomorrow's curves, as *links*. With each knot's response to its expectations, those make up the Jacobian.
 """
 
-from libc.math cimport INFINITY, NAN, exp, fabs, hypot, isfinite, log, sqrt
+from libc.math cimport INFINITY, NAN, exp, fabs, isfinite, log, sqrt
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy, memset
 
@@ -12,20 +12,9 @@ from sparsegrid.solvers.knots._curves cimport (
     AFTER, AT_UPPER, CHOICES, EXPECTED, LINE, NEXT_LINE, NEXT_POINT, OPEN, PERIOD, POINT, ROW, SHOCK, SIZE,
     SLOT_COUNT, TERMS, Curve, Curves, Reading, run
 )
+from sparsegrid.solvers.knots._linear cimport Linear, add
 
 import numpy as np
-
-cdef extern from *:
-    """
-    static inline double sg_dot(const double *a, const double *b, int count) {
-        double sums[4] = {0};
-        int i = 0;
-        for (; i + 4 <= count; i += 4) for (int k = 0; k < 4; k++) sums[k] += a[i + k] * b[i + k];
-        for (; i < count; i++) sums[0] += a[i] * b[i];
-        return (sums[0] + sums[1]) + (sums[2] + sums[3]);
-    }
-    """
-    double sg_dot(const double *a, const double *b, int count) noexcept nogil
 
 cdef enum:
     MOST_PASSES = 40  # of taking the expectations again, after a direct control has moved
@@ -34,31 +23,17 @@ cdef enum:
     MOST_STEPS = 50  # of Newton's method
     MOST_FAILURES = 7  # of Newton steps; each is followed by twice as many plain sweeps as the last
     SMOOTHING = 10  # plain sweeps after a step that was no shorter than the last
-    POWERS = 4  # of the Jacobian in each step of GMRES, which makes its own work small beside theirs
-    KEPT = 160  # directions, before GMRES starts again
-    RESTARTS = 4
 
 cdef double STALLED, NEAR  # a Newton step's share of the last one, and its size
 STALLED, NEAR = 0.8, 0.03
 cdef double ROUGHLY = 1e-3  # a Newton step is solved for to this share of the residual
 
 cdef struct Link:
-    int32_t first  # of the four rows of a vector that it reads; a line has one for each knot, and one beyond each end
-    int32_t left  # of the two that V reads
+    int32_t line
+    int32_t first  # of the four places that it reads; a line has one for each knot, and one beyond each end
+    bint is_corner
     double weights[4]
-    double chance, share
-
-
-cdef inline void add(double *target, double factor, const double *source, Py_ssize_t count) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(count):
-        target[i] += factor * source[i]
-
-
-cdef inline double weighted(const Link *link, const double *vector, int stride) noexcept nogil:
-    cdef const double *w = &link.weights[0]
-    vector += link.first * stride
-    return (w[0] * vector[0] + w[1] * vector[stride]) + (w[2] * vector[2 * stride] + w[3] * vector[3 * stride])
+    double chance, t, share  # the last two as in a `Reading`
 
 
 cdef class Sweeps:
@@ -77,9 +52,9 @@ cdef class Sweeps:
     cdef Link *links
     cdef int64_t[::1] starts
     cdef double[::1] slopes  # for each link, of the terms by tomorrow's controls
-    cdef double[:, :, ::1] responses, normals, moves  # (lines, knots + 2, ...): see `linearize`
-    cdef double[::1] scales, residuals, scaled
-    cdef double[:, ::1] basis, upper  # of GMRES
+    cdef double[:, :, ::1] responses, normals  # (lines, knots + 2, ...): see `linearize`
+    cdef double[::1] scales, residuals, right, moves
+    cdef readonly Linear linear
     cdef object memory
     cdef int n, terms, lines, count
 
@@ -121,6 +96,8 @@ cdef class Sweeps:
             for node in range(self.nodes.shape[1] if only >= 0 or chances[line] else 0):
                 slots[SHOCK] = &self.nodes[min(t, self.nodes.shape[0] - 1), node, 0]
                 weight = slots[SHOCK][weight_column] * (1 if only >= 0 else chances[line])
+                if weight == 0 and link < 0:
+                    continue
                 run(&today.routines[curve.choice].ahead, slots, ahead)
                 best, self.work, self.lowest = -1, self.work + choices, min(self.lowest, ahead[0])
                 for c in range(choices):
@@ -168,16 +145,16 @@ cdef class Sweeps:
         self, Curves curves, const Curve *curve, int line, const Reading *found, double chance, Link *link
     ) noexcept nogil:
         """How a reading moves with the knots around it. These are the weights of `Curves.cubics`."""
-        cdef int width = curves.width, base = line * (self.count + 2), j = found.cell
+        cdef int width = curves.width, j = found.cell
         cdef const double *row = curve.rows + j * width
         cdef double *w = link.weights
         cdef double t = found.t, h, before = 1, after = 1, left, right, place
         link.chance, w[0], w[1], w[2], w[3] = chance, 0, 0, 0, 0
-        if j < 0 or j == self.count - 1:
-            link.first, link.left, link.share = base + max(j - 1, 0), base + j + 1, j > 0
-            w[3 * (j > 0)] = 1
+        link.line, link.is_corner = line, j < 0 or j == self.count - 1
+        if link.is_corner:
+            link.first, w[3 * (j > 0)] = max(j - 1, 0), 1
             return
-        link.first, link.left, link.share, w[1], w[2] = base + j, base + j + 1, found.share, 1 - t, t
+        link.first, link.t, link.share, w[1], w[2] = j, t, found.share, 1 - t, t
         left, right, h = row[curves.BENDS], row[curves.BENDS + 1], row[width] - row[0]
         if not 0 <= t <= 1:
             return
@@ -323,8 +300,7 @@ cdef class Sweeps:
         They take the place of the old or the `new` ones. None if it fails. `tol` is a share of the expectations.
         """
         self.prepare()
-        cdef double[::1] step = np.empty(self.residuals.shape[0])
-        cdef double size, rate, last = 0, residual, before = INFINITY
+        cdef double size, share, rate, last = 0, residual, before = INFINITY
         cdef int failures = 0, unsettled = 0, stalls = 0, most = len(self.changes) + MOST_STEPS
         cdef bint is_good
         kept = None  # the sweep that a Newton step has replaced
@@ -343,30 +319,31 @@ cdef class Sweeps:
             kept, plain = None, plain - 1
             if residual < INFINITY:
                 kept, before = new.knots.copy(), residual
-                size = self.gmres(False, ROUGHLY * residual, step)
+                size, share = self.newton(False, ROUGHLY * residual), 1
                 self.changes.append(size)
                 rate = max(min(size / last, 1), 10 * ROUGHLY) if last else 1
-                if rate > STALLED and size < NEAR:  # by a kink, steps may go to and fro, which sweeps do not
-                    add(&step[0], -0.5, &step[0], step.shape[0])
-                    kept, plain, stalls = None, SMOOTHING, stalls + (size < ROUGHLY)
-                if self.advance(new, False, step) and size * rate < tol * (1 + stalls):
-                    if not new.is_bellman or self.revalue(old, new, tol * (1 + stalls), step):
+                if 0 < STALLED * last < size < NEAR:  # by a kink, steps may go to and fro, which sweeps do not
+                    share, kept, plain, stalls = 0.5, None, SMOOTHING, stalls + (size < ROUGHLY)
+                if self.advance(new, False, share if isfinite(size) else 0) and size * rate < tol * (1 + stalls):
+                    if not new.is_bellman or self.revalue(old, new, tol * (1 + stalls)):
                         return new
                 last = size
             old, new = new, old
         return None
 
-    cdef bint revalue(self, Curves old, Curves new, double tol, double[::1] step):
+    cdef bint revalue(self, Curves old, Curves new, double tol):
         """Once the policy is known, V is linear in itself, unless a cubic was held back. Whether it is done."""
         cdef int i, j, at
+        cdef double moved = 0
         for i in range(self.lines):  # the slopes of its cubics must have settled too
             for j in range(new.curves[i].first, self.count):
                 at = j * new.width + new.MARGINAL
-                if fabs(new.curves[i].rows[at] - old.curves[i].rows[at]) > 10 * tol * fabs(new.curves[i].rows[at]):
-                    return False
+                moved += fabs(old.curves[i].rows[at] / new.curves[i].rows[at] - 1)
+        if moved > 10 * tol * self.lines * self.count:
+            return False
         self.linearize(old, new, True, tol)
-        cdef double size = self.gmres(True, tol / 10, step)
-        self.advance(new, True, step)
+        cdef double size = self.newton(True, tol / 10)
+        self.advance(new, True, isfinite(size))
         cdef bint was_clamped = old.clamped or new.clamped
         return size < 100 * tol or (isfinite(size) and not was_clamped)
 
@@ -379,26 +356,27 @@ cdef class Sweeps:
 
     cdef prepare(self):
         cdef int rows = self.count + 2, n = self.n, terms = self.terms + 1
-        reached = np.ones(self.lines, int) if self.separable[0] else np.count_nonzero(self.matrices[0, 0], axis=1)
-        self.starts = np.append(0, reached.cumsum()) * (self.count * self.nodes.shape[1])
+        matrix = np.asarray(self.matrices[0, 0])
+        each = (np.ones(self.lines, int) if self.separable[0] else (matrix != 0).sum(axis=1)) * self.nodes.shape[1]
+        self.linear = Linear(matrix if self.separable[0] else None, each, self.count, self.terms)
+        self.starts = np.append(0, each.cumsum()) * self.count
         cdef char[::1] memory = np.zeros(self.starts[self.lines] * sizeof(Link), dtype=np.byte)
         self.memory, self.links = memory, <Link *> &memory[0]
         self.slopes = np.zeros(self.starts[self.lines] * self.terms * n)
         self.responses = np.zeros((self.lines, rows, (n + 3) * terms))
         self.normals = np.zeros((self.lines, rows, n * terms))
-        self.basis, self.upper = np.empty((KEPT + 3, self.lines * rows * n)), np.empty((KEPT, KEPT + 1))
-        self.moves = np.zeros((self.lines, self.count, terms))
-        self.scales, self.residuals, self.scaled = np.zeros((3, self.lines * rows * n))
+        self.scales, self.residuals = np.zeros((2, self.lines * rows * n))
+        self.right, self.moves = np.zeros((2, self.linear.size))
 
     cdef double linearize(self, Curves old, Curves new, bint of_value, double tol) noexcept nogil:
-        """The residual's mean size, for the controls or else for V; infinite if the curves have other knots.
+        """Find the residuals of the controls, and their mean size; or else V's. Infinite if other knots are solved.
 
-        A vector holds how far each curve moves at a fixed s, at each knot and beyond each end. Its unit is how far the
-        curve would move if the expectations doubled. The `normals` say how it moves with each of them.
+        Each is how far a curve has moved at a fixed s, at a knot or beyond an end. Its scale is how far the curve would
+        move if the expectations doubled. The `normals` say how it moves with each of them.
         """
         cdef double corner[ROW]
         cdef int n = self.n, terms = self.terms + 1, count = self.count, width = new.width
-        cdef int columns = 1 if of_value else n, i, j, k, e, place, side, at
+        cdef int i, j, k, e, place, side, at
         cdef const Curve *curve
         cdef const double *row
         cdef const double *was
@@ -429,8 +407,7 @@ cdef class Sweeps:
                         scale += fabs(self.responses[i, j + 1, e] * row[new.E + e] * row[new.MARGINAL])
                     normals[0], self.scales[at] = responses[(n + 2) * terms - 1], scale + 1e-12 / tol * fabs(row[new.VALUE])
                     residual = row[n + 1] - was[n + 1] - (row[n + 2] + was[n + 2]) / 2 * (row[0] - was[0])
-                    self.residuals[at] = residual / self.scales[at]
-                    total += self.residuals[at] ** 2
+                    self.residuals[at] = residual
                     continue
                 for k in range(n):
                     at, cubic = (i * (count + 2) + place) * n + k, row + new.CUBICS + 3 * (k + 1)
@@ -445,164 +422,105 @@ cdef class Sweeps:
                         scale += fabs(normals[k * terms + e] * row[new.E + e])
                         residual += normals[k * terms + e] * (row[new.E + e] - was[new.E + e]) if side >= 0 else 0
                     if scale > 0:
-                        self.scales[at], self.residuals[at] = scale, residual / scale
-                        total += self.residuals[at] ** 2
-        return sqrt(total / (self.lines * count * columns))
+                        self.scales[at], self.residuals[at] = scale, residual
+                        total += (residual / scale) ** 2
+        return sqrt(total / (self.lines * count * n))
 
-    cdef void expectations(self, bint of_value, const double *vector) noexcept nogil:
-        """Put into `moves` how the expectations move with tomorrow's curves. Each knot has one number for V, or else
-        one for each term."""
-        cdef int n = self.n, terms = 1 if of_value else self.terms, count = self.count, line, i, _j, k, e
-        cdef Py_ssize_t each, _link
-        cdef double *moved = &self.scaled[0]
-        cdef double *means = &self.means[0, 0, 0] if self.separable[0] else &self.moves[0, 0, 0]
-        cdef const double *scales = &self.scales[0]
-        cdef const double *slopes = &self.slopes[0]
-        cdef const Link *own = self.links
-        cdef double total
-        for i in range(self.lines * (count + 2) * (1 if of_value else n)):
-            moved[i] = vector[i] * scales[i]
-        for line in range(self.lines):
-            each = (self.starts[line + 1] - self.starts[line]) // count
-            for _j in range(count):
-                total = 0
-                if of_value:
-                    for _link in range(each):
-                        total += own.chance * (moved[own.left] + own.share * (moved[own.left + 1] - moved[own.left]))
-                        own += 1
-                elif n == 1 and terms == 1:
-                    for _link in range(each):
-                        total += slopes[0] * weighted(own, moved, 1)
-                        own, slopes = own + 1, slopes + 1
+    cdef double newton(self, bint of_value, double tol) noexcept nogil:
+        """Put into `moves` how the expectations change in Newton's step. It returns the step's size.
+
+        They change with the residuals of tomorrow's curves, and with those curves' own response to the change.
+        """
+        cdef int lines = self.lines, count = self.count, n = 1 if of_value else self.n, stride = self.terms + 1
+        cdef int terms = 1 if of_value else self.terms, line, j, k, m, e, f, place, knot, first, target, at
+        cdef Py_ssize_t link, entry = 0, each
+        cdef const Link *own
+        cdef const double *normals
+        cdef double *w
+        cdef double *right = &self.right[0]
+        cdef double *means = &self.linear.means[0]
+        cdef double weight, slope, straight, total, squares = 0
+        cdef bint mixes = self.separable[0], is_solved
+        self.linear.terms = terms
+        memset(right, 0, lines * count * terms * sizeof(double))
+        for j in range(count):
+            memset(means, 0, lines * terms * sizeof(double))
+            for line in range(lines):
+                at, each = (j * lines + line) * terms, self.linear.each[line]
+                memset(&self.linear.diagonal[at], 0, terms * sizeof(double))
+                for link in range(self.starts[line] + j * each, self.starts[line] + (j + 1) * each):
+                    own, w = self.links + link, &self.linear.weights[4 * entry * terms * terms]
+                    target, first = own.line, min(max(own.first - 1, 0), count - 4)
+                    self.linear.first[entry], entry = first * lines + target, entry + 1
+                    memset(w, 0, 4 * terms * terms * sizeof(double))
+                    for m in range(4):
+                        weight = own.weights[m]
+                        if of_value:
+                            weight = own.chance * (weight if own.is_corner else (m == 1) * (1 - own.share) + (m == 2) * own.share)
+                        if weight == 0:
+                            continue
+                        place = target * (count + 2) + own.first + m
+                        knot, normals = min(max(own.first + m - 1, 0), count - 1), &self.normals[0, 0, 0] + place * self.n * stride
+                        straight = 0
+                        if knot == j and (mixes or target == line):
+                            straight = 1 if own.is_corner else min(max(1 - own.t if m == 1 else own.t if m == 2 else 0, 0), 1)
+                            straight = weight if of_value else straight
+                        for e in range(terms):
+                            for k in range(n):
+                                slope = 1 if of_value else self.slopes[(link * terms + e) * n + k]
+                                if not (isfinite(slope) and self.scales[place * n + k]):
+                                    continue
+                                means[line * terms + e] += weight * slope * self.residuals[place * n + k]
+                                self.linear.diagonal[at + e] += straight * slope * normals[k * stride + e]
+                                for f in range(terms):
+                                    w[((knot - first) * terms + e) * terms + f] += weight * slope * normals[k * stride + f]
+            for line in range(lines):
+                place, at = line * (count + 2) + j + 1, (j * lines + line) * terms
+                if mixes:
+                    for target in range(self.linear.mixed[0, line], self.linear.mixed[1, line]):
+                        add(right + at, self.matrices[0, 0, line, target], means + target * terms, terms)
                 else:
-                    memset(means, 0, terms * sizeof(double))
-                    for _link in range(each):
-                        for k in range(n):
-                            total = weighted(own, moved + k, n)
-                            for e in range(terms):
-                                means[e] += slopes[e * n + k] * total
-                        own, slopes = own + 1, slopes + terms * n
-                    total = means[0]
-                means[0] = total
-                means += terms
-        if self.separable[0]:
-            each, means, moved = count * terms, &self.means[0, 0, 0], &self.moves[0, 0, 0]
-            memset(moved, 0, self.lines * each * sizeof(double))
-            for i in range(self.lines):
-                for line in range(self.lines):
-                    if self.matrices[0, 0, i, line]:
-                        add(moved + i * each, self.matrices[0, 0, i, line], means + line * each, each)
-
-    cdef void apply(self, bint of_value, const double *vector, double *out) noexcept nogil:
-        """How a sweep moves with its start."""
-        cdef int n = 1 if of_value else self.n, terms = 1 if of_value else self.terms, count = self.count
-        cdef int stride = self.terms + 1, each = self.n * stride, i, place, k, e
-        cdef const double *scales = &self.scales[0]
-        cdef const double *normals = &self.normals[0, 0, 0]
-        cdef const double *moves
-        cdef double total
-        self.expectations(of_value, vector)
-        for i in range(self.lines):
-            for place in range(count + 2):
-                moves = &self.moves[0, 0, 0] + (i * count + min(max(place - 1, 0), count - 1)) * terms
-                for k in range(n):
-                    total = 0
-                    for e in range(terms):
-                        total += normals[k * stride + e] * moves[e]
-                    out[k] = total / scales[k] if scales[k] else 0
-                out, scales, normals = out + n, scales + n, normals + each
-
-    cdef double gmres(self, bint of_value, double tol, double[::1] step):
-        """Solve step = residual + apply(step) until the mean miss is within `tol`. It gives the largest entry."""
-        cdef int size = self.lines * (self.count + 2) * (1 if of_value else self.n), i, j, k, _k, used
-        cdef double[:, ::1] basis = self.basis, upper = self.upper
-        cdef double cosines[KEPT]
-        cdef double sines[KEPT]
-        cdef double right[KEPT + 1]
-        cdef double *first = &basis[KEPT + 1, 0]
-        cdef double *second = &basis[KEPT + 2, 0]
-        cdef double *column
-        cdef double norm, turned
-        tol *= sqrt(size)
-        step[:] = 0
-        memcpy(first, &self.residuals[0], size * sizeof(double))
-        for _ in range(RESTARTS):
-            norm = right[0] = sqrt(sg_dot(first, first, size))
-            used = 0
-            while used < KEPT and fabs(right[used]) > tol:
-                for i in range(size):
-                    basis[used, i] = first[i] = first[i] / norm
-                for _k in range(POWERS):
-                    self.apply(of_value, first, second)
-                    first, second = second, first
-                for i in range(size):
-                    first[i] = basis[used, i] - first[i]
-                column = &upper[used, 0]
-                for j in range(used + 1):
-                    column[j] = sg_dot(first, &basis[j, 0], size)
-                    add(first, -column[j], &basis[j, 0], size)
-                norm = sqrt(sg_dot(first, first, size))
-                for j in range(used):
-                    turned = cosines[j] * column[j] + sines[j] * column[j + 1]
-                    column[j], column[j + 1] = turned, cosines[j] * column[j + 1] - sines[j] * column[j]
-                cosines[used], sines[used] = column[used] / hypot(column[used], norm), norm / hypot(column[used], norm)
-                column[used], right[used + 1] = hypot(column[used], norm), -sines[used] * right[used]
-                right[used] *= cosines[used]
-                used += 1
-            memset(first, 0, size * sizeof(double))
-            for j in range(used - 1, -1, -1):
-                right[j] /= upper[j, j]
-                add(right, -right[j], &upper[j, 0], j)
-                add(first, right[j], &basis[j, 0], size)
-            for k in range(POWERS):  # the inverse of 1 - A is that of 1 - A^k, times 1 + A + ... + A^(k - 1)
-                add(&step[0], 1, first, size)
-                if k + 1 < POWERS:
-                    self.apply(of_value, first, second)
-                    first, second = second, first
-            self.work += (used + 1) * POWERS * (self.starts[self.lines] + size) / 25.0
-            if not fabs(right[used]) > tol:
-                break
-            self.apply(of_value, &step[0], first)
-            for i in range(size):
-                first[i] += self.residuals[i] - step[i]
-        else:
+                    memcpy(right + at, means + line * terms, terms * sizeof(double))
+                for e in range(terms):
+                    weight = self.linear.diagonal[at + e] * (self.matrices[0, 0, line, line] if mixes else 1)
+                    self.linear.diagonal[at + e], total = 1 / max(1 - weight, ROUGHLY), 0
+                    for k in range(n):
+                        if self.scales[place * n + k]:
+                            total += fabs(self.normals[line, j + 1, k * stride + e]) / self.scales[place * n + k]
+                    self.linear.norms[at + e] = total * total
+        self.work -= self.linear.work * entry / 15
+        is_solved = self.linear.solve(right, tol, &self.moves[0])
+        self.work += self.linear.work * entry / 15 + entry
+        if not is_solved:
             return INFINITY
-        norm = 0
-        for i in range(size):
-            norm = fabs(step[i]) if not fabs(step[i]) <= norm else norm
-        return norm
+        for line in range(lines):
+            for j in range(count):
+                for k in range(n):
+                    place, at = (line * (count + 2) + j + 1) * n + k, (j * lines + line) * terms
+                    total = self.residuals[place]
+                    for e in range(terms):
+                        total += self.normals[line, j + 1, k * stride + e] * self.moves[at + e]
+                    squares += (total / self.scales[place]) ** 2 if self.scales[place] else 0
+        return 2 * sqrt(squares / (lines * count))
 
-    cdef bint advance(self, Curves new, bint of_value, const double[::1] step) noexcept nogil:
-        """Move each knot, at its own p, by its response to what this step does to the expectations."""
+    cdef bint advance(self, Curves new, bint of_value, double share) noexcept nogil:
+        """Move each knot, at its own p, by its response to this share of the `moves`."""
         cdef int terms = 1 if of_value else self.terms, stride = self.terms + 1, skipped = self.terms * of_value
         cdef int i, j, k, e
-        cdef const double *moves
         cdef double *row
-        self.expectations(of_value, &step[0])
+        cdef double move
         new.clamped = False
         for i in range(self.lines):
             for j in range(new.curves[i].first, self.count):
-                row, moves = new.curves[i].rows + j * new.width, &self.moves[0, 0, 0] + (i * self.count + j) * terms
+                row = new.curves[i].rows + j * new.width
                 for e in range(terms):
-                    row[new.E + skipped + e] += moves[e]
+                    move = share * self.moves[(j * self.lines + i) * terms + e]
+                    row[new.E + skipped + e] += move
                     for k in range(self.n + 3):
-                        row[k] += self.responses[i, j + 1, k * stride + skipped + e] * moves[e]
+                        row[k] += self.responses[i, j + 1, k * stride + skipped + e] * move
             if not new.fit(new.curves + i):
                 return False
         return self.rises(new)
-
-    def growth(self, int sweeps):
-        """After `settle`: the factor by which a disturbance grows over so many plain sweeps, once as many have passed.
-
-        Above 1, this is a root that iterating backwards would leave.
-        """
-        cdef double[:, ::1] both = np.ones((2, self.residuals.shape[0]))
-        cdef double sizes[2]
-        cdef int k
-        for k in range(2 * sweeps):
-            self.apply(False, &both[k % 2, 0], &both[1 - k % 2, 0])
-            sizes[k // sweeps] = sg_dot(&both[1 - k % 2, 0], &both[1 - k % 2, 0], both.shape[1])
-        return sqrt(sizes[1] / sizes[0]) if sizes[0] else 0.0
 
     def trials(
         self, Curves curves, const int64_t[:, ::1] places, const double[::1] states, const double[:, :, ::1] moves

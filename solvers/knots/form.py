@@ -67,7 +67,14 @@ class Form:
             return rule[None]
         dates, rule = self.dates[:-1].repeat(len(rule), axis=0), np.tile(rule, (self.periods, 1))
         parts = [tape.evaluate(shock=rule[:, :-1], period=dates)["hoisted"] for tape in self.draws.values()]
-        return np.hstack([rule[:, :-1], *parts, rule[:, -1:]]).reshape(self.periods, len(rule) // self.periods, -1)
+        nodes = np.hstack([rule[:, :-1], *parts, rule[:, -1:]])
+        if self.periods > 1:  # a shock that does nothing in some period, as to a pension, needs one node there
+            read = [tape.uses("shock") for name, tape in self.tapes.items() if name.startswith(("ahead", "terms"))]
+            keys = np.column_stack([dates[:, 0], nodes[:, :-1][:, np.any(read, axis=0)]])
+            order = np.lexsort(keys.T)
+            firsts = np.flatnonzero(np.append(True, (np.diff(keys[order], axis=0) != 0).any(axis=1)))
+            nodes[:, -1], nodes[order[firsts], -1] = 0, np.add.reduceat(rule[order, -1], firsts)
+        return nodes.reshape(self.periods, len(rule) // self.periods, -1)
 
     @cached_property
     def routines(self) -> dict[str, Routine]:

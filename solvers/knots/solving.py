@@ -84,7 +84,7 @@ def solved_on(lines: Lines, mesh: Mesh, tol: float, start: Solved | None = None)
 
     for old, plain in starts() if curves.choices == 1 else ():
         found = sweeps.settle(old, curves, plain, tol)
-        if found is not None and (found.is_bellman or not plain or sweeps.growth(_STABLE_FOR) < 1):
+        if found is not None and (found.is_bellman or not plain or sweeps.linear.growth(_STABLE_FOR) < 1):
             return Solved(lines, mesh, found, sweeps)
     for old, _ in starts() if curves.is_bellman else ():
         left = _iterated(lines, sweeps, old, curves, tol)

@@ -1,0 +1,6 @@
+from sparsegrid.solvers.arrays import FloatArray, IntArray
+
+class Linear:
+    work: float
+    def __init__(self, mixing: FloatArray | None, each: IntArray, count: int, terms: int) -> None: ...
+    def growth(self, sweeps: int) -> float: ...
