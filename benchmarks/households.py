@@ -116,14 +116,19 @@ def saver(goal: float = 1e-6) -> None:
             return kind().solve(accuracy=accuracy, verbose=False)
 
         first = partial(solve, loosest(ACCURACIES, solve, error, goal))
-        for task, action, r, other in zip(("", ", `at`"), (first, partial(first().at, r=RATES[1])), RATES, theirs, strict=True):
+        for task, action, r, other in zip(
+            ("", ", `at`"), (first, partial(first().at, r=RATES[1])), RATES, theirs, strict=True
+        ):
             ours = error(action(), r), action().record.verdict.error, milliseconds(action)
             row(f"Saver, {kind.__name__}{task}", *ours, *other, other[-1] / ours[-1])
 
 
 def life_cycle(goal: float = 2.5e-4) -> None:
     """The reference is our own solution at a far smaller error. The peer could not reach it if it were wrong."""
-    from HARK.ConsumptionSaving.ConsPortfolioModel import make_portfolio_solution_terminal, solve_one_period_ConsPortfolio
+    from HARK.ConsumptionSaving.ConsPortfolioModel import (
+        make_portfolio_solution_terminal,
+        solve_one_period_ConsPortfolio,
+    )
     from HARK.distributions import DiscreteDistribution, DiscreteDistributionLabeled
     from HARK.utilities import make_grid_exp_mult
 
@@ -151,7 +156,12 @@ def life_cycle(goal: float = 2.5e-4) -> None:
         for t in reversed(periods):
             known = file["SURVIVAL"][t], model.beta, model.gamma, model.safe, np.exp(file["GROWTH"][t]), 0.0, saved
             choices = np.linspace(0, 1, shares), 1.0, model.premium / model.gamma / model.sigma_stock**2, False, False
-            found.insert(0, solve_one_period_ConsPortfolio(found[0], *kinds[int(file["WORKING"][t])], risky, *known, *choices, True))
+            found.insert(
+                0,
+                solve_one_period_ConsPortfolio(
+                    found[0], *kinds[int(file["WORKING"][t])], risky, *known, *choices, True
+                ),
+            )
         return found
 
     def consumption(found: Any) -> Any:
@@ -171,7 +181,16 @@ def life_cycle(goal: float = 2.5e-4) -> None:
     theirs = partial(peer, *(grid := loosest(tried, lambda each: peer(*each), error, goal)))
     times = milliseconds(ours), milliseconds(theirs)
     size = "{} x {}".format(*grid)
-    row("Life cycle", error(ours()), ours().record.verdict.error, times[0], size, error(theirs()), times[1], times[1] / times[0])
+    row(
+        "Life cycle",
+        error(ours()),
+        ours().record.verdict.error,
+        times[0],
+        size,
+        error(theirs()),
+        times[1],
+        times[1] / times[0],
+    )
 
 
 @dataclass(frozen=True)
@@ -228,7 +247,9 @@ def two_assets() -> None:
     def consumption(found: Any) -> Any:
         if not isinstance(found, dict):
             return found.derived(states, markov)["c"]
-        return np.choose(markov, [RegularGridInterpolator((found["b_grid"], found["a_grid"]), c)(states) for c in found["c"]])
+        return np.choose(
+            markov, [RegularGridInterpolator((found["b_grid"], found["a_grid"]), c)(states) for c in found["c"]]
+        )
 
     def error(found: Any) -> float:
         return float(np.abs(consumption(found) / exact - 1).mean())
@@ -238,7 +259,16 @@ def two_assets() -> None:
     points = loosest([10, 14, 20, 28, 40, 56, 80, 150], peer, error, error(ours))
     theirs = milliseconds(partial(peer, points))
     size = f"{points} x {round(1.4 * points)}"
-    row("Two assets", error(ours), ours.record.verdict.error, 1000 * seconds, size, error(peer(points)), theirs, theirs / seconds / 1000)
+    row(
+        "Two assets",
+        error(ours),
+        ours.record.verdict.error,
+        1000 * seconds,
+        size,
+        error(peer(points)),
+        theirs,
+        theirs / seconds / 1000,
+    )
 
 
 if __name__ == "__main__":

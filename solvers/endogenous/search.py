@@ -15,7 +15,7 @@ import numpy as np
 from sparsegrid.solvers.arrays import FloatArray
 from sparsegrid.solvers.endogenous.checks import is_best
 from sparsegrid.solvers.endogenous.gauge import Gauge, Reading, read
-from sparsegrid.solvers.knots.mesh import OPEN, Axis, Lines, Mesh
+from sparsegrid.solvers.knots.mesh import OPEN, Axis, Lines, Mesh, rule_of
 from sparsegrid.solvers.knots.solving import Solved, size_of, solved_on
 from sparsegrid.solvers.results.verdict import Verdict
 
@@ -26,12 +26,15 @@ FACTOR = 1.25  # an error over that distance, since the larger mesh still has ab
 _FIRST_CELLS, _CROWDING = 20, 6.0  # the second is the log of the last cell's width over the first's, by a limit
 _BY_THE_LIMIT = 3.0 ** np.arange(-4, 0)  # of the first cell: further knots, for where the poorest have next to nothing
 _NEARER = 1.4 ** np.arange(-12, 0)  # of the way from where nothing is feasible: the knots that widen the region
+_FOR_A_KINK, _MOST_KINKS = 4, 80  # first cells
 _AXIS_CELLS, _LASTING_NODES = 12, 9
 _ORDER = 3  # the power of a cell's width at which its error is expected to fall: 4 if smooth, and 2 at a kink
-_LEAST_KEPT, _MOST_KEPT = (1 / 3, 1 / 6), 1 / 2  # of the error, on twice the knots: if the policy jumps, and if not
+_KEPT = (0.1, 0.45)  # of the distance, the least error of twice the knots: without such kinks, and with the most
+_USUALLY = 1.5  # times that
+_APART = 0.8  # an error, over the distance between two solutions that both have one like it
 _MOST_PARTS = 6  # that one cell is split into at a time
 _WIDER, _WIDER_CELLS = 0.25, 5  # of the box, along an axis; and the cells in which the range of p doubles
-_UNSOLVED = 0.03  # of the aim: the error that an iteration may leave
+_UNSOLVED, _LOOSEST = 0.03, 2e-4  # of the aim, or of this at most: the error that an iteration may leave
 _READING, _SETTING_UP = 5e-8, 5e-4  # seconds of a nominal core, for each reading of a curve and each solve
 _MARGIN = 0.8  # the error is itself an estimate, so aim a little below a default target
 _MOST_ROUNDS = 60
@@ -54,15 +57,26 @@ class Measure(NamedTuple):
 
 def first_mesh(lines: Lines, nodes: tuple[int, ...]) -> Mesh:
     assert lines.limits is not None
-    shares = np.linspace(0, 1, _FIRST_CELLS + 1)
+    lasting = zip(nodes, lines.form.layout.lasting, strict=True)
+    nodes = tuple(max(count, _LASTING_NODES) if lasts else count for count, lasts in lasting)
+    shares = np.linspace(0, 1, max(round(_FOR_A_KINK * _kinks(lines, nodes)), _FIRST_CELLS) + 1)
     if 0 < lines.limits.least < 1:
         shares = lines.limits.least ** shares[::-1]
     elif (lines.limits.ends[..., 0] != OPEN).any():
         shares = np.expm1(_CROWDING * shares) / np.expm1(_CROWDING)
         shares = np.insert(shares, 1, shares[1] * _BY_THE_LIMIT)
-    lasting = zip(nodes, lines.form.layout.lasting, strict=True)
-    nodes = tuple(max(count, _LASTING_NODES) if lasts else count for count, lasts in lasting)
     return Mesh(shares, _wider_axes(lines, nodes), nodes)
+
+
+def _kinks(lines: Lines, nodes: tuple[int, ...]) -> float:
+    """For how many periods a limit's kink is passed on to earlier ones, before risk has worn it down.
+
+    Interpolation smooths it each time. So on too few knots all those kinks are gone, and two meshes agree on that.
+    """
+    assert lines.limits is not None
+    kept = min(lines.matrices(nodes)[0].max(), lines.space.chain.matrix.max()) * (lines.limits.ends != OPEN).any()
+    kept *= rule_of(lines.space.shocks, nodes, lines.form.layout.passing)[:, -1].max()
+    return min(1 / max(1 - kept, 1 / _MOST_KINKS), lines.specification.settings.get("horizon") or np.inf)
 
 
 def first_axes(box: Any, own: int) -> tuple[Axis, ...]:
@@ -91,7 +105,7 @@ def split(shares: FloatArray, parts: Any) -> FloatArray:
 
 def thinned(solved: Solved) -> Solved | None:
     """With every second knot, and the last. None if those make no curves."""
-    kept = np.append(np.arange(0, solved.curves.count - 1, 2), -1)
+    kept = np.r_[0 : solved.curves.count - 1 : 2, -1]
     curves = solved.lines.curves(len(kept))
     mesh = replace(solved.mesh, shares=solved.mesh.shares[kept])
     return solved._replace(mesh=mesh, curves=curves) if curves.adopt(solved.curves.knots[..., kept, :]) else None
@@ -99,11 +113,11 @@ def thinned(solved: Solved) -> Solved | None:
 
 class Search:
     def __init__(self, lines: Lines, aim: float) -> None:
-        self._lines, self.tol = {lines.axes: lines}, _UNSOLVED * aim
+        self._lines, self.tol = {lines.axes: lines}, _UNSOLVED * min(aim, _LOOSEST)
         self._aim, self.work, self.history = aim, 0.0, list[tuple[int, float]]()
         self._measures: dict[Direction, Measure] = {}
         self._is_stalled = self._takes_finer = False
-        self._own, self._blur = np.zeros(0), 0.0
+        self._own, self._blur, self._goal = np.zeros(0), 0.0, aim
 
     def begin(self, mesh: Mesh, start: Solved | None = None) -> None:
         self.adopt(self.solve(mesh, start))
@@ -138,7 +152,7 @@ class Search:
         for _ in range(_MOST_ROUNDS):
             self.measure_all()
             aim, worst = self._aim if self.work < spare else max(self._aim, _MARGIN * target), self._worst
-            before, error = self._measures[worst], self.error
+            before, error, self._goal = self._measures[worst], self.error, aim
             is_done = error <= aim or self.work > budget
             if before.blur > _BLUR * before.error and self._blur < before.blur / _BLUR:
                 self.measure(worst)  # what was measured on few knots may have been their error
@@ -212,34 +226,40 @@ class Search:
         if not _is_same(mesh, larger.mesh):
             larger = self.solve(mesh, self.solved)
             reading = read(larger, gauge.sample)
-        factor, blur = FACTOR, self._blur
+        distances = gauge.errors(self.reading.values, reading.values)
+        errors, blur = FACTOR * distances, self._blur
         if direction == KNOTS and self._takes_finer:
-            self._own, kept = self._own_errors(larger, reading)
-            factor, blur = kept / (1 - kept), 0.0
-        errors = np.minimum(factor * gauge.errors(self.reading.values, reading.values), 1)
+            errors, blur, self._blur = self._finer_errors(larger, reading, distances), 0.0, gauge.summary(distances)
         if direction == REGION:
             errors[: gauge.boxed][self.reading.strays[: gauge.boxed]] = 1
-        error = gauge.summary(errors)
-        if direction == KNOTS:
-            self._blur, error = error / factor, max(error, larger.unsettled)
+        error = max(gauge.summary(errors := np.minimum(errors, 1)), larger.unsettled * (direction == KNOTS))
         self._measures[direction] = Measure(error, errors, larger, reading, blur)
 
-    def _own_errors(self, finer: Solved, reading: Reading) -> tuple[FloatArray, float]:
-        """What each cell loses by skipping the `finer` knot in it. And the share of that which the finer cells are
-        likely to lose, going by what cells twice as wide do."""
-        cells, rough = len(self.solved.mesh.shares) - 1, thinned(finer)
-        if rough is None or (rougher := thinned(rough)) is None:
-            return np.zeros(cells), _MOST_KEPT
-        first, second = (read(each, self.gauge.sample) for each in (rough, rougher))
-        errors = self.gauge.errors(first.values, reading.values).max(axis=1)
-        kept = errors.sum() / (self.gauge.errors(second.values, first.values).max(axis=1).sum() or np.nan)
-        # Where another maximum takes over, the fault lies with any cell between the two.
-        both = first.cells, reading.cells // 2
-        lowest, highest = np.minimum(*both), np.maximum(*both) + 1
-        errors /= highest - lowest
-        own = np.cumsum(np.bincount(lowest, errors, cells + 1) - np.bincount(highest, errors, cells + 1))[:-1]
-        is_regular = (np.diff(finer.curves.knots[..., 0]) <= 0).sum() == 0 and finer.curves.choices == 1
-        return own.clip(0), float(np.fmin(np.maximum(kept, _LEAST_KEPT[int(is_regular)]), _MOST_KEPT))
+    def _finer_errors(self, finer: Solved, reading: Reading, distances: FloatArray) -> FloatArray:
+        """Those of twice the knots, from their `distances` from these. It notes each cell's own error too.
+
+        A known share of the error is left, at the least. At a kink or a jump far more may be. But that
+        part depends on just where the knots fall, so it shows in the solution whose knots lie between the finer ones.
+        """
+        gauge, cells, even = self.gauge, len(self.solved.mesh.shares) - 1, thinned(finer)
+        self._own = np.zeros(cells)
+        if even is not None:
+            # Where another maximum takes over, the fault lies with any cell between the two.
+            rough = read(even, gauge.sample)
+            lowest, highest = (
+                np.minimum(rough.cells, reading.cells // 2),
+                np.maximum(rough.cells, reading.cells // 2) + 1,
+            )
+            own = gauge.errors(rough.values, reading.values).max(axis=1) / (highest - lowest)
+            self._own = np.cumsum(np.bincount(lowest, own, cells + 1) - np.bincount(highest, own, cells + 1))[:-1].clip(
+                0
+            )
+        least = distances * np.interp(_kinks(finer.lines, finer.mesh.nodes), [0, _MOST_KINKS], _KEPT)
+        if gauge.summary(least) > self._goal:  # more knots are needed in any case
+            return _USUALLY * least
+        middles = split(finer.mesh.shares, 2)[np.r_[0, 1 : 4 * cells : 2, -1]]
+        between = read(self.solve(replace(finer.mesh, shares=middles), finer), gauge.sample)
+        return np.maximum(least, _APART * gauge.errors(between.values, reading.values))
 
     def _parts(self, measure: Measure, goal: float) -> Any:
         """How many each cell is to be split into, for this error.
