@@ -69,6 +69,8 @@ def test_each_linear_solver_undoes_one_minus_a_sweep(case, limits, monkeypatch):
         monkeypatch.setattr(jacobian, name, value)
     residual = change - (sweep(1e-4 * change) - sweep(-1e-4 * change)) / 2e-4
     assert_allclose(found.solve(residual, np.ones_like(change), 1e-9), change, atol=1e-2)
+    halved = (change + residual) / 2
+    assert_allclose(found.discounted(0.5).solve(halved, np.ones_like(change), 1e-9), change, atol=1e-2)
 
 
 LOWER, UPPER = np.array([-1.0, 0.5, 2.0]), np.array([2.0, 1.5, 2.5])
