@@ -33,6 +33,7 @@ class Outcome(NamedTuple):
     least_investment: float
     points: int = 0
     converged: bool = True
+    accurate: bool = False
     solves_at_query: bool = False
 
     @property
@@ -74,7 +75,8 @@ def _ours(economy: Economy, threads: int, resolve: bool = False, **options: Any)
             with sparsegrid.use_threads(threads):
                 return solution.resolve(states) if resolve else solution(states)
 
-        return policy, {"points": solution.points, "converged": solution.converged, "solves_at_query": at_query}
+        facts = {"points": solution.points, "converged": solution.converged, "accurate": bool(solution.accurate)}
+        return policy, facts | {"solves_at_query": at_query}
 
     return solve
 

@@ -21,7 +21,7 @@ from sparsegrid.solvers.expectation.tables import Tables
 from sparsegrid.solvers.iteration.iterate import Iterate, Points
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.parallel.queue import FINEST, chunk_ends
-from sparsegrid.solvers.parallel.team import Team
+from sparsegrid.solvers.parallel.team import FEWEST_ROWS, Team
 
 CORES = 8  # of a compute node, as in the paper
 BANDWIDTH, LATENCY = 10e9, 2e-6  # of the network: bytes a second, and seconds
@@ -113,7 +113,7 @@ def batch_timer(team: OneOfMany, values: Any, rates: Any) -> Callable[[int], Any
 
 def sweep_time(count: int, nodes: int, batch_seconds: Callable[[int], Any]) -> float:
     """Play the queue. A chunk is solved a piece at a time, and the threads then wait for the last point of it."""
-    piece, free_at = max(count // (FINEST * nodes), 4 * CORES), [0.0] * nodes
+    piece, free_at = max(count // (FINEST * nodes), FEWEST_ROWS * CORES), [0.0] * nodes
     for size in np.diff(chunk_ends(count, nodes, CORES)).tolist():
         pieces = max(size // piece, 1)
         each = max(size / (pieces * CORES), 1)  # points for a thread

@@ -18,9 +18,9 @@ from sparsegrid.models import IRBC
 from sparsegrid.solvers.parallel.team import Team
 
 CASES: dict[str, tuple[str, IRBC, dict[str, Any]]] = {
-    "grid": ("11 countries, irreversible, level 4", IRBC(11, irreversible=True), {"level": 4}),
-    "smooth": ("75 countries, accuracy=1e-5", IRBC(75), {"accuracy": 1e-5}),
-    "kinked": ("12 countries, irreversible, accuracy=1.5e-4", IRBC(12, irreversible=True), {"accuracy": 1.5e-4}),
+    "grid": ("12 countries, irreversible, level 4", IRBC(12, irreversible=True), {"level": 4}),
+    "smooth": ("150 countries, accuracy=1e-5", IRBC(150), {"accuracy": 1e-5}),
+    "kinked": ("25 countries, irreversible", IRBC(25, irreversible=True), {}),
 }
 
 
@@ -50,7 +50,7 @@ def serial_share(name: str) -> tuple[float, float]:
     ranks repeat, since they also share the fitting and the acceleration.
     """
     _, model, options = CASES[name]
-    originals, inside = {method: getattr(Team, method) for method in ("sweep_share", "in_batches")}, [0.0]
+    originals, inside = {method: getattr(Team, method) for method in ("sweep_share", "in_batches", "led")}, [0.0]
 
     def clocked(method: Any) -> Any:
         def call(*given: Any, **more: Any) -> Any:
@@ -60,9 +60,12 @@ def serial_share(name: str) -> tuple[float, float]:
 
         return call
 
+    def led(team: Team, task: Any, action: Any) -> Any:
+        return originals["led"](team, clocked(task), action)
+
     warm_up()
     for method, original in originals.items():
-        setattr(Team, method, clocked(original))
+        setattr(Team, method, led if method == "led" else clocked(original))
     began = time.process_time()
     model.solve(verbose=False, **options)
     total = time.process_time() - began

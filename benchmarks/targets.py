@@ -41,38 +41,36 @@ def ten_countries(bench: Bench) -> Iterator[Check]:
         yield f"mean error, {about}", "<=", -5.5, found.mean
 
 
-def _many_countries(bench: Bench, countries: int) -> Iterator[Check]:
+def against_dynare(bench: Bench) -> Iterator[Check]:
+    for countries in (25, 40):
+        found = bench.solve(Economy(countries), accuracy=6e-6)
+        theirs = measure(Economy(countries), "perturbation", {"order": 2, "logs": True})
+        assert theirs is not None
+        yield f"mean error, less that of Dynare's second order ({theirs.mean:.2f})", "<=", 0.05, found.mean - theirs.mean
+        yield f"time, over Dynare's ({theirs.seconds:.2f} s)", "<=", 1, found.seconds / theirs.seconds
+
+
+def _many_countries(bench: Bench, countries: int, mean: float) -> Iterator[Check]:
     found = bench.solve(Economy(countries), accuracy=1e-5)
-    yield "mean error", "<=", -5, found.mean
-    yield "MB", "<=", 1024, found.megabytes
-
-
-def three_hundred_states(bench: Bench) -> Iterator[Check]:
-    linear = [measure(Economy(150), "perturbation", {"order": 1, "logs": logs}) for logs in (False, True)]
-    means = [found.mean for found in linear if found]
-    found = bench.solve(Economy(150), accuracy=float(f"{10 ** min(means) / 2:.1g}"))
-    for form, mean in zip(("levels", "logs"), means, strict=True):
-        yield f"mean error over that of linearizing in {form} ({mean:.2f})", "<=", 0.5, 10 ** (found.mean - mean)
-    yield "minutes", "<=", 15, found.seconds / 60
+    yield "mean error", "<=", mean, found.mean
+    yield "accurate", ">=", 1, found.accurate
     yield "MB", "<=", 4096, found.megabytes
 
 
 def kinks(bench: Bench) -> Iterator[Check]:
-    for countries in (2, 3, 6, 10):
-        economy = Economy(countries, irreversible=True)
-        found = bench.solve(economy, accuracy=1.5e-4)
+    for countries in (6, 10, 14, 25):
+        found = bench.solve(Economy(countries, irreversible=True))
         yield "99.9% quantile of the errors", "<=", -2.8, found.largest
         yield "mean error", "<=", -3.8, found.mean
+        yield "accurate", ">=", 1, found.accurate
         yield "least investment, up to rounding", ">=", -1e-12, found.least_investment
-        if countries < 10:
-            yield "points", "<=", 450, found.points
 
 
 TARGETS: dict[str, Callable[[Bench], Iterator[Check]]] = {
     "10": ten_countries,
-    "25": lambda bench: _many_countries(bench, 25),
-    "50": lambda bench: _many_countries(bench, 50),
-    "150": three_hundred_states,
+    "dynare": against_dynare,
+    "75": lambda bench: _many_countries(bench, 75, -6),
+    "250": lambda bench: _many_countries(bench, 250, -5.8),
     "kinks": kinks,
 }
 

@@ -179,7 +179,7 @@ class _Helped:
 
     def _parts(self, method: str, sample: Sample, values: FloatArray) -> list[tuple[int, Any]]:
         count = int(min(self._ranks, len(values), len(values) * self._system.links_each / _LINKS_FOR_A_RANK))
-        if count < 2:
+        if not count:
             return [(0, getattr(self._system, method)(sample, values))]
         ends = (np.arange(count + 1) * len(values) // count).tolist()
         jobs = [(method, sample.at(slice(*rows)), values[slice(*rows)]) for rows in pairwise(ends)]

@@ -17,7 +17,7 @@ Work = Callable[[slice], FloatArray]
 _STOPPING = (signal.SIGINT, signal.SIGTERM)
 _SHORTEST_PIECE, _LONGEST_PIECE = 1e-3, 0.25  # seconds
 _FEWEST_BLOCKS, _LARGEST_BLOCK = 16, 128
-_FEWEST_ROWS = 16  # in a piece, for each thread: the kernels take so many in one matrix product
+FEWEST_ROWS = 16  # in a piece, for each thread: the kernels take so many in one matrix product
 _BATCH = 512  # rows
 
 
@@ -141,7 +141,7 @@ class Team:
 
     def _pieces(self, kind: object, start: int, stop: int, wanted: int) -> Iterator[slice]:
         """Cut the rows so that a signal or a request waits only briefly: into `wanted` rows, if their time allows."""
-        fewest = _FEWEST_ROWS * thread_count()
+        fewest = FEWEST_ROWS * thread_count()
         while start < stop and self.signal not in _STOPPING:
             pace = self._paces.get(kind, 256.0)
             size = max(int(min(max(wanted, pace * _SHORTEST_PIECE), pace * _LONGEST_PIECE)), fewest)
