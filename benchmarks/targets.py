@@ -46,7 +46,12 @@ def against_dynare(bench: Bench) -> Iterator[Check]:
         found = bench.solve(Economy(countries), accuracy=6e-6)
         theirs = measure(Economy(countries), "perturbation", {"order": 2, "logs": True})
         assert theirs is not None
-        yield f"mean error, less that of Dynare's second order ({theirs.mean:.2f})", "<=", 0.05, found.mean - theirs.mean
+        yield (
+            f"mean error, less that of Dynare's second order ({theirs.mean:.2f})",
+            "<=",
+            0.05,
+            found.mean - theirs.mean,
+        )
         yield f"time, over Dynare's ({theirs.seconds:.2f} s)", "<=", 1, found.seconds / theirs.seconds
 
 

@@ -241,8 +241,9 @@ class Line:
         if changes or (last.is_measured and parts["grid"] < stuck / 5 and stuck > aim):
             return changes, " and ".join(words)
         points = max(len(piece.grid) for piece in survey.policy)
+        growth = _GROWTH * (2 if survey.is_smooth_and_large else 1)  # there the sizes of terms are well foretold
         most = int(
-            points * min(1 + (_GROWTH - 1) * self._caution, (room / survey.work) ** 0.8) + 4 * (room > survey.work)
+            points * min(1 + (growth - 1) * self._caution, (room / survey.work) ** 0.8) + 4 * (room > survey.work)
         )
         limit = self._mesher.max_points
         most = int(min(most, limit)) if points < limit else most * (not last.is_measured)

@@ -64,9 +64,8 @@ class Survey:
     @cached_property
     def is_smooth_and_large(self) -> bool:
         """Whether a step by the slopes at the centre can stand for solving today's problem."""
-        return (
-            self.system.is_large and self.system.width == self.problem.stored_count and not self.mesher.has_kinks(self)
-        )
+        is_large = self.system is not None and self.system.is_large
+        return is_large and self.system.width == self.problem.stored_count and not self.mesher.has_kinks(self)
 
     @cached_property
     def leaps(self) -> list[Leap]:
