@@ -67,6 +67,9 @@ class Tape:
         step = self.outputs[output][element]
         while broken := [i for i in _operands(self.steps[step]) if not np.isfinite(values[i]).all()]:
             step = broken[0]
+        if self.steps[step] == ("divide", 0, 0):  # the NaN that indexing.py adds for an index outside its table
+            indices = (k for k, (op, _, _) in enumerate(self.steps) if op == "index" and np.isnan(values[k]).any())
+            step = next(indices, step)
         return (self.origins[step] or None) if self.origins else None
 
     def depends(self, output: str, *inputs: str) -> BoolArray:

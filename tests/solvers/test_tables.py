@@ -59,5 +59,5 @@ def test_a_short_table_does_not_pass_for_an_infeasible_choice(options):
         def transition(self, s, x, e):
             return {"k": x.saving}
 
-    with pytest.raises(ModelError, match=r"it is nan .* in period 3"):
+    with pytest.raises(ModelError, match=r"np.take.*it is nan .* in period 3"):
         Worker().solve(verbose=False, **options)
