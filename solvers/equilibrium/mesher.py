@@ -37,6 +37,7 @@ _PATHS, _BURN_IN, _PERIODS, _EVERY = 32, 300, 600, 8
 _SEED = 2024
 _GONE = 0.9  # of the time: a state that is outside its bounds so often has left them for good
 _NO_BOX = 30  # states, beyond which a smooth model gains nothing on a box, and judging its edges is dear
+_FEW = 3  # states, in which pieces can afford every corner
 _SMALL = 160  # points, for the first grid
 _SHRINKAGE, _LEAST_REACH = 0.55, 0.15  # of a cloud on which no solution is found
 _TAILS = 1.5  # the reach of pieces in few states: a kink makes a long tail, and few points go where few paths do
@@ -83,7 +84,7 @@ class EquilibriumMesher(Mesher):
                 yield Start(way.describe(), mesh)
 
     def _on_box(self, best: Callable[[], Surveyed | None]) -> Iterator[_Way]:
-        problem, few = self.problem, len(self.problem.space.states) <= 3
+        problem, few = self.problem, len(self.problem.space.states) <= _FEW
         if len(problem.space.states) > MANY_STATES and self._has_multipliers() and self._suits_expectations():
             yield _Way("leja", expectations=True)  # some constraint binds in nearly all of such a box
         yield _Way("leja", logs=logs.logs_on_box(problem, best()))
@@ -106,14 +107,15 @@ class EquilibriumMesher(Mesher):
         if not self._settles(self.problem):
             return
         yield _Way("leja", cloud=True, logs=logs.logs_on_cloud(self.problem, best()))
-        if self._is_kinked(best()) and self._suits_expectations():
-            yield _Way("leja", cloud=True, expectations=True)
+        pieces = [_Way("modified", 2, cloud=True)]
+        if kinked := self.problem.is_bounded or self._is_kinked(best()):  # a poor solution may miss its kinks
+            if self._suits_expectations():
+                yield _Way("leja", cloud=True, expectations=True)
+                pieces.append(pieces[0]._replace(expectations=True))
+            yield from pieces if len(self.problem.space.states) <= _FEW else ()
         yield _Way("leja", cloud=True, logs=logs.logs_on_cloud(self.problem, best(), bold=True))
         yield _Way("leja", cloud=True)
-        if self._is_kinked(best()):
-            yield _Way("modified", 2, cloud=True)
-        if self._is_kinked(best()) and self._suits_expectations():
-            yield _Way("modified", 2, cloud=True, expectations=True)
+        yield from pieces if kinked else ()
 
     def _last_resorts(self, best: Callable[[], Surveyed | None]) -> Iterator[_Way]:
         yield _Way("boundary")
@@ -141,7 +143,7 @@ class EquilibriumMesher(Mesher):
             frame = clouds.first_cloud(EquilibriumProblem(scaled), visited)
             if frame is None:
                 return {}
-            reach = _TAILS if way.basis != "leja" and len(space.states) <= 3 else 1.0
+            reach = _TAILS if way.basis != "leja" and len(space.states) <= _FEW else 1.0
             mesh["region"], domain = clouds.as_option(frame, reach), domain.around(frame)
         elif way.share < 1:
             middle = space.box.positions(problem.typical_state())
@@ -151,7 +153,7 @@ class EquilibriumMesher(Mesher):
     def _first_grid(self, way: _Way, domain: Domain) -> Any:
         """Polynomials start with degree 2, though in many states without its cross terms."""
         d, most = len(domain.lower), self.max_points
-        if way.basis == "boundary" and d <= 3 and len(grid := full_grid(domain, way.degree)) <= most:
+        if way.basis == "boundary" and d <= _FEW and len(grid := full_grid(domain, way.degree)) <= most:
             return grid
         if way.basis != "leja":
             levels = range(5 if d == 1 else 4 if d == 2 else 3 if d < 25 else 2, 0, -1)
