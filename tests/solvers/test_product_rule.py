@@ -8,6 +8,7 @@ from scipy.stats import norm
 
 import sparsegrid as sg
 from sparsegrid.solvers import ModelError, Product
+from sparsegrid.solvers.specification.quadrature import read_quadrature
 
 
 def test_each_shock_gets_its_own_nodes():
@@ -34,3 +35,12 @@ def test_it_is_an_option_and_a_saved_solution_repeats_it(tmp_path):
 def test_bad_numbers_of_nodes_are_refused(nodes, message):
     with pytest.raises(ModelError, match=message):
         Product(nodes).rule(2)
+
+
+def test_nodes_may_reach_further():
+    rule = read_quadrature("Product(3, 81:20)")
+    nodes, weights = rule.rule(2)
+    assert rule == Product((3, 81), reach=(6, 20)) == read_quadrature(rule.describe())
+    assert weights @ np.exp(10 * nodes[:, 1] - 50) == pytest.approx(1, rel=1e-9)
+    with pytest.raises(ModelError, match="from 1 to 36 for each shock"):
+        Product((3, 81), reach=20)
