@@ -185,6 +185,7 @@ class Model:
             "policy"; or "expectation", to solve for the unknowns at each query, so that constraints hold exactly.
         keep_bounds : bool
             Hold tomorrow's interpolated unknowns within their bounds during the solve too, and not only after it.
+            Also solve the equations at a state just beyond the grid, in place of extrapolating.
         integer_states : list
             In a Bellman model, states to solve on whole numbers alone, as if they were declared so.
         combine_states : bool
