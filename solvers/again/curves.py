@@ -14,7 +14,7 @@ from sparsegrid.solvers.again.watch import Service
 from sparsegrid.solvers.automatic.mesher import Mesher
 from sparsegrid.solvers.endogenous.checks import is_best
 from sparsegrid.solvers.endogenous.gauge import Gauge, read, visits
-from sparsegrid.solvers.endogenous.search import Search, Unsuited, thinned
+from sparsegrid.solvers.endogenous.search import MARGIN, Search, Unsuited, thinned
 from sparsegrid.solvers.endogenous.solutions import is_covered, lines_of, solution_on
 from sparsegrid.solvers.knots.policy import Piece
 from sparsegrid.solvers.knots.solving import Solved, solved_on
@@ -114,7 +114,7 @@ class CurveFamily:
         most, own = max(known.target, _SLACK * known.error), self._as_judged(solved, np.nan)
         for other in reversed([self._founder, *self._judged]):
             is_near = gauge.errors(own.values, other.values)[:, solved.curves.is_bellman :].mean(axis=0).max() < _FAR
-            if is_near and other.error * own.roughness <= most * other.roughness:
+            if is_near and other.error * own.roughness <= max(MARGIN * most, _SLACK * other.error) * other.roughness:
                 if is_best(solved, gauge.yardstick, _V_MARGIN * most):
                     return Service.GOOD
                 break

@@ -16,6 +16,7 @@ from sparsegrid.solvers.knots.solving import Solved
 _SEED = 2024
 _IN_THE_BOX, _VISITS = 1100, 900  # states; twice as many with a horizon or a second state
 _LENGTH, _STEPS = 128, 5000  # of a path without a horizon, and of all paths
+_FORESIGHT = 4  # times the periods that an agent cares about: a path is no longer
 _IN_A_GROUP = 150  # states: a Markov state or period with fewer is judged along with the next, or noise would decide
 _TAIL, _TAIL_ERROR = 0.98, 10.0  # all but the rest of the states must be within so many times the target
 _RARE = 0.2  # a choice that is taken in a smaller share of the states counts for less
@@ -56,6 +57,8 @@ def visits(solved: Solved) -> Sample:
     lines, random = solved.lines, np.random.default_rng(_SEED)
     chain, has_horizon = lines.space.chain, bool(lines.specification.settings.get("horizon"))
     length = lines.periods if has_horizon else _LENGTH
+    if solved.curves.is_bellman and not has_horizon:
+        length = min(round(_FORESIGHT / (1 - lines.discounts.max())), length)
     paths = max(_STEPS // length, 8)
     states, markov = np.empty((paths, length, len(lines.box.lower))), np.zeros((paths, length), dtype=np.int64)
     states[:, 0], markov[:, 0], low = lines.box.draw(random, paths), np.arange(paths) % len(chain), lines.box.lower

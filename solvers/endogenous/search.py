@@ -7,6 +7,7 @@ The error that each causes is the distance from the solution on a mesh that has 
 from __future__ import annotations
 
 import math
+from collections import Counter
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -35,9 +36,10 @@ _APART = 0.8  # an error, over the distance between two solutions that both have
 _MOST_PARTS = 6  # that one cell is split into at a time
 _WIDER, _WIDER_CELLS = 0.25, 5  # of the box, along an axis; and the cells in which the range of p doubles
 _UNSOLVED, _LOOSEST = 0.03, 2e-4  # of the aim, or of this at most: the error that an iteration may leave
-_READING, _SETTING_UP = 5e-8, 5e-4  # seconds of a nominal core, for each reading of a curve and each solve
-_MARGIN = 0.8  # the error is itself an estimate, so aim a little below a default target
+_READING, _SETTING_UP = 1e-7, 1e-3  # seconds of a nominal core, for each reading of a curve and each solve
+MARGIN = 0.7  # the error is itself an estimate, so aim somewhat below the target
 _MOST_ROUNDS = 60
+_STALLED, _MOST_STALLS = 0.7, 3  # growth that leaves this share of an error has failed, which it may do so often
 _BLUR = 3.0  # times a measured error
 _FULL = 0.15  # of the memory, for the last mesh that was compared with
 _V_MARGIN = 20.0  # times V's largest error in the sample
@@ -148,15 +150,15 @@ class Search:
 
         It ends on the finer knots that the last ones were compared with, so it is their error that it estimates.
         """
-        self._takes_finer = True
+        self._takes_finer, stalls = True, Counter[Direction]()
         for _ in range(_MOST_ROUNDS):
             self.measure_all()
-            aim, worst = self._aim if self.work < spare else max(self._aim, _MARGIN * target), self._worst
+            aim, worst = self._aim if self.work < spare else max(self._aim, MARGIN * target), self._worst
             before, error, self._goal = self._measures[worst], self.error, aim
             is_done = error <= aim or self.work > budget
             if before.blur > _BLUR * before.error and self._blur < before.blur / _BLUR:
                 self.measure(worst)  # what was measured on few knots may have been their error
-            elif is_done or size_of(before.larger.lines, before.larger.mesh) > _FULL:
+            elif is_done or stalls[worst] > _MOST_STALLS or size_of(before.larger.lines, before.larger.mesh) > _FULL:
                 break
             elif worst == KNOTS:
                 goal = max(0.7 * (aim - error + before.error), 0.3 * aim)
@@ -164,11 +166,13 @@ class Search:
                     replace(self.solved.mesh, shares=split(self.solved.mesh.shares, self._parts(before, goal))), before
                 )
                 self.measure(KNOTS)
-                self._is_stalled = self._measures[KNOTS].error > 0.7 * before.error
+                self._is_stalled = self._measures[KNOTS].error > _STALLED * before.error
+                stalls[KNOTS] += self._is_stalled
             else:
                 self._move(self.larger(self.solved, worst), before)
-                for direction in {worst, KNOTS} if worst == REGION else {worst}:  # the new cells may be too wide
-                    del self._measures[direction]
+                for direction in (KNOTS, worst) if worst == REGION else (worst,):  # the new cells may be too wide
+                    self.measure(direction)
+                stalls[worst] += self._measures[worst].error > _STALLED * before.error
         self.measure_all()
         self._move(self.larger(self.solved, KNOTS), self._measures[KNOTS])
 

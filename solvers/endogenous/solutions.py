@@ -15,7 +15,7 @@ from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.automatic.mesher import Mesher
 from sparsegrid.solvers.endogenous.checks import has_jumps, overruns_a_table
 from sparsegrid.solvers.endogenous.gauge import read
-from sparsegrid.solvers.endogenous.search import FACTOR, Search, Unsuited, first_axes, first_mesh, thinned
+from sparsegrid.solvers.endogenous.search import FACTOR, MARGIN, Search, Unsuited, first_axes, first_mesh, thinned
 from sparsegrid.solvers.iteration.options import Options, plain
 from sparsegrid.solvers.iteration.system import Sample
 from sparsegrid.solvers.knots.form import form_of
@@ -35,10 +35,8 @@ _TAKEN: tuple[str, ...] = ("accuracy", "effort", "bounds", "integer_states", "en
 _TAKEN += ("verbose", "threads", "comm", "checkpoint", "checkpoint_every")
 _ALWAYS_RECORDED = ("tol", "max_iterations", "point_solver", "accelerate", "device")
 _BUDGET, _ASKED = 3.0, 4.0  # seconds of a nominal core; and how many times that, for an accuracy that was named
-_SPARE, _CHEAP = (
-    0.1,
-    0.03,
-)  # a default target is the least that will do, so aim at this share of it, for so many seconds
+# A default target is the least that will do, so aim at this share of it, for so many seconds.
+_SPARE, _CHEAP = 0.1, 0.04
 _ROUNDING = 1e-9  # of the box's width
 _OUTSIDE, _MARGIN = 2e-3, 0.25  # if this share of the visits is outside the box, it grows past them by this share
 _FITTED, _ROUGHEST = (
@@ -118,7 +116,7 @@ def solve(
         lines = lines if start and lines else lines_of(kind, specification, chosen)
         mesh = start.mesh if start else first_mesh(lines, _own_nodes(lines))
         say("trying endogenous grid points")
-        search = Search(lines, asked or _SPARE * kind.accuracy)
+        search = Search(lines, MARGIN * asked if asked else _SPARE * kind.accuracy)
         search.begin(mesh, start)
         if not (lines.form.layout.is_bellman or chosen.get("endogenous_points") or _pays(search.solved)):
             raise Unsuited("no limit binds, so polynomials serve better")

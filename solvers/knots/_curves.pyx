@@ -412,7 +412,7 @@ cdef class Curves:
             for k in range(n + 1):
                 found.point[k], found.slopes[k] = row[k], 0
             found.slopes[1] = row[self.RATE]
-            found.value, found.cell = row[self.VALUE], curve.count - 1 if side else -1
+            found.value, found.t, found.cell = row[self.VALUE], side, curve.count - 1 if side else -1
             return True
         return self.extended(curve, cell, side, s, found)
 

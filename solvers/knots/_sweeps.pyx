@@ -45,7 +45,7 @@ cdef class Sweeps:
     cdef int[:, :, ::1] near  # (lines, choices, nodes): the cell that was last read
     cdef bint separable[CHOICES]
     cdef double settled
-    cdef readonly double work  # readings of a curve
+    cdef readonly double work  # in readings of a curve
     cdef readonly double lowest  # of tomorrow's states
     cdef readonly list changes
     # The Jacobian. The links of each line are in order of knots, lines of tomorrow and nodes.
@@ -109,6 +109,7 @@ cdef class Sweeps:
                     ):
                         found[c].value = -INFINITY
                         continue
+                    self.work += 3 * (found[c].cell < 0 or not 0 <= found[c].t <= 1)
                     if best < 0 or found[c].value >= found[best].value:
                         best = c
                 if best < 0:
@@ -255,6 +256,7 @@ cdef class Sweeps:
                 memcpy(before, row, size * sizeof(double))
                 first, moved, self.work = row[today.E], 0, self.work + 3
                 if not today.solve(curve, row, by_point if is_direct else NULL, OPEN, gap, responses):
+                    self.work += 50
                     break
                 for k in range(2, size):
                     if direct[k] and row[k] != before[k]:

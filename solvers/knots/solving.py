@@ -15,7 +15,7 @@ _PLAIN_SWEEPS = 12  # before Newton's method, from afar
 _STABLE_FOR = 100  # sweeps
 _MOST_KNOTS, _MOST_LINKS, _MOST_WEIGHTS = 1e6, 4e6, 2e7  # each fills about 200 MB
 _PAIRS = 5  # of plain sweeps, between two looks at their progress
-_MOST_READINGS, _MOST_STALLS = 4e7, 3
+_MOST_READINGS, _MOST_STALLS = 2e7, 3
 _UNSETTLED = 0.03
 _LOOSEST = 0.05  # of a direct control: after a step, its error is about the square of that step
 
