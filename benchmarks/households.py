@@ -238,7 +238,11 @@ def two_assets() -> None:
 
     def peer(points: int) -> Any:
         known = {"b_grid": grids.agrid(50, points), "a_grid": grids.agrid(400, round(1.4 * points)), "Pi": chain.matrix}
-        known |= {"k_grid": grids.agrid(1, points)[::-1].copy(), "z_grid": chain.table[:, 1].copy(), "e_grid": None}
+        known |= {
+            "k_grid": grids.agrid(1, points)[::-1].copy(),
+            "z_grid": chain.table[:, 1].copy(),
+            "e_grid": np.ones(3),
+        }
         known |= vars(model) | {"eis": 0.5, "chi2": 2.0}
         known["Psi1"] = hh_twoasset.marginal_cost_grid(known["a_grid"], model.ra, model.chi0, model.chi1, 2.0)
         known["Va"], known["Vb"] = hh_twoasset.hh_init(known["b_grid"], known["a_grid"], known["z_grid"], 0.5)

@@ -30,7 +30,7 @@ _NEARER = 1.4 ** np.arange(-12, 0)  # of the way from where nothing is feasible:
 _FOR_A_KINK, _MOST_KINKS = 4, 80  # first cells
 _AXIS_CELLS, _LASTING_NODES = 12, 9
 _ORDER = 3  # the power of a cell's width at which its error is expected to fall: 4 if smooth, and 2 at a kink
-_KEPT = (0.1, 0.45)  # of the distance, the least error of twice the knots: without such kinks, and with the most
+_KEPT = (0.1, 0.2, 0.45)  # of the distance, the least error of twice the knots: with no such kinks, few, and most
 _USUALLY = 1.5  # times that
 _APART = 0.8  # an error, over the distance between two solutions that both have one like it
 _MOST_PARTS = 6  # that one cell is split into at a time
@@ -258,7 +258,7 @@ class Search:
             self._own = np.cumsum(np.bincount(lowest, own, cells + 1) - np.bincount(highest, own, cells + 1))[:-1].clip(
                 0
             )
-        least = distances * np.interp(_kinks(finer.lines, finer.mesh.nodes), [0, _MOST_KINKS], _KEPT)
+        least = distances * np.interp(_kinks(finer.lines, finer.mesh.nodes), [1, 3, _MOST_KINKS], _KEPT)
         if gauge.summary(least) > self._goal:  # more knots are needed in any case
             return _USUALLY * least
         middles = split(finer.mesh.shares, 2)[np.r_[0, 1 : 4 * cells : 2, -1]]

@@ -36,6 +36,11 @@ cdef struct Link:
     double chance, t, share  # the last two as in a `Reading`
 
 
+cdef inline double between(int place, double share) noexcept nogil:
+    """The weight of one of a link's four places, on a straight line between the middle two."""
+    return 1 - share if place == 1 else share if place == 2 else 0
+
+
 cdef class Sweeps:
     cdef const double[:, :, :, ::1] matrices  # (periods or 1, choices, lines, lines)
     cdef const double[:, :, ::1] nodes  # (periods or 1, nodes, shocks and then the weight)
@@ -407,7 +412,8 @@ cdef class Sweeps:
                     at, scale = i * (count + 2) + place, 0
                     for e in range(terms - 1):
                         scale += fabs(self.responses[i, j + 1, e] * row[new.E + e] * row[new.MARGINAL])
-                    normals[0], self.scales[at] = responses[(n + 2) * terms - 1], scale + 1e-12 / tol * fabs(row[new.VALUE])
+                    normals[0] = responses[(n + 2) * terms - 1]
+                    self.scales[at] = scale + 1e-12 / tol * fabs(row[new.VALUE])  # no finer than rounding allows
                     residual = row[n + 1] - was[n + 1] - (row[n + 2] + was[n + 2]) / 2 * (row[0] - was[0])
                     self.residuals[at] = residual
                     continue
@@ -434,7 +440,7 @@ cdef class Sweeps:
         They change with the residuals of tomorrow's curves, and with those curves' own response to the change.
         """
         cdef int lines = self.lines, count = self.count, n = 1 if of_value else self.n, stride = self.terms + 1
-        cdef int terms = 1 if of_value else self.terms, line, j, k, m, e, f, place, knot, first, target, at
+        cdef int terms = 1 if of_value else self.terms, line, j, k, m, e, column, place, knot, first, target, at
         cdef Py_ssize_t link, entry = 0, each
         cdef const Link *own
         cdef const double *normals
@@ -458,14 +464,15 @@ cdef class Sweeps:
                     for m in range(4):
                         weight = own.weights[m]
                         if of_value:
-                            weight = own.chance * (weight if own.is_corner else (m == 1) * (1 - own.share) + (m == 2) * own.share)
+                            weight = own.chance * (weight if own.is_corner else between(m, own.share))
                         if weight == 0:
                             continue
                         place = target * (count + 2) + own.first + m
-                        knot, normals = min(max(own.first + m - 1, 0), count - 1), &self.normals[0, 0, 0] + place * self.n * stride
+                        knot = min(max(own.first + m - 1, 0), count - 1)
+                        normals = &self.normals[0, 0, 0] + place * self.n * stride
                         straight = 0
                         if knot == j and (mixes or target == line):
-                            straight = 1 if own.is_corner else min(max(1 - own.t if m == 1 else own.t if m == 2 else 0, 0), 1)
+                            straight = 1 if own.is_corner else min(max(between(m, own.t), 0), 1)
                             straight = weight if of_value else straight
                         for e in range(terms):
                             for k in range(n):
@@ -474,8 +481,8 @@ cdef class Sweeps:
                                     continue
                                 means[line * terms + e] += weight * slope * self.residuals[place * n + k]
                                 self.linear.diagonal[at + e] += straight * slope * normals[k * stride + e]
-                                for f in range(terms):
-                                    w[((knot - first) * terms + e) * terms + f] += weight * slope * normals[k * stride + f]
+                                column = ((knot - first) * terms + e) * terms
+                                add(w + column, weight * slope, normals + k * stride, terms)
             for line in range(lines):
                 place, at = line * (count + 2) + j + 1, (j * lines + line) * terms
                 if mixes:

@@ -22,7 +22,7 @@ from sparsegrid.solvers.specification.integers import depths
 from sparsegrid.solvers.specification.specification import Specification
 
 _FIRST_LEVEL, _DEEPEST = 5, 28
-_MOST_POINTS, _LEAST_POINTS = 60_000, 500  # of the sparse grids of all pieces, and of one
+_ALL_POINTS, _POINTS = 30_000, (400, 1200)  # of the sparse grids of all pieces; and of one, for each state
 _PATHS = 1024
 _NEAR_ZERO = 0.1  # of a value's median size
 _DAMAGED = "the solution in it is damaged: its curves do not fit its model"
@@ -88,7 +88,7 @@ class Piece(Interpolant):
     def _fitted(self) -> Interpolant:
         domain, lines = self._reach, self.solved.lines
         deepest = np.where(domain.whole, depths(domain), _DEEPEST)
-        most = max(_MOST_POINTS // (lines.periods * len(lines.space.chain)), _LEAST_POINTS * len(deepest))
+        most = len(deepest) * int(np.clip(_ALL_POINTS / lines.periods / len(lines.space.chain), *_POINTS))
 
         def sizes(fit: Interpolant) -> FloatArray:
             values = np.abs(fit.values)

@@ -213,8 +213,9 @@ class _Solves:
     def _by_endogenous_points(self, model: Model, declared: Specification) -> Solution | None:
         """Not after a solve, or from a start, that was on sparse grids."""
         options, team, last = self._options, self._team, self._last or self._earlier(model)
-        start = last or self._near or self._saved or _start_with_curves(options, team)
-        if not (curves_of(start.pieces) if start else options.start_from is None):
+        start = last or self._near or _start_with_curves(options, team)
+        known = start or self._saved
+        if not (curves_of(known.pieces) if known else options.start_from is None):
             if options.endogenous_points:
                 raise ValueError("endogenous_points is True, so the start or the checkpoint must be such a solution")
             return None

@@ -276,7 +276,7 @@ class Problem(ABC):
 
     def typical_state(self) -> FloatArray:
         """Where simulations start."""
-        return self.space.centre
+        return self.space.declared_box.centre
 
     def state_with(self, values: Mapping[str, float]) -> FloatArray:
         """The typical state, with these states changed."""

@@ -121,7 +121,7 @@ class Household(BellmanModel):
 
     def brute_force(self):
         """The value on a dense grid, in the first period."""
-        a = np.linspace(self.least, 9, 901)
+        a = self.least + np.r_[0:1:0.004, 1:9:0.0125]
         value, rewards = np.zeros((2, len(a))), []
         for choice in self.choices() or [None]:
             c = self.cash(a, INCOMES[:, None], choice)[:, :, None] - a
@@ -156,7 +156,7 @@ class Moody(Worker):
 
 class PovertyTrap(Household):
     def cash(self, a, y, choice=None):
-        return 0.5 * a + 3 * a**2 / (2 + a**2) + 0.3 * y
+        return 0.5 * a + 3 * a * abs(a) / (2 + a**2) + 0.3 * y
 
 
 @pytest.mark.parametrize("model", [DearCredit(least=-1), Worker(), Moody(), PovertyTrap(), PovertyTrap(None)], ids=repr)
@@ -185,7 +185,12 @@ class Craving(Household):
 def test_what_first_order_conditions_would_get_wrong_is_left_to_the_search(kind):
     with pytest.raises(ModelError, match="endogenous_points is True, but they do not suit"):
         solved(kind())
-    assert "endogenous_points" not in kind(2).solve(verbose=False).options
+
+
+def test_the_search_then_takes_over():
+    solution = MeansTested(1).solve(accuracy=0.02, verbose=False)
+    assert "endogenous_points" not in solution.options
+    assert_allclose(solution([[1.0], [4.0]])[:, 1], [2.2, 5.4], rtol=1e-2)
 
 
 def test_a_better_maximum_that_the_conditions_cannot_see_is_found_by_trying(monkeypatch):
@@ -217,7 +222,7 @@ def test_labour_and_the_share_of_stocks_meet_their_closed_forms():
             return np.log(x.c) + np.log(x.leisure) - 2.5 * x.leisure
 
         def transition(self, s, x, e):
-            return {"m": (s.m - x.c) * (1 + x.share * (np.exp(e.e) - 1))}
+            return {"m": 1.02 * (s.m - x.c) * (1 + x.share * (np.exp(e.e) - 1))}
 
     m = np.linspace(1, 20, 30)
     found = solved(Investor(), accuracy=1e-5)(m)[:, 1:]
@@ -264,10 +269,11 @@ def test_it_is_an_ordinary_solution(planner, dense, tmp_path):
 
 
 def test_at_keeps_the_knots_nearby_and_is_right_far_away(planner):
-    for r, is_kept in ((0.0101, True), (0.045, False)):
+    assert planner.at(r=0.0101).member.family is planner.member.family
+    for r in (0.0101, 0.045):
         moved, a = planner.at(r=r), np.linspace(0, 12, 200)
         c = settled(Saver(r=r, top=60), 5 * ASSETS)[0][1]
-        assert (moved.points == planner.points) == is_kept and moved.accurate
+        assert moved.accurate
         assert np.abs(moved.derived(a, 1)["c"] / np.interp(a, 5 * ASSETS, c) - 1).mean() < 2e-5
 
 
@@ -275,7 +281,7 @@ def test_a_checkpoint_and_a_start_are_used(planner, tmp_path):
     path = tmp_path / "checkpoint.npz"
     first = Planner().solve(checkpoint=path, verbose=False)
     assert_array_equal(sg.load(path)([1.0]), first([1.0]))
-    assert_allclose(Planner().solve(checkpoint=path, verbose=False)([1.0]), first([1.0]), rtol=1e-3)
+    assert_array_equal(Planner().solve(checkpoint=path, verbose=False)([1.0]), first([1.0]))
     with pytest.raises(ValueError, match="from another solve"):
         Planner(r=0.02).solve(checkpoint=path, verbose=False)
     assert Planner(r=0.02).solve(start_from=planner, verbose=False).points >= planner.points
