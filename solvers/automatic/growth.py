@@ -29,6 +29,9 @@ _HIGHEST = {"uniform": 41, "extended": 31, "normal": 11}  # levels; the normal's
 _DEEPEST = 20  # levels of a piecewise grid, plus one for each state
 _UNVISITED = 0.02  # what a region that is not judged counts for: a grid must still be sound there
 _ROUNDING = 1e-12
+_MODEST = 0.35  # a gain that takes about as many new terms as there are old ones
+_UNSEEN = 0.2  # the power of a greater gain by which to aim beyond it, since terms that were not tried then count
+_RISK = 0.03  # of a value's size: if the shocks move it more, as they do a portfolio, no estimate may leave them out
 _LEFT_OUT = 0.2  # of the error that is aimed at: what products of two states that are not tried may add up to
 
 _Explored = tuple[list[Any], list[FloatArray], list[BoolArray]]
@@ -85,7 +88,7 @@ class _Growth:
     def grids(self, most: int) -> list[Any]:
         old = [piece.grid for piece in self._policy][: 1 if self._shared else None]
         grids, values, fresh = self._opening(old, most)
-        sizes, room = self._sizes(grids, values), int(_EXPLORED * most) + 8
+        sizes, room = self._sizes(grids, values), int(_EXPLORED * self._likely(most)) + 8
         for done in range(_ROUNDS):
             limit = room if done == _ROUNDS - 1 else 2 * room // 3
             finer = [_children(*each, limit) for each in zip(grids, sizes, fresh, strict=True)]
@@ -93,9 +96,13 @@ class _Growth:
             fresh = [grid.find(own) < 0 for grid, own in zip(grids, finer, strict=True)]
             room -= max(int(each.sum()) for each in fresh)
             grids, sizes = finer, self._sizes(finer, values)
-            if room < most / 4 or not any(each.any() for each in fresh):
+            if room < self._likely(most) / 4 or not any(each.any() for each in fresh):
                 break
         return self._survey.team.on_master(lambda: _chosen(old, grids, sizes, self._wanted, most))
+
+    def _likely(self, most: int) -> int:
+        """How many points may come to be kept."""
+        return most
 
     def _wanted(self, offered: FloatArray) -> int:
         """How many of the new points, whose sizes these are, from the largest."""
@@ -182,15 +189,23 @@ class _ManyStates(_Growth):
     """
 
     def __init__(self, mesher: Mesher, survey: Surveyed, gain: float) -> None:
-        super().__init__(mesher, survey, gain)
+        super().__init__(mesher, survey, gain * (gain / _MODEST) ** _UNSEEN)
         self._sweep = self._system.estimated if survey.is_smooth_and_large else self._system.updated
         self._units = (self._scales / np.sqrt(self._shares)[:, None])[:, self._system.columns].ravel()
         self._amplifiers: dict[int, FloatArray] = {}
 
     def _opening(self, old: list[Any], most: int) -> _Explored:
         """With products of two states. Few of those matter, but their parents do not tell which."""
-        values, grid = [piece.values for piece in self._policy], old[0]
-        values = self._swept(old, values, [np.arange(len(grid))] * len(values))  # a surplus is a difference of such
+        stored, grid = [piece.values for piece in self._policy], old[0]
+        every = [np.arange(len(grid))] * len(stored)
+        values = self._swept(old, stored, every)  # a surplus is a difference of such values
+        if (
+            self._survey.is_smooth_and_large
+            and not (np.abs(np.subtract(values, stored)) < _RISK * self._scales[:, None]).all()
+        ):
+            self._sweep = self._system.stepped
+            values = self._swept(old, stored, every)
+        values = [np.where(np.isfinite(new), new, own) for new, own in zip(values, stored, strict=True)]
         offsets, dims, degrees = grid.sparse_degrees()
         root, own, d = grid.levels.argmin(), np.flatnonzero(grid.levels == 2), grid.dimensions
         rows, known = np.full(d, -1), offsets[:-1][(grid.levels == 3) & (np.diff(offsets) == 2)]
@@ -198,7 +213,7 @@ class _ManyStates(_Growth):
         missing = np.triu(np.outer(rows >= 0, rows >= 0), 1)
         missing[dims[known], dims[known + 1]] = False
         pairs, moves = np.argwhere(missing), grid.points_at(rows) - (centre := grid.points_at([root]))
-        stored, amplifier = [piece.values for piece in self._policy], self._amplifier(2) * grid.norms()[rows[0]] ** 2
+        amplifier = self._amplifier(2) * grid.norms()[rows[0]] ** 2
 
         def work(some: slice) -> FloatArray:
             (first, second), surpluses = rows[pairs[some]].T, []
@@ -229,6 +244,10 @@ class _ManyStates(_Growth):
 
     def _sizes(self, grids: Sequence[Any], values: list[FloatArray]) -> list[FloatArray]:
         return [self._survey.team.on_master(lambda: self._needs(grids[0], values))]
+
+    def _likely(self, most: int) -> int:
+        usual = int(len(self._policy[0].grid) * _MODEST / self._gain)
+        return min(most, usual) if self._survey.is_smooth_and_large else most
 
     def _wanted(self, offered: FloatArray) -> int:
         return int((offered >= 1).sum())

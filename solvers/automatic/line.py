@@ -290,6 +290,7 @@ class Line:
     def _try(self, changes: Mesh, start: Solution | None, about: str, aim: float, room: float) -> None:
         before, mesh = self.survey, self.mesh | changes
         persistence = self._others.persistence if self._others else 100.0
+        persistence /= 5 if before and before.is_smooth_and_large else 1  # its verdict sees what the solve leaves
         limits: Mesh = {
             "tol": float(f"{np.clip(max(aim, min(self.error, ROUGH) / 100) / persistence / _LEEWAY, 1e-11, 1e-5):.0e}")
         }

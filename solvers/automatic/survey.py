@@ -26,6 +26,7 @@ _SEARCHED = 3  # one probe in so many is searched for other maxima, which costs 
 _PROBED_PERIODS = 10  # each costs a call of the search
 _IN_A_GROUP = 150  # states: a Markov state or period with fewer is judged along with the next, or noise would decide
 _TAIL, _TAIL_ERROR = 0.98, 10.0  # all but the rest of the states must be within so many times the target
+_TRIED = 8  # states, at which the slopes at the centre are put to the test
 _RUNAWAY = 100  # widths of the region
 
 
@@ -64,8 +65,9 @@ class Survey:
     @cached_property
     def is_smooth_and_large(self) -> bool:
         """Whether a step by the slopes at the centre can stand for solving today's problem."""
-        is_large = self.system is not None and self.system.is_large
-        return is_large and self.system.width == self.problem.stored_count and not self.mesher.has_kinks(self)
+        if self.system is None or not self.system.is_large or self.mesher.has_kinks(self):
+            return False
+        return self.team.on_master(lambda: self.system.is_nearly_linear(self.sample.at(slice(-_TRIED, None))))
 
     @cached_property
     def leaps(self) -> list[Leap]:

@@ -6,18 +6,18 @@ they do in many states, and there those at the centre often serve for all points
 
 import numpy as np
 
-from sparsegrid.solvers.arrays import FloatArray
+from sparsegrid.solvers.arrays import BoolArray, FloatArray
 from sparsegrid.solvers.equilibrium.points import FULL_ACCURACY, PointSolver, linear_responses
 from sparsegrid.solvers.iteration.system import Sample
 
 _RATE = 0.4  # the share of the way that a step may leave
 
 
-def steps_serve(solver: PointSolver, sample: Sample, start: FloatArray, slopes: FloatArray) -> bool:
-    """Whether one step by these slopes, a matrix for each Markov state, goes most of the way at all these states."""
+def steps_serve(solver: PointSolver, sample: Sample, start: FloatArray, slopes: FloatArray) -> BoolArray:
+    """Whether one step by these slopes, a matrix for each Markov state, goes most of the way at each state."""
     (solved, rates), sizes = solver.solve(*sample, start), solver.units.of(start)
     left, whole = (np.abs((x - solved) / sizes).max(axis=1) for x in (solver.stepped(*sample, start, slopes), start))
-    return bool(np.isfinite(rates).all() and (left < _RATE * np.maximum(whole, whole.mean()) + FULL_ACCURACY).all())
+    return np.isfinite(rates) & (left < _RATE * np.maximum(whole, whole.mean()) + FULL_ACCURACY)
 
 
 class Chords:

@@ -126,7 +126,7 @@ class TimeIteration(FixedPoint):
             rows = np.append(np.random.default_rng(self._age).integers(len(points), size=_CHECKED), self._furthest)
             at, start = Sample(points.states[rows], points.markov[rows]), problem.from_stored(values[rows])
             solver = self._solver(tables, points, values)
-            self._slopes = slopes if self.team.on_master(lambda: steps_serve(solver, at, start, slopes)) else None
+            self._slopes = slopes if self.team.on_master(lambda: steps_serve(solver, at, start, slopes).all()) else None
 
     def _solver(self, tables: Tables, points: Points, values: FloatArray) -> PointSolver:
         """With units that are measured again whenever an unknown's size has halved or doubled."""

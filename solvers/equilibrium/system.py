@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
-from sparsegrid.solvers.equilibrium.chords import Chords
+from sparsegrid.solvers.equilibrium.chords import Chords, steps_serve
 from sparsegrid.solvers.equilibrium.problem import EquilibriumProblem
 from sparsegrid.solvers.equilibrium.storing import integrand
 from sparsegrid.solvers.expectation.tables import Tables
@@ -108,6 +108,13 @@ class EquilibriumSystem(System):
         """Of the equations by the unknowns, at the centre of each Markov state."""
         middle = self.centres
         return self.problem.point_solver(self.policy).jacobians(*middle, self.problem.evaluate(self.policy, *middle))[1]
+
+    def is_nearly_linear(self, sample: Sample) -> bool:
+        problem = self.problem
+        if problem.solves_queries:
+            return False
+        slopes, start = self.central_slopes, problem.evaluate(self.policy, *sample)
+        return bool(steps_serve(problem.point_solver(self.policy), sample, start, slopes).mean() >= 0.5)
 
     def stepped(self, sample: Sample, start: FloatArray) -> FloatArray:
         """What `updated` gives, but by one step with the central slopes."""

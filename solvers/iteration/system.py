@@ -87,6 +87,10 @@ class System(ABC):
         """Whether it has polynomials in so many states that the slopes at the centre must stand for all."""
         return False
 
+    def is_nearly_linear(self, sample: Sample) -> bool:
+        """Whether one step by the slopes at the centre nearly solves today's problem at most of these states."""
+        return False
+
     def leaps(self) -> list[Leap]:
         """For a system that `is_large`: see central.py."""
         return []
