@@ -5,6 +5,7 @@
  * before an earlier barrier, so all its threads take that branch alike. Matrices are stored by columns.
  */
 #define QUICK 0.25
+#define BESIDE 0.01
 #define LONGEST_ROUGH_STEP 10.0
 #define LONGEST_STEP 1e13
 #define MOST_TURNS 6 /* of switching bounds on and off */
@@ -27,7 +28,7 @@ struct Newton {
 struct Point {
     int n;
     double *x, *step, *right, *held, *scales, *order, *jacobian, *factors;
-    Vector lower, upper, residual, floors;
+    Vector lower, upper, residual, floors, magnitudes;
 
     __device__ double size(int i) const { return fmax(fabs(x[i]), floors[i]); }
     __device__ double &a(int i, int j) const { return factors[(int64_t)j * n + i]; }
@@ -125,7 +126,9 @@ ON_DEVICE void solve_factored(const Point &p) {
 ON_DEVICE double find_step(const Point &p, bool fresh) {
     bool switched = fresh, broken = false;
     SHARE(i, 0, p.n) {
-        const bool low = p.x[i] <= p.lower[i] && p.residual[i] >= 0.0, high = p.x[i] >= p.upper[i] && p.residual[i] <= 0.0;
+        const double near = fmin(fabs(p.residual[i]) / p.magnitudes[i], BESIDE) * p.size(i);
+        const bool low = p.x[i] <= p.lower[i] + near && p.residual[i] >= 0.0;
+        const bool high = p.x[i] >= p.upper[i] - near && p.residual[i] <= 0.0;
         const int wanted = low ? AT_LOWER : high ? AT_UPPER : FREE;
         switched = switched || wanted != p.held[i], p.held[i] = wanted;
         broken |= !isfinite(p.residual[i]);
@@ -158,11 +161,11 @@ ON_DEVICE double find_step(const Point &p, bool fresh) {
 }
 
 /* A short step alone proves nothing: it is short next to a pole as well. */
-ON_DEVICE bool is_root(const Point &p, const Vector magnitudes) {
+ON_DEVICE bool is_root(const Point &p) {
     bool off = false;
     SHARE(i, 0, p.n) {
         const bool held = p.held[i] != FREE, far = fabs(p.step[i]) > (held ? 1e-9 * p.size(i) : 1e-13 * fabs(p.x[i]));
-        off |= far && (held || fabs(p.residual[i]) > 1e-9 * magnitudes[i]);
+        off |= far && (held || fabs(p.residual[i]) > 1e-9 * p.magnitudes[i]);
     }
     return !largest(off);
 }
@@ -183,7 +186,8 @@ KERNEL advance(const Newton job) {
     const Point p = {(int)job.n, job.x.at(point).start, job.step.at(own).start, job.right.at(own).start,
                      job.held.at(own).start, job.scales.at(own).start, job.order.at(own).start,
                      job.jacobian.at(own).start, job.factors.at(own).start,
-                     job.lower.at(point), job.upper.at(point), job.residuals.at(blockIdx.x), job.floors.at(0)};
+                     job.lower.at(point), job.upper.at(point), job.residuals.at(blockIdx.x),
+                     job.floors.at(0), job.magnitudes.at(0)};
     const Vector progress = job.progress.at(point);
     const bool fresh = progress[STATUS] == WANTS_SLOPES;
     const double expected = progress[RATE], before = progress[LENGTH], steps = progress[STEPS];
@@ -196,7 +200,7 @@ KERNEL advance(const Newton job) {
     }
     const double length = largest(broken) ? INFINITY : find_step(p, fresh);
     const double rate = fresh ? expected : before > 0.0 ? length / before : 1.0;
-    const bool near = length * rate <= job.tol && (rate <= QUICK || is_root(p, job.magnitudes.at(0)));
+    const bool near = length * rate <= job.tol && (rate <= QUICK || is_root(p));
     int status = GOING;
     if (!fresh) seen = fmax(seen, rate);
     if (job.once) status = length < INFINITY ? SOLVED : GIVEN_UP;
@@ -223,15 +227,16 @@ KERNEL confine(const Guess job) {
     x = x < lower ? lower : x > upper ? upper : x;
 }
 
-/* Take the step that was found without regard to bounds, where that is right: if none binds, before it or after. */
+/* Take the step that was found without regard to bounds, where that is right: if none is near before it, or binds after it. */
 KERNEL step_freely(const Guess job) {
     const Thread self(job.rows, 1);
     if (self.absent) return;
     const Vector x = job.x.at(self.row), step = job.step.at(self.row), floors = job.floors.at(0);
     const Vector lower = job.lower.at(self.row), upper = job.upper.at(self.row);
     for (int i = 0; i < job.n; i++) {
-        const bool inside = lower[i] < fmin(x[i], x[i] + step[i]) && fmax(x[i], x[i] + step[i]) < upper[i];
-        if (!inside || !(fabs(step[i]) <= LONGEST_STEP * fmax(fabs(x[i]), floors[i]))) return;
+        const double size = fmax(fabs(x[i]), floors[i]), moved = x[i] + step[i];
+        const bool inside = lower[i] < fmin(x[i] - BESIDE * size, moved) && fmax(x[i] + BESIDE * size, moved) < upper[i];
+        if (!inside || !(fabs(step[i]) <= LONGEST_STEP * size)) return;
     }
     for (int i = 0; i < job.n; i++) x[i] += step[i];
     job.progress.at(self.row)[STATUS] = SOLVED;
