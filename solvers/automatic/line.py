@@ -42,6 +42,7 @@ _SHARED = 0.1  # of the other parts of an error, which would else send the work 
 _MOST_SETBACKS, _LAST_SETBACK = 3, 6  # in a row: others then come first; and it is given up
 _MOST_MOVES = 4  # of a region after the economy: they need not settle
 _MOST_ITERATIONS = 400
+_SLOWER = 8  # times the iterations of the last grid: a finer one that needs more will not settle
 _LEEWAY = 30  # a try's tolerance is this many times as tight as its error needs
 _HOPED, _FASTEST = 1.5, 6.0  # powers of the points at which an error may be expected to fall
 _UNKNOWN = "its error could not be estimated, since no finer grid gave a better solution"
@@ -294,8 +295,9 @@ class Line:
         limits: Mesh = {
             "tol": float(f"{np.clip(max(aim, min(self.error, ROUGH) / 100) / persistence / _LEEWAY, 1e-11, 1e-5):.0e}")
         }
-        each = before.solving / before.solution.iterations * 2 if before else 0.0
-        sweeps = int(np.clip(room / (each + 1e-300), _MOST_ITERATIONS / 8, _MOST_ITERATIONS))
+        each = before.solving / before.solution.iterations * (_GROWTH if "grids" in changes else 2) if before else 0.0
+        most = _SLOWER * before.solution.iterations if before and "grids" in changes else _MOST_ITERATIONS
+        sweeps = int(np.clip(min(room / (each + 1e-300), most), _MOST_ITERATIONS / 8, _MOST_ITERATIONS))
         sweeps *= 1 if self._mesher.pinned.get("accelerate", True) and self._mesher.is_warm else 20
         options = {"max_iterations": self._mesher.problem.horizon or sweeps} | mesh | limits
         solution = self.tries.solve(options, start, about)
