@@ -68,6 +68,7 @@ class Reference(NamedTuple):
 class Mesher(ABC):
     problem_class: ClassVar[type[Problem]]
     accuracy: ClassVar[float]  # the default
+    spare: ClassVar[float] = 0.06  # of the budget: what may go into beating the default target
     is_warm: ClassVar[bool] = True  # whether a try starts from an earlier one's solution
     lasting: ClassVar[slice] = slice(None)  # the reported columns whose errors are passed on to earlier periods
     prices_risk: ClassVar[bool] = False  # whether a discount factor may give weight to shocks that never happen

@@ -24,7 +24,6 @@ _LARGE, _MOST_LARGE = 8, 3  # times the first try, and times the usual budget
 _ASKED = 3.0  # a user who names an accuracy will wait this many times as long for it
 _MARGIN = 0.8  # the error is itself an estimate, so aim a little below the target
 _SPARE = 0.1  # a default target is the least that will do, so aim at this share of it
-_CHEAP = 0.06  # but only for this share of the budget
 _PATIENT = 3.0  # times the budget, if that is expected to reach the target: to stop short of it would waste it all
 _RIVALS = 0.3  # of the work that the leader still needs: what may go into beginning others
 _MOST_TRIES = 200
@@ -62,7 +61,10 @@ class Search:
     def _turn(self) -> bool:
         """Whether there was anything left to do."""
         aim, room = self._goal()
-        if any(each.meets(aim) and (each.is_sharp or self._spent > _CHEAP * self._budget) for each in self._candidates):
+        if any(
+            each.meets(aim) and (each.is_sharp or self._spent > self._mesher.spare * self._budget)
+            for each in self._candidates
+        ):
             return False
         hopeful = [line for line in self._lines if not line.is_spent and line.survey and line.survey.work < room]
         lines = [line for line in hopeful if line.is_open]
@@ -97,7 +99,7 @@ class Search:
 
     def _goal(self) -> tuple[float, float]:
         """The error to aim at, and the work that may go into it."""
-        spare = _CHEAP * self._budget - self._spent
+        spare = self._mesher.spare * self._budget - self._spent
         if self._asked or spare <= 0:
             needs = (line.work_alone(self._target) for line in self._lines if not line.is_spent and line.best < ROUGH)
             budget = self._budget * _PATIENT
