@@ -318,8 +318,8 @@ class Line:
         self.mesh, self.survey = mesh, Survey(self._mesher, solution, self.tries.team, self.covers_box, visited)
         if before is not None and before.problem is not self.survey.problem:
             # One period's errors add up in much the same way on any region, and under any rule.
-            last = self.candidates[-1]
-            self._known = last.parts["grid"] if last.is_measured else None
+            alike = [each for each in self.candidates if each.solution.problem is before.problem and each.is_measured]
+            self._known = np.maximum(alike[-1].parts["grid"], self.candidates[-1].parts["grid"]) if alike else None
             self._anchor, self._others, self._history = None, None, []
         self._judge(self.survey, aim)
 
@@ -388,6 +388,9 @@ class Line:
         last, known = self.candidates[-1], self._others
         grid, size = last.parts["grid"].max(), sum(pair.max() for pair in known.parts.values()) if known else math.inf
         size *= max(self._misjudged.max(), 1)
+        if self._mesher.is_indirect and ROUGH <= grid < HOPELESS:  # a control may be rough where V is not
+            lasting = self.survey.summary(self.survey.misfits[:, self._mesher.lasting], self.survey.probes)
+            always |= bool(lasting.max() < ROUGH / 10)
         if not last.is_whole and (always or grid < ROUGH) and size > max(_NEGLIGIBLE * aim, grid / 10):
             self._others = known = corrections(self.survey)
             self.spent += known.work
