@@ -58,8 +58,9 @@ class BackwardInduction:
         operator.set_tomorrow(Tables.fit(later.grids, values[:, :choices], self._team), period)
         points = self._regular
         if self._options.criterion == "error" and iterate.stage:  # this saves most rounds of refinement
-            pairs = zip(points.grids, later.grids, strict=True)
-            points = self._on([regular.union(_pruned(grid)) for regular, grid in pairs])
+            both = list(zip(points.grids, later.grids, strict=True))
+            joined = {pair: pair[0].union(_pruned(pair[1])) for pair in set(both)}
+            points = self._on([joined[pair] for pair in both])
         is_same = points.grids == later.grids
         queries = self._queries if points is self._regular else Queries(points.states, points.markov)
         start = values if is_same else points.sample(later.fit(values))

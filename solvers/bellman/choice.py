@@ -29,7 +29,7 @@ from sparsegrid.solvers.specification.quadrature import Rule
 from sparsegrid.solvers.specification.shocks import Shocks
 from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.tracing.compiler import Request
-from sparsegrid.solvers.tracing.derivatives import jacobian
+from sparsegrid.solvers.tracing.derivatives import differentiate, jacobian
 from sparsegrid.solvers.tracing.tape import Tape
 
 if TYPE_CHECKING:
@@ -42,6 +42,7 @@ _HEAVY_WEIGHT, _HEAVY_SHARE = 0.9, 1 / 8  # nodes are heavy if so few of them ca
 _SCAN = np.linspace(0, 1, 9), 0.5 ** np.array([4, 6, 8])
 _CLOSE_SCAN = np.linspace(0, 1, 25), 0.5 ** np.arange(3.5, 9, 0.5)
 _MOST_PEAKS, _MOST_SCANS = 2, 4
+_MOST_BALANCED = 4  # controls: with more, a scan along each says little
 _SCAN_FLOATS = 1 << 20
 _SAME_PEAK = 0.01  # of a control's size
 _LEAST_STAKES = 0.1
@@ -91,12 +92,14 @@ class Choice:
             others = order[len(heavy) :][np.array([1, 2]) * (len(order) - len(heavy)) // 3]
             shares = np.append(weights[heavy], np.full(2, (1 - weights[heavy].sum()) / 2))
             self._sketch = Expectation(space, transition, value, further, (nodes[np.append(heavy, others)], shares))
+        self._balancing = _balancing(self._payoff, problem.tapes[f"transition{index}"], self._equal)
         self._stakes: float | None = None
         self._guide: Choice | None = None
         self._loosely = False
+        scanned = self.controls - (self._balancing is not None)
         self._across: FloatArray
         self._around: FloatArray
-        self._across, self._around = _CLOSE_SCAN if problem.has_kinks and self.controls == 1 else _SCAN
+        self._across, self._around = _CLOSE_SCAN if problem.has_kinks and scanned == 1 else _SCAN
         self._sample, (self.units, self._slack_units) = problem.sample(32), problem.units[index]
         if self.controls:
             compiled = require("sparsegrid.solvers.bellman._maximize")
@@ -211,7 +214,7 @@ class Choice:
             for guess in np.hsplit(others, others.shape[1] // self.controls):
                 new = (guess != start[rows]).any(axis=1)
                 self.improve(states, markov, best, rows[new], guess[new], accuracy)
-            if not self._equal.any():  # a scan could not keep to an equality
+            if not self._equal.any() or self._balancing is not None:
                 self._climb_other_peaks(states, markov, best, rows, accuracy)
         if solver == "newton" and ipopt_is_usable():
             self._by_ipopt(states, markov, best, np.flatnonzero(np.isnan(best[:, 0])), accuracy)
@@ -354,20 +357,21 @@ class Choice:
         for start in range(0, len(x), size):
             rows = np.arange(start, min(start + size, len(x)))
             trials = self._scan_trials(states[rows], markov[rows], x[rows])
-            flat = trials.reshape(-1, self.controls)
+            flat, differs = trials.reshape(-1, self.controls), (trials != x[rows, None, None]).any(axis=3)
             owners = np.repeat(rows, len(flat) // len(rows))
             values, moved = np.full(len(flat), -np.inf), np.ones(trials.shape[:3], dtype=bool)
             moved[:, :, 1:] = (trials[:, :, 1:] != trials[:, :, :-1]).any(axis=3)
             own = np.flatnonzero(moved)  # a place that repeats its neighbour gets that one's value
+            if self._balancing is not None:
+                flat[own] = self._balanced(states[owners[own]], markov[owners[own]], flat[own])
+                own = own[np.isfinite(flat[own, self._balancing])]
             values[own] = self.reward(states[owners[own]], markov[owners[own]], flat[own], slack=0)
             own = own[np.isfinite(values[own])]
             values[own] += self.continuation(states[owners[own]], markov[owners[own]], flat[own], nodes="heavy")
             values = values[np.maximum.accumulate(np.where(moved.ravel(), np.arange(len(flat)), 0))]
             lines = np.where(np.isnan(values), -np.inf, values).reshape(moved.shape)
             padded = np.pad(lines, [(0, 0), (0, 0), (1, 1)], constant_values=-np.inf)
-            peaks = (
-                (lines > padded[:, :, :-2]) & (lines >= padded[:, :, 2:]) & (trials != x[rows, None, None]).any(axis=3)
-            )
+            peaks = (lines > padded[:, :, :-2]) & (lines >= padded[:, :, 2:]) & differs
             heights = np.where(peaks, lines, -np.inf).reshape(len(rows), -1)
             for ranked in np.argsort(-heights, axis=1, kind="stable").T[:_MOST_PEAKS]:
                 found = np.flatnonzero(heights[np.arange(len(rows)), ranked] > -np.inf)
@@ -381,7 +385,19 @@ class Choice:
         steps = np.concatenate([-self._around, [0], self._around]) * np.minimum(upper - lower, reach[..., None])
         places = np.sort(np.concatenate([lower + self._across * (upper - lower), x[..., None] + steps], axis=2), axis=2)
         along = np.eye(self.controls, dtype=bool)[:, None]
-        return np.where(along, np.clip(places, lower, upper)[..., None], x[:, None, None])
+        trials = np.where(along, np.clip(places, lower, upper)[..., None], x[:, None, None])
+        return np.ascontiguousarray(trials[:, np.arange(self.controls) != self._balancing])
+
+    def _balanced(self, states: FloatArray, markov: IntArray, x: FloatArray) -> FloatArray:
+        """With the balancing control set so that the equality holds; NaN where its bounds do not allow that."""
+        today, k = self.today(states, markov), self._balancing
+        nudged = x + self.units * (np.arange(self.controls) == k)
+        slack, more = (
+            self._payoff.evaluate(**today, unknown=at)["slack"][:, self._equal.argmax()] for at in (x, nudged)
+        )
+        with np.errstate(all="ignore"):
+            x = x + (nudged - x) * (slack / (slack - more))[:, None]
+        return np.where((self.within_bounds(states, markov, x) == x).all(axis=1, keepdims=True), x, np.nan)
 
     def _by_ipopt(
         self, states: FloatArray, markov: IntArray, best: FloatArray, rows: IntArray, accuracy: float
@@ -399,6 +415,15 @@ class Choice:
             if status == _INFEASIBLE or not np.isnan(value):
                 best[row] = [-np.inf if np.isnan(value) else value, *x]
             self.improve(states, markov, best, np.array([row]), x[None], accuracy)
+
+
+def _balancing(payoff: Tape, transition: Tape, equal: BoolArray) -> int | None:
+    """A control that can keep the one equality while a scan moves another: it is linear there, and seldom a state."""
+    if equal.sum() != 1 or not 1 < payoff.inputs["unknown"] <= _MOST_BALANCED:
+        return None
+    tape, [(rows, columns)] = differentiate(payoff, [("slack", "unknown")])
+    own = columns[equal[rows] & ~tape.depends("slopes0", "unknown")]
+    return int(own[transition.uses("unknown")[own].argmin()]) if len(own) else None
 
 
 def _keep_better(best: FloatArray, rows: IntArray, x: FloatArray, values: FloatArray, margins: FloatArray) -> None:

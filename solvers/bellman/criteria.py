@@ -39,13 +39,18 @@ def refined(
     """The next grid for each Markov state. The operator has tomorrow's values set."""
     pieces = _values(problem, iterate)
     if options.criterion == "surplus" and pieces[0].grid.kind == "local":
-        sizes = [np.abs(piece.surpluses).max(axis=1) for piece in pieces]
-        return [_finer(piece.grid, own, problem, options) for piece, own in zip(pieces, sizes, strict=True)]
+        return [_finer(piece.grid, np.abs(piece.surpluses).max(axis=1), problem, options) for piece in pieces]
     if options.criterion != "error":
         options = replace(options, criterion=_gap) if options.criterion == "difference" else options
         return [on_integers(refine_by_surplus(piece, options), problem.space.domain) for piece in pieces]
     gains, points = _put_right(problem, operator, iterate, period, team), iterate.points
-    grids = [_finer(grid, gains[rows], problem, options) for grid, rows in zip(points.grids, points.rows, strict=True)]
+    if problem.solves_queries and problem.has_long_chain and len(set(points.grids)) == 1:
+        sizes = np.sqrt(np.mean(gains.reshape(len(points.grids), -1) ** 2, axis=0))
+        grids = [_finer(points.grids[0], sizes, problem, options)] * len(points.grids)
+    else:
+        grids = [
+            _finer(each, gains[own], problem, options) for each, own in zip(points.grids, points.rows, strict=True)
+        ]
     return grids if sum(map(len, grids)) > _TRICKLE * len(points) else list(points.grids)
 
 
@@ -116,7 +121,7 @@ def _put_right(problem: BellmanProblem, operator: Operator, iterate: Iterate, pe
         places = problem.space.domain.coordinates(states)
         visited = np.concatenate([shares_near(grid, places[markov == k]) for k, grid in enumerate(points.grids)])
         shares = _UNVISITED * shares + (1 - _UNVISITED) * visited
-    return np.maximum(values, controls) * shares**_SPREAD
+    return np.maximum(values, controls) * shares**_SPREAD * ~problem.is_over[points.markov]
 
 
 def _gains(piece: Interpolant, switches: BoolArray) -> FloatArray:

@@ -18,6 +18,8 @@ from sparsegrid.solvers.tracing.tape import Tape
 from sparsegrid.solvers.tracing.traced import Recorder
 
 _LONGEST_FORESIGHT = 50.0  # periods
+_LONG_CHAIN = 20
+_EACH = 16  # states that are tried in each Markov state
 _MOST_PATIENCE = 1e6
 _SLIGHT_MOVE = 0.03  # of a state's size
 
@@ -58,6 +60,16 @@ class Decision(Problem):
     def has_floors(self) -> bool:
         """Whether a shock may take an agent to a floor, which then pays for recklessness: there are several maxima."""
         return bool(self.floor_shocks.any())
+
+    @property
+    def has_ripples(self) -> bool:
+        """Whether choices take over from each other along curves, at which curved pieces ripple and controls follow."""
+        return self.choice_count > 1 and self.has_controls and bool((~self.space.box.whole).sum() > 1)
+
+    @property
+    def has_long_chain(self) -> bool:
+        """Whether so many Markov states may follow each, that what they share is worth more than a grid for each."""
+        return bool(np.count_nonzero(self.space.chain.matrix) > _LONG_CHAIN * len(self.space.chain))
 
     @cached_property
     def floor_shocks(self) -> BoolArray:
@@ -140,6 +152,29 @@ class Decision(Problem):
         moves = np.abs(jacobian(self.tapes[transition], "value", "unknown", **inputs)) * self.units[index].controls
         sizes = np.where(self.space.lower > 0, np.abs(today["state"]), self.space.upper - self.space.lower)
         return np.where(paid, 1.0, np.fmin((moves / sizes[:, :, None]).max(axis=1) / _SLIGHT_MOVE, 1.0))
+
+    @cached_property
+    def is_over(self) -> BoolArray:
+        """The Markov states from which on no reward depends on anything that is done, as after death."""
+        count, chain = len(self.space.chain), self.space.chain
+        markov, follows = np.arange(count).repeat(_EACH), (chain.matrix > 0) & (not chain.endogenous)
+        today = self.today(self.sample(len(markov))[0], markov, np.arange(len(markov)) % (self.horizon or 1))
+        rewards, random = [], np.random.default_rng(2)
+        for index, units in enumerate(self.units):
+            x = first_guess(self.tapes[f"controls{index}"], today, units.controls)
+            inputs = today | {"unknown": x + units.controls * random.uniform(0, 0.1, x.shape)}
+            rewards.append(self.tapes[f"payoff{index}"].evaluate(**inputs)["reward"].reshape(count, -1))
+            if chain.endogenous:
+                chances = self.tapes[f"{CHANCES}{index}"].evaluate(**inputs)["value"]
+                follows |= (chances != 0).reshape(count, _EACH, -1).any(axis=1)
+        over = (np.hstack(rewards) == rewards[0][:, :1]).all(axis=1)
+        over &= (
+            not (self.horizon and self.tapes["terminal_value"].uses("state").any())
+            and "stopping_value" not in self.tapes
+        )
+        for _ in range(count):
+            over &= ~(follows & ~over).any(axis=1)
+        return over & (not over.all())
 
     def allowed(self, today: dict[str, FloatArray]) -> BoolArray:
         """For each state and choice, False if the model's formulas rule it out."""

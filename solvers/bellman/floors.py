@@ -35,13 +35,16 @@ _UNDO: dict[str, tuple[Callable[[Any, Any], Any], ...]] = {
 
 
 def floor_shocks(transition: Tape, inputs: Mapping[str, FloatArray]) -> BoolArray:
-    """Those that decide, along with the controls, whether a floor is met. It must be, at some of these inputs."""
+    """Those that decide, along with the controls, whether a floor is met; and last, whether the Markov chain does.
+
+    The floor must be met at some of these inputs.
+    """
     steered, values, floors = transition.reached({"unknown": True}), transition.step_values(**inputs), []
     for k, (op, a, b) in enumerate(transition.steps):
         if op in _FLOORS and steered[k] and _SELDOM < np.mean(values[a] < values[b]) < 1 - _SELDOM:
             floors.append(k)
-    each = np.eye(transition.inputs["shock"], dtype=bool)
-    return np.array([np.array(transition.reached({"shock": shock}))[floors].any() for shock in each], dtype=bool)
+    sources: list[dict[str, Any]] = [{"shock": shock} for shock in np.eye(transition.inputs["shock"], dtype=bool)]
+    return np.array([np.array(transition.reached(each))[floors].any() for each in [*sources, {"next_markov": True}]])
 
 
 def crowded(transition: Tape, integrand: Tape, shocks: Shocks, rule: Rule) -> tuple[Tape, Tape]:

@@ -19,8 +19,10 @@ from sparsegrid.solvers.automatic.work import node_work, solve_work
 from sparsegrid.solvers.automatic.yardstick import Yardstick, spread
 from sparsegrid.solvers.bellman import steepness
 from sparsegrid.solvers.bellman.backward import BackwardInduction
+from sparsegrid.solvers.bellman.check import checked_guess
 from sparsegrid.solvers.bellman.choice import Choice
 from sparsegrid.solvers.bellman.cuts import states_moved
+from sparsegrid.solvers.bellman.full_grids import doubled, full_grid
 from sparsegrid.solvers.bellman.integers import found_integers, require_integers
 from sparsegrid.solvers.bellman.method import ValueIteration
 from sparsegrid.solvers.bellman.operator import ACCURACY
@@ -31,8 +33,10 @@ from sparsegrid.solvers.bellman.system import BellmanSystem
 from sparsegrid.solvers.bellman.visits import visits
 from sparsegrid.solvers.iteration.bases import described, top_level
 from sparsegrid.solvers.iteration.driver import Method
+from sparsegrid.solvers.iteration.iterate import Points
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.iteration.system import Sample
+from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.box import fitted_box
 from sparsegrid.solvers.results.solution import Solution
@@ -47,6 +51,11 @@ _KINK_NODES = {1: 17, 2: 60}  # to begin with: few nodes turn one kink into seve
 _MOST_STATES = 4e6  # whole numbers, Markov states and periods in all, which may be solved one by one
 _SOLVED_QUERIES = 800, 1600  # states to judge at, if each takes a search: under a short horizon, and a long one
 _DEAR = 2.0  # seconds of a nominal core
+_NEAR_FACES, _FULL_LEVEL = 12, 5  # levels: of a grid without points on the faces, and along each state of a full one
+_LEAST_OFFSET = 0.01  # of the width, for a shifted log: a full grid cannot make up for a scale that is too steep
+_HOWARD_STEPS = 3.0  # whole expectations that those of one iteration cost, by W
+_WILD = 5e-3  # with such a residual on a full grid, a sparse one would do worse
+_FREE_NODES = 400
 _SHORT = 20  # periods
 _RARE = 0.2  # a choice that is taken in a smaller share of the states counts for less
 _ESCAPING = 0.75  # of the states
@@ -78,7 +87,7 @@ class BellmanMesher(Mesher):
         return (ValueIteration if problem.horizon is None else BackwardInduction)(problem, options, team)
 
     def starts(self, best: Callable[[], Surveyed | None]) -> Iterator[Start]:
-        tried, domain, space = [], self.problem.space.domain, self.problem.space
+        tried, domain, space = list[Any](), self.problem.space.domain, self.problem.space
         count = np.prod(domain.counts, dtype=float) if domain.whole.all() else np.inf
         if count <= self.max_points and count * len(space.chain) * (self.problem.horizon or 1) <= _MOST_STATES:
             mesh = {"integer_states": self._integers or None, "level": int(np.sum(depths(domain) - 1)) + 1}
@@ -86,8 +95,14 @@ class BellmanMesher(Mesher):
         for scales, degree in self._ways(best):
             scales = {} if "log_scale" in self.pinned else scales
             if (scales, degree) not in tried:
+                if not tried and self._wants_full_grid:
+                    yield self._on_full_grid(scales)
+                    if (known := best()) and not known.trouble and known.residual.max() > _WILD:
+                        return
                 tried.append((scales, degree))
                 yield self._start(scales, degree, best())
+                if len(tried) == 1 and degree and best() is None and self._may_leave_faces:
+                    yield self._start(scales, degree, None, "modified")
 
     def _ways(self, best: Callable[[], Surveyed | None]) -> Iterator[tuple[dict[str, float], int]]:
         """Which variables are in logs, and the degree of the pieces; 0 for polynomials."""
@@ -118,42 +133,91 @@ class BellmanMesher(Mesher):
         has_curves = problem.is_constrained and np.count_nonzero(~problem.space.box.whole) > 1
         return bool(has_curves and problem.has_controls and "interpolate" not in self.pinned)
 
+    @property
+    def _has_long_chain(self) -> bool:
+        """Then one post-decision value for all Markov states saves most of the work, and only V needs a grid."""
+        problem = self.problem
+        cuts = (standing_cut(problem, k, c.nodes) for k, c in enumerate(problem.operator().choices) if c.controls)
+        return problem.has_long_chain and problem.has_controls and "interpolate" not in self.pinned and all(cuts)
+
+    @property
+    def _wants_full_grid(self) -> bool:
+        """Choices take over from each other along curves. Sweeps on a coarse sparse grid may then never settle."""
+        problem = self.problem
+        is_plane = np.array_equal(problem.space.box.whole, problem.switches) and (~problem.switches).sum() == 2
+        points = (2 ** (_FULL_LEVEL - 1) + 1) ** 2 * 3 ** int(problem.switches.sum())
+        return bool(is_plane and problem.has_ripples and not problem.horizon and points <= self.max_points)
+
+    @property
+    def _may_leave_faces(self) -> bool:
+        """The constraints may leave but one choice on a face, which no search can find. None at all is the user's."""
+        problem, domain = self.problem, self.problem.space.domain
+        if domain.integers or not any(problem.settings["equalities"]):
+            return False
+        try:
+            points = Points([Grid(*domain.box, 3)] * len(problem.space.chain), domain)
+            checked_guess(problem, problem.operator((problem.horizon or 1) - 1), points, (problem.horizon or 1) - 1)
+        except ModelError:
+            return False
+        return True
+
     def _with_outputs(self, states: dict[str, float]) -> dict[str, float]:
         value = [] if self.problem.settings.get("value_limit") is None else ["value"]
         outputs = [*value, *steepness.positive_controls(self.problem)]
         return states | {name: 0.0 for name in outputs if name not in self.problem.space.states.names}
 
-    def _start(self, scales: dict[str, float], degree: int, known: Surveyed | None) -> Start:
-        problem, space, states = self.problem, self.problem.space, len(self.problem.space.states)
+    def _posing(self, scales: dict[str, float], known: Surveyed | None, is_full: bool = False) -> Mesh:
+        """All of a first mesh but its grid."""
+        problem, space = self.problem, self.problem.space
         mesh: Mesh = {"log_scale": scales or None, "integer_states": self._integers or None}
-        solves_queries = problem.solves_queries or bool(known and known.problem.solves_queries)
-        if solves_queries := solves_queries or (self._has_curves and bool(problem.horizon)):
+        solves_queries = problem.solves_queries or (known and known.problem.solves_queries)
+        if solves_queries or (problem.horizon and (self._has_curves or self._has_long_chain)):
             mesh["interpolate"] = "expectation"
-        if problem.has_kinks and len(space.shocks.normal_weights) < (nodes := _KINK_NODES.get(space.shocks.normals, 0)):
+        nodes = _KINK_NODES.get(space.shocks.normals, 0) * (3 if is_full else 1)  # by W, they then cost little
+        if nodes and len(space.states) == 1 and not problem.has_controls:  # nodes then cost next to nothing
+            nodes = max(nodes, _FREE_NODES // len(space.chain) // len(space.shocks.outcomes) | 1)
+        if problem.has_kinks and len(space.shocks.normal_weights) < nodes:
             mesh["quadrature"] = quadrature_for_kinks(space.shocks.normals, nodes).describe()
         if rule := self._nodes_for_floors():
             mesh["quadrature"] = rule.describe()
         learnt = ("quadrature", "bounds") if space.unbounded.any() else ("quadrature",)
-        mesh |= {
-            name: value for name, value in (known.solution.record.options if known else {}).items() if name in learnt
-        }
+        options = known.solution.record.options if known else {}
+        return mesh | {name: value for name, value in options.items() if name in learnt}
+
+    def _start(self, scales: dict[str, float], degree: int, known: Surveyed | None, basis: str = "boundary") -> Start:
+        problem, space, states = self.problem, self.problem.space, len(self.problem.space.states)
+        mesh = self._posing(scales, known)
         if not degree:
             return Start("polynomials", mesh | {"grids": [described(LejaGrid(*space.domain.box, 3, "normal"))]})
         level = 5 if states <= 2 else 4 if states <= 4 else 3 if states <= 24 else 2
-        while (points := len(Grid(np.zeros(states), 1, level))) > self.max_points:
+        while len(grid := Grid(np.zeros(states), 1, level, basis, degree)) > self.max_points:
             level -= 1
         switches, whole = int(problem.switches.sum()), [space.states.names[k] for k in space.box.integers]
         first = _FIRST_POINTS * min(states - switches, 3) ** 2 * (2 if switches else 1)
-        head_start = _HEAD_START if problem.horizon and (problem.has_jumps or solves_queries) else 1
-        first *= head_start
-        mesh |= {"level": level, "degree": degree, "criterion": "error", "refine": _FIRST_REFINE / head_start}
-        mesh |= {"max_level": 20 + states, "max_points": int(min(max(points, first), self.max_points))}
-        about = (
-            f"{('straight', 'quadratic', 'cubic')[degree - 1]} pieces"
-            + f", with {', '.join(scales)} in logs" * bool(scales)
+        head_start = _HEAD_START if problem.horizon and (problem.has_jumps or "interpolate" in mesh) else 1
+        refine = _FIRST_REFINE / head_start
+        if problem.horizon and states == 1:  # so many times the points cost no more than a period does anyway
+            each = self.point_work(problem, grid) * self.searches * len(space.chain)
+            free = int(np.clip(self.iteration_work / (each * first), 1, _HEAD_START))
+            head_start = 1 if self._has_long_chain else max(head_start, free)
+            refine = min(refine, _FIRST_REFINE / free**3)
+        most = int(min(max(len(grid), first * head_start), self.max_points))
+        mesh |= {"level": level, "degree": degree, "criterion": "error", "refine": refine, "max_points": most}
+        mesh |= (
+            {"max_level": 20 + states} if basis == "boundary" else {"max_level": _NEAR_FACES + states, "basis": basis}
         )
+        about = f"{('straight', 'quadratic', 'cubic')[degree - 1]} pieces" + " off the faces" * (basis != "boundary")
+        about += f", with {', '.join(scales)} in logs" * bool(scales)
         about += f", with {' and '.join(whole)} on whole numbers" * bool(whole)
-        return Start(about + ", and a search at each query" * solves_queries, mesh)
+        return Start(about + ", and a search at each query" * ("interpolate" in mesh), mesh)
+
+    def _on_full_grid(self, scales: dict[str, float]) -> Start:
+        space, domain = self.problem.space, self.problem.space.domain
+        furthest = dict(zip(space.states.names, space.lower - _LEAST_OFFSET * (space.upper - space.lower), strict=True))
+        scales = {name: origin and float(min(origin, furthest[name])) for name, origin in scales.items()}
+        mesh = self._posing(scales, None, is_full=True) | ({"interpolate": "expectation"} if self._has_curves else {})
+        grid = full_grid(domain, np.full(len(domain.lower), _FULL_LEVEL), 3)
+        return Start("cubic pieces on a full grid", mesh | {"grids": [described(grid)]})
 
     def finer(self, survey: Surveyed, mesh: Mesh, gain: float, most: int) -> Mesh:
         """Pieces are refined within the solve, period by period, so it takes only a lower threshold."""
@@ -162,6 +226,9 @@ class BellmanMesher(Mesher):
             return {}
         if grid.kind != "local":
             return {"level": top_level(grid) + 1} if self.problem.horizon else grown(self, survey, gain, most)
+        if mesh.get("grids") and not mesh.get("refine") and self._wants_full_grid:
+            finer = doubled(survey.policy, survey.problem.space.domain, self.problem.choice_count, most)
+            return {"grids": [described(finer)]} if len(grid) < len(finer) <= self.max_points else {}
         if mesh.get("criterion") != "error":
             refine, deepest = float(survey.residual.max()) * gain, 20 + grid.dimensions
             return {"criterion": "error", "refine": refine, "max_level": deepest, "max_points": most, "grids": None}
@@ -249,7 +316,7 @@ class BellmanMesher(Mesher):
             weights[:, own] = (
                 chance[:, None] / max(chance.mean(), _RARE) * problem.leverage(index, today, reported[:, own])
             )
-        return weights
+        return weights * ~problem.is_over[sample.pieces % len(problem.space.chain), None]
 
     def yardstick(self, problem: BellmanProblem, policy: Policy, sample: Sample, reported: FloatArray) -> Yardstick:
         count, first = problem.choice_count, 1 + len(problem.settings["choices"])
@@ -276,7 +343,7 @@ class BellmanMesher(Mesher):
 
     @property
     def sample_size(self) -> int:
-        if not (self._has_curves or self.problem.solves_queries):
+        if not (self._has_curves or self.problem.solves_queries or (self.problem.horizon and self._has_long_chain)):
             return super().sample_size
         return _SOLVED_QUERIES[(self.problem.horizon or np.inf) > _SHORT]
 
@@ -287,15 +354,17 @@ class BellmanMesher(Mesher):
         return 1.0 if not problem.has_controls else 2.0 if not problem.horizon else 7.0 if problem.has_kinks else 3.0
 
     def shortcut(self, problem: BellmanProblem) -> float:
-        choices = problem.operator().choices
-        if not (problem.solves_queries and all(standing_cut(problem, k, c.nodes) for k, c in enumerate(choices))):
+        """Without a horizon, W is found anew for each Howard step."""
+        if not (operator := problem.operator()).stands_in:
             return 1.0
-        return max(POINTS_SHARE / _steps(problem, c) / self.searches + _ONE_READ / c.nodes for c in choices)
+        share, choices = POINTS_SHARE if problem.horizon else _HOWARD_STEPS, [c for c in operator.choices if c.controls]
+        each = (share / _steps(problem, c) / self.searches + _ONE_READ / c.nodes for c in choices)
+        return min(max(each) / operator.following, 1.0)
 
     def _nodes_for_floors(self) -> Product | None:
         """A fine rule for a shock that meets a floor: see floors.py. It smooths the kink for the other shocks."""
         problem, normal = self.problem, self.problem.space.shocks.std > 0
-        if not (kinked := problem.floor_shocks[normal]).any() or normal.sum() > 2:
+        if not (kinked := problem.floor_shocks[:-1][normal]).any() or normal.sum() > 2:
             return None
         moves = [problem.tapes[f"transition{index}"] for index in range(problem.choice_count)]
         moved = np.any([states_moved(tape) for tape in moves], axis=0)[normal].sum(axis=1)

@@ -13,6 +13,7 @@ from sparsegrid.solvers.arrays import FloatArray, IntArray
 from sparsegrid.solvers.bellman.check import checked_guess
 from sparsegrid.solvers.bellman.choice import Nodes
 from sparsegrid.solvers.bellman.criteria import refined, values_shortfall
+from sparsegrid.solvers.bellman.full_grids import full_grid
 from sparsegrid.solvers.bellman.howard import MOST_STEPS, Howard
 from sparsegrid.solvers.bellman.problem import BellmanProblem
 from sparsegrid.solvers.bellman.sharing import Queries
@@ -24,11 +25,14 @@ from sparsegrid.solvers.iteration.jacobian import Jacobian, fits
 from sparsegrid.solvers.iteration.options import Options
 from sparsegrid.solvers.iteration.refiner import Shortfall
 from sparsegrid.solvers.parallel.team import Team
+from sparsegrid.solvers.specification.integers import levels_along
 
 _ROUNDING = 1e-13  # of V: a change this small is noise
 _SMALL = 500  # points
 _MOST_EXACT_SWEEPS = 4  # that look for other maxima; later ones only follow those that were found
 _CLOSE = 0.05  # a change
+_TRIED_SWEEPS, _MOST_UNSETTLED = 40, 2  # on each grid of a try but the last; and grids on which they get nowhere
+_FIRST_LEVEL = 4  # of the straight pieces that a try on a full grid starts with
 _NEARLY = 100  # times `tol`
 _GROWTH = 3.0  # a change this many times the least so far takes Howard steps back
 _MOST_SETBACKS = 4  # and so do this many sweeps in a row without progress
@@ -40,7 +44,10 @@ class ValueIteration(FixedPoint):
     def __init__(self, problem: BellmanProblem, options: Options, team: Team) -> None:
         super().__init__(problem, options, team)
         self._problem, self._operator, self.watched = problem, problem.operator(), slice(problem.choice_count)
-        discount = problem.tapes["discount_factor"]
+        if options.trying and options.grids and (last := self._stages[-1])[0].kind == "local":
+            straight = full_grid(problem.space.domain, levels_along(last[0]).max(axis=0).clip(max=_FIRST_LEVEL), 1)
+            self._stages = [[straight] * len(last), last]
+        self._unsettled, discount = 0, problem.tapes["discount_factor"]
         # Whether adding a constant to tomorrow's stored values adds beta times it to today's.
         self._shifts = not (
             "stopping_value" in problem.tapes
@@ -94,6 +101,10 @@ class ValueIteration(FixedPoint):
         self._thin = True  # whether rough sweeps still take a shortcut over rare shocks
         self._exactly = fits(BellmanSystem(self._problem, ()), iterate.points.grids)
         self._exactly &= not self._operator.choices[0].has_light_nodes
+        is_curved = (
+            getattr(iterate.points.grids[0], "degree", 2) > 1
+        )  # controls that chase ripples cannot last for ever
+        self._exactly &= not (self._problem.has_ripples and (is_curved or self._problem.solves_queries))
         self._exact_sweeps = 0  # that might have ended the solve
         self._plain: FloatArray | None = None  # the values that the last Howard steps began from
         self._least_spread, self._setbacks, self._plain_steps_left, self._pause = np.inf, 0, 0, 1
@@ -109,7 +120,9 @@ class ValueIteration(FixedPoint):
             error = 1e-4
         start = problem.from_stored(iterate.values)
         self._exact_sweeps += not error and iterate.frozen and self._age > 0
-        if not error and self._exact_sweeps > _MOST_EXACT_SWEEPS:  # what is still found are the interpolant's ripples
+        if not error and self._exact_sweeps > (
+            1 if options.trying and problem.has_ripples else _MOST_EXACT_SWEEPS
+        ):  # what is still found are the interpolant's ripples
             error = options.tol / 100
         if not error:  # a higher maximum is no harm done by Howard steps
             self._plain = None
@@ -142,7 +155,13 @@ class ValueIteration(FixedPoint):
             gap = np.ptp(changes) / 2 if self._shifts else np.abs(changes).max()  # no surplus depends on V's level
             if self.team.maximum([gap]).item() < (options.refine or 0) / 2:
                 return True
-        return super()._stage_is_over(iterate, step)
+        is_stuck = options.trying and options.accelerate and self._age >= _TRIED_SWEEPS
+        self._unsettled += is_stuck and self._change > _CLOSE
+        return is_stuck or super()._stage_is_over(iterate, step)
+
+    def _trouble(self, iterate: Iterate, failed: IntArray) -> str:
+        """A try that gets nowhere makes way for others."""
+        return "the sweeps do not settle" if self._unsettled >= _MOST_UNSETTLED else super()._trouble(iterate, failed)
 
     def refine(self, iterate: Iterate) -> list[Any]:
         return refined(self._problem, self._operator, iterate, 0, self.options, self.team)
@@ -200,7 +219,9 @@ class ValueIteration(FixedPoint):
 
         def continuation(values: FloatArray) -> FloatArray:
             self._set_tomorrow(points, values)
-            return self._operator.continuations(self._queries, held, self.team, list(range(values.shape[1])), nodes)
+            return self._operator.continuations(
+                self._queries, held, self.team, list(range(values.shape[1])), nodes, True
+            )
 
         def step(values: FloatArray) -> FloatArray:
             worth = offset + continuation(values)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial, reduce
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -101,7 +102,7 @@ class Operator:
                 leads = bool(loosely and choice.nodes * self.following >= _FEWEST_TO_LEAD)
                 own: PostDecision | Choice = choice
                 if shortcut and shortcut.stands_in:
-                    own = shortcut if shortcut.set_tomorrow(*self._tomorrow, points) else choice
+                    own = shortcut if shortcut.set_tomorrow(*self._tomorrow, points, team) else choice
                 elif shortcut and (leads or not error):
                     guide = shortcut.guide(*self._tomorrow, team)
                 search = partial(own.maximize, solver=solver, accuracy=max(error, ACCURACY * tol), thorough=not error)
@@ -159,12 +160,16 @@ class Operator:
         return np.hstack([held[:, : len(self.choices)], *controls])
 
     def continuations(
-        self, queries: Queries, stored: FloatArray, team: Team, indices: list[int], nodes: Nodes
+        self, queries: Queries, stored: FloatArray, team: Team, indices: list[int], nodes: Nodes, quickly: bool = False
     ) -> FloatArray:
-        """Each choice's discounted expected value of tomorrow, over these quadrature nodes."""
+        """Each choice's discounted expected value of tomorrow, over these quadrature nodes.
+
+        If `quickly`, by the post-decision value where that stands in for it.
+        """
         values, known = np.empty((len(stored), len(indices))), {}
         for column, index in enumerate(indices):
-            choice = self.choices[index]
+            choice, shortcut = self.choices[index], self._shortcuts[index] if quickly else None
+            choice = (shortcut and shortcut.stands_in and shortcut.guide(*self._tomorrow, team)) or choice
             if choice.identity not in known:
                 controls = stored[:, self._problem.control_columns[index]]
                 known[choice.identity] = self._continuations.of(choice, queries, controls, nodes, self.device, team)
@@ -173,7 +178,16 @@ class Operator:
 
     @cached_property
     def _shortcuts(self) -> list[PostDecision | None]:
-        return [PostDecision.of(self._problem, index, choice) for index, choice in enumerate(self.choices)]
+        found = [PostDecision.of(self._problem, index, choice) for index, choice in enumerate(self.choices)]
+        for first, second in combinations(filter(None, found), 2):
+            second.share(first)
+        return found
+
+    @property
+    def stands_in(self) -> bool:
+        """Whether post-decision values stand in for the expectations of all searches."""
+        pairs = zip(self.choices, self._shortcuts, strict=True)
+        return self._problem.has_controls and all(each and each.stands_in for choice, each in pairs if choice.controls)
 
     def _averaged(self, tables: Tables) -> Tables:
         """For each of today's Markov states, the mean of tomorrow's interpolants, on the union of their grids."""

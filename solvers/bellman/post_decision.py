@@ -1,9 +1,9 @@
 """Take the expectation once for each post-decision state p, and not inside every search.
 
 W(p) = E V(after(p, e)) gets a grid of its own, and a search then reads one interpolant at one place. So a fine rule
-costs little. Where queries are solved under a horizon, W *stands in* for the expectation, on a grid that is refined for
-it; the verdict does without W, and so sees its error too. Elsewhere W only *guides* the search, whose result is checked
-against the expectation itself. Its grid then follows from V's, so that sweeps can settle.
+costs little. Where queries are solved, under a horizon or with discrete choices, W *stands in* for the expectation; the
+verdict does without W, and so sees its error too. Elsewhere W only *guides* the search, whose result is checked against
+the expectation itself. If it stands in under a horizon, its grid is refined. Else that follows V's, so sweeps settle.
 """
 
 from __future__ import annotations
@@ -35,6 +35,7 @@ _FEWEST_READS = 20  # of tomorrow's interpolants in one expectation: fewer do no
 _FEWEST_TO_GUIDE, _MOST_GUIDED = 5, 4  # such reads; and elements of p, beyond which no grid is much of a guide
 _LEAST_POINTS = 300  # that a guide's regular grid may have
 _FIRST_LEVEL, _GROWTH = 4, 0.2  # in a round, that share of the points get their children
+_SHARED_LEVEL = 9  # a long chain's rounds are dear, and its points cheap
 _VOLUME = 0.25  # a surplus counts by this power of its support's volume, as it is W's slope that matters
 _SAMPLE = 1024
 _KEPT = 3  # solutions, whose W is remembered
@@ -70,6 +71,7 @@ class PostDecision:
     ) -> None:
         self._problem, self._direct, self._cut, self._domain = problem, direct, cut, domain
         self.stands_in, self._used = stands_in, cut.after.uses("state")
+        self._bounded = self._used & ~(cut.is_state & (not problem.horizon))  # beyond the others' range, V is no better
         self._following: tuple[tuple[Grid, ...], Grid] | None = None  # V's grids, and the guide's
         space = direct.expectation("all").space
         self._matrix, self._known = space.chain.matrix, dict[tuple[int, bytes], list[_Stage]]()
@@ -92,7 +94,16 @@ class PostDecision:
         if cut is None or not (stands_in or (guides and cut.after.uses("state").sum() <= _MOST_GUIDED)):
             return None
         domain = _domain(problem, index, cut, ~cut.after.uses("state") | (cut.is_state & (not stands_in)))
+        stands_in |= problem.solves_queries and problem.has_ripples and not problem.horizon
         return None if domain is None else cls(problem, index, direct, cut, domain, stands_in)
+
+    def share(self, other: PostDecision) -> None:
+        """What is known, if the other choice's W is the same."""
+        ours, theirs = self._cut.after, other._cut.after
+        is_same = ours.steps == theirs.steps and ours.outputs == theirs.outputs and self._domain.is_like(other._domain)
+        constants = [[tape.constants[a] for op, a, _ in tape.steps if op == "constant"] for tape in (ours, theirs)]
+        if is_same and constants[0] == constants[1] and self.stands_in == other.stands_in:
+            self._known = other._known
 
     def guide(self, tables: Tables, period: int, team: Team) -> Choice | None:
         """The choice against W. None if some p has no future."""
@@ -110,10 +121,12 @@ class PostDecision:
         self._choice.set_tomorrow(stages[0].tables, period)
         return self._choice
 
-    def set_tomorrow(self, tables: Tables, period: int, points: int) -> bool:
+    def set_tomorrow(self, tables: Tables, period: int, points: int, team: Team) -> bool:
         """For a grid of V with so many points. Says whether W could be found, as it cannot if some p has no future."""
         if tables.grids[0].kind != "local":
             return False
+        if not self._problem.horizon:
+            return self.guide(tables, period, team) is not None
         stages = self._stages(tables, period)
         while not stages or (
             stages[-1].tables and len(stages[-1].grid) < POINTS_SHARE * points and stages[-1].waiting.any()
@@ -134,7 +147,7 @@ class PostDecision:
         unread = {name: np.zeros(self._cut.before.inputs[name]) for name in ("shock", "next_markov")}
         after = self._cut.before.evaluate(**self._choice.today(states, markov), **unread, unknown=best[:, 1:])["value"]
         if len(
-            rows := np.flatnonzero(np.isnan(best[:, 0]) | self._domain.is_outside(after)[:, self._used].any(axis=1))
+            rows := np.flatnonzero(np.isnan(best[:, 0]) | self._domain.is_outside(after)[:, self._bounded].any(axis=1))
         ):
             best[rows] = self._direct.maximize(states[rows], markov[rows], start[rows], solver, accuracy, thorough)
         return best
@@ -148,7 +161,7 @@ class PostDecision:
         return self._known.setdefault(key, [])
 
     def _grid_after(self, grids: tuple[Grid, ...]) -> Grid:
-        """V's points, since V bends where W does, and about as many regular ones."""
+        """V's points, since V bends where W does; and for a guide, about as many regular ones."""
         if self._following is None or self._following[0] != grids:
             domain, union = self._domain, reduce(Grid.union, dict.fromkeys(grids))
             union = union.subset((levels_along(union)[:, ~self._used] == 1).all(axis=1)).on_box(*domain.grid_box)
@@ -156,11 +169,12 @@ class PostDecision:
             while len(Grid(np.zeros(size), 1, level + 1, union.basis)) <= most:
                 level += 1
             regular = Grid(*domain.grid_box, np.where(self._used, level, 1), union.basis, union.degree)
-            self._following = grids, union.union(on_integers(regular, domain))
+            self._following = grids, union if self.stands_in else union.union(on_integers(regular, domain))
         return self._following[1]
 
     def _first(self) -> _Stage:
-        grid = Grid(*self._domain.box, np.where(self._used, _FIRST_LEVEL, 1), degree=3)
+        level = _SHARED_LEVEL if self._problem.has_long_chain and self._used.sum() == 1 else _FIRST_LEVEL
+        grid = Grid(*self._domain.box, np.where(self._used, level, 1), degree=3)
         return self._stage(grid, self._expected(grid.points), np.ones(len(grid), dtype=bool))
 
     def _finer(self, stage: _Stage) -> _Stage:

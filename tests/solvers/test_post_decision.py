@@ -6,8 +6,9 @@ from firms import NAMED, Mill, Shop
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
-from sparsegrid.solvers import BellmanModel, Normal, Product, SolveWarning, Unknown
+from sparsegrid.solvers import BellmanModel, MarkovChain, Normal, Product, SolveWarning, Unknown
 from sparsegrid.solvers.bellman.cuts import cut_of
+from sparsegrid.solvers.bellman.problem import BellmanProblem
 
 
 def test_a_guided_search_finds_the_highest_maximum():
@@ -94,3 +95,56 @@ def test_few_nodes_integrate_over_a_floor():
     d = (np.log(kept / 2) - 0.2) / 0.8
     assert_allclose(value, kept * norm.cdf(d) - 2 * np.exp(0.52) * norm.cdf(d - 0.8) - (kept - cash) ** 2, rtol=1e-5)
     assert_allclose(2 * (kept - cash), norm.cdf(d), atol=1e-4)
+
+
+def test_a_scan_keeps_to_a_budget_and_finds_the_higher_peak():
+    class Lumpy(Mill):
+        def horizon(self):
+            return 1
+
+        def controls(self, s):
+            return {"paid": Unknown(0.9 * s.cash, lower=1e-3), "kept": Unknown(0.1 * s.cash, lower=0, upper=8)}
+
+        def constraints(self, s, x):
+            return {"budget": x.paid + x.kept == s.cash}
+
+        def transition(self, s, x, e):
+            return {"cash": x.kept, "customers": s.customers}
+
+        def terminal_value(self, s):
+            return 3 * np.exp(-2 * (s.cash - 5) ** 2)
+
+    kept, found = np.linspace(0, 7.9, 79_001), Lumpy().solve(level=2, verbose=False)([8, 2])
+    values = np.log(8 - kept) + 2.7 * np.exp(-2 * (kept - 5) ** 2)
+    assert_allclose(found[[0, 2]], [values.max(), kept[values.argmax()]], rtol=1e-4)
+
+
+def test_two_states_with_choices_get_a_full_grid():
+    class Restless(Shop):
+        """Its second state only adds to the reward."""
+
+        def states(self):
+            return {"stock": (-6, 12), "mood": (-1, 1)}
+
+        def reward(self, s, x):
+            return super().reward(s, x) + s.mood
+
+        def transition(self, s, x, e):
+            return super().transition(s, x, e) | {"mood": 0.5 * s.mood}
+
+    solution, stock = Restless().solve(accuracy=0.03, verbose=False), np.linspace(-5, 11, 9)
+    assert "full grid" in solution.record.tries[0]
+    alone = Shop().solve(verbose=False)(stock, markov_state=0)[:, 0]
+    assert_allclose(solution({"stock": stock, "mood": 0.4}, markov_state=0)[:, 0], alone + 0.4 / 0.55, rtol=5e-3)
+
+
+def test_controls_that_matter_no_more_are_not_judged():
+    class Mortal(Mill):
+        def markov(self):
+            return MarkovChain([[0.9, 0.1, 0], [0, 0, 1], [0, 0, 1]], alive=[1, 1, 0], ill=[0, 1, 0])
+
+        def reward(self, s, x):
+            return s.alive * super().reward(s, x)
+
+    assert BellmanProblem.traced(Mortal()).is_over.tolist() == [False, False, True]
+    assert not BellmanProblem.traced(Shop()).is_over.any()
