@@ -47,7 +47,7 @@ _TERM_WORK = 1.5e-7
 
 class HJBMesher(Mesher):
     problem_class, accuracy, method = HJBProblem, 1e-3, HJBIteration
-    is_warm, spare = False, 0.2  # in a corner of a product grid, the error may be many times its mean
+    is_warm, spare = False, 0.1  # in a corner of a product grid, the error may be many times its mean
     problem: HJBProblem
 
     def starts(self, best: Callable[[], Surveyed | None]) -> Iterator[Start]:
