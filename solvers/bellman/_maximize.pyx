@@ -39,7 +39,7 @@ cdef extern from "bellman/qp.h" nogil:
         double *solution
         double *scale
         double *lengths
-    double sg_dot(int n, const double *a, const double *b)
+    double sg_dot "sg_qp_dot"(int n, const double *a, const double *b)
     double sg_qp_solve(sg_qp *q)
     bint sg_inverse_root(int n, double *a, double *row)
 
@@ -82,6 +82,11 @@ cdef struct Point:
 
 cdef inline double negligible(const Point *p, double value, double accuracy) noexcept nogil:
     return max(max(accuracy, 1e-13) * p.stakes, ROUNDING * fabs(value))
+
+
+cdef inline double snapped(double x, double lower, double upper) noexcept nogil:
+    """A guess that misses a bound by rounding may be next to a pole of W, where the stakes would hide every gain."""
+    return lower if x - lower < 1e-10 * fabs(x) else upper if upper - x < 1e-10 * fabs(x) else x
 
 
 cdef class Maximizer:
@@ -387,7 +392,7 @@ cdef class Maximizer:
                     return -INFINITY
                 p.sizes[i] = min(self.units[i] + fabs(guess[i]), p.upper[i] - p.lower[i])
                 margin = 0.01 * attempt * p.sizes[i]
-                x[i] = min(max(guess[i], p.lower[i] + margin), p.upper[i] - margin)
+                x[i] = min(max(snapped(guess[i], p.lower[i], p.upper[i]), p.lower[i] + margin), p.upper[i] - margin)
                 p.sizes[i] += 1e-8 * self.units[i]
             p.reward = self.today(p, x, p.slacks)
             value = p.reward + self.tomorrow(p, &p.places[0]) if isfinite(p.reward) else p.reward

@@ -21,7 +21,7 @@ typedef struct {
     double *system, *solution, *scale, *lengths; /* scratch, for count + 1 equations */
 } sg_qp;
 
-SG_INLINE double sg_dot(int n, const double *a, const double *b) {
+SG_INLINE double sg_qp_dot(int n, const double *a, const double *b) {
     double sum = 0.0;
 #pragma omp simd reduction(+ : sum)
     for (int i = 0; i < n; i++) sum += a[i] * b[i];
@@ -36,10 +36,10 @@ SG_INLINE int sg_qp_equalities(sg_qp *q, int size) {
     for (int i = 0; i < size; i++) {
         const int k = q->active[i];
         const double *row = q->rows + k * q->n;
-        q->lengths[i] = q->kinds[k] == SG_CUT ? root : sqrt(sg_dot(q->n, row, row));
+        q->lengths[i] = q->kinds[k] == SG_CUT ? root : sqrt(sg_qp_dot(q->n, row, row));
         for (int j = 0; j <= i; j++)
             q->system[i * m + j] = q->system[j * m + i] =
-                sg_dot(q->n, row, q->rows + q->active[j] * q->n) / (q->lengths[i] * q->lengths[j]);
+                sg_qp_dot(q->n, row, q->rows + q->active[j] * q->n) / (q->lengths[i] * q->lengths[j]);
         q->system[i * m + i] *= 1.0 + 2e-14;
         q->system[size * m + i] = q->kinds[k] == SG_CUT, q->system[i * m + size] = -(q->kinds[k] == SG_CUT);
         q->solution[i] = -q->offsets[k] / (q->lengths[i] * root);
@@ -81,14 +81,14 @@ SG_DISPATCH static double sg_qp_solve(sg_qp *q) {
             value += q->weights[k] * q->offsets[k];
             for (int j = 0; j < n; j++) q->z[j] += q->weights[k] * q->rows[k * n + j];
         }
-        const double length = sg_dot(n, q->z, q->z);
+        const double length = sg_qp_dot(n, q->z, q->z);
         added = -1;
         for (int k = 0; k < q->count && !stuck; k++) {
             if (q->kinds[k] == SG_UNUSED || q->kinds[k] == SG_EQUALITY || q->weights[k] != 0.0) continue;
             const double *row = q->rows + k * n, t = q->kinds[k] == SG_CUT ? q->solution[size] : 0.0;
-            const double slack = sg_dot(n, row, q->z) + q->offsets[k] - t;
+            const double slack = sg_qp_dot(n, row, q->z) + q->offsets[k] - t;
             if (slack >= 0.0) continue;
-            const double distance = slack * slack / (sg_dot(n, row, row) + 1e-300);
+            const double distance = slack * slack / (sg_qp_dot(n, row, row) + 1e-300);
             if (distance > worst && distance > 1e-18 * length) worst = distance, added = k;
         }
         for (int i = 0; i < size; i++)
@@ -103,8 +103,8 @@ SG_DISPATCH static double sg_qp_solve(sg_qp *q) {
 SG_DISPATCH static int sg_inverse_root(int n, double *a, double *row) {
     for (int i = 0; i < n; i++) {
         double *own = a + i * n;
-        for (int j = 0; j < i; j++) row[j] = sg_dot(j + 1, a + j * n, own);
-        const double pivot = own[i] - sg_dot(i, row, row);
+        for (int j = 0; j < i; j++) row[j] = sg_qp_dot(j + 1, a + j * n, own);
+        const double pivot = own[i] - sg_qp_dot(i, row, row);
         if (!(pivot > 1e-12 * own[i] && pivot < INFINITY)) return 0;
         const double inverse = 1.0 / sqrt(pivot);
         for (int j = 0; j < n; j++) own[j] = 0.0;

@@ -132,8 +132,10 @@ class Eater(BellmanModel):
         return {"cake": s.cake - x.c, "day": (s.day + 1) % 6}
 
 
-def test_whole_numbers_beside_a_continuous_state():
-    solution, days = Eater().solve(verbose=False), np.arange(6)
+@pytest.mark.parametrize("options", [{}, {"endogenous_points": False}], ids=["endogenous", "sparse"])
+def test_whole_numbers_beside_a_continuous_state(options):
+    solution, days = Eater().solve(verbose=False, **options), np.arange(6)
+    assert len(solution.record.tries) <= 2
     assert solution.accurate and solution.options["integer_states"] == ["day"]
     shares = WAGES / sum(np.roll(WAGES, -k) for k in range(4))
     assert_allclose(solution({"cake": 1.3, "day": days})[:, 1], 1.3 * shares, rtol=3e-3)
