@@ -14,7 +14,9 @@ from sparsegrid.solvers.tracing.tape import Tape
 _STEPWISE = (*TESTS, "sign", "floor", "ceil", "trunc", "rint", "floor_divide", "remainder", "fmod", "copysign")
 _SEGMENTS, _HALVINGS = 512, 40
 _JUMP = 1e-7  # of the change along a segment
-_STATES, _TRIALS = 32, 14  # and twice as many states for each further control or choice
+_STATES, _TRIALS = 40, 14  # and as many states again for each further control or choice
+_LEADS = 32  # on each side of a control: where the reward must be concave
+_LEAPS = 8  # of those states
 _SHORTEST = 3e-3  # of the way to a bound
 _LEAST_GAIN = 1e-7  # of V's yardstick
 
@@ -94,9 +96,10 @@ def _jumps(tape: Tape, tests: list[int], lines: Lines, controls: Tape) -> bool:
         return bool((np.abs(after - before) > _JUMP * (np.abs(last - first) + np.abs(before))).any())
 
 
-@np.errstate(invalid="ignore")
+@np.errstate(all="ignore")
 def is_best(solved: Solved, yardstick: Yardstick, error: float) -> bool:
     """Whether, at fresh states, none of many other controls is worth more than V, by more than V's largest `error`.
+    The reward must be concave in each control too.
 
     For an equilibrium model: whether the lead's equation presses it against each limit that is taken to bind.
     """
@@ -113,7 +116,18 @@ def is_best(solved: Solved, yardstick: Yardstick, error: float) -> bool:
     moves[:, 0] = 0
     if not curves.is_bellman:
         shares[::2], shares[1::4], moves = 0, 1, np.zeros_like(moves)
-    claimed, found = solved.sweeps.trials(curves, places, low + (high - low) * shares, moves)
+    states = low + (high - low) * shares
+    if curves.is_bellman:  # where s leaps from knot to knot, a curve may have passed from one maximum to another
+        knots = curves.knots[:, :, inside][..., [0, controls + 3]]
+        middles, leaps = (knots[..., 1:, 0] + knots[..., :-1, 0]) / 2, np.divide(*np.diff(knots, axis=3).T).T
+        leaps = np.where((low < middles) & (middles < high) & (leaps < np.inf), leaps, -np.inf).ravel()
+        worst = np.argpartition(leaps, -_LEAPS)[-_LEAPS:]
+        period, _, line, _ = index = np.unravel_index(worst := worst[leaps[worst] > -np.inf], middles.shape)
+        places[: len(worst)], states[: len(worst)] = np.column_stack([period, inside[line]]), middles[index]
+        spread = (np.arange(-_LEADS, _LEADS) + random.random((count, 2 * _LEADS))) / _LEADS
+        if not solved.sweeps.is_concave(curves, places, states, spread * np.abs(spread)):
+            return False
+    claimed, found = solved.sweeps.trials(curves, places, states, moves)
     if not curves.is_bellman:
         return not found.any()
     scales = np.fmax(np.abs(claimed - yardstick.centres[0]), yardstick.floors[0])

@@ -291,7 +291,7 @@ class Search:
         """Raise if a better maximum was missed."""
         error = sum(float(measure.errors[: self.gauge.boxed, 0].max()) for measure in self._measures.values())
         if not math.isfinite(error) or not is_best(self.solved, self.gauge.yardstick, _V_MARGIN * (error + self.tol)):
-            raise Unsuited("they miss a better choice")
+            raise Unsuited("they miss a better choice, or the reward is not concave")
 
 
 def _is_same(first: Mesh, second: Mesh) -> bool:

@@ -36,7 +36,7 @@ _TAKEN += ("verbose", "threads", "comm", "checkpoint", "checkpoint_every")
 _ALWAYS_RECORDED = ("tol", "max_iterations", "point_solver", "accelerate", "device")
 _BUDGET, _ASKED = 3.0, 4.0  # seconds of a nominal core; and how many times that, for an accuracy that was named
 # A default target is the least that will do, so aim at this share of it, for so many seconds.
-_SPARE, _CHEAP = 0.1, 0.04
+_SPARE, _CHEAP = 0.1, 0.02
 _ROUNDING = 1e-9  # of the box's width
 _OUTSIDE, _MARGIN = 2e-3, 0.25  # if this share of the visits is outside the box, it grows past them by this share
 _FITTED, _ROUGHEST = (

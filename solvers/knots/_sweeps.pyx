@@ -6,7 +6,7 @@ read tomorrow's curves, as *links*. With each knot's response to its expectation
 
 from libc.math cimport INFINITY, NAN, exp, fabs, isfinite, log, sqrt
 from libc.stdint cimport int32_t, int64_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy, memmove, memset
 
 from sparsegrid.solvers.knots._curves cimport (
     AFTER, AT_UPPER, CHOICES, EXPECTED, LINE, NEXT_LINE, NEXT_POINT, OPEN, PERIOD, POINT, ROW, SHOCK, SIZE,
@@ -39,6 +39,13 @@ cdef struct Link:
 cdef inline double between(int place, double share) noexcept nogil:
     """The weight of one of a link's four places, on a straight line between the middle two."""
     return 1 - share if place == 1 else share if place == 2 else 0
+
+
+cdef inline double tried(double control, double share, const double *bounds, int n) noexcept nogil:
+    """By this share of the way to its upper bound or, if negative, its lower. Without one, of four times its size."""
+    control = min(max(control, bounds[n]), bounds[2 * n])
+    cdef double far = bounds[n] if share < 0 else bounds[2 * n]
+    return control + share * (fabs(far - control) if isfinite(far) else 4 * (fabs(control) + fabs(bounds[0])))
 
 
 cdef class Sweeps:
@@ -235,7 +242,7 @@ cdef class Sweeps:
             is_direct |= direct[k]
         for attempt in range(3):
             if attempt == 0 and start != NULL:
-                memcpy(row, start.rows + j * width, size * sizeof(double))
+                memmove(row, start.rows + j * width, size * sizeof(double))
             elif attempt == 1 and j + 1 < self.count:
                 memcpy(row, row + width, size * sizeof(double))
             elif attempt == 2:
@@ -548,7 +555,6 @@ cdef class Sweeps:
         cdef const Curve *curve
         cdef const Curve *tomorrow
         cdef Reading found
-        cdef double far
         cdef bint is_found, is_last
         slots[POINT], slots[EXPECTED] = row, row + curves.E
         for q in range(states.shape[0]):
@@ -568,10 +574,7 @@ cdef class Sweeps:
                     continue
                 for m in range(moves.shape[1] if curves.is_bellman else is_found):
                     for k in range(n):
-                        row[k + 1] = min(max(found.point[k + 1], bounds[n + k]), bounds[2 * n + k])
-                        far = bounds[n + k] if moves[q, m, k] < 0 else bounds[2 * n + k]
-                        far = fabs(far - row[k + 1]) if isfinite(far) else 4 * (fabs(row[k + 1]) + fabs(bounds[k]))
-                        row[k + 1] += moves[q, m, k] * far
+                        row[k + 1] = tried(found.point[k + 1], moves[q, m, k], bounds + k, n)
                     run(&curves.routines[c].system, slots, v)
                     row[curves.P] = v[n * stride]
                     if not (bounds[n] <= bounds[2 * n] and v[(n + 3) * stride] >= -1e-12 * fabs(row[1])):
@@ -584,3 +587,51 @@ cdef class Sweeps:
                         elif v[(n + 1) * stride] > out[1, q]:
                             out[1, q] = v[(n + 1) * stride]
         return np.asarray(out)
+
+    def is_concave(
+        self, Curves curves, const int64_t[:, ::1] places, const double[::1] states, const double[:, ::1] moves
+    ):
+        """Whether at these states the cost of p moves one way only, as the lead makes its rising `moves`.
+
+        Otherwise several states may lead to one p, and a curve has just one of them. The same goes for each other
+        control, whose equation must rise with it.
+        """
+        cdef const double *slots[SLOT_COUNT]
+        cdef double v[(SIZE + 2) * (1 + SIZE + TERMS) + 1]
+        cdef double bounds[3 * SIZE]
+        cdef double row[ROW]
+        cdef int n = self.n, stride = n + 3 + self.terms, q, c, m, k, near = 0
+        cdef const double *own
+        cdef const double *p
+        cdef const Curve *curve
+        cdef Reading found
+        cdef double last, way
+        slots[POINT], slots[EXPECTED] = row, row + curves.E
+        for q in range(states.shape[0]):
+            for c in range(curves.choices):
+                curve = curves.curves + (places[q, 0] * curves.choices + c) * self.lines + places[q, 1]
+                if not curves.read(curve, states[q], &near, &found):
+                    continue
+                memcpy(row, curve.rows + (self.count - 1) * curves.width, curves.RATE * sizeof(double))
+                memcpy(row, found.point, (n + 1) * sizeof(double))
+                slots[LINE], slots[PERIOD], last, way = curve.line, curve.date, NAN, 0
+                run(&curves.routines[c].bounds, slots, bounds)
+                for m in range(moves.shape[1]):
+                    row[1] = tried(found.point[1], moves[q, m], bounds, n)
+                    run(&curves.routines[c].system, slots, v)
+                    if not (isfinite(v[0] + v[2]) and v[(n + 3) * stride] >= 0):
+                        continue
+                    way = way or v[2]
+                    if way * v[2] < 0 or (way * (v[0] - last) < 0 and fabs(v[0] - last) > ROUGHLY ** 3):
+                        return False
+                    last = v[0]
+                for m in range((n - 1) * moves.shape[1]):
+                    k = 1 + m // moves.shape[1]
+                    memcpy(row, found.point, (n + 1) * sizeof(double))
+                    row[k + 1] = tried(row[k + 1], moves[q, m % moves.shape[1]], bounds + k, n)
+                    run(&curves.routines[c].system, slots, v)
+                    own, p = v + k * stride, v + n * stride
+                    way = own[k + 2] - own[2] * p[k + 2] / p[2]
+                    if way < -(ROUGHLY ** 3) * fabs(own[k + 2]) and isfinite(v[0]) and v[(n + 3) * stride] >= 0:
+                        return False
+        return True

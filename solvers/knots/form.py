@@ -93,6 +93,8 @@ def form_of(specification: Specification, tapes: Mapping[str, Tape] | None = Non
         return None
     if {"stopping_value", "tracked", "opening"} & set(tapes):
         return None
+    if any(tape.outputs["value"] for name, tape in tapes.items() if name.startswith("restarts")):  # known maxima
+        return None
     unread = ("derived", "errors", "guess", "restarts", *(() if settings.get("horizon") else ("terminal_value",)))
     read = {name: tape for name, tape in tapes.items() if not name.startswith(unread)}
     if any(len(tape.steps) > _LONGEST for tape in read.values()):

@@ -66,15 +66,14 @@ def solved_on(lines: Lines, mesh: Mesh, tol: float, start: Solved | None = None)
         curves, limits.separable, *parts, min(tol**0.5, _LOOSEST)
     )
 
-    def carried() -> Any:
-        return old if start is not None and (old := lines.curves(count)).adopt(_carried(start, mesh)) else None
-
     if not curves.is_endless:
-        return Solved(lines, mesh, curves, sweeps) if sweeps.backward(curves, carried()) else None
+        if start is not None:  # each knot is read as a guess before it is replaced
+            curves.knots[...] = _carried(start, mesh)
+        return Solved(lines, mesh, curves, sweeps) if sweeps.backward(curves, start and curves) else None
 
     def starts() -> Iterator[tuple[Any, int]]:
         """Curves, and how many plain sweeps they need before Newton's method."""
-        if (old := carried()) is not None:
+        if start is not None and (old := lines.curves(count)).adopt(_carried(start, mesh)):
             yield old, 0
         for first in (_last_period, _guessed):
             if (before := first(lines, count)) is not None and sweeps.backward(

@@ -178,7 +178,7 @@ class Capped(Household):
 
 class Craving(Household):
     def utility(self, c, choice=None):
-        return np.log(c) + 0.3 * np.tanh(30 * (c - 1.4))
+        return np.log(c) + 0.08 * np.tanh(7 * (c - 1.4))
 
 
 @pytest.mark.parametrize("kind", [MeansTested, Capped, Craving])
