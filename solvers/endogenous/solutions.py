@@ -36,7 +36,7 @@ _TAKEN += ("verbose", "threads", "comm", "checkpoint", "checkpoint_every")
 _ALWAYS_RECORDED = ("tol", "max_iterations", "point_solver", "accelerate", "device")
 _BUDGET, _ASKED = 3.0, 4.0  # seconds of a nominal core; and how many times that, for an accuracy that was named
 # A default target is the least that will do, so aim at this share of it, for so many seconds.
-_SPARE, _CHEAP = 0.1, 0.02
+_SPARE, _CHEAP = 0.1, 0.04
 _ROUNDING = 1e-9  # of the box's width
 _OUTSIDE, _MARGIN = 2e-3, 0.25  # if this share of the visits is outside the box, it grows past them by this share
 _FITTED, _ROUGHEST = (
@@ -123,6 +123,9 @@ def solve(
         search.improve(asked or kind.accuracy, _CHEAP * effort, _BUDGET * effort * (_ASKED if asked else 1))
         search.check()
         verdict = search.verdict(asked or kind.accuracy)
+        is_one_curve = search.solved.curves.knots[..., 0, 0].size == 1 and not chosen.get("endogenous_points")
+        if is_one_curve and not asked and verdict.parts["region"] > _SPARE * kind.accuracy:
+            raise Unsuited("the state leaves their range, and the search is as quick")
         box = covered_box(search.solved, search.gauge.visited)
     except Unsuited as reason:
         if chosen.get("endogenous_points"):
