@@ -152,10 +152,12 @@ def describe_count(linear: FirstOrder) -> str:
     count = f"the Blanchard-Kahn count is {stable - units} stable eigenvalue(s)"
     count += f" and {units} unit root(s)" * (units > 0) + f" for {states} state(s)"
     count = "with the Markov variables near their means, " * (markov > 0) + count
-    if stable < states:
-        return f"{count}, so no solution stays near the steady state"
     if stable - units > states:
         return f"{count}, so the model is indeterminate: many solutions stay near the steady state"
+    if linear.steady.is_at_kink:
+        return f"{count}, but that holds on one side only: a constraint just begins to bind at this steady state"
+    if stable < states:
+        return f"{count}, so no solution stays near the steady state"
     if stable == states and linear.slopes is None:
         return f"{count}, but the rank condition fails"
     if units:

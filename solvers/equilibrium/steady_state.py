@@ -18,6 +18,7 @@ from sparsegrid.solvers.tracing.traced import Recorder
 _INPUTS = ("today", "tomorrow", "markov", "next_markov", "shock")
 _MOST_STEPS = 80
 _ROUNDING = 1e-13  # a variable below this share of its size is 0
+_AT_KINK = 1e-8  # of an unknown's size
 _LARGEST_FIT = 100  # variables, for the slow search by least squares
 
 
@@ -26,6 +27,7 @@ class SteadyState:
     state: FloatArray
     unknowns: FloatArray
     sizes: FloatArray  # of the states and then the unknowns: what a change in each is small or large against
+    is_at_kink: bool  # an unknown is at a bound, and its equation holds too
 
 
 class Expansion(NamedTuple):
@@ -134,9 +136,11 @@ class Deterministic:
     def _newton(self, start: FloatArray) -> SteadyState | None:
         if (at := newton(self._near, start, _MOST_STEPS, _ROUNDING)) is None:
             return None
-        sizes = self.expand(at).sizes
+        (_, sizes, weights, _), d = self.expand(at), self.dimensions
         at = np.where(np.abs(at) < _ROUNDING * sizes, 0.0, at)
-        return SteadyState(at[: self.dimensions], at[self.dimensions :], sizes)
+        found = {name: np.abs(row[0]) for name, row in self._tape.evaluate(today=at, tomorrow=at, **self.fixed).items()}
+        from_kink = np.maximum((found["value"] * weights)[d:], np.minimum(found["lower"], found["upper"]))
+        return SteadyState(at[:d], at[d:], sizes, bool((from_kink < _AT_KINK * sizes[d:]).any()))
 
     def _least_squares(self, start: FloatArray) -> SteadyState | None:
         from scipy.optimize import least_squares

@@ -163,3 +163,24 @@ def test_the_count_leaves_out_markov_variables_and_names_a_unit_root(rho, drift,
             return {"p": x.p - s.k - s.z - 0.9 * E.p}
 
     assert said in Walk().check()
+
+
+@pytest.mark.parametrize(("floor", "is_at_kink"), [(0.0, True), (-0.5, False), (0.5, False)])
+def test_the_count_is_not_trusted_at_a_kink(floor, is_at_kink):
+    class Floored(EquilibriumModel):
+        def states(self):
+            return {"z": (-1, 1)}
+
+        def unknowns(self, s):
+            return {"p": Unknown(1.0, lower=floor)}
+
+        def transition(self, s, x, e):
+            return {"z": 0.5 * s.z}
+
+        def expected(self, s, x):
+            return {"p": x.p}
+
+        def equations(self, s, x, E):
+            return {"p": x.p - s.z - 0.9 * E.p}
+
+    assert ("on one side only" in Floored().linearize().describe()) == is_at_kink
