@@ -4,7 +4,7 @@
 
 A case is level3, smooth or kinked, and a number of countries, as in smooth-75. With --without-device, the kernels run
 on the tests' stand-in for a GPU, and their time is left out. That gives the share of one core's work that stays on the
-CPU, and so a bound on the speed-up from any GPU. The stand-in is slow: it takes five to ten times the core's time.
+CPU, and so a bound on the speed-up from any GPU. The stand-in is slow: it takes ten to thirty times the core's time.
 """
 
 import argparse
