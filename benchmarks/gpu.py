@@ -28,7 +28,7 @@ from sparsegrid.solvers.tracing.gpu.program import kernels
 
 # The model's parameters, the solve's options, and how far two solves may differ.
 CASES: dict[str, tuple[dict[str, Any], dict[str, Any], float]] = {
-    "level3": ({}, {"level": 3}, 1e-5),
+    "level3": ({}, {"level": 3}, 1e-4),  # a solve that stops at a change of 1e-6 may be off by that over 1 - beta
     "smooth": ({}, {"accuracy": 1e-5}, 1e-5),
     "kinked": ({"irreversible": True}, {"accuracy": 1.5e-4}, 3e-4),
 }
