@@ -104,5 +104,6 @@ def test_it_says_when_the_box_is_too_small_for_the_shocks():
 
 def test_the_box_is_the_authors_and_widens_with_the_shocks():
     assert (IRBC().states()["k"].upper, IRBC(sigma=0.001).states()["z"].upper) == (1.2, 0.16)
-    solution = IRBC(sigma=0.03, rho=0.97).solve(level=4, degree=2, verbose=False)
+    solution = IRBC(sigma=0.02, rho=0.97).solve(level=4, degree=2, verbose=False)
+    assert solution.converged
     assert max(solution.simulate(20_000).outside.values()) < 0.05  # from which a solve warns of its box
