@@ -91,9 +91,12 @@ def corrections(survey: Survey) -> Corrections:
         finest = finer_quadratures(rules[0].rule(1)[0], kinks) if kinks and shocks.normals == 1 else []
         longer = longer_quadratures(shocks.normal_nodes) if mesher.prices_risk else []
         exact = [_under(survey, shocks.with_quadrature(rule)) for rule in (finest or rules) + longer]
-        dearer = sum(other.links_each for other in exact) / system.links_each / mesher.searches
-        few = Points(_affordable(system, max(survey.solving / 2, SETTING_UP) / each / dearer), points.domain)
-        start, found.work = system.stored(at := Sample(few.states, few.markov)), found.work + each * dearer * len(few)
+        cost_ratio = sum(other.links_each for other in exact) / system.links_each / mesher.searches
+        few = Points(_affordable(system, max(survey.solving / 2, SETTING_UP) / each / cost_ratio), points.domain)
+        start, found.work = (
+            system.stored(at := Sample(few.states, few.markov)),
+            found.work + each * cost_ratio * len(few),
+        )
         moves = [_moved(other, at, start, team) for other in exact]
         sizes = [np.abs(moved / mesher.stored_scales(survey, at, start)).mean(axis=0).max() for moved in moves]
         found.rule = (rules + longer)[worst := team.on_master(lambda: int(np.argmax(sizes)))]

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from sparsegrid.solvers.arrays import FloatArray, IntArray
-from sparsegrid.solvers.automatic.line import ROUGH, Candidate, Line
+from sparsegrid.solvers.automatic.estimates import ROUGH, Candidate
+from sparsegrid.solvers.automatic.line import Line
 from sparsegrid.solvers.automatic.mesher import Mesher, Reference
 from sparsegrid.solvers.automatic.search import Search, mesh_of
 from sparsegrid.solvers.automatic.survey import Survey

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from sparsegrid.solvers.automatic.line import HOPELESS, ROUGH, Candidate, Line
+from sparsegrid.solvers.automatic.estimates import HOPELESS, ROUGH, Candidate
+from sparsegrid.solvers.automatic.line import Line
 from sparsegrid.solvers.automatic.mesher import Mesh, Start
 from sparsegrid.solvers.automatic.survey import Survey
 from sparsegrid.solvers.automatic.tries import Tries
@@ -81,7 +82,7 @@ class Search:
         elif leader is not None:
             leader.step(aim, room)
         elif best and any(line is best for line in hopeful) and not self._is_met and best.best < ROUGH:
-            best.step(aim, room)  # setbacks or not, nothing else is left
+            best.step(aim, room)  # stalled or not, nothing else is left
         else:
             return False
         return True

@@ -23,7 +23,7 @@ from sparsegrid.solvers.iteration.iterate import Step
 from sparsegrid.solvers.parallel.team import Team
 
 _MOST_DOUBLINGS = 12
-_BRISK, _LEEWAY = 0.6, 6  # Newton's steps must shrink the change by this factor each, but for so many of them
+_CONTRACTION, _LEEWAY = 0.6, 6  # Newton's steps must shrink the change by this factor each, but for so many of them
 _FAR = 0.25  # of a value's size: a longer step is not to be believed
 _SLIGHT = 0.01  # of the region's width
 _FADED = 0.1  # of W: what is left after the last doubling
@@ -99,7 +99,7 @@ class CentralNewton:
     def advance(self, values: FloatArray, step: Step) -> FloatArray | None:
         """The next values. None if it gives up, since it is slow or goes too far: go on from the `best`."""
         self._first = self._first if self.steps else step.change
-        if len(step.failed) or not step.change <= self._first * _BRISK ** (self.steps - _LEEWAY):
+        if len(step.failed) or not step.change <= self._first * _CONTRACTION ** (self.steps - _LEEWAY):
             return None
         if step.change < self._least:
             self._least, self.best = step.change, np.array(step.result.values)
