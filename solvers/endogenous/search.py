@@ -228,7 +228,7 @@ class Search:
     def measure(self, direction: Direction) -> None:
         gauge, larger, reading, mesh = self.gauge, self.solved, self.reading, self.larger(self.solved, direction)
         if not _is_same(mesh, larger.mesh):
-            larger = self.solve(mesh, self.solved)
+            larger = self.solve(mesh, self._start_for(mesh) if direction == REGION else self.solved)
             reading = read(larger, gauge.sample)
         distances = gauge.errors(self.reading.values, reading.values)
         errors, blur = FACTOR * distances, self._blur
@@ -238,6 +238,19 @@ class Search:
             errors[: gauge.boxed][self.reading.strays[: gauge.boxed]] = 1
         error = max(gauge.summary(errors := np.minimum(errors, 1)), larger.unsettled * (direction == KNOTS))
         self._measures[direction] = Measure(error, errors, larger, reading, blur)
+
+    def _start_for(self, wider: Mesh) -> Solved:
+        """Where the state only falls, a curve with the right slope fits itself at any height, and a start would hand
+        that fault on. So a mesh that first reaches 0 is solved afresh too.
+        """
+        if (
+            self.solved.lines.specification.settings.get("horizon")
+            or not wider.shares[0] <= 0 < self.solved.mesh.shares[0]
+        ):
+            return self.solved
+        afresh, gauge = self.solve(wider, None), self.gauge
+        distance = gauge.summary(gauge.errors(self.reading.values, read(afresh, gauge.sample).values))
+        return afresh if distance > self.tol else self.solved
 
     def _finer_errors(self, finer: Solved, reading: Reading, distances: FloatArray) -> FloatArray:
         """Those of twice the knots, from their `distances` from these. It notes each cell's own error too.

@@ -209,3 +209,15 @@ def test_borrowing_without_limit_is_not_called_a_solution():
 
     with pytest.warns(SolveWarning, match="Ponzi scheme"):
         assert Ponzi().solve(effort=0.1, verbose=False).accurate is False
+
+
+def test_a_cake_that_leaves_the_box_borrows_nothing_from_beyond_it():
+    class Narrow(Cake):
+        def states(self):
+            return {"w": (0.5, 20)}
+
+        def controls(self, s):
+            return {"c": Unknown(0.1 * s.w, lower=1e-6, upper=0.999 * s.w)}
+
+    w = np.array([0.5, 2, 10])
+    assert_allclose(Narrow(2.0).solve(verbose=False)(w)[:, 1], (1 - 0.96**0.5) * w, rtol=2e-3)
