@@ -148,3 +148,26 @@ def test_controls_that_matter_no_more_are_not_judged():
 
     assert BellmanProblem.traced(Mortal()).is_over.tolist() == [False, False, True]
     assert not BellmanProblem.traced(Shop()).is_over.any()
+
+
+def test_a_long_chain_shares_one_grid():
+    class Earner(Mill):
+        def states(self):
+            return {"cash": (0.5, 8)}
+
+        def shocks(self):
+            return {}
+
+        def markov(self):
+            return MarkovChain(np.full((25, 25), 1 / 25), income=np.linspace(0.5, 2, 25))
+
+        def horizon(self):
+            return 2
+
+        def transition(self, s, x, e):
+            return {"cash": s.cash - x.paid + e.income}
+
+    solution, paid = Earner().solve(endogenous_points=False, verbose=False), np.linspace(1, 4, 30_001)
+    assert solution.accurate and len({len(piece.grid) for piece in solution.pieces[:25]}) == 1
+    values = np.log(paid) + 0.9 * np.log(4 - paid[:, None] + np.linspace(0.5, 2, 25)).mean(axis=1)
+    assert_allclose(solution([4.0], markov_state=3).ravel(), [values.max(), paid[values.argmax()]], rtol=1e-3)
