@@ -90,7 +90,7 @@ class Estimates:
         self.narrower: Narrower | None = None
         self._anchor: tuple[Survey, Candidate] | None = None  # a coarser grid, with the same region and rule
         self._amplification = np.full(2, _UNMEASURED)
-        self._is_misled = False
+        self._is_misled, self._measured_on = False, 0  # the second in points
         self._misjudged = np.ones(2)  # how many times the region's part is what paths outside say
         self._known: FloatArray | None = None  # the grid's part before the region or the rule last changed
 
@@ -168,8 +168,15 @@ class Estimates:
         if self._mesher.is_indirect and ROUGH <= grid < HOPELESS:  # a control may be rough where V is not
             lasting = self.survey.summary(self.survey.misfits[:, self._mesher.lasting], self.survey.probes)
             always |= bool(lasting.max() < ROUGH / 10)
-        if not last.is_whole and (always or grid < ROUGH) and size > max(_NEGLIGIBLE * aim, grid / 10):
+        # On much the same grid they are much the same, so a new estimate is only of use if the last is too large.
+        earlier = self.candidates[-2].parts if known and len(self.candidates) > 1 else {}
+        rest = sum(pair for name, pair in earlier.items() if name != "grid")
+        will_do = (
+            known and self.survey.solution.points < 2 * self._measured_on and (last.errors + rest).max() <= self._target
+        )
+        if not (last.is_whole or will_do) and (always or grid < ROUGH) and size > max(_NEGLIGIBLE * aim, grid / 10):
             self.others = known = corrections(self.survey)
+            self._measured_on = self.survey.solution.points
             self.work += known.work
         if known is None:
             return
