@@ -102,7 +102,7 @@ class Search:
         """The error to aim at, and the work that may go into it."""
         spare = self._mesher.spare * self._budget - self._spent
         if self._asked or spare <= 0:
-            needs = (line.work_alone(self._target) for line in self._lines if not line.is_spent and line.best < ROUGH)
+            needs = (line.work_alone(self._target) for line in self._lines if line.is_open and line.best < ROUGH)
             budget = self._budget * _PATIENT
             budget /= _PATIENT if self._is_met or self._spent + min(needs, default=math.inf) > budget else 1
             return self._target * (1 if self._is_met else _MARGIN), budget - self._spent

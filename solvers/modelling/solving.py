@@ -45,6 +45,7 @@ from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.specification.specification import Specification
 
 _MOST_FITS = 5
+_SECOND = 1 / 3  # of the budget, for the model's own states after fewer have given a solution
 _IN_A_LOOP = 0.25  # of the budget, for a search within an outer loop
 _FEW = 20  # states
 _OF_ONE_CALL = ("start_from", "checkpoint", "checkpoint_every", "comm")  # options
@@ -253,7 +254,7 @@ class _Solves:
         found: list[Solution] = []
         for specification in (fewer, declared):
             try:
-                found.append(self._solve_as(model, specification, declared))
+                found.append(self._solve_as(model, specification, declared, _SECOND if found else 1))
             except (ModelError, NotSettled):
                 if specification is declared and not found:
                     raise
@@ -267,7 +268,9 @@ class _Solves:
         )
         return self._kept(model, best)
 
-    def _solve_as(self, model: Model, specification: Specification, declared: Specification) -> Solution:
+    def _solve_as(
+        self, model: Model, specification: Specification, declared: Specification, share: float = 1
+    ) -> Solution:
         space = specification.space.declaring(specification.own_bounds(self._options.bounds), self._options.fit_bounds)
         specification = replace(specification, space=space)
         require_same_model(self._team, specification)
@@ -289,7 +292,7 @@ class _Solves:
         if not self._is_afresh:
             tries.resume()
         earlier = tries.saved if tries.saved and not tries.saved.tries else near or self._near
-        solution = Search(tries, _IN_A_LOOP if self._several else 1).run(self._alike(earlier))
+        solution = Search(tries, share * (_IN_A_LOOP if self._several else 1)).run(self._alike(earlier))
         solution = finished(self._solver, solution, self._team)
         self._has_missed = not solution.accurate
         tries.save(unfinished(solution) if self._several else solution)
