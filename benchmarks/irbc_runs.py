@@ -47,13 +47,14 @@ def measure(
     options: dict[str, Any],
     threads: int = 1,
     seeds: int = 1,
+    python: str = sys.executable,
     limit: int | None = None,
 ) -> Outcome | None:
-    """None if the solve takes more than `limit` seconds of CPU."""
+    """None if the solve takes more than `limit` seconds of CPU. `python` may have what a peer needs."""
     request = json.dumps([asdict(economy), method, options, threads, seeds, limit])
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"SPARSEGRID_CACHE": folder}
-        done = subprocess.run([sys.executable, __file__, request], cwd=folder, env=environment, stdout=subprocess.PIPE)
+        done = subprocess.run([python, __file__, request], cwd=folder, env=environment, stdout=subprocess.PIPE)
     if done.returncode == -signal.SIGPROF:
         return None
     done.check_returncode()
