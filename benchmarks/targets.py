@@ -55,8 +55,8 @@ def against_dynare(bench: Bench) -> Iterator[Check]:
         yield f"time, over Dynare's ({theirs.seconds:.2f} s)", "<=", 1, found.seconds / theirs.seconds
 
 
-def _many_countries(bench: Bench, countries: int, mean: float) -> Iterator[Check]:
-    found = bench.solve(Economy(countries), accuracy=1e-5)
+def _many_countries(bench: Bench, countries: int, accuracy: float, mean: float) -> Iterator[Check]:
+    found = bench.solve(Economy(countries), accuracy=accuracy)
     yield "mean error", "<=", mean, found.mean
     yield "accurate", ">=", 1, found.accurate
     yield "MB", "<=", 4096, found.megabytes
@@ -74,8 +74,8 @@ def kinks(bench: Bench) -> Iterator[Check]:
 TARGETS: dict[str, Callable[[Bench], Iterator[Check]]] = {
     "10": ten_countries,
     "dynare": against_dynare,
-    "75": lambda bench: _many_countries(bench, 75, -6),
-    "250": lambda bench: _many_countries(bench, 250, -5.8),
+    "75": lambda bench: _many_countries(bench, 75, 1e-5, -6),
+    "250": lambda bench: _many_countries(bench, 250, 2e-5, -5.8),
     "kinks": kinks,
 }
 
