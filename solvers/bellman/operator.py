@@ -35,6 +35,7 @@ ACCURACY = 1e-4  # of a point's maximum, relative to the solver's tolerance
 NEARBY = 1e-10  # as an error: full accuracy, but without looking for other maxima
 _MARGIN = 0.02  # an infeasible choice is stored this share of V's yardstick below the best one
 _FEWEST_TO_LEAD = 16  # reads of tomorrow's interpolants in one expectation
+_SEARCH = 8  # expectations, about
 _UNLIKELY = 15.0  # log odds
 
 
@@ -103,7 +104,7 @@ class Operator:
                 own: PostDecision | Choice = choice
                 if shortcut and shortcut.stands_in:
                     own = shortcut if shortcut.set_tomorrow(*self._tomorrow, points, team) else choice
-                elif shortcut and (leads or not error):
+                elif shortcut and (leads or not error) and not _searches_are_few(queries, choice):
                     guide = shortcut.guide(*self._tomorrow, team)
                 search = partial(own.maximize, solver=solver, accuracy=max(error, ACCURACY * tol), thorough=not error)
                 with choice.guided(guide, leads):
@@ -200,6 +201,11 @@ class Operator:
         for probabilities, own, table in zip(self._problem.space.chain.matrix.T, rows, tables.surpluses, strict=True):
             means[:, own, 0] += probabilities[:, None] * table[:-1, 0]
         return Tables([union] * len(rows), [padded(mean) for mean in means], 1)
+
+
+def _searches_are_few(queries: Queries, choice: Choice) -> bool:
+    """Whether the queries share so many that they cost less than a guide, which takes an expectation at each point."""
+    return _SEARCH * len(queries.distinct(choice.used_states)[0]) < len(queries.markov)
 
 
 def _sweep(
