@@ -25,7 +25,9 @@ _LARGE, _MOST_LARGE = 8, 3  # times the first try, and times the usual budget
 _ASKED = 3.0  # a user who names an accuracy will wait this many times as long for it
 _MARGIN = 0.8  # the error is itself an estimate, so aim a little below the target
 _SPARE = 0.1  # a default target is the least that will do, so aim at this share of it
-_PATIENT = 3.0  # times the budget, if that is expected to reach the target: to stop short of it would waste it all
+_PATIENT = (
+    3.0  # times the usual budget, if that is expected to reach the target: to stop short of it would waste it all
+)
 _RIVALS = 0.3  # of the work that the leader still needs: what may go into beginning others
 _MOST_TRIES = 200
 
@@ -40,6 +42,7 @@ class Search:
         self._tries, self._mesher, options = tries, tries.mesher, tries.options
         self._asked, self._target = options.accuracy is not None, options.accuracy or self._mesher.accuracy
         self._budget = _BUDGET * options.effort * share * (_ASKED if self._asked else 1)
+        self._patience = _PATIENT * self._budget
         self._lines: list[Line] = []
         self._postponed: list[Start] = []
         self._opening = 0.0  # the work that went into beginning them
@@ -103,8 +106,8 @@ class Search:
         spare = self._mesher.spare * self._budget - self._spent
         if self._asked or spare <= 0:
             needs = (line.work_alone(self._target) for line in self._lines if line.is_open and line.best < ROUGH)
-            budget = self._budget * _PATIENT
-            budget /= _PATIENT if self._is_met or self._spent + min(needs, default=math.inf) > budget else 1
+            is_in_reach = not self._is_met and self._spent + min(needs, default=math.inf) <= self._patience
+            budget = max(self._budget, self._patience * is_in_reach)
             return self._target * (1 if self._is_met else _MARGIN), budget - self._spent
         return _SPARE * self._target, 2 * spare if self._is_met else self._budget - self._spent
 
