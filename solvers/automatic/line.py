@@ -141,7 +141,7 @@ class Line:
         narrower, before = self._estimates.narrower, self.candidates[-1]
         changes, about = ({}, "") if grid_first else self._moved()
         if not changes:
-            changes, about = self._enlarged(aim, room, grid_first or bool(before.trouble))
+            changes, about = self._enlarged(aim, room, grid_first)
         if not changes or changes == self._refused:
             self._estimates.measure_others(aim, always=True)
             self.stalls = _LAST_STALL
