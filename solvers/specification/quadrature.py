@@ -211,6 +211,8 @@ class Product(Quadrature):
         reach = np.ravel(self.reach).tolist() or [_RADIUS] * len(self.nodes)
         if len(reach) != len(self.nodes) or not all(type(r) in (int, float) and 1 <= r <= _FURTHEST for r in reach):
             raise ModelError(f"Product has reach={self.reach!r}; give a number from 1 to {_FURTHEST} for each shock")
+        if any(n <= _MOST_GAUSS and r != _RADIUS for n, r in zip(self.nodes, reach, strict=True)):
+            raise ModelError(f"Product has a reach for up to {_MOST_GAUSS} nodes, which are Gauss-Hermite's; give more")
         object.__setattr__(self, "reach", tuple(round(float(each), 6) for each in reach))
 
     def rule(self, shocks: int) -> Rule:

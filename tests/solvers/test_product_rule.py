@@ -44,3 +44,5 @@ def test_nodes_may_reach_further():
     assert weights @ np.exp(10 * nodes[:, 1] - 50) == pytest.approx(1, rel=1e-9)
     with pytest.raises(ModelError, match="from 1 to 36 for each shock"):
         Product((3, 81), reach=20)
+    with pytest.raises(ModelError, match="give more"):
+        Product((3, 81), reach=(20, 20))
