@@ -165,7 +165,8 @@ cdef class NewtonKernel(Corrector):
             self.solve_block(threadid(), min(size, count - i), &states[i, 0], &markov[i], &x[i, 0], &rates[i], tol)
 
     def step_all(
-        self, const double[:, ::1] states, const int32_t[::1] markov, double[:, ::1] x, const double[:, :, ::1] jacobians
+        self, const double[:, ::1] states, const int32_t[::1] markov, double[:, ::1] x,
+        const double[:, :, ::1] jacobians
     ):
         """Take one step from each x, by the Jacobian that is given for its Markov state. NaN where there is none."""
         cdef Py_ssize_t count = states.shape[0], size = self.expectation.block_size(count), block, i
