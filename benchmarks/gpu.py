@@ -75,7 +75,10 @@ def main() -> int:
     except ValueError as error:
         print(error, file=sys.stderr)
         return 2
-    right = worst < 1e-12
+    tight = [IRBC(countries=4).solve(level=3, tol=1e-9, device=where, verbose=False) for where in ("gpu", "cpu")]
+    gap = np.abs(tight[0].policy[0].values - tight[1].policy[0].values).max()
+    print(f"A solve to a change of 1e-9 differs by {gap:.1g}.")
+    right = worst < 1e-12 and gap < 1e-6
     IRBC(countries=12).solve(verbose=False)  # so that neither side pays for imports
     gain = "Stays on the CPU" if asked.on_host else f"Speed-up over {CORES} cores"
     header("Case", "Points", "Difference", "Seconds, CPU", "With the GPU", gain)
