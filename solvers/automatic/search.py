@@ -25,9 +25,7 @@ _LARGE, _MOST_LARGE = 8, 3  # times the first try, and times the usual budget
 _ASKED = 3.0  # a user who names an accuracy will wait this many times as long for it
 _MARGIN = 0.8  # the error is itself an estimate, so aim a little below the target
 _SPARE = 0.1  # a default target is the least that will do, so aim at this share of it
-_PATIENT = (
-    3.0  # times the usual budget, if that is expected to reach the target: to stop short of it would waste it all
-)
+_PATIENT = 3.0  # times the usual budget, if that should reach the target: to stop short would waste it all
 _RIVALS = 0.3  # of the work that the leader still needs: what may go into beginning others
 _MOST_TRIES = 200
 
