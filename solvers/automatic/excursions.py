@@ -14,9 +14,8 @@ import numpy as np
 from sparsegrid.solvers.arrays import BoolArray, FloatArray, IntArray
 from sparsegrid.solvers.automatic.survey import Survey
 from sparsegrid.solvers.iteration.system import Links, Sample, System
-from sparsegrid.solvers.specification.domain import Domain
+from sparsegrid.solvers.specification.domain import ON_FACE, Domain
 
-_ROUNDING = 1e-9  # of the width: a state this close to a face is on it
 _MOST_LEAPS, _LONGEST_LEAP = 40, 1000  # the second in periods
 _STEEPER = 2.0  # times the largest weights of any point in the box
 _HELD = 3.0  # that exponent, for half a width
@@ -48,7 +47,7 @@ def overshoots(domain: Domain, states: FloatArray) -> FloatArray:
     """How far beyond the upper face each coordinate is, in widths of the box; negative if beyond the lower one."""
     (lower, upper), places = domain.box, domain.coordinates(states)
     beyond = (places - places.clip(lower, upper)) / (upper - lower)
-    return np.where(np.abs(beyond) > _ROUNDING, beyond, 0.0)
+    return np.where(np.abs(beyond) > ON_FACE, beyond, 0.0)
 
 
 def is_outside(domain: Domain, states: FloatArray) -> BoolArray:
@@ -71,7 +70,7 @@ def is_held_in(system: System, points: Sample, links: Links, scales: FloatArray)
     for k, side in itertools.product(range(len(lower)), (-1, 1)):
         drift, square = (np.bincount(links.rows, chances * (side * steps[:, k]) ** n, count) for n in (1, 2))
         outermost = side * places[:, k] == (side * places[:, k]).max()
-        if (outermost * (drift + _HELD * (square - drift**2))).sum() > _ROUNDING:
+        if (outermost * (drift + _HELD * (square - drift**2))).sum() > ON_FACE:
             return False
     return True
 

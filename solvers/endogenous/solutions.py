@@ -27,6 +27,7 @@ from sparsegrid.solvers.results.error_bars import Judgement
 from sparsegrid.solvers.results.record import Record
 from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.results.storage import problem_class
+from sparsegrid.solvers.specification.domain import ON_FACE
 from sparsegrid.solvers.specification.specification import Specification
 from sparsegrid.threads import thread_count
 
@@ -37,7 +38,6 @@ _ALWAYS_RECORDED = ("tol", "max_iterations", "point_solver", "accelerate", "devi
 _BUDGET, _ASKED = 3.0, 4.0  # seconds of a nominal core; and how many times that, for an accuracy that was named
 # A default target is the least that will do, so aim at this share of it, for so many seconds.
 _SPARE, _CHEAP = 0.1, 0.04
-_ROUNDING = 1e-9  # of the box's width
 _OUTSIDE, _MARGIN = 2e-3, 0.25  # if this share of the visits is outside the box, it grows past them by this share
 _FITTED, _ROUGHEST = (
     0.1,
@@ -172,7 +172,7 @@ def covered_box(solved: Solved, visited: Sample) -> FloatArray:
     box = np.where(leaves, reach + _MARGIN * (reach - declared) * ~lines.box.whole, declared)
     last = solved.curves.knots[..., -1, 0]
     box[1, own] = max(declared[1, own], min(box[1, own], last[np.isfinite(last)].min(initial=np.inf)))
-    if (lowest := solved.sweeps.lowest) < declared[0, own] - _ROUNDING * np.ptp(declared[:, own]):
+    if (lowest := solved.sweeps.lowest) < declared[0, own] - ON_FACE * np.ptp(declared[:, own]):
         box[0, own] = max(box[0, own], lowest) if leaves[0, own] else lowest
     for side in (1, 0):
         if not ((box[0] > 0) | ~lines.box.logs).all() or not is_solved_on(solved, box):
@@ -188,7 +188,7 @@ def is_covered(solved: Solved, visited: Sample, box: FloatArray) -> bool:
 
 def _shares_outside(visited: Sample, box: FloatArray) -> FloatArray:
     """Below it and above, (2, d)."""
-    leeway = _ROUNDING * (box[1] - box[0])
+    leeway = ON_FACE * (box[1] - box[0])
     return np.array([~(visited.states >= box[0] - leeway), visited.states > box[1] + leeway]).mean(axis=1)
 
 

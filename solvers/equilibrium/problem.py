@@ -33,6 +33,7 @@ from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.results.starts import translated
 from sparsegrid.solvers.runtime.problem import Paths, Policy, Problem
 from sparsegrid.solvers.specification.chances import chances_at, chances_shapes
+from sparsegrid.solvers.specification.domain import ON_FACE
 from sparsegrid.solvers.specification.quadrature import Rule
 from sparsegrid.solvers.specification.space import StateSpace
 from sparsegrid.solvers.tracing.tape import Tape
@@ -40,7 +41,6 @@ from sparsegrid.threads import thread_count
 
 UNIT_SAMPLES = 32  # the points at which units are measured
 
-_ROUNDING = 1e-9  # of the width
 _TODAY = ["state", "markov", "unknown"]
 _TOMORROW = ["shock", "next_markov", "next_state", "next_unknown"]
 
@@ -66,7 +66,7 @@ class EquilibriumProblem(Problem):
         if not self.keeps_bounds or self.solves_queries or domain.frame is not None:
             return None
         ends, widths = np.array([domain.lower, domain.upper]), np.outer([-1, 1], domain.upper - domain.lower)
-        return ends + _ROUNDING * widths, ends + widths
+        return ends + ON_FACE * widths, ends + widths
 
     @cached_property
     def logs(self) -> BoolArray:

@@ -14,12 +14,12 @@ from sparsegrid.solvers.messages import ModelError
 from sparsegrid.solvers.parallel.team import Team
 from sparsegrid.solvers.results.solution import Solution
 from sparsegrid.solvers.results.views import for_user, posed_as
+from sparsegrid.solvers.specification.domain import ON_FACE
 from sparsegrid.solvers.specification.specification import Specification
 
 _FAR_OFF = 2.5  # times the target
 _MARGIN = 0.2  # of the range of the states that were visited, on each side
 _PERIODS = 10  # of a horizon, in which those are looked at
-_ROUNDING = 1e-9  # of the box's width
 
 
 def combined(solver: type[Mesher], whole: Specification, chosen: Mapping[str, Any]) -> Specification | None:
@@ -75,7 +75,7 @@ def finished(solver: type[Mesher], solution: Solution, team: Team) -> Solution:
         return for_user(solution)
     (lower, upper), low, high = box.box, positions.min(axis=0), positions.max(axis=0)
     is_open = np.isinf(combination.whole.space.limits)
-    is_open |= np.array([lower - low, high - upper]) > _ROUNDING * (upper - lower)
+    is_open |= np.array([lower - low, high - upper]) > ON_FACE * (upper - lower)
     ends = box.from_positions(np.array([low, high]) + _MARGIN * np.outer([-1, 1], high - low))
     visited = team.on_master(lambda: np.where(is_open, ends, [box.lower, box.upper]))
     specification = replace(inner.specification, combination=combination._replace(visited=visited))

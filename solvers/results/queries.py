@@ -15,11 +15,11 @@ from sparsegrid.solvers.parallel.joining import within_solve
 from sparsegrid.solvers.results.record import Record
 from sparsegrid.solvers.results.table import Table, Tabular
 from sparsegrid.solvers.runtime.problem import Problem
+from sparsegrid.solvers.specification.domain import ON_FACE
 from sparsegrid.solvers.specification.given import in_order_of, matching_name, refuse_misspelt, row_labels
 from sparsegrid.solvers.specification.markov import MarkovChain
 from sparsegrid.solvers.specification.space import IDLE
 
-_ROUNDING = 1e-9  # of the box's width
 _FAR = 2.0  # times the reach of a rotated domain
 _BEYOND_BOX = 1.2  # times the reach of a box: a simulation may stray a little past it
 _AS_PRINTED = 1e-3  # of the gap to the next value: a Markov variable this close to one of its values is that value
@@ -117,7 +117,7 @@ def _beyond_reach(problem: Problem, given: GivenStates) -> str:
             f"it was solved for in logs, above {domain.origins[column]:g}"
         )
     lower, upper = space.limits if space.declared is None else space.declared
-    margin = _ROUNDING * (space.upper - space.lower)
+    margin = ON_FACE * (space.upper - space.lower)
     outside = (states < lower - margin) | (states > upper + margin)
     if len(rows := np.flatnonzero(outside.any(axis=1))):
         k = outside[rows[0]].argmax()

@@ -18,7 +18,7 @@ from sparsegrid.fused.product import product
 from sparsegrid.solvers.arrays import Arrays, BoolArray, FloatArray, IntArray
 
 REACH = 4.0  # a rotated domain extends this many standard deviations along each of its axes
-_ROUNDING = 1e-9  # of the width: a state this close to a face is on it
+ON_FACE = 1e-9  # of the width: a state this close to a face is on it
 
 Scales = tuple[FloatArray, FloatArray | None]  # a domain's origins and cores
 
@@ -183,7 +183,7 @@ class Domain:
         A rotated domain has no edge that matters, since its errors are judged wherever a simulation goes. So it takes
         twice the range to be outside.
         """
-        reach = 0.5 + _ROUNDING if self.frame is None else 1.0
+        reach = 0.5 + ON_FACE if self.frame is None else 1.0
         lower, upper = self.positions(self.lower), self.positions(self.upper)
         return ~(np.abs(self.positions(states) - (lower + upper) / 2) <= (upper - lower) * reach)
 
